@@ -1,0 +1,35 @@
+"""Delay-optimal subcarrier allocation and packet scheduling for M2M uplinks.
+
+The names in `__all__` are the public API. Each loads at first use, so that a program pays for Ray
+or Numba only when it calls something that needs them.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from m2msched.core.errors import ClusterError as ClusterError
+    from m2msched.core.errors import InfeasibleError as InfeasibleError
+    from m2msched.core.errors import InputError as InputError
+    from m2msched.core.scenario import Scenario as Scenario
+
+_HOMES = {
+    "ClusterError": "core.errors",
+    "InfeasibleError": "core.errors",
+    "InputError": "core.errors",
+    "Scenario": "core.scenario",
+}
+
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version(__name__)
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

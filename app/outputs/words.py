@@ -1,0 +1,37 @@
+"""Quantities and names as a person reads them."""
+
+import re
+from collections.abc import Sequence
+
+_CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+_TIME_UNITS = ((3600.0, "h"), (60.0, "min"), (1.0, "s"), (1e-3, "ms"), (1e-6, "µs"), (1e-9, "ns"))
+_BYTE_UNITS = ((1e12, "TB"), (1e9, "GB"), (1e6, "MB"), (1e3, "kB"), (1.0, "B"))
+
+
+def _scaled(value: float, units: Sequence[tuple[float, str]]) -> str:
+    scale, unit = next(((s, u) for s, u in units if abs(value) >= s), units[-1])
+    return f"{value / scale:.4g} {unit}"
+
+
+def duration(seconds: float | None) -> str:
+    """`1.5 ms`, or a dash where there is no value."""
+    if seconds is None:
+        return "–"
+    return _scaled(seconds, _TIME_UNITS) if seconds else "0 s"
+
+
+def byte_count(count: float) -> str:
+    """`1.5 kB`."""
+    return _scaled(count, _BYTE_UNITS)
+
+
+def some_names(names: Sequence[str], most: int = 4) -> str:
+    """`a, b, c and 97 more`."""
+    if len(names) <= most:
+        return ", ".join(names)
+    return f"{', '.join(names[: most - 1])} and {len(names) - most + 1:,} more"
+
+
+def printable(text: str) -> str:
+    """The text without control characters, which a terminal would obey."""
+    return _CONTROLS.sub("\N{REPLACEMENT CHARACTER}", text)

@@ -1,0 +1,1 @@
+"""Simulating packets under a policy, and comparing policies."""

@@ -1,0 +1,1 @@
+"""Finding schedules: centrally with solve, or by the distributed protocol with run."""

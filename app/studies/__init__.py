@@ -1,0 +1,1 @@
+"""Experiments made of many solves: overhead, sweeps and the paper's figures."""

@@ -1,0 +1,1 @@
+"""Following a changing channel and changing traffic."""

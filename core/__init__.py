@@ -1,0 +1,1 @@
+"""The model, the solvers, allocation and the packet simulator. Arrays in, arrays out."""

@@ -1,0 +1,12 @@
+"""The names of the methods. This module imports nothing, so that `--help` can list them."""
+
+from typing import Literal, TypeAlias
+
+Preemption: TypeAlias = Literal["always", "never", "either"]
+Method: TypeAlias = Literal["exact", "sso", "io"]
+Allocation: TypeAlias = Literal["exact", "greedy", "priced", "relaxed"]
+Exchange: TypeAlias = Literal["alpha", "gamma", "price"]
+Update: TypeAlias = Literal["mixed", "simultaneous", "sequential"]
+Local: TypeAlias = Literal["io", "exact"]
+Bidding: TypeAlias = Literal["greedy", "priced"]
+Backend: TypeAlias = Literal["ray", "local"]

@@ -1,0 +1,1 @@
+"""The packet simulator: every MA and the AS, event by event."""

@@ -1,0 +1,25 @@
+import sys
+from dataclasses import dataclass
+
+import pytest
+
+
+@dataclass
+class Finished:
+    status: int
+    stdout: str
+    stderr: str
+
+
+@pytest.fixture
+def cli(monkeypatch, capsys):
+    """Run the command line in this process, as `cli("solve", "single-server", "--json")`."""
+    from m2msched.cli.main import main
+
+    def call(*arguments):
+        monkeypatch.setattr(sys, "argv", ["m2msched", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return Finished(stop.value.code or 0, *capsys.readouterr())
+
+    return call
