@@ -1,0 +1,1 @@
+"""Speed and memory, each as a ratio or a ceiling in one run. `make bench` runs them all."""
