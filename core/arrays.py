@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
@@ -18,3 +18,8 @@ def kernel(function: _Function) -> _Function:
     from numba import njit  # Here, so that the array types alone do not load Numba.
 
     return cast(_Function, njit(cache=True, error_model="numpy")(function))
+
+
+def floats(values: ArrayLike) -> Floats:
+    """The one layout that kernels are compiled for; a read-only array would compile them again."""
+    return np.require(values, np.float64, "CW")

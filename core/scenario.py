@@ -108,6 +108,11 @@ class Scenario:
         """The fewest subcarriers on which each MA is stable, with a spectrum."""
         return fewest_subcarriers(self.offered, self.links)
 
+    @property
+    def spare(self) -> int:
+        """Ñ, the subcarriers left once every MA is stable; zero with fixed links."""
+        return 0 if self.spectrum is None else self.spectrum.subcarriers - int(self.fewest.sum())
+
     def link_rates(self, subcarriers: Ints | Floats | None) -> Floats:
         """Each MA's rate under an allocation, which is None with fixed links."""
         return self.links if subcarriers is None else np.asarray(self.links * subcarriers)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from m2msched.core.arrays import Floats
+from m2msched.core.arrays import Floats, floats
 from m2msched.core.scenario import Classes
 
 
@@ -18,7 +18,7 @@ class Utility(NamedTuple):
     @classmethod
     def of(cls, classes: Classes, totals: Floats) -> "Utility":
         """A class with no traffic anywhere is left out, by a weight of zero."""
-        return cls(classes.a, classes.b, np.where(totals > 0, classes.beta, 0.0))
+        return cls(floats(classes.a), floats(classes.b), np.where(totals > 0, classes.beta, 0.0))
 
     def log_by_class(self, latency: Floats) -> Floats:
         """log U of each class, before its weight β."""
@@ -29,6 +29,22 @@ class Utility(NamedTuple):
         """log V."""
         counted = self.beta > 0
         return float(self.beta[counted] @ self.log_by_class(np.where(counted, latency, 0))[counted])
+
+    def lateness(self, latency: Floats) -> Floats:
+        """The part of −log V that latency changes, for each row. Tiny values keep their digits."""
+        return np.asarray((self.beta * np.logaddexp(0, self.a * (latency - self.b))).sum(axis=-1))
+
+    def settled(self, before: Floats, after: Floats, tolerance: float) -> bool:
+        """Whether a move of the latencies, valued at their prices, is within `tolerance` of log V.
+
+        Where the latencies as a whole are worth less than 1, the tolerance is a share of that.
+        """
+        worst = np.maximum(before, after)
+        move, relative = np.abs(after - before), self.relative_price(worst)
+        return bool(
+            self.price(worst) @ move <= tolerance
+            and relative @ move <= tolerance * (relative @ worst)
+        )
 
     def price(self, latency: Floats) -> Floats:
         """What a second of each class's latency costs in log V: β·a·sigmoid(a·(l − b))."""

@@ -1,0 +1,112 @@
+"""The paper's MINLP: subcarriers and schedules together, with a proven bound."""
+
+import heapq
+from collections.abc import Callable, Sequence
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+
+from m2msched.core.arrays import Floats, Ints
+from m2msched.core.auction import Passes, cheapest_allocation
+from m2msched.core.exact import optimum
+from m2msched.core.frank_wolfe import Optimum, Vertex, maximise
+from m2msched.core.latency import Queues
+from m2msched.core.orders import ServerQueue, ranked
+from m2msched.core.scenario import Scenario
+from m2msched.core.utility import Utility
+
+_TOLERANCE = 1e-9
+
+
+class Search(NamedTuple):
+    """The best allocation found, and an upper bound on log V over all allocations."""
+
+    subcarriers: Ints
+    bound: float
+    stopped_early: bool = False
+
+
+class Allocations:
+    """The ways to share out one scenario's spectrum."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario = scenario
+        self._utility = Utility.of(scenario.classes, scenario.totals)
+        self._server = ServerQueue.of(scenario)
+        self._per_subcarrier = Queues.aggregators(scenario, scenario.links)
+        self._box = scenario.fewest, scenario.fewest + scenario.spare
+        self._total = int(scenario.fewest.sum()) + scenario.spare
+
+    def bound(self) -> float:
+        """The best log V if allocations too could share time, which no single one can beat."""
+        return self._hull(*self._box).bound
+
+    def priced(self) -> Ints:
+        """Auction at the prices, schedule, and repeat while that helps."""
+        passes = Passes(self._utility)
+        while not passes.finished():
+            allocation = self._cheapest(passes.price(), *self._box).choice
+            if passes.has_tried(allocation):
+                break
+            passes = passes.after(allocation, self._latency(allocation))
+        return passes.best()
+
+    def branch_and_bound(self, out_of_time: Callable[[], bool]) -> Search:
+        """Split the range of one MA's subcarriers at a time, the box with the best bound first."""
+        best = self.priced()
+        value = self._utility.log_value(self._latency(best))
+        tried, closed, serial = {best.tobytes()}, value, count()
+
+        def beaten(bound: float) -> bool:
+            return bound - value <= _TOLERANCE * min(abs(value), 1.0) + 1e-14
+
+        boxes: list[tuple[float, int, Ints, Ints, Optimum[Ints]]] = []
+
+        def open_box(low: Ints, high: Ints, known: Sequence[Vertex[Ints]]) -> None:
+            inside = [v for v in known if (low <= v.choice).all() and (v.choice <= high).all()]
+            hull = self._hull(low, high, inside, beaten)
+            heapq.heappush(boxes, (-hull.bound, next(serial), low, high, hull))
+
+        open_box(*self._box, ())
+        while boxes and not beaten(-boxes[0][0]):
+            if out_of_time():
+                return Search(best, max(-boxes[0][0], closed), stopped_early=True)
+            *_, low, high, hull = heapq.heappop(boxes)
+            allocations = np.array([vertex.choice for vertex in hull.vertices])
+            for allocation in allocations:
+                if allocation.tobytes() not in tried:
+                    tried.add(allocation.tobytes())
+                    if (found := self._utility.log_value(self._latency(allocation))) > value:
+                        best, value = allocation, found
+            if (allocations == allocations[0]).all():
+                closed = max(closed, hull.bound)
+                continue
+            # Branch on the MA about which the mixed allocations disagree most.
+            mean = hull.shares @ allocations
+            varies = np.ptp(allocations, axis=0) > 0
+            k = int(np.argmax(np.where(varies, hull.shares @ (allocations - mean) ** 2, -1)))
+            cut = int(np.clip(mean[k], allocations[:, k].min(), allocations[:, k].max() - 1))
+            below, above = high.copy(), low.copy()
+            below[k], above[k] = cut, cut + 1
+            open_box(low, below, hull.vertices)
+            open_box(above, high, hull.vertices)
+        return Search(best, max(value, closed, -boxes[0][0] if boxes else value))
+
+    def _latency(self, allocation: Ints) -> Floats:
+        return optimum(self._scenario, self._scenario.link_rates(allocation)).latency
+
+    def _cheapest(self, price: Floats, low: Ints, high: Ints) -> Vertex[Ints]:
+        order = ranked(self._scenario.classes, self._scenario.totals, price)
+        allocation = cheapest_allocation(self._per_subcarrier, order, price, low, high, self._total)
+        at_aggregators = self._per_subcarrier.scaled(allocation).total(order)
+        return Vertex(allocation, at_aggregators + self._server.cheapest(price).latency)
+
+    def _hull(
+        self,
+        low: Ints,
+        high: Ints,
+        start: Sequence[Vertex[Ints]] = (),
+        enough: Callable[[float], bool] = lambda bound: False,
+    ) -> Optimum[Ints]:
+        return maximise(self._utility, lambda p: self._cheapest(p, low, high), start, enough)

@@ -1,0 +1,122 @@
+"""The exact method: the best schedules with a proven gap, and no table of R! orders."""
+
+import math
+from functools import cache
+from typing import TypeAlias
+
+import numpy as np
+
+from m2msched.core.arrays import Floats, Ints, kernel
+from m2msched.core.frank_wolfe import Optimum, Vertex, maximise
+from m2msched.core.latency import Queues, add_latency
+from m2msched.core.mixing import improve_mix, slopes
+from m2msched.core.orders import Rule, ServerQueue, ranked
+from m2msched.core.scenario import Scenario
+from m2msched.core.schedule import Mix, Order, Schedules, Share, merged
+from m2msched.core.utility import Utility
+
+Orders: TypeAlias = tuple[Rule, Order]
+"""The AS's rule, and the order of all MAs: at any prices, one order is best at every MA."""
+
+
+def optimum(scenario: Scenario, link_rates: Floats) -> Optimum[Orders]:
+    """The best mix of orders for the whole network. A step costs O(M·R)."""
+    server = ServerQueue.of(scenario)
+    at_aggregators = cache(Queues.aggregators(scenario, link_rates).total)
+
+    def cheapest(price: Floats) -> Vertex[Orders]:
+        rule, at_server = server.cheapest(price)
+        order = ranked(scenario.classes, scenario.totals, price)
+        return Vertex((rule, order), at_server + at_aggregators(order))
+
+    return maximise(Utility.of(scenario.classes, scenario.totals), cheapest)
+
+
+def schedules_of(best: Optimum[Orders], aggregators: int) -> Schedules:
+    """What each node does in an optimum."""
+    choices = best.choices()
+    server = merged(Share(order, share, preemptive) for ((order, preemptive), _), share in choices)
+    shared = merged(Share(order, share) for (_, order), share in choices)
+    return Schedules.shared(server, shared, aggregators)
+
+
+def server_response(utility: Utility, server: ServerQueue, offset: Floats) -> Mix:
+    """The AS's best schedule, when the MAs add `offset` to the latencies."""
+
+    def cheapest(price: Floats) -> Vertex[Rule]:
+        rule, latency = server.cheapest(price)
+        return Vertex(rule, latency + offset)
+
+    choices = maximise(utility, cheapest).choices()
+    return merged(Share(order, share, preemptive) for (order, preemptive), share in choices)
+
+
+def best_weights(utility: Utility, server: ServerQueue, proposals: Floats) -> Floats:
+    """The best mix of the MAs' proposals, one a row, allowing for the AS's answer to it."""
+
+    def cheapest(price: Floats) -> Vertex[int]:
+        row = int(np.argmin(proposals @ price))
+        return Vertex(row, proposals[row] + server.cheapest(price).latency)
+
+    weights = np.zeros(len(proposals))
+    for row, share in maximise(utility, cheapest).choices():
+        weights[row] += share
+    return weights
+
+
+@kernel
+def _rank(key: Floats, order: Ints) -> None:
+    """Sort by falling key, by insertion: NumPy's sort takes Numba seconds to compile."""
+    for i in range(len(key)):
+        place = i
+        while place > 0 and key[order[place - 1]] < key[i]:
+            order[place] = order[place - 1]
+            place -= 1
+        order[place] = i
+
+
+@kernel
+def aggregator_responses(
+    utility: Utility, queues: Queues, offsets: Floats, worth: Floats
+) -> tuple[Ints, Floats, Floats]:
+    """Each MA's best orders, their shares and its latencies, when the rest add its `offsets`.
+
+    This is `maximise` with the cμ rule, compiled so that an actor can solve thousands of MAs.
+    """
+    nodes, classes = offsets.shape
+    room = classes + 2  # R + 1 orders suffice, and one more is on trial.
+    orders, shares = np.zeros((nodes, room, classes), np.int64), np.zeros((nodes, room))
+    latency, columns = np.zeros((nodes, classes)), np.empty((room, classes))
+    z, price, curvature = np.empty(classes), np.empty(classes), np.empty(classes)
+    for node in range(nodes):
+        own, mix, used, last = latency[node], shares[node], 0, math.inf
+        for _ in range(100 * room):
+            for i in range(classes):
+                z[i] = utility.a[i] * (offsets[node, i] + own[i] - utility.b[i])
+            slopes(utility.beta, z, price, curvature)
+            for i in range(classes):
+                price[i] *= utility.a[i]
+                z[i], columns[used, i] = price[i] * worth[i], 0.0
+            _rank(z, orders[node, used])
+            add_latency(queues, node, orders[node, used], False, columns[used])
+            cost = saving = 0.0
+            for i in range(classes):
+                cost += price[i] * own[i]
+                saving += price[i] * (own[i] - columns[used, i])
+            if used and (saving <= 1e-13 * cost or saving == last):
+                break
+            mix[used], last = 0.0 if used else 1.0, saving
+            improve_mix(utility, offsets[node], columns[: used + 1], mix[: used + 1])
+            tried, used = used + 1, 0
+            own[:] = 0.0
+            for j in range(tried):
+                share, mix[j] = mix[j], 0.0
+                if share > 0:
+                    mix[used] = share
+                    for i in range(classes):
+                        orders[node, used, i], columns[used, i] = orders[node, j, i], columns[j, i]
+                        own[i] += share * columns[j, i]
+                    used += 1
+            if used == room:
+                break
+    return orders, shares, latency
