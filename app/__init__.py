@@ -12,12 +12,18 @@ if TYPE_CHECKING:
     from m2msched.core.errors import InfeasibleError as InfeasibleError
     from m2msched.core.errors import InputError as InputError
     from m2msched.core.scenario import Scenario as Scenario
+    from m2msched.inputs.loading import load_scenario as load_scenario
+    from m2msched.inputs.making import make_scenario as make_scenario
+    from m2msched.inputs.notes import InputNote as InputNote
 
 _HOMES = {
     "ClusterError": "core.errors",
     "InfeasibleError": "core.errors",
     "InputError": "core.errors",
     "Scenario": "core.scenario",
+    "InputNote": "inputs.notes",
+    "load_scenario": "inputs.loading",
+    "make_scenario": "inputs.making",
 }
 
 __all__ = list(_HOMES)

@@ -2,14 +2,16 @@
 
 import signal
 import sys
+import warnings
 from types import FrameType
 from typing import Annotated, NoReturn
 
 import typer
 
 import m2msched
-from m2msched.cli.terminal import BAD_INPUT, FAILED, complain
+from m2msched.cli.terminal import BAD_INPUT, FAILED, complain, note
 from m2msched.core.errors import ClusterError, InputError
+from m2msched.inputs.notes import InputNote
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -39,11 +41,17 @@ def _terminate(signum: int, _frame: FrameType | None) -> NoReturn:
     sys.exit(128 + signum)
 
 
+def _show_warning(message: Warning | str, category: type[Warning], *_source: object) -> None:
+    note(f"{'note' if category is InputNote else category.__name__}: {message}")
+
+
 def main() -> None:
     """Run the command line."""
     signal.signal(signal.SIGTERM, _terminate)
     try:
-        app(prog_name="m2msched")
+        with warnings.catch_warnings(action="default", category=InputNote):
+            warnings.showwarning = _show_warning  # type: ignore[assignment]
+            app(prog_name="m2msched")
     except InputError as error:
         complain(str(error))
         sys.exit(BAD_INPUT)

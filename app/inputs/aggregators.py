@@ -1,0 +1,103 @@
+"""A scenario's aggregators, from its [[aggregator]] sections or from a table."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from m2msched.core.arrays import Floats
+from m2msched.core.errors import InputError
+from m2msched.core.scenario import SERVER
+from m2msched.inputs import units
+from m2msched.inputs.faults import Faults, quoted
+from m2msched.inputs.schema import MOST_DECIBELS, Aggregator
+from m2msched.inputs.tables import read_table
+from m2msched.inputs.validity import name_problems, out_of_range, range_problem
+
+_LINKS = {"rate": units.RATE, "gain": units.PLAIN, "snr": units.DECIBELS}
+
+
+class Aggregators(NamedTuple):
+    """What was said of each aggregator. A link's value is NaN where it was not given."""
+
+    names: Sequence[str]
+    rate: Floats
+    gain: Floats
+    snr: Floats
+    """As a ratio."""
+    arrivals: Floats
+    devices: Floats
+    place: Callable[[int], str]
+
+
+def from_sections(
+    sections: Sequence[Aggregator], classes: Sequence[str], path: Path
+) -> Aggregators:
+    """Gather the [[aggregator]] sections into columns."""
+    names = [section.name for section in sections]
+    rate, gain, snr = (np.array([getattr(s, key) for s in sections], np.float64) for key in _LINKS)
+    arrivals, devices = (
+        np.array(
+            [[getattr(section, key).get(name, 0) for name in classes] for section in sections],
+            float,
+        ).reshape(len(names), len(classes))
+        for key in ("arrivals", "devices")
+    )
+    return Aggregators(
+        names,
+        rate,
+        gain,
+        snr,
+        arrivals,
+        devices,
+        lambda at: f"{path}, aggregator {quoted(names[at])}",
+    )
+
+
+def from_table(path: Path, classes: Sequence[str]) -> Aggregators:
+    """Read a table with the columns name; rate, gain or snr; and CLASS or "CLASS devices"."""
+    counts = [f"{name} devices" for name in classes]
+    if clashes := {name for name in classes if name.lower() in ("name", *_LINKS, *counts)}:
+        raise InputError(
+            f"{path}: the class {quoted(min(clashes))} has the name of another column. Rename it."
+        )
+    table, faults = read_table(path, ["name"], [*_LINKS, *classes, *counts]), Faults()
+
+    def column(key: str, kind: units.Quantity, blank: float) -> Floats:
+        values = np.full(len(table), blank)
+        if key in table:
+            with faults.gathering():
+                values = table.numbers(key, kind, blank)
+                if key == "snr":
+                    problem = f"is out of range. Keep within ±{MOST_DECIBELS} dB."
+                    table.refuse(abs(values) > MOST_DECIBELS, key, problem)
+                    return 10 ** (values / 10)
+                zero = key != "rate"
+                faults.add_each(
+                    out_of_range(values, zero) & ~np.isnan(values),
+                    lambda row: (table.place(row, key), range_problem(values[row], zero)),
+                )
+        return values
+
+    names = table.texts("name")
+    for bad, problem in name_problems(names, SERVER):
+        with faults.gathering():
+            table.refuse(bad, "name", problem)
+    rate, gain, snr = (column(key, kind, np.nan) for key, kind in _LINKS.items())
+    arrivals = np.column_stack([column(name, units.TRAFFIC, 0.0) for name in classes])
+    devices = np.column_stack([column(name, units.PLAIN, 0.0) for name in counts])
+    if not any(key in table for key in _LINKS):
+        faults.add(
+            str(path), "no column for the links. Add rate, or gain or snr with a [spectrum]."
+        )
+    for name, count in zip(classes, counts, strict=True):
+        # A misspelt header would otherwise pass for an extra column, and its traffic be lost.
+        if name not in table and count not in table:
+            faults.add(
+                str(path), f"no column for the class {quoted(name)}. Add one, which may be empty."
+            )
+    faults.stop()
+    return Aggregators(
+        names, rate, gain, snr, arrivals, devices, lambda at: f"{path}, row {table.row_numbers[at]}"
+    )

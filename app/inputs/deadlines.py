@@ -1,0 +1,18 @@
+"""A class's deadline, and its utility's a and b. The paper's delay requirement is b + 4/a."""
+
+from typing import TypeVar
+
+from m2msched.core.arrays import Floats
+from m2msched.core.scenario import Classes
+
+_Seconds = TypeVar("_Seconds", float, Floats)
+
+
+def deadlines(classes: Classes) -> Floats:
+    """The mean latency, in seconds, at which each class's utility is all but gone."""
+    return classes.b + 4 / classes.a
+
+
+def sigmoid_for(deadline: _Seconds) -> tuple[_Seconds, _Seconds]:
+    """The a and b of a utility that starts to fall at once, and is half gone at half the deadline."""
+    return 8 / deadline, deadline / 2
