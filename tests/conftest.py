@@ -23,3 +23,12 @@ def cli(monkeypatch, capsys):
         return Finished(stop.value.code or 0, *capsys.readouterr())
 
     return call
+
+
+@pytest.fixture(scope="session")
+def ray_cluster():
+    """One embedded Ray cluster for all the tests that ask. Mark them `@pytest.mark.ray`."""
+    from m2msched.deploy.session import ray_session
+
+    with ray_session():
+        yield

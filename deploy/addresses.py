@@ -1,0 +1,57 @@
+"""Checking addresses, and choosing this machine's own without asking anything outside."""
+
+import ipaddress
+import re
+import socket
+
+from m2msched.core.errors import ClusterError, InputError
+
+LOOPBACK = "127.0.0.1"
+DEFAULT_PORT = 6379
+_CONNECT_SECONDS = 3
+
+
+def split(address: str) -> tuple[str, int]:
+    """The host and port of a head's address."""
+    match = re.fullmatch(r"([\w-]{1,63}(?:\.[\w-]{1,63})*):(\d{1,5})", address, re.ASCII)
+    if not match or not 0 < int(match[2]) < 2**16:
+        raise InputError(
+            f"address {address!r}: expected HOST:PORT, with a name or an IPv4 address for HOST. "
+            "Use the address that `m2msched cluster start` printed."
+        )
+    return match[1], int(match[2])
+
+
+def reach(address: str) -> tuple[str, str]:
+    """Connect to a head. Return its address in numbers, and the IP that it sees us at."""
+    head = split(address)
+    with socket.socket() as probe:
+        probe.settimeout(_CONNECT_SECONDS)
+        try:
+            probe.connect(head)
+        except OSError as error:
+            raise ClusterError(
+                f"no cluster answers at {address} ({error.strerror or error}). Check the address, "
+                "and that `m2msched cluster start` is running there."
+            ) from error
+        return "{}:{}".format(*probe.getpeername()), probe.getsockname()[0]
+
+
+def claim(host: str, port: int = 0) -> tuple[str, int]:
+    """Check that this machine can listen at a host and port, and return both in numbers.
+
+    Port 0 stands for any free one.
+    """
+    if not 0 <= port < 2**16:
+        raise InputError(f"port {port}: expected 1 to 65535, or 0 for any free port.")
+    try:
+        with socket.create_server((host, port)) as probe:
+            ip, port = probe.getsockname()
+    except (OSError, TypeError) as error:
+        raise InputError(
+            f"cannot listen at {host}:{port}: {error}. Give an IPv4 address or a name "
+            "of this machine, and a free port."
+        ) from error
+    if ipaddress.ip_address(ip).is_unspecified:
+        raise InputError(f"host {host!r}: give the one address at which others reach this machine.")
+    return ip, port

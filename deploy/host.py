@@ -1,0 +1,82 @@
+"""One host of a cluster: Ray's processes on this machine, under a keeper process of our own.
+
+Ray starts in the keeper and not in the caller, so the caller's home folder and signals stay its
+own, and there is a process left to clear up if the caller is killed.
+"""
+
+import json
+import os
+import select
+import shutil
+import subprocess
+import sys
+import tempfile
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+
+from m2msched.core.errors import ClusterError
+from m2msched.deploy.addresses import LOOPBACK
+from m2msched.deploy.guard import host_environment
+from m2msched.deploy.processes import kill_session
+
+_START_SECONDS = 120
+STOP_SECONDS = 3
+
+# Ray puts its sockets some 68 bytes below this folder, and a socket's path holds 107.
+_LONGEST_FOLDER = 39
+
+
+def _make_folder() -> str:
+    root = os.environ.get("RAY_TMPDIR") or tempfile.gettempdir()
+    fits = len(os.fsencode(Path(root).absolute() / "m2msched-12345678")) <= _LONGEST_FOLDER
+    return tempfile.mkdtemp(prefix="m2msched-", dir=Path(root).absolute() if fits else "/tmp")
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What to start: a head at `port`, a member under `head`, or else an embedded cluster."""
+
+    ip: str = LOOPBACK
+    port: int | None = None
+    head: str | None = None
+    cpus: int | None = None
+    owner: int | None = field(default_factory=os.getpid)  # None outlives the caller
+    folder: str = field(default_factory=_make_folder)
+
+
+class Host:
+    """A host that has begun to start. `stop` it, whatever happens."""
+
+    def __init__(self, plan: Plan, token: str) -> None:
+        self.plan = plan
+        folder = Path(plan.folder)
+        with (folder / "keeper.log").open("wb") as log:
+            self.keeper = subprocess.Popen(
+                [sys.executable, "-P", "-m", "m2msched.deploy.keeper", json.dumps(asdict(plan))],
+                env=host_environment(folder, token),
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.PIPE,
+                stderr=log,
+                start_new_session=True,
+            )
+
+    def ready(self) -> str:
+        """Wait until the host is up, and return the address of its cluster's head."""
+        assert self.keeper.stdout is not None
+        if not select.select([self.keeper.stdout], [], [], _START_SECONDS)[0]:
+            raise ClusterError(f"Ray did not start in {_START_SECONDS} s. Is the machine busy?")
+        answer = json.loads(self.keeper.stdout.readline() or "{}")
+        if "address" not in answer:
+            raise ClusterError(f"Ray could not start: {answer.get('detail', 'it was killed')}")
+        return str(answer["address"])
+
+    def stop(self) -> None:
+        """End the host's processes and remove its folder."""
+        with self.keeper:
+            self.keeper.terminate()
+            if self.plan.head:  # A member takes leave of its head first.
+                with suppress(subprocess.TimeoutExpired):
+                    self.keeper.wait(STOP_SECONDS)
+            kill_session(self.keeper.pid)
+        shutil.rmtree(self.plan.folder, ignore_errors=True)

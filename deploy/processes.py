@@ -1,0 +1,45 @@
+"""Ending the processes that we started, by their ids and never by name."""
+
+import os
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+import psutil
+
+
+def wait_until(condition: Callable[[], object], seconds: float) -> bool:
+    """Whether `condition` came true in time."""
+    deadline = time.monotonic() + seconds
+    while not condition():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.01)
+    return True
+
+
+def is_running(process: psutil.Process) -> bool:
+    """Whether a process has yet to end. A zombie has ended."""
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.Error:
+        return False
+
+
+def kill_session(leader: int) -> None:
+    """Kill every process in the POSIX session that `leader` began, except this one.
+
+    Children stay in their session when their parent dies, so this finds orphans too.
+    """
+
+    def none_left() -> bool:
+        found = False
+        for pid in psutil.pids():
+            with suppress(OSError, psutil.Error):
+                if os.getsid(pid) == leader and pid != os.getpid():
+                    process = psutil.Process(pid)
+                    found |= is_running(process)
+                    process.kill()
+        return not found
+
+    wait_until(none_left, seconds=5)

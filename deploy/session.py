@@ -1,0 +1,125 @@
+"""The one way for a program to get a Ray cluster to run on, and to let go of it."""
+
+import logging
+import os
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from m2msched.core.errors import ClusterError
+from m2msched.deploy.addresses import reach, split
+from m2msched.deploy.guard import client_settings
+from m2msched.deploy.host import Host, Plan
+from m2msched.deploy.survey import survey
+from m2msched.deploy.tokens import new_token, user_token
+
+
+@contextmanager
+def ray_session(address: str | None = None) -> Iterator[None]:
+    """Connect this process to Ray for the length of the block.
+
+    With no address, start a cluster on loopback and stop it afterwards. With one, join that
+    cluster with the user's token, and leave it running. A connection that this process already has
+    is used, and left as it is.
+    """
+    ray = sys.modules.get("ray")
+    if ray is not None and ray.is_initialized():
+        current = ray.get_runtime_context().gcs_address
+        if address is not None and reach(address)[0] != current:
+            raise ClusterError(
+                f"cannot join {address}: this process is connected to Ray at {current}. "
+                "Call ray.shutdown() first, or give no address."
+            )
+        yield
+        return
+
+    with ExitStack() as stack:
+        host, token = _begin_host(address)
+        stack.callback(_forget_token)
+        stack.callback(host.stop)
+        stack.enter_context(_environment(client_settings(token)))
+        _connect(stack, host)
+        yield
+
+
+def _begin_host(address: str | None) -> tuple[Host, str]:
+    if address is None:
+        token = new_token()
+        return Host(Plan(), token), token
+    split(address)
+    token = user_token()
+    head, ip = reach(address)
+    survey(head, token)
+    # Ray's programs need a host on their own machine. This one has no CPU, so it gets no actor.
+    return Host(Plan(ip, head=head, cpus=0), token), token
+
+
+def _connect(stack: ExitStack, host: Host) -> None:
+    import ray  # The host starts meanwhile.
+    from ray._private import ray_constants, utils, worker
+
+    # Ray may have been imported before the guard was set.
+    stack.enter_context(_replaced(ray_constants, "ENABLE_RAY_CLUSTER", False))
+    stack.enter_context(_replaced(ray_constants, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False))
+    _forget_token()
+    # It would take over SIGTERM, and announce each actor's death on standard output.
+    stack.enter_context(_replaced(ray_constants, "RAY_DISABLE_FAILURE_SIGNAL_HANDLER", True))
+    stack.enter_context(_replaced(utils, "set_sigterm_handler", lambda *_: None))
+    stack.enter_context(_replaced(worker, "print_to_stdstream", lambda *_, **__: None))
+
+    logger = logging.getLogger("ray")
+    stack.callback(logger.setLevel, logger.level)
+    head = host.ready()
+    stack.callback(ray.shutdown)
+    try:
+        with _muted():  # Ray's C++ half announces that it will keep quiet.
+            ray.init(
+                address=head,
+                logging_level=logging.CRITICAL,
+                log_to_driver=False,
+                _node_ip_address=host.plan.ip,
+                _temp_dir=host.plan.folder,
+            )
+    except (ConnectionError, RuntimeError, ray.exceptions.RayError) as error:
+        raise ClusterError(f"could not connect to Ray at {head}: {error}") from error
+
+
+def _forget_token() -> None:
+    # Ray keeps the first token and settings that it read, but each cluster has its own.
+    if native := sys.modules.get("ray._raylet"):
+        native.Config.initialize("")
+        native.AuthenticationTokenLoader.instance().reset_cache()
+
+
+@contextmanager
+def _environment(settings: Mapping[str, str]) -> Iterator[None]:
+    names = [*settings, "RAY_CLIENT_MODE", "PYTHONBREAKPOINT"]  # Ray itself sets the last two.
+    before = {name: os.environ[name] for name in names if name in os.environ}
+    os.environ.update(settings)
+    try:
+        yield
+    finally:
+        for name in names:
+            os.environ.pop(name, None)
+        os.environ.update(before)
+
+
+@contextmanager
+def _replaced(owner: object, name: str, value: object) -> Iterator[None]:
+    before = getattr(owner, name)
+    setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        setattr(owner, name, before)
+
+
+@contextmanager
+def _muted() -> Iterator[None]:
+    with os.fdopen(os.dup(2), "wb") as terminal, Path(os.devnull).open("wb") as nowhere:
+        try:
+            os.dup2(nowhere.fileno(), 2)
+            yield
+        finally:
+            os.dup2(terminal.fileno(), 2)
