@@ -1,0 +1,134 @@
+"""The event loop. At one instant departures come first, then all arrivals, then every choice."""
+
+import math
+
+import numpy as np
+
+from m2msched.core.arrays import Floats, Ints
+from m2msched.core.simulator.compiling import lean_kernel
+from m2msched.core.simulator.node import admit, open_busy_period, release, serve
+from m2msched.core.simulator.state import NONE, Arrivals, Struct, Structs
+
+# Times this close are one instant, so that 0.1 + 0.2 is not after 0.3.
+_SAME_INSTANT = 1 + 1e-15
+# Shifting out the bits that drew an MA's order leaves an independent lot for the server.
+_LOT_SHIFT = 2.0**26
+
+
+def new_calendar(aggregators: int) -> Ints:
+    """A tournament tree whose root, at 1, is the MA that finishes first; on a tie, the first MA.
+
+    Its leaves are padded to a power of two with the last MA. With no MAs the one leaf is the
+    server, which does no harm, since the loop looks at the server first.
+    """
+    leaves = 1 << max(aggregators - 1, 0).bit_length()
+    calendar = np.zeros(2 * leaves, np.int64)
+    calendar[leaves:] = np.minimum(np.arange(leaves), max(aggregators - 1, 0))
+    for place in range(leaves - 1, 0, -1):
+        calendar[place] = calendar[2 * place]
+    return calendar
+
+
+@lean_kernel
+def _rebook(calendar: Ints, nodes: Structs, aggregator: int) -> None:
+    """Replay an MA's matches after its finish time has changed."""
+    place = len(calendar) // 2 + aggregator
+    while place > 1:
+        place //= 2
+        left, right = calendar[2 * place], calendar[2 * place + 1]
+        calendar[place] = right if nodes[right].finish < nodes[left].finish else left
+
+
+@lean_kernel
+def _create(packet: Struct, arrivals: Arrivals, index: int, number: int, lot: float) -> None:
+    packet.number, packet.lot, packet.kind = number, lot, arrivals.kind[index]
+    packet.born, packet.length = arrivals.time[index], arrivals.size[index]
+
+
+@lean_kernel
+def _record(departure: Struct, packet: Struct, now: float) -> None:
+    departure.number, departure.kind = packet.number, packet.kind
+    departure.born, departure.joined, departure.left = packet.born, packet.joined, now
+
+
+@lean_kernel
+def advance(
+    arrivals: Arrivals,
+    lots: Floats,
+    first_number: int,
+    drain: bool,
+    nodes: Structs,
+    queues: Structs,
+    settings: Structs,
+    weights: Floats,
+    calendar: Ints,
+    undecided: Ints,
+    pool: Structs,
+    free: Ints,
+    spare: int,
+    departed: Structs,
+) -> int:
+    """Run to the last of `arrivals`, or with `drain` until the network is empty.
+
+    Returns how many packets left the server, which are recorded in `departed`. The first `spare`
+    entries of `free` are the pool's unused slots.
+    """
+    server = len(nodes) - 1
+    taken = gone = 0
+    while drain or taken < len(lots):
+        now = min(nodes[server].finish, nodes[calendar[1]].finish)
+        born = arrivals.time[taken] if taken < len(lots) else math.inf
+        if born <= now * _SAME_INSTANT:
+            now = born
+        if now == math.inf:
+            break
+        instant, waiting = now * _SAME_INSTANT, 0
+
+        while True:
+            # One event: a packet leaves `source`, joins `target`, or both.
+            source = target = NONE
+            if nodes[server].finish <= instant:
+                source = server
+            elif nodes[calendar[1]].finish <= instant:
+                source, target = calendar[1], server
+            elif taken < len(lots) and arrivals.time[taken] <= instant:
+                target = arrivals.entry[taken]
+            else:
+                break
+
+            if source == NONE:
+                spare -= 1
+                slot = free[spare]
+                _create(pool[slot], arrivals, taken, first_number + taken, lots[taken])
+                taken += 1
+            else:
+                slot = release(nodes[source], queues[source], pool)
+                if source != server:
+                    _rebook(calendar, nodes, source)
+            packet = pool[slot]
+
+            if target == NONE:
+                _record(departed[gone], packet, now)
+                free[spare] = slot
+                gone, spare = gone + 1, spare + 1
+            else:
+                if not nodes[target].packets:
+                    open_busy_period(nodes[target], queues[target], packet.lot, settings, weights)
+                admit(nodes[target], queues[target], pool, slot, now)
+                packet.lot = packet.lot * _LOT_SHIFT - int(packet.lot * _LOT_SHIFT)
+
+            for index in (source, target):
+                if index != NONE and not nodes[index].undecided:
+                    nodes[index].undecided = True
+                    undecided[waiting] = index
+                    waiting += 1
+
+        for place in range(waiting):
+            index = undecided[place]
+            node = nodes[index]
+            node.undecided = False
+            if node.packets and (node.serving == NONE or node.preemptive):
+                serve(node, queues[index], pool, now)
+                if index != server:
+                    _rebook(calendar, nodes, index)
+    return gone

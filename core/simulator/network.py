@@ -1,0 +1,86 @@
+"""The uplink as a machine that takes arrivals, a chunk at a time, and gives departures."""
+
+import numpy as np
+
+from m2msched.core.arrays import Floats
+from m2msched.core.simulator.events import advance, new_calendar
+from m2msched.core.simulator.policies import Policy
+from m2msched.core.simulator.state import (
+    DEPARTURE,
+    NODE,
+    NONE,
+    PACKET,
+    QUEUE,
+    SETTING,
+    Arrivals,
+    Structs,
+)
+
+
+class Network:
+    """The MAs, numbered from 0, and after them the server. It starts empty."""
+
+    def __init__(self, link_rates: Floats, server_rate: float, policy: Policy, seed: int) -> None:
+        mixes = (*policy.mixes, policy.server)
+        starts = np.cumsum([0, *map(len, mixes)])
+        self._weights = np.array([setting.weights for mix in mixes for setting in mix], float)
+        self._settings = np.zeros(starts[-1], SETTING)
+        self._settings["below"] = np.concatenate(
+            [np.cumsum([setting.share for setting in mix]) for mix in mixes]
+        )
+        self._settings["below"][starts[1:] - 1] = np.inf  # Shares sum to 1 only up to rounding.
+        self._settings["preemptive"][starts[-2] :] = [entry.preemptive for entry in policy.server]
+
+        server = len(link_rates)
+        self._nodes = np.zeros(server + 1, NODE)
+        self._nodes["scheduler"] = policy.scheduler
+        self._nodes["rate"] = np.append(link_rates, server_rate)
+        self._nodes["mix"] = np.append(starts[policy.mix_of], starts[-2])
+        self._nodes["serving"], self._nodes["finish"] = NONE, np.inf
+        self._queues = np.zeros((server + 1, self._weights.shape[1]), QUEUE)
+        self._queues["tag"] = np.inf
+        self._undecided = np.zeros(server + 1, np.int64)
+        self._calendar = new_calendar(server)
+
+        self._pool = np.zeros(0, PACKET)
+        self._free = np.zeros(0, np.int64)
+        self._spare = 0
+        self._rng = np.random.default_rng(seed).spawn(1)[0]  # Apart from the traffic's stream.
+        self.arrived = 0
+
+    def feed(self, arrivals: Arrivals, drain: bool = False) -> Structs:
+        """Take more packets, and return a DEPARTURE for each that left the server meanwhile.
+
+        With `drain`, no more will come, and the network runs until it is empty.
+        """
+        count = len(arrivals.time)
+        self._reserve(count)
+        departed = np.empty(len(self._pool) - self._spare + count, DEPARTURE)
+        gone = advance(
+            arrivals,
+            self._rng.random(count),
+            self.arrived,
+            drain,
+            self._nodes,
+            self._queues,
+            self._settings,
+            self._weights,
+            self._calendar,
+            self._undecided,
+            self._pool,
+            self._free,
+            self._spare,
+            departed,
+        )
+        self._spare += gone - count
+        self.arrived += count
+        return departed[:gone]
+
+    def _reserve(self, slots: int) -> None:
+        """Grow the pool, which so follows the longest backlog and not the length of the run."""
+        if self._spare < slots:
+            held = len(self._pool)
+            added = np.arange(held, held + max(slots, held))
+            self._pool = np.concatenate([self._pool, np.zeros(len(added), PACKET)], dtype=PACKET)
+            self._free = np.append(added, self._free)
+            self._spare += len(added)

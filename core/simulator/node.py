@@ -1,0 +1,64 @@
+"""One node: a FIFO queue for each class, and a link or processor that serves one packet."""
+
+import math
+
+from m2msched.core.arrays import Floats
+from m2msched.core.simulator.compiling import lean_kernel
+from m2msched.core.simulator.schedulers import choose, stamp
+from m2msched.core.simulator.state import NONE, Struct, Structs
+
+
+@lean_kernel
+def open_busy_period(
+    node: Struct, queues: Structs, lot: float, settings: Structs, weights: Floats
+) -> None:
+    """Draw a setting from the node's mix, and have the scheduler start afresh."""
+    row = node.mix
+    while lot >= settings[row].below:
+        row += 1
+    node.preemptive = settings[row].preemptive
+    node.turn, node.virtual_time, node.updated = 0, 0.0, 0.0
+    for kind in range(len(queues)):
+        queues[kind].weight, queues[kind].credit = weights[row, kind], 0.0
+
+
+@lean_kernel
+def admit(node: Struct, queues: Structs, pool: Structs, slot: int, now: float) -> None:
+    """Put a packet at the back of its class's queue."""
+    packet = pool[slot]
+    packet.joined, packet.work = now, packet.length / node.rate
+    packet.tag = stamp(node, queues, packet)
+    queue = queues[packet.kind]
+    if queue.packets:
+        pool[queue.last].behind = slot
+    else:
+        queue.first, queue.tag = slot, packet.tag
+    queue.last = slot
+    queue.packets += 1
+    node.packets += 1
+
+
+@lean_kernel
+def release(node: Struct, queues: Structs, pool: Structs) -> int:
+    """Let the packet in service go, and return its slot."""
+    queue = queues[node.serving]
+    slot = int(queue.first)
+    queue.packets -= 1
+    if queue.packets:
+        queue.first = pool[slot].behind
+        queue.tag = pool[queue.first].tag
+    else:
+        queue.tag = math.inf
+    node.packets -= 1
+    node.serving, node.finish = NONE, math.inf
+    return slot
+
+
+@lean_kernel
+def serve(node: Struct, queues: Structs, pool: Structs, now: float) -> None:
+    """Start on the scheduler's choice. A packet that it displaces keeps the work done on it."""
+    kind = choose(node, queues)
+    if kind != node.serving:
+        if node.serving != NONE:
+            pool[queues[node.serving].first].work = node.finish - now
+        node.serving, node.finish = kind, now + pool[queues[kind].first].work
