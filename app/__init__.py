@@ -12,9 +12,13 @@ if TYPE_CHECKING:
     from m2msched.core.errors import InfeasibleError as InfeasibleError
     from m2msched.core.errors import InputError as InputError
     from m2msched.core.scenario import Scenario as Scenario
+    from m2msched.inputs.checking import Check as Check
+    from m2msched.inputs.checking import check as check
+    from m2msched.inputs.generating import generate as generate
     from m2msched.inputs.loading import load_scenario as load_scenario
     from m2msched.inputs.making import make_scenario as make_scenario
     from m2msched.inputs.notes import InputNote as InputNote
+    from m2msched.inputs.writing import init as init
 
 _HOMES = {
     "ClusterError": "core.errors",
@@ -22,6 +26,10 @@ _HOMES = {
     "InputError": "core.errors",
     "Scenario": "core.scenario",
     "InputNote": "inputs.notes",
+    "Check": "inputs.checking",
+    "check": "inputs.checking",
+    "generate": "inputs.generating",
+    "init": "inputs.writing",
     "load_scenario": "inputs.loading",
     "make_scenario": "inputs.making",
 }

@@ -9,6 +9,9 @@ from typing import Annotated, NoReturn
 import typer
 
 import m2msched
+from m2msched.cli.check import check
+from m2msched.cli.generate import generate
+from m2msched.cli.init import init
 from m2msched.cli.terminal import BAD_INPUT, FAILED, complain, note
 from m2msched.core.errors import ClusterError, InputError
 from m2msched.inputs.notes import InputNote
@@ -19,6 +22,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+for _command in (init, check, generate):
+    app.command(rich_help_panel="Make a scenario")(_command)
 
 
 def _print_version(wanted: bool) -> None:

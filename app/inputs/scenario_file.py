@@ -16,7 +16,8 @@ from m2msched.inputs.aggregators import Aggregators, from_sections, from_table
 from m2msched.inputs.deadlines import sigmoid_for
 from m2msched.inputs.explaining import place_of, problem_of
 from m2msched.inputs.faults import Faults, quoted
-from m2msched.inputs.schema import SIZE_CV, ScenarioFile
+from m2msched.inputs.schema import ScenarioFile
+from m2msched.inputs.sizes import SIZE_CV
 from m2msched.inputs.text import decode, read_bytes
 from m2msched.inputs.validity import check_form, check_names
 

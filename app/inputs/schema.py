@@ -1,7 +1,7 @@
 """The keys of a scenario file, as Pydantic models. The published JSON Schema comes from these."""
 
 import math
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import (
@@ -18,10 +18,9 @@ from pydantic import (
 from m2msched.core.choices import Preemption
 from m2msched.inputs import limits, units
 from m2msched.inputs.faults import quoted, suggestion
+from m2msched.inputs.sizes import PacketSizes
 from m2msched.inputs.validity import out_of_range, range_problem
 
-PacketSizes = Literal["exponential", "constant"]
-SIZE_CV: dict[str, float] = {"exponential": 1.0, "constant": 0.0}
 MOST_DECIBELS = 150
 
 

@@ -1,0 +1,46 @@
+"""`m2msched generate`."""
+
+from typing import Annotated
+
+import typer
+
+import m2msched
+from m2msched.cli.init import Folder, announce
+from m2msched.cli.options import Json, Seed
+from m2msched.cli.terminal import progress
+from m2msched.inputs.sizes import PacketSizes
+
+
+def generate(
+    aggregators: Annotated[int, typer.Argument(metavar="AGGREGATORS", help="How many there are.")],
+    out: Folder,
+    classes: Annotated[int, typer.Option(help="How many classes of packets there are.")] = 4,
+    contested: Annotated[
+        bool,
+        typer.Option(
+            "--contested/--slack", help="Put deadlines near the latencies on offer, or far off."
+        ),
+    ] = True,
+    spare: Annotated[
+        int | None,
+        typer.Option(help="Share a spectrum with this many spare subcarriers, not fixed links."),
+    ] = None,
+    packet_sizes: Annotated[PacketSizes, typer.Option(help="How sizes vary.")] = "exponential",
+    seed: Seed = 0,
+    as_json: Json = False,
+) -> None:
+    """Write a seeded random network of any size."""
+    from m2msched.inputs.loading import SCENARIO_FILE
+
+    with progress() as show:
+        show("Drawing the network")
+        m2msched.generate(
+            aggregators,
+            classes=classes,
+            seed=seed,
+            contested=contested,
+            spare=spare,
+            packet_sizes=packet_sizes,
+            out=out,
+        )
+    announce("generate", out / SCENARIO_FILE, as_json)
