@@ -11,11 +11,14 @@ from m2msched.core.errors import InputError
 from m2msched.core.scenario import SERVER
 from m2msched.inputs import units
 from m2msched.inputs.faults import Faults, quoted
+from m2msched.inputs.headers import folded, lacking
+from m2msched.inputs.notes import note
 from m2msched.inputs.schema import MOST_DECIBELS, Aggregator
 from m2msched.inputs.tables import read_table
 from m2msched.inputs.validity import name_problems, out_of_range, range_problem
 
 _LINKS = {"rate": units.RATE, "gain": units.PLAIN, "snr": units.DECIBELS}
+_TOTALS = ("total", "totals", "total:", "grand total", "sum", "all")
 
 
 class Aggregators(NamedTuple):
@@ -92,11 +95,16 @@ def from_table(path: Path, classes: Sequence[str]) -> Aggregators:
             str(path), "no column for the links. Add rate, or gain or snr with a [spectrum]."
         )
     for name, count in zip(classes, counts, strict=True):
-        # A misspelt header would otherwise pass for an extra column, and its traffic be lost.
-        if name not in table and count not in table:
-            faults.add(
-                str(path), f"no column for the class {quoted(name)}. Add one, which may be empty."
-            )
+        if name in table or count in table:
+            continue
+        if table.ignored:  # A misspelt class must not pass for an extra column, its traffic lost.
+            faults.add(str(path), lacking(name, table.ignored))
+        else:
+            note(f"{path}: no column for the class {quoted(name)}, so it has no traffic.")
+    if folded(names[-1]) in _TOTALS:
+        traffic = np.hstack([arrivals, devices])
+        if len(names) > 1 and np.allclose(traffic[-1], traffic[:-1].sum(axis=0), rtol=1e-2, atol=0):
+            faults.add(table.place(len(table) - 1, "name"), "a row of totals. Remove it.")
     faults.stop()
     return Aggregators(
         names, rate, gain, snr, arrivals, devices, lambda at: f"{path}, row {table.row_numbers[at]}"

@@ -22,7 +22,7 @@ class Check:
     classes: dict[str, dict[str, float]] | None = None
     """Each class's arrivals (packets a second), size (bytes), deadline (seconds), a and b."""
     loads: dict[str, float | None] | None = None
-    """By node. With a spectrum, on the MA's fewest subcarriers; None if its link carries nothing."""
+    """By node. With a spectrum, on an MA's fewest subcarriers; None for a dead link."""
     fewest: dict[str, int] | None = None
     """The fewest subcarriers on which each MA is stable; None with fixed links."""
     spare: int | None = None

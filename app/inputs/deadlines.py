@@ -14,5 +14,5 @@ def deadlines(classes: Classes) -> Floats:
 
 
 def sigmoid_for(deadline: _Seconds) -> tuple[_Seconds, _Seconds]:
-    """The a and b of a utility that starts to fall at once, and is half gone at half the deadline."""
+    """The a and b of a utility that is about half gone at half the deadline."""
     return 8 / deadline, deadline / 2

@@ -42,7 +42,7 @@ def _without_aggregators(scenario: Scenario) -> dict[str, Any]:
 
 
 def scenario_to_document(scenario: Scenario) -> dict[str, Any]:
-    """The scenario in bytes, seconds and hertz, with the aggregators' arrivals as a list a class."""
+    """The scenario in bytes, seconds and hertz, with the MAs' arrivals as a list a class."""
     return _without_aggregators(scenario) | {
         "aggregators": {
             "name": list(scenario.aggregators),

@@ -120,7 +120,8 @@ def _with_utilities(random: np.random.Generator, network: Scenario, contested: b
         at_server = server_latency(classes, totals, network.server_rate, order, True)
         latency += share * (queues.total(order) + at_server)
 
-    b = latency * random.uniform(*((0.95, 1.25) if contested else (5, 20)), width)
+    nearest, farthest = (0.95, 1.25) if contested else (5.0, 20.0)
+    b = latency * random.uniform(nearest, farthest, width)
     a = random.uniform(5, 10, width) / b
     beta = random.uniform(0.4, 1, width)
     if contested:

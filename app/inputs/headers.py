@@ -3,7 +3,12 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from difflib import get_close_matches
 from typing import NamedTuple
+
+from m2msched.core.errors import InputError
+from m2msched.inputs import limits
+from m2msched.inputs.faults import quoted
 
 _WITH_UNIT = re.compile(r"(.+?)\s*[(\[]\s*(?:in )?(.+?)\s*[)\]]")
 _WITH_SUFFIX = re.compile(r"(.+?)[ _](db|s|ms|us|sec|seconds|bytes|bits|[kmg]?bps)", re.IGNORECASE)
@@ -38,7 +43,7 @@ class Expected:
         readings = [(cell, ""), (cell.lstrip("# "), "")]
         for pattern in (_WITH_UNIT, _WITH_SUFFIX):
             if parts := pattern.fullmatch(cell):
-                readings.append((parts[1], parts[2]))
+                readings += [(f"{parts[1]} {parts[2]}", ""), (parts[1], parts[2])]
         for name, unit in readings:
             if name in self._exact:
                 return name, unit
@@ -49,3 +54,25 @@ class Expected:
     def count(self, row: Sequence[str]) -> int:
         """How many of the names a row holds."""
         return len({match[0] for cell in row if cell and (match := self.match(cell))})
+
+    def find(self, header: Sequence[str], place: str) -> tuple[dict[str, Column], tuple[str, ...]]:
+        """The expected columns that a header has, and its other cells."""
+        if len(header) > limits.TABLE_COLUMNS:
+            raise InputError(f"{place}: over {limits.TABLE_COLUMNS:,} columns. Remove some.")
+        columns: dict[str, Column] = {}
+        others = []
+        for position, cell in enumerate(header):
+            if not (match := self.match(cell)):
+                others.append(cell.strip())
+            elif columns.setdefault(match[0], Column(position, match[1])).position != position:
+                raise InputError(f"{place}: the column {quoted(match[0])} comes twice. Keep one.")
+        return columns, tuple(filter(None, others))
+
+
+def lacking(name: str, others: Sequence[str]) -> str:
+    """The problem of a missing column, where the header has `others` that were not expected."""
+    spellings = {folded(other[:300]): other for other in others}
+    if close := get_close_matches(folded(name), spellings, n=1):
+        return f"unknown column {quoted(spellings[close[0]])}. Did you mean {quoted(name)}?"
+    beside = f" among {', '.join(map(quoted, others[:8]))}" if others else ""
+    return f"no column {quoted(name)}{beside}. Add it to the header."

@@ -9,6 +9,7 @@ TABLE_BYTES = 1_000_000_000
 """For a workbook, once it is unpacked."""
 TABLE_ROWS = 20_000_000
 TABLE_COLUMNS = 1_000
+TABLE_CELLS = 200_000_000
 
 LARGEST = 1e30
 SMALLEST = 1e-30

@@ -76,4 +76,6 @@ def marks_shown(texts: Iterable[str], default: Marks) -> Marks:
     decimal, grouping = decimal & {".", ","}, grouping & {".", ","}
     if not decimal and not grouping:
         return default
+    if len(decimal) == 2:  # Written by several hands, so one cell proves nothing of another.
+        return {} if "." in grouping else POINT
     return dict.fromkeys(decimal - grouping, ".") | dict.fromkeys(grouping - decimal, "")

@@ -111,8 +111,8 @@ def _assemble(file: ScenarioFile, nodes: Aggregators, path: Path) -> Scenario:
         faults.add(f"{path}, server, arrivals", "only for a server with no aggregators. Remove it.")
     if not nodes.names and direct is None:
         faults.add(str(path), "no traffic. Add [[aggregator]] sections, or arrivals to [server].")
-    for entry, counted in zip(file.classes, nodes.devices.any(axis=0), strict=True):
-        if counted and entry.every is None:
+    for entry, counts in zip(file.classes, nodes.devices.T, strict=True):
+        if entry.every is None and counts.any():
             place = f"{path}, class {quoted(entry.name)}, every"
             faults.add(place, 'missing, but device counts need it. Add it, as "15 min".')
     faults.stop()

@@ -2,9 +2,6 @@
 
 import csv
 import io
-import re
-import warnings
-import zipfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, islice
 from pathlib import Path
@@ -14,6 +11,7 @@ from m2msched.core.errors import InputError
 from m2msched.inputs import limits
 from m2msched.inputs.notes import note
 from m2msched.inputs.text import decode, read_bytes
+from m2msched.inputs.workbooks import worksheets
 
 _HEADER_WITHIN = 50
 _BLOCK = 1 << 20
@@ -30,26 +28,40 @@ class Sheet(NamedTuple):
 
 
 def open_sheet(path: Path, score: Callable[[Sequence[str]], int]) -> Sheet:
-    """Find the header: the first row with the highest score, under any delimiter or in any sheet."""
+    """Find the header: the first row with the highest score, for any delimiter or sheet."""
     data = read_bytes(path, limits.TABLE_BYTES)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path}: an old or encrypted workbook. Save it as plain .xlsx or CSV.")
     is_workbook = data.startswith(b"PK\x03\x04")
-    readings = _worksheets(data, path) if is_workbook else _splits(decode(data, path), path)
-    found = []
+    readings = (
+        [("", rows) for rows in worksheets(data, path)]
+        if is_workbook
+        else _splits(decode(data, path), path)
+    )
+    found, errors = [], []
     for delimiter, rows in readings:
-        top = list(islice(rows, _HEADER_WITHIN))
+        top: list[list[str]] = []
+        try:
+            top.extend(islice(rows, _HEADER_WITHIN))
+        except InputError as error:  # It matters only if this turns out to be the right reading.
+            errors.append(error)
+            rows = _failing(error)
         ranks = [(score(row[: limits.TABLE_COLUMNS]), any(row)) for row in top]
         if ranks and max(ranks)[1]:
             at = ranks.index(max(ranks))
             sheet = Sheet(top[at], at + 1, chain(top[at + 1 :], rows), delimiter)
             found.append(((ranks[at][0], 0 if is_workbook else len(top[at])), sheet))
     if not found:
-        raise InputError(f"{path}: the table is empty. Give it a header and some rows.")
+        raise errors[0] if errors else InputError(f"{path}: empty. Add a header and some rows.")
     best, sheet = max(found, key=lambda entry: entry[0])
-    if is_workbook and sum(rank == best for rank, _ in found) > 1:
+    if is_workbook and best[0] and sum(rank == best for rank, _ in found) > 1:
         note(f"{path}: several sheets have these columns, and only the first of them is read.")
     return sheet
+
+
+def _failing(error: InputError) -> Iterator[list[str]]:
+    yield from ()
+    raise error
 
 
 def _splits(text: str, path: Path) -> list[tuple[str, Iterator[list[str]]]]:
@@ -70,38 +82,14 @@ def _lines(text: str) -> Iterable[str]:
 
 
 def _records(text: str, delimiter: str, path: Path) -> Iterator[list[str]]:
-    reader = csv.reader(_lines(text), delimiter=delimiter, skipinitialspace=True)
+    # An empty line is added, which comes out as an empty row unless a quote was left open.
+    reader = csv.reader(chain(_lines(text), "\n"), delimiter=delimiter, skipinitialspace=True)
+    number, row = 0, []
     try:
-        yield from reader
-    except csv.Error as error:
-        raise InputError(
-            f"{path}, line {reader.line_num}: {error}. Look above it for a quote left open."
-        ) from error
-
-
-def _worksheets(data: bytes, path: Path) -> list[tuple[str, Iterator[list[str]]]]:
-    import openpyxl  # Here, as it is slow to load and most tables are text.
-
-    def damaged(error: Exception) -> InputError:
-        cause = re.sub(r"\s+", " ", str(error))
-        return InputError(f"{path}: not a readable .xlsx workbook ({cause}). Save it as CSV.")
-
-    def texts(rows: Iterable[Sequence[object]]) -> Iterator[list[str]]:
-        try:
-            for row in rows:
-                yield ["" if cell is None else str(cell) for cell in row]
-        except Exception as error:
-            raise damaged(error) from error
-
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            if sum(entry.file_size for entry in archive.infolist()) > limits.TABLE_BYTES:
-                raise ValueError(f"it unpacks to over {limits.TABLE_BYTES // 10**6:,} MB")
-        with warnings.catch_warnings(action="ignore"):  # They concern styles, which are not read.
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-    except Exception as error:  # openpyxl lets through whatever its parsers raise.
-        raise damaged(error) from error
-    sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-    for sheet in sheets:
-        sheet.reset_dimensions()  # Some programs record a wrong size, which would cut rows off.
-    return [("", texts(sheet.iter_rows(values_only=True))) for sheet in sheets]
+        for row in reader:
+            number += 1
+            yield row
+    except csv.Error:
+        number, row = number + 1, ["a cell too long to be one"]
+    if row:
+        raise InputError(f'{path}, row {number}: a quote (") is never closed. Close or remove it.')

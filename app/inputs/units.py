@@ -38,18 +38,21 @@ def _seconds(unit: str) -> float | None:
     return _SECONDS.get(word) or (_SECONDS.get(word.removesuffix("s")) if len(word) > 2 else None)
 
 
+def _ambiguous(unit: str, prefix: str, per: str) -> InputError:
+    stem = prefix.replace("m", "M")
+    return InputError(
+        f"the unit {unit!r} is ambiguous, as it may mean bits or bytes. "
+        f"Write {stem}bit{per} or {stem}B{per}."
+    )
+
+
 def _bytes(unit: str, per_second: bool = False) -> float | None:
     if not (match := _DATA.fullmatch(unit)):
         return None
     prefix, word = match.groups()
     # kbps and Mb/s are the field's spellings of bits. In a size, b is as often meant for bytes.
-    if word in "bB" and (prefix == "m" or (word == "b" and not per_second)):
-        if not (per_second and word == "B"):
-            stem, per = prefix.replace("m", "M"), "/s" * per_second
-            raise InputError(
-                f"the unit {unit!r} is ambiguous, as it may mean bits or bytes. "
-                f"Write {stem}bit{per} or {stem}B{per}."
-            )
+    if (prefix + word == "mb") if per_second else (word == "b" or prefix + word == "mB"):
+        raise _ambiguous(unit, prefix, "/s" * per_second)
     is_bits = word == "b" or word.lower().startswith("bit")
     return _PREFIXES[prefix.lower()] / (8 if is_bits else 1)
 
@@ -60,10 +63,7 @@ def _bytes_a_second(unit: str) -> float | None:
     if unit == "mbps":  # Nobody means millibits, or writes megabytes so.
         return 1e6 / 8
     if unit.endswith("BPS"):
-        raise InputError(
-            f"the unit {unit!r} is ambiguous, as it may mean bits or bytes. "
-            f"Write {unit[:-3]}bit/s or {unit[:-3]}B/s."
-        )
+        raise _ambiguous(unit, unit.removesuffix("BPS"), "/s")
     size, time = _bytes(match[1] or match[3] or "", True), _seconds(match[2] or "s")
     return size / time if size and time else None
 

@@ -124,7 +124,9 @@ def _check_structure(scenario: Scenario, where: str) -> None:
 
 def is_whole(value: object, least: int, most: float = np.inf) -> bool:
     """Whether a value is an integer within bounds. True and False are not."""
-    return isinstance(value, Integral) and type(value) is not bool and least <= int(value) <= most
+    return (
+        not isinstance(value, bool) and isinstance(value, Integral) and least <= int(value) <= most
+    )
 
 
 def server_load(scenario: Scenario) -> float:

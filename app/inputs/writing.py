@@ -56,7 +56,8 @@ def write_generated(folder: Path, scenario: Scenario) -> None:
     if spectrum:
         sections.append(
             f"[spectrum]\nsubcarriers = {spectrum.subcarriers}\n"
-            f'bandwidth = "{spectrum.bandwidth:g} Hz"\nsnr = "{10 * math.log10(spectrum.snr):g} dB"\n'
+            f'bandwidth = "{spectrum.bandwidth:g} Hz"\n'
+            f'snr = "{10 * math.log10(spectrum.snr):g} dB"\n'
         )
     for at, name in enumerate(classes.names):
         sections.append(
