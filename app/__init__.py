@@ -12,6 +12,11 @@ if TYPE_CHECKING:
     from m2msched.core.errors import InfeasibleError as InfeasibleError
     from m2msched.core.errors import InputError as InputError
     from m2msched.core.scenario import Scenario as Scenario
+    from m2msched.deploy.cluster import Cluster as Cluster
+    from m2msched.deploy.cluster import cluster_status as cluster_status
+    from m2msched.deploy.cluster import join_cluster as join_cluster
+    from m2msched.deploy.cluster import start_cluster as start_cluster
+    from m2msched.deploy.cluster import stop_cluster as stop_cluster
     from m2msched.inputs.checking import Check as Check
     from m2msched.inputs.checking import check as check
     from m2msched.inputs.generating import generate as generate
@@ -19,12 +24,23 @@ if TYPE_CHECKING:
     from m2msched.inputs.making import make_scenario as make_scenario
     from m2msched.inputs.notes import InputNote as InputNote
     from m2msched.inputs.writing import init as init
+    from m2msched.outputs.result import Result as Result
+    from m2msched.outputs.result import RunResult as RunResult
+    from m2msched.outputs.result import load_result as load_result
+    from m2msched.solving.centralized import solve as solve
+    from m2msched.solving.distributed import run as run
+    from m2msched.solving.settings import RunOptions as RunOptions
 
 _HOMES = {
     "ClusterError": "core.errors",
     "InfeasibleError": "core.errors",
     "InputError": "core.errors",
     "Scenario": "core.scenario",
+    "Cluster": "deploy.cluster",
+    "cluster_status": "deploy.cluster",
+    "join_cluster": "deploy.cluster",
+    "start_cluster": "deploy.cluster",
+    "stop_cluster": "deploy.cluster",
     "InputNote": "inputs.notes",
     "Check": "inputs.checking",
     "check": "inputs.checking",
@@ -32,6 +48,12 @@ _HOMES = {
     "init": "inputs.writing",
     "load_scenario": "inputs.loading",
     "make_scenario": "inputs.making",
+    "solve": "solving.centralized",
+    "run": "solving.distributed",
+    "Result": "outputs.result",
+    "RunResult": "outputs.result",
+    "load_result": "outputs.result",
+    "RunOptions": "solving.settings",
 }
 
 __all__ = list(_HOMES)

@@ -14,7 +14,6 @@ from m2msched.core.frank_wolfe import Optimum, Vertex, maximise
 from m2msched.core.latency import Queues
 from m2msched.core.orders import ServerQueue, ranked
 from m2msched.core.scenario import Scenario
-from m2msched.core.utility import Utility
 
 _TOLERANCE = 1e-9
 
@@ -28,19 +27,27 @@ class Search(NamedTuple):
 
 
 class Allocations:
-    """The ways to share out one scenario's spectrum."""
+    """The ways to share out `total` subcarriers, with each MA's between `low` and `high`."""
 
-    def __init__(self, scenario: Scenario) -> None:
-        self._scenario = scenario
-        self._utility = Utility.of(scenario.classes, scenario.totals)
-        self._server = ServerQueue.of(scenario)
-        self._per_subcarrier = Queues.aggregators(scenario, scenario.links)
-        self._box = scenario.fewest, scenario.fewest + scenario.spare
-        self._total = int(scenario.fewest.sum()) + scenario.spare
+    def __init__(
+        self, server: ServerQueue, per_subcarrier: Queues, low: Ints, high: Ints, total: int
+    ) -> None:
+        self._server, self._utility = server, server.utility
+        self._per_subcarrier, self._box, self._total = per_subcarrier, (low, high), total
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> "Allocations":
+        low, spare = scenario.fewest, scenario.spare
+        queues = Queues.aggregators(scenario, scenario.links)
+        return cls(ServerQueue.of(scenario), queues, low, low + spare, int(low.sum()) + spare)
 
     def bound(self) -> float:
         """The best log V if allocations too could share time, which no single one can beat."""
         return self._hull(*self._box).bound
+
+    def log_value(self, allocation: Ints) -> float:
+        """log V under the best schedules for an allocation."""
+        return self._utility.log_value(self._latency(allocation))
 
     def priced(self) -> Ints:
         """Auction at the prices, schedule, and repeat while that helps."""
@@ -52,10 +59,13 @@ class Allocations:
             passes = passes.after(allocation, self._latency(allocation))
         return passes.best()
 
-    def branch_and_bound(self, out_of_time: Callable[[], bool]) -> Search:
-        """Split the range of one MA's subcarriers at a time, the box with the best bound first."""
+    def branch_and_bound(self, out_of_time: Callable[[int], bool]) -> Search:
+        """Split the range of one MA's subcarriers at a time, the box with the best bound first.
+
+        `out_of_time` is told how many boxes have been searched.
+        """
         best = self.priced()
-        value = self._utility.log_value(self._latency(best))
+        value = self.log_value(best)
         tried, closed, serial = {best.tobytes()}, value, count()
 
         def beaten(bound: float) -> bool:
@@ -69,15 +79,17 @@ class Allocations:
             heapq.heappush(boxes, (-hull.bound, next(serial), low, high, hull))
 
         open_box(*self._box, ())
-        while boxes and not beaten(-boxes[0][0]):
-            if out_of_time():
+        for searched in count():
+            if not boxes or beaten(-boxes[0][0]):
+                break
+            if out_of_time(searched):
                 return Search(best, max(-boxes[0][0], closed), stopped_early=True)
             *_, low, high, hull = heapq.heappop(boxes)
             allocations = np.array([vertex.choice for vertex in hull.vertices])
             for allocation in allocations:
                 if allocation.tobytes() not in tried:
                     tried.add(allocation.tobytes())
-                    if (found := self._utility.log_value(self._latency(allocation))) > value:
+                    if (found := self.log_value(allocation)) > value:
                         best, value = allocation, found
             if (allocations == allocations[0]).all():
                 closed = max(closed, hull.bound)
@@ -94,10 +106,10 @@ class Allocations:
         return Search(best, max(value, closed, -boxes[0][0] if boxes else value))
 
     def _latency(self, allocation: Ints) -> Floats:
-        return optimum(self._scenario, self._scenario.link_rates(allocation)).latency
+        return optimum(self._server, self._per_subcarrier.scaled(allocation)).latency
 
     def _cheapest(self, price: Floats, low: Ints, high: Ints) -> Vertex[Ints]:
-        order = ranked(self._scenario.classes, self._scenario.totals, price)
+        order = ranked(self._server.classes, self._server.totals, price)
         allocation = cheapest_allocation(self._per_subcarrier, order, price, low, high, self._total)
         at_aggregators = self._per_subcarrier.scaled(allocation).total(order)
         return Vertex(allocation, at_aggregators + self._server.cheapest(price).latency)

@@ -22,4 +22,4 @@ def kernel(function: _Function) -> _Function:
 
 def floats(values: ArrayLike) -> Floats:
     """The one layout that kernels are compiled for; a read-only array would compile them again."""
-    return np.require(values, np.float64, "CW")
+    return np.require(values, np.float64, ("C", "W"))

@@ -10,6 +10,8 @@ from m2msched.core.mixing import best_mix
 from m2msched.core.schedule import Order
 from m2msched.core.utility import Utility
 
+_MOST_BIDS = 1 << 20
+"""Of one MA at a time, so that they fit in a frame."""
 _MOST_PASSES = 12
 _LEAST_GAIN = 1e-7
 
@@ -36,7 +38,10 @@ class Auction:
         self.won = np.zeros(len(room), np.int64)
         self.bidders = np.flatnonzero(room > 0) if spare else self._owners
         """Who is to bid next, for `count` subcarriers after its first `start`."""
-        self.start, self.count = 0, min(spare, 2 * spare // max(len(self.bidders), 1) + 2)
+        self.start, self.count = (
+            0,
+            min(spare, 2 * spare // max(len(self.bidders), 1) + 2, _MOST_BIDS),
+        )
 
     def take(self, bids: Floats) -> None:
         """Clear the bids, one row for each of `bidders`, and set the next call."""
@@ -48,7 +53,7 @@ class Auction:
             self._bids, self._owners = self._bids[winners], self._owners[winners]
         self.won = np.bincount(self._owners, minlength=len(self._room))
         self.start += self.count
-        self.count = min(self.start, self._spare - self.start)
+        self.count = min(self.start, self._spare - self.start, _MOST_BIDS)
         wants_more = (self.won == self.start) & (self._room > self.start) & (self.count > 0)
         self.bidders = np.flatnonzero(wants_more)
 

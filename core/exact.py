@@ -7,11 +7,10 @@ from typing import TypeAlias
 import numpy as np
 
 from m2msched.core.arrays import Floats, Ints, kernel
-from m2msched.core.frank_wolfe import Optimum, Vertex, maximise
+from m2msched.core.frank_wolfe import Optimum, Oracle, Vertex, maximise
 from m2msched.core.latency import Queues, add_latency
 from m2msched.core.mixing import improve_mix, slopes
 from m2msched.core.orders import Rule, ServerQueue, ranked
-from m2msched.core.scenario import Scenario
 from m2msched.core.schedule import Mix, Order, Schedules, Share, merged
 from m2msched.core.utility import Utility
 
@@ -19,39 +18,55 @@ Orders: TypeAlias = tuple[Rule, Order]
 """The AS's rule, and the order of all MAs: at any prices, one order is best at every MA."""
 
 
-def optimum(scenario: Scenario, link_rates: Floats) -> Optimum[Orders]:
-    """The best mix of orders for the whole network. A step costs O(M·R)."""
-    server = ServerQueue.of(scenario)
-    at_aggregators = cache(Queues.aggregators(scenario, link_rates).total)
+def _oracle(server: ServerQueue, queues: Queues) -> Oracle[Orders]:
+    at_aggregators = cache(queues.total)
 
     def cheapest(price: Floats) -> Vertex[Orders]:
         rule, at_server = server.cheapest(price)
-        order = ranked(scenario.classes, scenario.totals, price)
+        order = ranked(server.classes, server.totals, price)
         return Vertex((rule, order), at_server + at_aggregators(order))
 
-    return maximise(Utility.of(scenario.classes, scenario.totals), cheapest)
+    return cheapest
 
 
-def schedules_of(best: Optimum[Orders], aggregators: int) -> Schedules:
-    """What each node does in an optimum."""
-    choices = best.choices()
-    server = merged(Share(order, share, preemptive) for ((order, preemptive), _), share in choices)
-    shared = merged(Share(order, share) for (_, order), share in choices)
-    return Schedules.shared(server, shared, aggregators)
+def optimum(server: ServerQueue, queues: Queues) -> Optimum[Orders]:
+    """The best mix of orders for the whole network. A step costs O(M·R)."""
+    return maximise(server.utility, _oracle(server, queues))
 
 
-def server_response(utility: Utility, server: ServerQueue, offset: Floats) -> Mix:
+def gap(server: ServerQueue, queues: Queues, latency: Floats) -> float:
+    """A proven and tight bound on what better schedules could add to log V(latency).
+
+    The first step's p·(l − l′) is a bound too, but far from the optimum it can be many times the
+    loss. So this goes on from `latency`, unless that step shows that nothing is left.
+    """
+    value, start = server.utility.log_value(latency), Vertex[Orders]((((), False), ()), latency)
+    best = maximise(server.utility, _oracle(server, queues), [start], lambda b: b - value < 1e-12)
+    return max(best.bound - value, 0.0)
+
+
+def joint_schedules(server: ServerQueue, queues: Queues) -> Schedules:
+    """What each node does in the optimum."""
+    choices = optimum(server, queues).choices()
+    return Schedules.shared(
+        merged(Share(order, share, preemptive) for ((order, preemptive), _), share in choices),
+        merged(Share(order, share) for (_, order), share in choices),
+        len(queues.rates),
+    )
+
+
+def server_response(server: ServerQueue, offset: Floats) -> Mix:
     """The AS's best schedule, when the MAs add `offset` to the latencies."""
 
     def cheapest(price: Floats) -> Vertex[Rule]:
         rule, latency = server.cheapest(price)
         return Vertex(rule, latency + offset)
 
-    choices = maximise(utility, cheapest).choices()
+    choices = maximise(server.utility, cheapest).choices()
     return merged(Share(order, share, preemptive) for (order, preemptive), share in choices)
 
 
-def best_weights(utility: Utility, server: ServerQueue, proposals: Floats) -> Floats:
+def best_weights(server: ServerQueue, proposals: Floats) -> Floats:
     """The best mix of the MAs' proposals, one a row, allowing for the AS's answer to it."""
 
     def cheapest(price: Floats) -> Vertex[int]:
@@ -59,7 +74,7 @@ def best_weights(utility: Utility, server: ServerQueue, proposals: Floats) -> Fl
         return Vertex(row, proposals[row] + server.cheapest(price).latency)
 
     weights = np.zeros(len(proposals))
-    for row, share in maximise(utility, cheapest).choices():
+    for row, share in maximise(server.utility, cheapest).choices():
         weights[row] += share
     return weights
 

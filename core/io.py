@@ -13,7 +13,6 @@ from m2msched.core.latency import Queues
 from m2msched.core.lattice import Lattice, edge_latency, flow_from_alpha, lattice_of
 from m2msched.core.mixing import best_mix, improve_mix
 from m2msched.core.orders import ServerQueue
-from m2msched.core.scenario import Scenario
 from m2msched.core.schedule import Schedules
 from m2msched.core.utility import Utility
 
@@ -40,7 +39,7 @@ def _iterate(
         for j in range(count):
             for i in range(classes):
                 best[subset, i] += alpha[first + j] * columns[j, i]
-    return best[-1]
+    return best[(1 << classes) - 1, :]
 
 
 @kernel
@@ -71,16 +70,14 @@ def server_response(utility: Utility, tables: Floats, offset: Floats) -> Floats:
     return parts[:, None] * flow_from_alpha(lattice, alpha)
 
 
-def joint_schedules(scenario: Scenario, link_rates: Floats) -> Schedules:
+def joint_schedules(server: ServerQueue, queues: Queues) -> Schedules:
     """IO for the whole network as one queue: all nodes share α, so their latencies add by edge."""
-    server, queues = ServerQueue.of(scenario), Queues.aggregators(scenario, link_rates)
-    lattice, count = lattice_of(len(scenario.classes)), len(scenario.aggregators)
+    lattice, count = lattice_of(len(server.classes)), len(queues.rates)
     at_server = server_tables(server)
     at_aggregators = np.zeros(len(lattice.leader))
     for node in range(count):
         at_aggregators += edge_latency(lattice, queues, node, False)
-    utility = Utility.of(scenario.classes, scenario.totals)
-    flows = server_response(utility, at_server + at_aggregators, np.zeros(lattice.classes))
+    flows = server_response(server.utility, at_server + at_aggregators, np.zeros(lattice.classes))
     return Schedules.shared(
         mix_from_flows(lattice, flows, at_server, server.disciplines),
         mix_from_flow(lattice, flows.sum(axis=0), at_aggregators),

@@ -13,6 +13,7 @@ from m2msched.core.frank_wolfe import Vertex
 from m2msched.core.latency import Queues, class_latency
 from m2msched.core.scenario import Classes, Scenario
 from m2msched.core.schedule import Mix, Order
+from m2msched.core.utility import Utility
 
 Rule: TypeAlias = tuple[Order, bool]
 """An order, and whether it preempts."""
@@ -79,6 +80,11 @@ class ServerQueue:
     @cached_property
     def queues(self) -> Queues:
         return Queues.of(self.classes, self.totals[None], np.array([self.rate]), self.totals)
+
+    @cached_property
+    def utility(self) -> Utility:
+        """All traffic passes here, so this queue knows which classes count."""
+        return Utility.of(self.classes, self.totals)
 
     @property
     def disciplines(self) -> tuple[bool, ...]:

@@ -14,7 +14,6 @@ from m2msched.core.frank_wolfe import Vertex, maximise
 from m2msched.core.latency import Queues
 from m2msched.core.orders import ServerQueue, ranked
 from m2msched.core.scenario import Scenario
-from m2msched.core.utility import Utility
 
 _LEAST_HEADROOM = 1e-11
 """As a share of an MA's load. One whose traffic has no price must still be stable."""
@@ -34,7 +33,7 @@ def _saving(queues: Queues, node: int, order: Ints, price: Floats, subcarriers: 
         slope = queues.size[i] / rate**2 + residual * (free + left) / (free * left) ** 2
         saving += price[i] * queues.weight[node, i] * slope
         free = left
-    return saving * link
+    return float(saving * link)
 
 
 @kernel
@@ -72,5 +71,5 @@ def relaxed_allocation(scenario: Scenario) -> tuple[Floats, float]:
         at_aggregators = queues.scaled(allocation).total(order)
         return Vertex(allocation, at_aggregators + server.cheapest(price).latency)
 
-    best = maximise(Utility.of(scenario.classes, scenario.totals), cheapest)
+    best = maximise(server.utility, cheapest)
     return best.shares @ np.array([vertex.choice for vertex in best.vertices]), best.bound

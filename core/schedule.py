@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from m2msched.core.arrays import Ints
+from m2msched.core.arrays import Floats, Ints
 
 Order: TypeAlias = tuple[int, ...]
 """Class indices, highest priority first."""
@@ -55,3 +55,11 @@ class Schedules:
         distinct: dict[Mix, int] = {}
         mix_of = [distinct.setdefault(mix, len(distinct)) for mix in mixes]
         return cls(server, tuple(distinct), np.array(mix_of, np.int64))
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A whole answer: the subcarriers, which are None with fixed links, and the schedules."""
+
+    subcarriers: Ints | Floats | None
+    schedules: Schedules

@@ -11,9 +11,7 @@ from m2msched.core.frank_wolfe import Vertex, maximise
 from m2msched.core.latency import Queues
 from m2msched.core.lattice import Lattice, all_orders, all_paths, edge_latency, lattice_of
 from m2msched.core.orders import Rule, ServerQueue
-from m2msched.core.scenario import Scenario
 from m2msched.core.schedule import Schedules, Share, merged
-from m2msched.core.utility import Utility
 
 _Picks: TypeAlias = tuple[Rule, Ints]
 
@@ -38,11 +36,10 @@ def _cheapest_paths(
 
 
 def joint_schedules(
-    scenario: Scenario, link_rates: Floats, measured: Sequence[Vertex[Rule]] = ()
+    server: ServerQueue, queues: Queues, measured: Sequence[Vertex[Rule]] = ()
 ) -> Schedules:
     """The best shares at all nodes. The AS's latencies by rule are `measured`, or the formula's."""
-    server, queues = ServerQueue.of(scenario), Queues.aggregators(scenario, link_rates)
-    classes = len(scenario.classes)
+    classes = len(server.classes)
     lattice, orders, edges = lattice_of(classes), all_orders(classes), all_paths(classes)
 
     def by_formula(price: Floats, preemptive: bool) -> Vertex[Rule]:
@@ -55,11 +52,11 @@ def joint_schedules(
         picks, at_aggregators = _cheapest_paths(lattice, queues, edges, price, False)
         return Vertex((rule, picks), at_server + at_aggregators)
 
-    choices = maximise(Utility.of(scenario.classes, scenario.totals), cheapest).choices()
+    choices = maximise(server.utility, cheapest).choices()
     return Schedules.of(
         merged(Share(order, share, preemptive) for ((order, preemptive), _), share in choices),
         (
             merged(Share(tuple(orders[picks[k]].tolist()), share) for (_, picks), share in choices)
-            for k in range(len(scenario.aggregators))
+            for k in range(len(queues.rates))
         ),
     )

@@ -4,6 +4,7 @@ import csv
 import io
 import os
 import secrets
+import shutil
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -29,20 +30,47 @@ def make_folder(path: PathLike) -> Path:
 
 
 @contextmanager
-def replacing(path: PathLike) -> Iterator[BinaryIO]:
-    """Open a file that takes the place of `path` only once all of it is on disk."""
+def cannot_write(path: Path) -> Iterator[None]:
+    """Name the file in an error that names none, as that of a full disk does not."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno is None or str(error.strerror).startswith("cannot write"):
+            raise
+        raise OSError(error.errno, f"cannot write {path}: {error.strerror}") from error
+
+
+@contextmanager
+def replacing(path: PathLike, synced: bool = True) -> Iterator[BinaryIO]:
+    """Open a file that takes the place of `path` only once all of it is written."""
     target = Path(path)
     draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.part")
     try:
-        with draft.open("xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(target)
-    except OSError as error:
-        raise OSError(error.errno, f"cannot write {target}: {error.strerror}") from error
+        with cannot_write(target):
+            with draft.open("xb") as file:
+                yield file
+                file.flush()
+                if synced:
+                    os.fsync(file.fileno())
+            draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def staged(folder: Path) -> Iterator[Path]:
+    """A place for files that belong together. They move into `folder` once all are written."""
+    draft = folder / ".draft"
+    shutil.rmtree(draft, ignore_errors=True)  # What a killed command left.
+    with cannot_write(folder):
+        draft.mkdir()
+    try:
+        yield draft
+        # The record goes last, since it marks the others as finished.
+        for path in sorted(draft.iterdir(), key=lambda path: path.suffix == ".json"):
+            path.replace(folder / path.name)
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
 
 
 def write_text(path: PathLike, text: str) -> None:

@@ -25,6 +25,18 @@ def byte_count(count: float) -> str:
     return _scaled(count, _BYTE_UNITS)
 
 
+def percent(share: float) -> str:
+    """`12.5%`. What is not quite nothing, or not quite all, never shows as 0% or 100%."""
+    if 0 < share < 0.0005:
+        return "<0.1%"
+    return ">99.9%" if 0.9995 <= share < 1 else f"{share:.1%}"
+
+
+def order_in_words(order: Sequence[str], preemptive: bool) -> str:
+    """`alarm, then meter (preemptive)`."""
+    return ", then ".join(order) + (" (preemptive)" if preemptive else "")
+
+
 def some_names(names: Sequence[str], most: int = 4) -> str:
     """`a, b, c and 97 more`."""
     if len(names) <= most:

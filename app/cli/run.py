@@ -1,0 +1,38 @@
+"""`m2msched run`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import m2msched
+from m2msched.cli.options import Json, Out, ScenarioArgument
+from m2msched.cli.protocol_options import with_protocol_options
+from m2msched.cli.results import print_course, print_result
+from m2msched.cli.terminal import UNFINISHED, note, print_json, progress, say
+
+
+@with_protocol_options
+def run(
+    scenario: ScenarioArgument,
+    resume: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Continue the run that had this --out.")
+    ] = None,
+    out: Out = None,
+    json: Json = False,
+    **options: Any,
+) -> None:
+    """Let the MAs and the AS share out the subcarriers and agree on their schedules."""
+    with progress() as show:
+        result = m2msched.run(scenario, resume=resume, out=out, progress=show, **options)
+    if json:
+        print_json(result.to_dict())
+    else:
+        print_result(result)
+        print_course(result)
+        if out or resume:
+            say(f"Wrote the result, the frames and a plot to {out or resume}.")
+    for advice in result.advice:
+        note(advice)
+    if result.lost or not result.converged:
+        raise typer.Exit(UNFINISHED)

@@ -1,0 +1,47 @@
+"""`m2msched solve`."""
+
+from typing import Annotated
+
+import typer
+
+import m2msched
+from m2msched.cli.options import Json, Out, ScenarioArgument
+from m2msched.cli.results import print_result
+from m2msched.cli.terminal import note, print_json, progress, say
+from m2msched.core.choices import Allocation, Method
+
+
+def solve(
+    scenario: ScenarioArgument,
+    method: Annotated[Method, typer.Option(help="How the schedules are found.")] = "exact",
+    allocation: Annotated[
+        Allocation, typer.Option(help="How the subcarriers are shared out.")
+    ] = "exact",
+    time_limit: Annotated[
+        str, typer.Option(metavar="T", help="Branch and bound gives its best so far after this.")
+    ] = "30 s",
+    out: Out = None,
+    json: Json = False,
+) -> None:
+    """Solve the whole network in one place, with a proof of how good the answer is."""
+    with progress() as show:
+        result = m2msched.solve(
+            scenario,
+            method=method,
+            allocation=allocation,
+            time_limit=time_limit,
+            out=out,
+            progress=show,
+        )
+    if json:
+        print_json(result.to_dict())
+    else:
+        print_result(result)
+        if out:
+            say(f"Wrote the result to {out}.")
+    if result.stopped_early and result.bound is not None:
+        note(
+            "Branch and bound stopped early, at its time limit. Its allocation is within "
+            f"{result.bound - result.log_utility:.3g} of the best in log V. Raise --time-limit "
+            "to search further."
+        )

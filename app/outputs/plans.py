@@ -1,0 +1,89 @@
+"""A plan as a result lists it, by names, and back again."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypedDict
+
+import numpy as np
+
+from m2msched.core.errors import InfeasibleError, InputError
+from m2msched.core.scenario import SERVER, Scenario
+from m2msched.core.schedule import Mix, Plan, Schedules, Share
+from m2msched.outputs.files import PathLike
+from m2msched.outputs.records import read_record
+from m2msched.outputs.words import some_names
+
+PLANNERS = ("run", "solve")
+
+
+class ListedShare(TypedDict):
+    order: list[str]
+    share: float
+    preemptive: bool
+
+
+class ListedSchedule(TypedDict):
+    nodes: list[str]
+    mix: list[ListedShare]
+
+
+def list_schedules(scenario: Scenario, schedules: Schedules) -> list[ListedSchedule]:
+    """The server first, then each distinct mix with the MAs that use it."""
+    names = scenario.classes.names
+    users: list[list[str]] = [[] for _ in schedules.mixes]
+    for name, index in zip(scenario.aggregators, schedules.mix_of.tolist(), strict=True):
+        users[index].append(name)
+    return [
+        {
+            "nodes": nodes,
+            "mix": [
+                {"order": [names[i] for i in order], "share": share, "preemptive": preemptive}
+                for order, share, preemptive in mix
+            ],
+        }
+        for nodes, mix in zip([[SERVER], *users], [schedules.server, *schedules.mixes], strict=True)
+    ]
+
+
+def read_mix(listed: Sequence[ListedShare], classes: Sequence[str]) -> Mix:
+    """Raises ValueError, which says what is wrong, for what is not a schedule of these classes."""
+    for entry in listed:
+        if sorted(entry["order"]) != sorted(classes):
+            order, own = some_names(entry["order"], 8), some_names(classes, 8)
+            raise ValueError(f"it orders {order}, but the classes are {own}")
+    mix = tuple(
+        Share(tuple(map(classes.index, e["order"])), float(e["share"]), bool(e["preemptive"]))
+        for e in listed
+    )
+    if not (abs(sum(e.share for e in mix) - 1) <= 1e-6 and all(e.share >= 0 for e in mix)):
+        raise ValueError("a node's shares do not sum to 1")
+    return mix
+
+
+def plan_from_record(record: Mapping[str, Any], scenario: Scenario, where: str) -> Plan:
+    remedy = "Give a result of run or solve for this scenario."
+    try:
+        mixes: dict[str, Mix] = {}
+        for schedule in record["schedules"]:
+            mix = read_mix(schedule["mix"], scenario.classes.names)
+            mixes |= dict.fromkeys(schedule["nodes"], mix)
+        if odd := mixes.keys() ^ {SERVER, *scenario.aggregators}:
+            raise ValueError(f"only one of the two has {some_names(sorted(odd))}")
+        schedules = Schedules.of(mixes[SERVER], map(mixes.__getitem__, scenario.aggregators))
+        counts = record["subcarriers"]
+        if (counts is None) != (scenario.spectrum is None):
+            raise ValueError("one has a spectrum and the other fixed links")
+        subcarriers = counts and np.array([counts[name] for name in scenario.aggregators])
+        stable = scenario.link_rates(subcarriers) > scenario.offered
+    except ValueError as error:
+        raise InputError(f"{where}: does not fit the scenario: {error}. {remedy}") from error
+    except (KeyError, TypeError) as error:
+        raise InputError(f"{where}: its schedules are damaged ({error!r}). {remedy}") from error
+    if not stable.all():
+        overloaded = some_names([scenario.aggregators[k] for k in np.flatnonzero(~stable)])
+        raise InfeasibleError(f"{where}: its subcarriers leave {overloaded} overloaded. {remedy}")
+    return Plan(subcarriers, schedules)
+
+
+def read_plan(source: PathLike, scenario: Scenario) -> Plan:
+    """The plan of a saved run or solve, for a scenario with the same classes and nodes."""
+    return plan_from_record(read_record(source, PLANNERS), scenario, str(source))

@@ -1,0 +1,91 @@
+"""`solve`: the whole network's problem, solved in one place."""
+
+import time
+from typing import NamedTuple
+
+from m2msched.core import exact, io, sso
+from m2msched.core.allocation import Allocations
+from m2msched.core.arrays import Floats, Ints
+from m2msched.core.choices import Allocation, Method
+from m2msched.core.greedy import greedy_allocation
+from m2msched.core.latency import Queues
+from m2msched.core.orders import ServerQueue
+from m2msched.core.scenario import Scenario
+from m2msched.core.schedule import Plan
+from m2msched.inputs.loading import ScenarioSource, load_scenario, source_name
+from m2msched.inputs.options import check_choice, seconds
+from m2msched.outputs.files import PathLike, make_folder
+from m2msched.outputs.progress import OnProgress, quiet
+from m2msched.outputs.records import write_record
+from m2msched.outputs.result import Result
+from m2msched.solving.limits import check_solve_fits
+from m2msched.solving.scoring import score
+
+_METHODS = {"exact": exact.joint_schedules, "sso": sso.joint_schedules, "io": io.joint_schedules}
+
+
+class _Allocated(NamedTuple):
+    subcarriers: Ints | Floats | None
+    bound: float | None
+    stopped_early: bool = False
+
+
+def solve(
+    scenario: ScenarioSource,
+    *,
+    method: Method = "exact",
+    allocation: Allocation = "exact",
+    time_limit: float | str = 30.0,
+    out: PathLike | None = None,
+    progress: OnProgress = quiet,
+) -> Result:
+    """Share out the subcarriers by `allocation`, then find the schedules by `method`.
+
+    Branch and bound, the `exact` allocation, returns its best so far after `time_limit` seconds.
+    """
+    check_choice("method", method, Method)
+    check_choice("allocation", allocation, Allocation)
+    time_limit = seconds("time_limit", time_limit)
+    network = load_scenario(scenario)
+    check_solve_fits(network, source_name(scenario), method)
+    folder = None if out is None else make_folder(out)
+
+    subcarriers, bound, stopped_early = _allocate(network, allocation, time_limit, progress)
+    progress("Finding the schedules")
+    queues = Queues.aggregators(network, network.link_rates(subcarriers))
+    plan = Plan(subcarriers, _METHODS[method](ServerQueue.of(network), queues))
+    log_utility, gap, latency = score(network, plan)
+    bound = bound if bound is None else max(bound, log_utility)
+
+    options = {"method": method, "allocation": allocation, "time_limit": time_limit}
+    result = Result(network, options, plan, log_utility, gap, bound, stopped_early, latency)
+    if folder is not None:
+        write_record(folder, result.to_dict())
+    return result
+
+
+def _allocate(
+    network: Scenario, allocation: Allocation, time_limit: float, progress: OnProgress
+) -> _Allocated:
+    if network.spectrum is None:
+        return _Allocated(None, None)
+    progress("Sharing out the subcarriers")
+    if allocation == "relaxed":
+        from m2msched.core.relaxation import relaxed_allocation  # It alone needs SciPy.
+
+        return _Allocated(*relaxed_allocation(network))
+    allocations = Allocations.of(network)
+    if allocation == "greedy":
+        return _Allocated(greedy_allocation(network)[0], allocations.bound())
+    if allocation == "priced":
+        return _Allocated(allocations.priced(), allocations.bound())
+
+    start = None
+
+    def out_of_time(boxes: int) -> bool:
+        nonlocal start
+        start = start or time.monotonic()  # From the first box, so compiling does not count.
+        progress("Sharing out the subcarriers", boxes)
+        return time.monotonic() - start >= time_limit
+
+    return _Allocated(*allocations.branch_and_bound(out_of_time))

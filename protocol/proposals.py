@@ -1,0 +1,32 @@
+"""The MAs' proposals of all rounds, and the mix of them that is in force."""
+
+import numpy as np
+
+from m2msched.core.arrays import Floats, Ints
+
+
+class Proposals:
+    """One array a round, with a row for each MA, of anything that mixes linearly."""
+
+    def __init__(self, *rounds: Floats, weights: Floats | None = None) -> None:
+        self.rounds = list(rounds)
+        self.weights = np.ones(1) if weights is None else weights
+
+    def mixed(self, rows: Ints | slice = slice(None)) -> Floats:
+        """What these MAs do now."""
+        first, *others = np.flatnonzero(self.weights)
+        mixed: Floats = self.weights[first] * self.rounds[first][rows]
+        for index in others:
+            mixed += self.weights[index] * self.rounds[index][rows]
+        return mixed
+
+    def open_round(self) -> None:
+        """Until an MA is heard from, it proposes to go on as it is."""
+        self.rounds.append(self.mixed())
+        self.weights = np.append(self.weights, 0.0)
+
+    def freeze(self, rows: Ints) -> None:
+        """Keep these MAs as they are now, whatever weights follow."""
+        now = self.mixed(rows)
+        for proposal in self.rounds:
+            proposal[rows] = now
