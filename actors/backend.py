@@ -1,6 +1,7 @@
 """Where nodes run. A back end has numbered hosts, each holding one node object."""
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import deepcopy
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from m2msched.protocol.node import Node
@@ -23,7 +24,8 @@ class Host:
 
     def run(self, errand: Errand) -> Any:
         if errand.node is not None:
-            self._node = errand.node
+            # The sender keeps its own, and arrays that come through Ray are read-only.
+            self._node = deepcopy(errand.node)
         for item in errand.news:
             item(self._node)
         return errand.question(self._node)

@@ -102,7 +102,7 @@ class Crew:
     def _errand(self, host: int, question: Callable[[Any], Any]) -> Errand:
         # Until it answers, a host counts as knowing nothing.
         told = self._told.pop(host, None)
-        node = deepcopy(self._origins[host]) if told is None else None
+        node = self._origins[host] if told is None else None
         return Errand(node, self._news[host][told:], question)
 
     def _hosts_of(self, aggregators: Ints) -> Ints:
