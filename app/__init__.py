@@ -27,6 +27,12 @@ if TYPE_CHECKING:
     from m2msched.outputs.result import Result as Result
     from m2msched.outputs.result import RunResult as RunResult
     from m2msched.outputs.result import load_result as load_result
+    from m2msched.simulation.comparing import compare as compare
+    from m2msched.simulation.dispatcher import Dispatcher as Dispatcher
+    from m2msched.simulation.results import ClassLatency as ClassLatency
+    from m2msched.simulation.results import Comparison as Comparison
+    from m2msched.simulation.results import Simulation as Simulation
+    from m2msched.simulation.simulating import simulate as simulate
     from m2msched.solving.centralized import solve as solve
     from m2msched.solving.distributed import run as run
     from m2msched.solving.settings import RunOptions as RunOptions
@@ -54,6 +60,12 @@ _HOMES = {
     "RunResult": "outputs.result",
     "load_result": "outputs.result",
     "RunOptions": "solving.settings",
+    "Dispatcher": "simulation.dispatcher",
+    "ClassLatency": "simulation.results",
+    "Comparison": "simulation.results",
+    "Simulation": "simulation.results",
+    "compare": "simulation.comparing",
+    "simulate": "simulation.simulating",
 }
 
 __all__ = list(_HOMES)

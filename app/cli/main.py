@@ -11,9 +11,11 @@ import typer
 import m2msched
 from m2msched.cli.check import check
 from m2msched.cli.cluster import cluster
+from m2msched.cli.compare import compare
 from m2msched.cli.generate import generate
 from m2msched.cli.init import init
 from m2msched.cli.run import run
+from m2msched.cli.simulate import simulate
 from m2msched.cli.solve import solve
 from m2msched.cli.terminal import BAD_INPUT, FAILED, complain, note
 from m2msched.core.errors import ClusterError, InputError
@@ -29,6 +31,8 @@ for _command in (run, solve):
     app.command(rich_help_panel="Find the schedules")(_command)
 for _command in (init, check, generate):
     app.command(rich_help_panel="Make a scenario")(_command)
+for _command in (simulate, compare):
+    app.command(rich_help_panel="Simulate packets")(_command)
 app.add_typer(cluster, name="cluster", rich_help_panel="Run across machines")
 
 

@@ -9,8 +9,8 @@ from m2msched.core.simulator.compiling import lean_kernel
 from m2msched.core.simulator.node import admit, open_busy_period, release, serve
 from m2msched.core.simulator.state import NONE, Arrivals, Struct, Structs
 
-# Times this close are one instant, so that 0.1 + 0.2 is not after 0.3.
-_SAME_INSTANT = 1 + 1e-15
+SAME_INSTANT = 1 + 1e-15
+"""Times within this ratio are one instant, so that 0.1 + 0.2 is not after 0.3."""
 # Shifting out the bits that drew an MA's order leaves an independent lot for the server.
 _LOT_SHIFT = 2.0**26
 
@@ -78,11 +78,11 @@ def advance(
     while drain or taken < len(lots):
         now = min(nodes[server].finish, nodes[calendar[1]].finish)
         born = arrivals.time[taken] if taken < len(lots) else math.inf
-        if born <= now * _SAME_INSTANT:
+        if born <= now * SAME_INSTANT:
             now = born
         if now == math.inf:
             break
-        instant, waiting = now * _SAME_INSTANT, 0
+        instant, waiting = now * SAME_INSTANT, 0
 
         while True:
             # One event: a packet leaves `source`, joins `target`, or both.

@@ -6,11 +6,12 @@ import numpy as np
 
 from m2msched.core.arrays import Floats
 from m2msched.core.scenario import Scenario
+from m2msched.core.simulator.events import SAME_INSTANT
 from m2msched.core.simulator.network import Network
 from m2msched.core.simulator.policies import Policy
 from m2msched.core.simulator.state import Arrivals
 from m2msched.core.simulator.tally import BATCHES, Statistics, Tally
-from m2msched.core.simulator.traffic import poisson
+from m2msched.core.simulator.traffic import CHUNK, poisson
 
 
 def warm_up(packets: int) -> int:
@@ -43,15 +44,28 @@ def measure(
 
 
 def replay(
-    scenario: Scenario, link_rates: Floats, policy: Policy, trace: Arrivals, seed: int
+    scenario: Scenario,
+    link_rates: Floats,
+    policy: Policy,
+    trace: Arrivals,
+    seed: int,
+    on_chunk: Callable[[int], None] = lambda counted: None,
 ) -> tuple[Statistics, Floats]:
     """Count every packet of a trace, and tell when each left the server."""
-    # Counting from the first packet spares the digits that a calendar's times would use up.
-    start = trace.time[0]
+    # A calendar's times would use up the digits that short services need. Small times stay as
+    # they are, since a subtraction's rounding could part two events that were meant to tie.
+    origin = 0.0 if 0 <= trace.time[0] < 1e6 else trace.time[0]
+    time, packets = trace.time - origin, len(trace.time)
     network = Network(link_rates, scenario.server_rate, policy, seed)
-    departed = network.feed(trace._replace(time=trace.time - start), drain=True)
-    tally = Tally(len(scenario.classes), 0, network.arrived)
-    tally.add(departed)
-    departures = np.full(network.arrived, np.nan)
-    departures[departed["number"]] = start + departed["left"]
+    tally = Tally(len(scenario.classes), 0, packets)
+    departures = np.full(packets, np.nan)
+    while (start := network.arrived) < packets:
+        # All packets of one instant must be in one chunk.
+        last = time[min(start + CHUNK, packets) - 1] * SAME_INSTANT**2
+        stop = int(np.searchsorted(time, last, "right"))
+        chunk = Arrivals._make(column[start:stop] for column in (time, *trace[1:]))
+        departed = network.feed(chunk, drain=stop == packets)
+        tally.add(departed)
+        departures[departed["number"]] = origin + departed["left"]
+        on_chunk(tally.counted)
     return tally.statistics(), departures

@@ -85,7 +85,7 @@ def _count(
         moment.at_server += packet.left - packet.joined
         moment.least, moment.most = min(moment.least, latency), max(moment.most, latency)
 
-        place = (np.float64(latency).view(np.int64) >> _DROPPED_BITS) - _FIRST_BIN
+        place = int(np.float64(latency).view(np.int64) >> _DROPPED_BITS) - _FIRST_BIN
         histogram[kind, min(max(place, 0), _BINS - 1)] += 1
 
 

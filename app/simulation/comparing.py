@@ -1,0 +1,92 @@
+"""`compare`: many policies on the very same packets."""
+
+from collections.abc import Sequence
+
+from m2msched.core.errors import InputError
+from m2msched.core.simulator.runs import warm_up
+from m2msched.inputs.loading import ScenarioSource, load_scenario
+from m2msched.inputs.options import whole_number
+from m2msched.outputs.files import PathLike, make_folder, write_csv
+from m2msched.outputs.progress import OnProgress, quiet
+from m2msched.outputs.records import write_record
+from m2msched.outputs.result import Result
+from m2msched.simulation.experiment import (
+    MOST_PACKETS,
+    PACKETS,
+    Experiment,
+    Weights,
+    check_policy,
+    checked_weights,
+    policy_names,
+    recorded_options,
+)
+from m2msched.simulation.judging import Verdict, interval, judge_traffic
+from m2msched.simulation.results import Comparison, Standing, write_latencies
+
+_COLUMNS = ("policy", "utility", "log_utility", "log_utility_ci95", "loss", "loss_ci95")
+
+
+def compare(
+    scenario: ScenarioSource,
+    *,
+    policies: Sequence[str] | None = None,
+    packets: int = PACKETS,
+    seed: int = 0,
+    weights: Weights | None = None,
+    schedule: Result | PathLike | None = None,
+    out: PathLike | None = None,
+    progress: OnProgress = quiet,
+) -> Comparison:
+    """Simulate `policies`, or all of them, and set each against the first.
+
+    The other options are those of `simulate`, and each policy gets the result it would get there.
+    """
+    network = load_scenario(scenario)
+    if policies is not None and (isinstance(policies, str) or not len(policies)):
+        raise InputError("policies: give a list of one name or more, or None for all.")
+    names = list(dict.fromkeys(policy_names(network) if policies is None else policies))
+    for name in names:
+        check_policy(name, network)
+    packets = whole_number("packets", packets, 1, MOST_PACKETS)
+    seed = whole_number("seed", seed, 0)
+    given = checked_weights(weights, network, names)
+    folder = None if out is None else make_folder(out)
+    experiment = Experiment.prepare(network, names, schedule, progress)
+
+    verdicts = [
+        judge_traffic(experiment, experiment.contender(name, given), packets, seed, progress)
+        for name in names
+    ]
+    options = recorded_options(
+        policies=names, packets=packets, seed=seed, weights=given, schedule=schedule
+    )
+    result = Comparison(
+        scenario=network,
+        options=options,
+        seed=seed,
+        packets=packets,
+        warm_up=warm_up(packets),
+        subcarriers=experiment.subcarriers_by_name,
+        notes=verdicts[0].notes,  # They follow from the packets, which all policies share.
+        policies={each.outcome.policy: _standing(each, verdicts[0]) for each in verdicts},
+    )
+    if folder is not None:
+        # Here, so that a comparison with no files loads no Matplotlib.
+        from m2msched.figures.comparison import plot_comparison
+
+        record = result.to_dict()
+        rows = ([row[column] for column in _COLUMNS] for row in record["policies"].values())
+        write_csv(folder / "comparison.csv", _COLUMNS, rows)
+        write_latencies(folder / "latency.csv", result.policies)
+        plot_comparison(folder / "comparison.png", record["policies"])
+        write_record(folder, record)
+    return result
+
+
+def _standing(verdict: Verdict, first: Verdict) -> Standing:
+    # Both saw the same packets in each batch, so most of their noise cancels in the difference.
+    return Standing(
+        **vars(verdict.outcome),
+        loss=first.outcome.log_utility - verdict.outcome.log_utility,
+        loss_ci95=interval(first.deviations - verdict.deviations),
+    )

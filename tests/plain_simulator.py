@@ -1,0 +1,122 @@
+"""Every policy written the slow and obvious way, one node at a time, in exact fractions."""
+
+from dataclasses import dataclass
+from fractions import Fraction
+
+
+@dataclass(eq=False)
+class Packet:
+    number: int
+    time: Fraction
+    kind: int
+    size: Fraction
+    unsent: Fraction = Fraction(0)
+
+
+def by_rank(ranks):
+    return lambda: lambda waiting, period: min(waiting, key=lambda packet: ranks[packet.kind])
+
+
+def max_weight():
+    def pick(waiting, period):
+        kinds = [packet.kind for packet in waiting]
+        return waiting[kinds.index(max(sorted(kinds), key=kinds.count))]
+
+    return lambda: pick
+
+
+def rounds(quanta, cost):
+    def visits(waiting):
+        credit = [0] * len(quanta)
+        while True:
+            for kind, quantum in enumerate(quanta):
+                credit[kind] += quantum
+                while head := next((packet for packet in waiting if packet.kind == kind), None):
+                    if cost(head) > credit[kind]:
+                        break
+                    credit[kind] -= cost(head)
+                    yield head
+                else:
+                    credit[kind] = 0
+
+    def start():
+        running = []
+
+        def pick(waiting, period):
+            running[:] = running or [visits(waiting)]
+            return next(running[0])
+
+        return pick
+
+    return start
+
+
+def fluid_finishes(packets, weights, rate):
+    """When a fluid server would finish each packet, if no more came. It knows no virtual time."""
+    left, finish, now = {}, {}, packets[0].time
+    coming = list(packets)
+    while coming or left:
+        while coming and coming[0].time <= now:
+            packet = coming.pop(0)
+            left[packet] = packet.size
+        heads = {packet.kind: packet for packet in reversed(left)}.values()
+        total = sum(weights[head.kind] for head in heads)
+        speeds = {head: rate * weights[head.kind] / total for head in heads}
+        steps = [left[head] / speed for head, speed in speeds.items()]
+        step = min(steps + [packet.time - now for packet in coming[:1]])
+        now += step
+        for head, speed in speeds.items():
+            left[head] -= speed * step
+            if not left[head]:
+                finish[head] = now
+                del left[head]
+    return finish
+
+
+def fair_queueing(weights, rate):
+    def pick(waiting, period):
+        finish = fluid_finishes(period, weights, rate)
+        return min(waiting, key=lambda packet: (finish[packet], packet.kind))
+
+    return lambda: pick
+
+
+def serve(packets, rate, start_period, preemptive=False):
+    """The packets as they leave one node. `start_period()` gives a busy period's way to pick."""
+    coming, waiting, left = list(packets), [], []
+    while coming:
+        now, pick, period = coming[0].time, start_period(), []
+        while True:
+            # A packet that comes just as the last one leaves belongs to the next busy period.
+            while coming and (
+                coming[0].time < now or (coming[0].time == now and (waiting or not period))
+            ):
+                packet = coming.pop(0)
+                packet.unsent = packet.size
+                waiting.append(packet)
+                period.append(packet)
+            if not waiting:
+                break
+            packet = pick(waiting, period)
+            step = packet.unsent / rate
+            if preemptive and coming:
+                step = min(step, coming[0].time - now)
+            now, packet.unsent = now + step, packet.unsent - step * rate
+            if not packet.unsent:
+                waiting.remove(packet)
+                left.append(Packet(packet.number, now, packet.kind, packet.size))
+    return left
+
+
+def departures(trace, link_rates, server_rate, policy_at, preemptive=False):
+    """When each packet leaves the server. `policy_at(rate)` gives a node's `start_period`."""
+    entering = [[] for _ in range(len(link_rates) + 1)]
+    for number, (time, kind, entry, size) in enumerate(zip(*trace, strict=True)):
+        entering[entry].append(Packet(number, Fraction(time), int(kind), Fraction(size)))
+    merged = []
+    for packets, rate in zip(entering, map(Fraction, link_rates), strict=False):
+        merged += serve(packets, rate, policy_at(rate))
+    merged = sorted(merged + entering[-1], key=lambda packet: packet.time)
+    rate = Fraction(server_rate)
+    left = serve(merged, rate, policy_at(rate), preemptive)
+    return [float(packet.time) for packet in sorted(left, key=lambda packet: packet.number)]
