@@ -26,6 +26,7 @@ def _draw_utility(axes: Axes, policies: Policies) -> None:
     axes.axvline(values[0], color="black", linestyle=":", linewidth=1, marker="")
     axes.set_yticks(range(len(policies)), map(_label, policies))
     axes.set_ylim(len(policies) - 0.5, -0.5)
+    axes.locator_params(axis="x", nbins=5)
     axes.set_xlabel("log utility (higher is better)")
 
 
