@@ -22,17 +22,16 @@ def split(address: str) -> tuple[str, int]:
     return match[1], int(match[2])
 
 
-def reach(address: str) -> tuple[str, str]:
+def reach(host: str, port: int) -> tuple[str, str]:
     """Connect to a head. Return its address in numbers, and the IP that it sees us at."""
-    head = split(address)
     with socket.socket() as probe:
         probe.settimeout(_CONNECT_SECONDS)
         try:
-            probe.connect(head)
+            probe.connect((host, port))
         except OSError as error:
             raise ClusterError(
-                f"no cluster answers at {address} ({error.strerror or error}). Check the address, "
-                "and that `m2msched cluster start` is running there."
+                f"no cluster answers at {host}:{port} ({error.strerror or error}). Check the "
+                "address, and that `m2msched cluster start` is running there."
             ) from error
         return "{}:{}".format(*probe.getpeername()), probe.getsockname()[0]
 

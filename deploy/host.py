@@ -11,6 +11,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import threading
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -18,19 +19,20 @@ from pathlib import Path
 from m2msched.core.errors import ClusterError
 from m2msched.deploy.addresses import LOOPBACK
 from m2msched.deploy.guard import host_environment
-from m2msched.deploy.processes import kill_session
+from m2msched.deploy.processes import kill_session, uninterrupted
 
 _START_SECONDS = 120
 STOP_SECONDS = 3
+FOLDER_PREFIX = "m2msched-"
 
 # Ray puts its sockets some 68 bytes below this folder, and a socket's path holds 107.
 _LONGEST_FOLDER = 39
 
 
 def _make_folder() -> str:
-    root = os.environ.get("RAY_TMPDIR") or tempfile.gettempdir()
-    fits = len(os.fsencode(Path(root).absolute() / "m2msched-12345678")) <= _LONGEST_FOLDER
-    return tempfile.mkdtemp(prefix="m2msched-", dir=Path(root).absolute() if fits else "/tmp")
+    root = Path(os.environ.get("RAY_TMPDIR") or tempfile.gettempdir()).absolute()
+    fits = len(os.fsencode(root / f"{FOLDER_PREFIX}12345678")) <= _LONGEST_FOLDER
+    return tempfile.mkdtemp(prefix=FOLDER_PREFIX, dir=root if fits and root.is_dir() else "/tmp")
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ class Plan:
 
 
 class Host:
-    """A host that has begun to start. `stop` it, whatever happens."""
+    """A host that has begun to start. Either `stop` or `release` it."""
 
     def __init__(self, plan: Plan, token: str) -> None:
         self.plan = plan
@@ -66,17 +68,22 @@ class Host:
         assert self.keeper.stdout is not None
         if not select.select([self.keeper.stdout], [], [], _START_SECONDS)[0]:
             raise ClusterError(f"Ray did not start in {_START_SECONDS} s. Is the machine busy?")
-        answer = json.loads(self.keeper.stdout.readline() or "{}")
+        with self.keeper.stdout as pipe:
+            answer = json.loads(pipe.readline() or "{}")
         if "address" not in answer:
-            raise ClusterError(f"Ray could not start: {answer.get('detail', 'it was killed')}")
+            raise ClusterError(f"Ray could not start: {answer.get('error', 'it was killed')}")
         return str(answer["address"])
+
+    def release(self) -> None:
+        """Leave the host running, and collect its exit status whenever it ends."""
+        threading.Thread(target=self.keeper.wait, daemon=True).start()
 
     def stop(self) -> None:
         """End the host's processes and remove its folder."""
-        with self.keeper:
+        with uninterrupted(), self.keeper:
             self.keeper.terminate()
             if self.plan.head:  # A member takes leave of its head first.
                 with suppress(subprocess.TimeoutExpired):
                     self.keeper.wait(STOP_SECONDS)
             kill_session(self.keeper.pid)
-        shutil.rmtree(self.plan.folder, ignore_errors=True)
+            shutil.rmtree(self.plan.folder, ignore_errors=True)

@@ -101,7 +101,7 @@ def keep(plan: Plan) -> None:
         try:
             (_start_embedded if plan.port is None and not plan.head else _start_networked)(plan)
         except Exception as error:
-            print(json.dumps({"error": type(error).__name__, "detail": str(error)}), file=answer)
+            print(json.dumps({"error": str(error) or repr(error)}), file=answer)
             return
         node = _LeanNode.started
         print(json.dumps({"address": node.gcs_address}), file=answer)

@@ -1,9 +1,11 @@
 """Ending the processes that we started, by their ids and never by name."""
 
 import os
+import signal
+import threading
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 
 import psutil
 
@@ -16,6 +18,22 @@ def wait_until(condition: Callable[[], object], seconds: float) -> bool:
             return False
         time.sleep(0.01)
     return True
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Hold Ctrl-C and SIGTERM back until the end of a short block that must be done whole."""
+    held: list[int] = []
+    try:
+        with ExitStack() as stack:
+            if threading.current_thread() is threading.main_thread():  # No other is interrupted.
+                for number in (signal.SIGINT, signal.SIGTERM):
+                    handler = signal.signal(number, lambda number, _: held.append(number))
+                    stack.callback(signal.signal, number, handler or signal.SIG_DFL)
+            yield
+    finally:
+        if held:
+            signal.raise_signal(held[0])
 
 
 def is_running(process: psutil.Process) -> bool:

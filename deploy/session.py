@@ -11,8 +11,9 @@ from m2msched.core.errors import ClusterError
 from m2msched.deploy.addresses import reach, split
 from m2msched.deploy.guard import client_settings
 from m2msched.deploy.host import Host, Plan
-from m2msched.deploy.survey import survey
-from m2msched.deploy.tokens import new_token, user_token
+from m2msched.deploy.processes import uninterrupted
+from m2msched.deploy.survey import contact
+from m2msched.deploy.tokens import new_token
 
 
 @contextmanager
@@ -26,7 +27,7 @@ def ray_session(address: str | None = None) -> Iterator[None]:
     ray = sys.modules.get("ray")
     if ray is not None and ray.is_initialized():
         current = ray.get_runtime_context().gcs_address
-        if address is not None and reach(address)[0] != current:
+        if address is not None and reach(*split(address))[0] != current:
             raise ClusterError(
                 f"cannot join {address}: this process is connected to Ray at {current}. "
                 "Call ray.shutdown() first, or give no address."
@@ -34,29 +35,21 @@ def ray_session(address: str | None = None) -> Iterator[None]:
         yield
         return
 
+    head = None if address is None else contact(address)
+    token = head.token if head else new_token()
     with ExitStack() as stack:
-        host, token = _begin_host(address)
-        stack.callback(_forget_token)
-        stack.callback(host.stop)
-        stack.enter_context(_environment(client_settings(token)))
+        with uninterrupted():
+            # A program needs a host on its own machine. One that has no CPU gets no actor.
+            host = Host(Plan(head.own_ip, head=head.address, cpus=0) if head else Plan(), token)
+            stack.callback(_forget_token)
+            stack.callback(host.stop)
+            stack.enter_context(_environment(client_settings(token)))
+            _import_ray(stack)  # The host starts meanwhile.
         _connect(stack, host)
         yield
 
 
-def _begin_host(address: str | None) -> tuple[Host, str]:
-    if address is None:
-        token = new_token()
-        return Host(Plan(), token), token
-    split(address)
-    token = user_token()
-    head, ip = reach(address)
-    survey(head, token)
-    # Ray's programs need a host on their own machine. This one has no CPU, so it gets no actor.
-    return Host(Plan(ip, head=head, cpus=0), token), token
-
-
-def _connect(stack: ExitStack, host: Host) -> None:
-    import ray  # The host starts meanwhile.
+def _import_ray(stack: ExitStack) -> None:
     from ray._private import ray_constants, utils, worker
 
     # Ray may have been imported before the guard was set.
@@ -68,12 +61,16 @@ def _connect(stack: ExitStack, host: Host) -> None:
     stack.enter_context(_replaced(utils, "set_sigterm_handler", lambda *_: None))
     stack.enter_context(_replaced(worker, "print_to_stdstream", lambda *_, **__: None))
 
+
+def _connect(stack: ExitStack, host: Host) -> None:
+    import ray
+
     logger = logging.getLogger("ray")
     stack.callback(logger.setLevel, logger.level)
     head = host.ready()
     stack.callback(ray.shutdown)
     try:
-        with _muted():  # Ray's C++ half announces that it will keep quiet.
+        with uninterrupted(), _muted():
             ray.init(
                 address=head,
                 logging_level=logging.CRITICAL,
@@ -117,6 +114,7 @@ def _replaced(owner: object, name: str, value: object) -> Iterator[None]:
 
 @contextmanager
 def _muted() -> Iterator[None]:
+    # As it connects, Ray's C++ half announces on standard error that it will keep quiet.
     with os.fdopen(os.dup(2), "wb") as terminal, Path(os.devnull).open("wb") as nowhere:
         try:
             os.dup2(nowhere.fileno(), 2)

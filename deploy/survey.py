@@ -6,12 +6,15 @@ end is not what it expects, and cannot be told otherwise.
 
 import json
 import os
+import signal
 import subprocess
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from m2msched.core.errors import ClusterError
+from m2msched.deploy.addresses import reach, split
 from m2msched.deploy.guard import client_settings
+from m2msched.deploy.tokens import user_token
 
 _ANSWER_SECONDS = 5
 _IMPORT_SECONDS = 60
@@ -25,6 +28,24 @@ class ClusterHost:
     name: str
     cpus: float
     head: bool
+
+
+@dataclass(frozen=True)
+class Contact:
+    """A head that has accepted the user's token."""
+
+    address: str
+    token: str = field(repr=False)
+    own_ip: str
+    hosts: tuple[ClusterHost, ...]
+
+
+def contact(address: str) -> Contact:
+    """Approach the head at `address`. Bad input is reported before anything is sent."""
+    host, port = split(address)
+    token = user_token()
+    head, own_ip = reach(host, port)
+    return Contact(head, token, own_ip, survey(head, token))
 
 
 def survey(address: str, token: str) -> tuple[ClusterHost, ...]:
@@ -54,8 +75,6 @@ def survey(address: str, token: str) -> tuple[ClusterHost, ...]:
 
 
 def _ask(address: str) -> object:
-    import signal
-
     from ray._raylet import GcsClient  # type: ignore[attr-defined]
     from ray.exceptions import AuthenticationError
 

@@ -6,28 +6,33 @@ from pathlib import Path
 
 from m2msched.core.errors import InputError
 
+_VARIABLE = "RAY_AUTH_TOKEN"
+
 
 def new_token() -> str:
     """A token of 256 random bits."""
     return secrets.token_hex(32)
 
 
-def token_file() -> Path:
-    """Where the token is, unless RAY_AUTH_TOKEN holds it."""
-    return Path(os.environ.get("RAY_AUTH_TOKEN_PATH") or Path.home() / ".ray" / "auth_token")
+def token_place() -> str:
+    """The variable or the file that holds the user's token."""
+    if os.environ.get(_VARIABLE):
+        return _VARIABLE
+    return os.environ.get("RAY_AUTH_TOKEN_PATH") or str(Path.home() / ".ray" / "auth_token")
 
 
 def user_token(create: bool = False) -> str:
     """The user's token. With `create`, a user who has none gets one that only they can read."""
-    if token := os.environ.get("RAY_AUTH_TOKEN", "").strip():
-        return _checked(token, "RAY_AUTH_TOKEN")
-    path = token_file()
+    place = token_place()
+    if place == _VARIABLE:
+        return _checked(os.environ[_VARIABLE].strip(), place)
+    path = Path(place)
     try:
         if create and not path.exists():
             path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
             path.touch(mode=0o600)
             path.write_text(new_token())
-        return _checked(path.read_text(errors="replace").strip(), str(path))
+        return _checked(path.read_text("utf-8-sig", errors="replace").strip(), place)
     except OSError as error:
         raise InputError(
             f"{path}: no cluster token ({error.strerror}). Copy the head's token to this file, "

@@ -1,0 +1,124 @@
+import os
+import signal
+import socket
+import sys
+
+import pytest
+from real_processes import family, finish, names, start_long_run, survivors, wait_for
+
+from m2msched import ClusterError, InputError
+from m2msched.deploy.session import ray_session
+
+TWO_SESSIONS = """
+import os, signal, sys
+import psutil, ray
+from m2msched.deploy.processes import is_running
+from m2msched.deploy.session import ray_session
+
+@ray.remote(num_cpus=0.01)
+class Noisy:
+    def settings(self):
+        print("chatter")
+        print("chatter", file=sys.stderr)
+        return os.getpid(), os.environ["OPENBLAS_NUM_THREADS"], os.environ["RAY_AUTH_TOKEN"]
+
+    def die(self):
+        os._exit(1)
+
+before = dict(os.environ), signal.getsignal(signal.SIGTERM)
+tokens = set()
+for _ in range(2):
+    with ray_session():
+        with ray_session():
+            actor = Noisy.remote()
+        pid, threads, token = ray.get(actor.settings.remote())
+        assert pid != os.getpid() and threads == "1"
+        tokens.add(token)
+        children = psutil.Process().children(recursive=True)
+        try:
+            ray.get(actor.die.remote())
+        except ray.exceptions.ActorDiedError:
+            ray.get(Noisy.remote().settings.remote())
+    assert not ray.is_initialized()
+    assert not any(map(is_running, children))
+    assert (dict(os.environ), signal.getsignal(signal.SIGTERM)) == before
+assert len(tokens) == 2
+"""
+
+WAITING = """
+import time
+from m2msched.deploy.session import ray_session
+with ray_session():
+    print("up", flush=True)
+    time.sleep(600)
+"""
+
+
+@pytest.mark.ray
+def test_sessions_in_a_row_are_silent_and_leave_nothing(machine):
+    done = machine.run(sys.executable, "-c", TWO_SESSIONS)
+    assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
+    assert list(machine.temp.iterdir()) == list(machine.home.iterdir()) == []
+
+
+@pytest.mark.ray
+def test_ctrl_c_in_the_middle_of_the_start_leaves_nothing(machine):
+    driver = machine.start(sys.executable, "-c", WAITING)
+    wait_for(lambda: "raylet" in names(family(driver.pid)), "Ray to begin")
+    processes = family(driver.pid)
+    os.killpg(driver.pid, signal.SIGINT)
+    assert finish(driver).stderr.endswith("KeyboardInterrupt\n")
+    assert survivors(processes) == list(machine.temp.iterdir()) == []
+
+
+@pytest.mark.ray
+def test_the_cluster_does_not_outlive_a_killed_program(machine):
+    driver = machine.start(sys.executable, "-c", WAITING)
+    assert driver.stdout.readline() == "up\n"
+    processes = family(driver.pid)
+    assert {"gcs_server", "raylet"} <= names(processes)
+    driver.kill()
+    wait_for(lambda: not survivors(processes), "the cluster to end")
+    assert list(machine.temp.iterdir()) == []
+
+
+@pytest.mark.ray
+@pytest.mark.parametrize(
+    ("send", "number"), [(os.killpg, signal.SIGINT), (os.kill, signal.SIGTERM)]
+)
+def test_a_signal_stops_a_run_and_leaves_no_process(machine, send, number):
+    run = start_long_run(machine)
+    processes = family(run.pid)
+    assert "raylet" in names(processes)
+    send(run.pid, number)
+    done = finish(run)
+    assert (done.returncode, done.stdout) == (128 + number, "")
+    assert "Traceback" not in done.stderr
+    assert not (machine.home / "out" / "result.json").exists()
+    assert survivors(processes) == list(machine.temp.iterdir()) == []
+
+
+def test_importing_the_session_does_not_import_ray(machine):
+    script = "import sys, m2msched.deploy.session; print('ray' in sys.modules)"
+    assert machine.run(sys.executable, "-c", script).stdout == "False\n"
+
+
+@pytest.mark.parametrize(
+    "address", ["", "auto", "local", "head", ":1", "head:0", "head:65536", "ray://head:1", "a..b:1"]
+)
+def test_a_malformed_address_is_bad_input(address):
+    with pytest.raises(InputError, match="expected HOST:PORT"), ray_session(address):
+        pass
+
+
+@pytest.mark.ray
+def test_a_connected_program_may_name_its_own_cluster_but_no_other(ray_cluster):
+    import ray
+
+    with ray_session(ray.get_runtime_context().gcs_address):
+        pass
+    assert ray.is_initialized()
+    with socket.create_server(("127.0.0.1", 0)) as other:
+        address = "{}:{}".format(*other.getsockname())
+        with pytest.raises(ClusterError, match=r"ray\.shutdown"), ray_session(address):
+            pass
