@@ -69,8 +69,8 @@ def scenario_from_document(document: Any, where: str = "result") -> Scenario:
             rates=nodes["rate"],
             gains=nodes["gain"],
             name=document["name"],
-            classes=classes["name"],
-            aggregators=nodes["name"],
+            classes=classes["name"] or (),
+            aggregators=nodes["name"] or (),
             feasible=False,
         )
     except InputError as error:

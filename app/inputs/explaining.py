@@ -11,7 +11,7 @@ from m2msched.inputs.schema import SECTIONS, ScenarioFile, Section
 
 _WANTED = {
     "string_type": "text, in quotes",
-    "int_type": "a whole number",
+    "int_type": "a whole number, with no quotes",
     "dict_type": "a table, as in { alarm = 0.5 }",
     "model_type": "a table, under one pair of brackets as in [server]",
     "list_type": "a list of tables, each under two pairs of brackets as in [[class]]",

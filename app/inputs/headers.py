@@ -58,7 +58,9 @@ class Expected:
     def find(self, header: Sequence[str], place: str) -> tuple[dict[str, Column], tuple[str, ...]]:
         """The expected columns that a header has, and its other cells."""
         if len(header) > limits.TABLE_COLUMNS:
-            raise InputError(f"{place}: over {limits.TABLE_COLUMNS:,} columns. Remove some.")
+            raise InputError(
+                f"{place}: over the limit of {limits.TABLE_COLUMNS:,} columns. Remove some."
+            )
         columns: dict[str, Column] = {}
         others = []
         for position, cell in enumerate(header):

@@ -100,4 +100,6 @@ def make_scenario(
 def _names(given: Sequence[str] | None, stem: str, count: int) -> tuple[str, ...]:
     if given is None:
         return tuple([f"{stem}{number}" for number in range(1, count + 1)])
+    if isinstance(given, str):
+        raise InputError(f"{given!r} is one name. Give a list of names.")
     return tuple([str(name) if isinstance(name, np.str_) else name for name in given])

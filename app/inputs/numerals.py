@@ -25,10 +25,13 @@ _GROUPED = re.compile(
     rf"[1-9]\d{{0,2}}([.,]|{_GAP})(?:\d{{2,3}}(?=,)\1|\d{{3}}\1)*\d{{3}}(?:(?!\1)([.,])\d*)?"
 )
 _LONGEST = 400
+_NARROW = {ord(character) + 0xFEE0: character for character in "0123456789.,+-"}
+"""From the full-width forms that East Asian keyboards type."""
 
 
 def split_number(text: str, marks: Marks = POINT) -> tuple[float, str]:
     """The number with which a text starts, and the rest of the text."""
+    text = text if text.isascii() else text.translate(_NARROW)
     match = _LEADING.fullmatch(text) if len(text) <= _LONGEST else None
     if not match:
         raise InputError(f"{quoted(text)} is not a finite number. Write one such as 12.5.")

@@ -50,6 +50,7 @@ def read_scenario_file(path: Path) -> Scenario:
 
 def _parse(path: Path) -> dict[str, Any]:
     text = decode(read_bytes(path, limits.SCENARIO_BYTES), path)
+    text = text.replace("\N{NO-BREAK SPACE}", " ")  # Pasting from a document brings these.
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:

@@ -87,6 +87,11 @@ class Table:
         filled = ~self.blank(column)
         if blank is None:
             self._refuse_blanks(column)
+        if kind.needs_unit and not unit and filled.any() and _all_bare(cells[filled]):
+            raise InputError(
+                f"{self.place(int(filled.argmax()), column)}: the unit is missing. Write each cell "
+                f'as in "{kind.example}", or the header as "{column} ({kind.example.split()[-1]})".'
+            )
         values = np.full(len(self), blank, np.float64)
         try:
             values[filled] = self._plain(cells[filled]) * kind.scale(unit)
@@ -97,10 +102,17 @@ class Table:
     def times(self, column: str) -> Floats:
         """Seconds: a column's own numbers, or the time since its first row if it holds dates."""
         cells = self._cells(column)
-        if not is_moment(cells[0]):
-            return self.numbers(column, DURATION)
-        self._refuse_blanks(column)
-        return self._parsed(column, Clock(cells).seconds)
+        if is_moment(cells[0]):
+            self._refuse_blanks(column)
+            return self._parsed(column, Clock(cells).seconds)
+        seconds = self.numbers(column, DURATION)
+        # A spreadsheet counts days from 1900, so these are its dates from 2009 to 2050.
+        if not self.columns[column].unit and seconds.min() > 40_000 and seconds.max() < 55_000:
+            note(
+                f"{self.place(0, column)}: read as seconds. If these are a spreadsheet's dates, "
+                f'call the column "{column} (days)".'
+            )
+        return seconds
 
     def _cells(self, column: str) -> Cells:
         return self.cells[:, self.columns[column].position]
@@ -151,6 +163,10 @@ class Table:
             bad, lambda row: (self.place(row, column), problem(self._cells(column)[row]))
         )
         faults.stop()
+
+
+def _all_bare(cells: Cells) -> bool:
+    return bool((np.strings.strip(cells, "0123456789.,+-") == "").all())
 
 
 def read_table(

@@ -15,6 +15,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gbk", "cp949", "cp950"]
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -42,6 +43,25 @@ def _declared(data: bytes) -> str | None:
     return None
 
 
+def _legacy(data: bytes, path: Path) -> str:
+    """Text that is not UTF-8. Code pages agree on digits and marks, so only names are at stake."""
+    salvaged = data.decode("utf-8", "replace")
+    lost = salvaged.count("\N{REPLACEMENT CHARACTER}")
+    if len(salvaged) - len(salvaged.encode("ascii", "ignore")) > 3 * lost:
+        note(f"{path}: {lost:,} of its bytes are not UTF-8. If names look wrong, retype them.")
+        return salvaged
+    page = "cp1252"
+    # Western text has an accent here and there; other scripts have whole words outside ASCII.
+    if re.search(rb"[\x80-\xff]{4}", data):
+        from charset_normalizer import from_bytes
+
+        words = b" ".join(re.findall(rb"[\x80-\xff][@-\xff ]*", data[:1_000_000]))
+        if likeliest := from_bytes(words, cp_isolation=_CODE_PAGES).best():
+            page = likeliest.encoding
+    note(f"{path}: not UTF-8, so it is read as {page}. If names look wrong, save it as UTF-8.")
+    return data.decode(page, "replace")
+
+
 def decode(data: bytes, path: Path) -> str:
     """The text, with no byte-order mark and with every line ending in a line feed."""
     encoding = _declared(data)
@@ -53,10 +73,7 @@ def decode(data: bytes, path: Path) -> str:
                 f"{path}: damaged {encoding.upper()} text at byte {error.start:,}. "
                 "Save it again as UTF-8."
             ) from error
-        # Code pages agree on digits and punctuation, so only names can come out wrong.
-        text = data.decode("cp1252", errors="replace")
-        if "\0" not in text:
-            note(f"{path}: not UTF-8, so read as Windows-1252. If names look wrong, save as UTF-8.")
+        text = "\0" if b"\0" in data else _legacy(data, path)
     if "\0" in text:
         raise InputError(f"{path}: not a text file. Save it as UTF-8 text.")
     text = text.lstrip("\ufeff").removesuffix("\x1a")

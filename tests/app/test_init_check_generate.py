@@ -1,0 +1,114 @@
+import json
+
+import pytest
+
+from m2msched import InputError, check, generate, load_scenario
+from m2msched.core.exact import optimum
+from m2msched.core.latency import Queues
+from m2msched.core.orders import ServerQueue
+from m2msched.inputs.document import fingerprint
+
+
+def edit(path, old, new):
+    path.write_text(path.read_text(encoding="utf-8").replace(old, new), encoding="utf-8")
+
+
+def test_init_writes_a_scenario_with_no_faults(cli, tmp_path):
+    assert cli("init", "--out", tmp_path).status == 0
+    checked = cli("check", tmp_path / "scenario.toml")
+    assert (checked.status, checked.stderr) == (0, "")
+    assert "harbour" in checked.stdout
+
+
+@pytest.mark.parametrize("command", [["init"], ["generate", 3]])
+@pytest.mark.parametrize("name", ["scenario.toml", "aggregators.csv"])
+def test_a_users_file_is_never_replaced(cli, tmp_path, command, name):
+    (tmp_path / name).write_text("mine")
+    assert cli(*command, "--out", tmp_path).status == 2
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+def test_check_lists_the_faults_of_the_file_and_its_table_together(cli, tmp_path):
+    cli("init", "--out", tmp_path)
+    edit(tmp_path / "scenario.toml", '"1 Mbps"', '"1"')
+    edit(tmp_path / "scenario.toml", "beta = 0.6", "beat = 0.6")
+    edit(tmp_path / "aggregators.csv", "suburb,8,150", "plant,8,-150")
+    checked = cli("check", tmp_path, "--json")
+    faults = json.loads(checked.stdout)["faults"]
+    assert checked.status == 2
+    for fault, cause in zip(faults, ["unit", "'beta'", "repeated", "negative"], strict=True):
+        assert cause in fault
+        assert fault in checked.stderr
+
+
+def test_check_shows_the_loads_of_an_overloaded_network(cli, tmp_path):
+    cli("init", "--out", tmp_path)
+    edit(tmp_path / "scenario.toml", "subcarriers = 12", "subcarriers = 5")
+    checked = cli("check", tmp_path)
+    assert checked.status == 2
+    assert "harbour" in checked.stdout
+    assert "need 7" in checked.stderr
+    assert check(tmp_path).spare == -2
+
+
+def test_loads_are_bytes_offered_over_the_rate():
+    loads = check("four-aggregators").loads
+    assert loads["ma1"] == pytest.approx((0.05 * 14 + 0.04 * 11 + 0.03 * 8 + 0.01 * 6) / 34)
+    assert check("single-server").loads == pytest.approx({"server": 0.6609})
+
+
+def test_a_note_goes_to_standard_error(cli, tmp_path):
+    cli("init", "--out", tmp_path)
+    edit(tmp_path / "aggregators.csv", "\n", ",owner\n")
+    checked = cli("check", tmp_path, "--json")
+    assert json.loads(checked.stdout)["ok"]
+    assert checked.stderr.startswith("note: ")
+    assert "'owner'" in checked.stderr
+
+
+def test_a_large_network_is_summarised_on_the_terminal_and_whole_in_json(cli, tmp_path):
+    assert cli("generate", 3000, "--out", tmp_path).status == 0
+    assert len(cli("check", tmp_path).stdout.splitlines()) < 40
+    assert len(json.loads(cli("check", tmp_path, "--json").stdout)["loads"]) == 3001
+
+
+def test_generated_files_load_back_exactly_and_can_be_made_again(tmp_path):
+    for options in ({}, {"spare": 7, "packet_sizes": "constant"}, {"classes": 64}):
+        scenario = generate(50, out=tmp_path, **options)
+        assert fingerprint(load_scenario(tmp_path)) == fingerprint(scenario)
+
+
+def test_a_seed_fixes_the_network():
+    first, again, other = (fingerprint(generate(5, seed=seed)) for seed in (1, 1, 2))
+    assert first == again != other
+
+
+@pytest.mark.parametrize("spare", [0, 13])
+def test_a_spectrum_has_just_the_spare_subcarriers_asked_for(spare):
+    assert check(generate(2000, spare=spare)).spare == spare
+
+
+def test_a_contested_optimum_mixes_orders_and_a_slack_one_loses_little():
+    def best(**options):
+        scenario = generate(30, **options)
+        return optimum(ServerQueue.of(scenario), Queues.aggregators(scenario, scenario.links))
+
+    for seed in range(8):
+        assert len(best(seed=seed).choices()) >= 3
+        assert best(seed=seed, contested=False).bound > -0.05
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"aggregators": 0},
+        {"aggregators": 10**9},
+        {"classes": 65},
+        {"seed": -1},
+        {"spare": 1.5},
+        {"packet_sizes": "x"},
+    ],
+)
+def test_generate_names_a_bad_option(options):
+    with pytest.raises(InputError, match=next(iter(options))):
+        generate(**{"aggregators": 3} | options)
