@@ -3,7 +3,7 @@
 from typing import Literal, TypeAlias
 
 Preemption: TypeAlias = Literal["always", "never", "either"]
-Method: TypeAlias = Literal["exact", "sso", "io"]
+Method: TypeAlias = Literal["exact", "sso", "io", "simulated"]
 Allocation: TypeAlias = Literal["exact", "greedy", "priced", "relaxed"]
 Exchange: TypeAlias = Literal["alpha", "gamma", "price"]
 Update: TypeAlias = Literal["mixed", "simultaneous", "sequential"]

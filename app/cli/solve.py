@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import m2msched
-from m2msched.cli.options import Json, Out, ScenarioArgument
+from m2msched.cli.options import Json, Out, ScenarioArgument, Seed
 from m2msched.cli.results import print_result
 from m2msched.cli.terminal import note, print_json, progress, say
 from m2msched.core.choices import Allocation, Method
@@ -20,6 +20,13 @@ def solve(
     time_limit: Annotated[
         str, typer.Option(metavar="T", help="Branch and bound gives its best so far after this.")
     ] = "30 s",
+    packets: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N", help="For each order of --method simulated.", show_default="200000"
+        ),
+    ] = None,
+    seed: Seed = 0,
     out: Out = None,
     json: Json = False,
 ) -> None:
@@ -30,6 +37,8 @@ def solve(
             method=method,
             allocation=allocation,
             time_limit=time_limit,
+            packets=packets,
+            seed=seed,
             out=out,
             progress=show,
         )
@@ -37,11 +46,16 @@ def solve(
         print_json(result.to_dict())
     else:
         print_result(result)
+        if method == "simulated":
+            say("The latencies at the server were measured by simulation, so nothing is proven.")
         if out:
             say(f"Wrote the result to {out}.")
-    if result.stopped_early and result.bound is not None:
+    if result.stopped_early:
+        within = ""
+        if result.bound is not None:
+            short = result.bound - result.log_utility
+            within = f" Its allocation is within {short:.3g} of the best in log V."
         note(
-            "Branch and bound stopped early, at its time limit. Its allocation is within "
-            f"{result.bound - result.log_utility:.3g} of the best in log V. Raise --time-limit "
+            f"Branch and bound stopped early, at its time limit.{within} Raise --time-limit "
             "to search further."
         )

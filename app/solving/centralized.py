@@ -7,19 +7,21 @@ from m2msched.core import exact, io, sso
 from m2msched.core.allocation import Allocations
 from m2msched.core.arrays import Floats, Ints
 from m2msched.core.choices import Allocation, Method
+from m2msched.core.errors import InputError
 from m2msched.core.greedy import greedy_allocation
 from m2msched.core.latency import Queues
 from m2msched.core.orders import ServerQueue
 from m2msched.core.scenario import Scenario
 from m2msched.core.schedule import Plan
 from m2msched.inputs.loading import ScenarioSource, load_scenario, source_name
-from m2msched.inputs.options import check_choice, seconds
+from m2msched.inputs.options import check_choice, seconds, whole_number
 from m2msched.outputs.files import PathLike, make_folder
 from m2msched.outputs.progress import OnProgress, quiet
 from m2msched.outputs.records import write_record
 from m2msched.outputs.result import Result
 from m2msched.solving.limits import check_solve_fits
-from m2msched.solving.scoring import score
+from m2msched.solving.measured import PACKETS, check_measurable, measured_schedules
+from m2msched.solving.scoring import by_class, score
 
 _METHODS = {"exact": exact.joint_schedules, "sso": sso.joint_schedules, "io": io.joint_schedules}
 
@@ -36,32 +38,53 @@ def solve(
     method: Method = "exact",
     allocation: Allocation = "exact",
     time_limit: float | str = 30.0,
+    packets: int | None = None,
+    seed: int = 0,
     out: PathLike | None = None,
     progress: OnProgress = quiet,
 ) -> Result:
     """Share out the subcarriers by `allocation`, then find the schedules by `method`.
 
     Branch and bound, the `exact` allocation, returns its best so far after `time_limit` seconds.
+    The method `simulated` measures each order of the server on `packets` packets (200,000), drawn
+    from `seed`. Its latencies are the measured ones, so it proves no gap and no bound.
     """
     check_choice("method", method, Method)
     check_choice("allocation", allocation, Allocation)
     time_limit = seconds("time_limit", time_limit)
+    if packets is not None and method != "simulated":
+        raise InputError(f"--packets: {method} simulates none. Add --method simulated.")
+    packets = whole_number("packets", PACKETS if packets is None else packets, 1, 10**12)
+    seed = whole_number("seed", seed, 0)
     network = load_scenario(scenario)
-    check_solve_fits(network, source_name(scenario), method)
+    check_method_fits(network, source_name(scenario), method)
     folder = None if out is None else make_folder(out)
 
     subcarriers, bound, stopped_early = _allocate(network, allocation, time_limit, progress)
     progress("Finding the schedules")
-    queues = Queues.aggregators(network, network.link_rates(subcarriers))
-    plan = Plan(subcarriers, _METHODS[method](ServerQueue.of(network), queues))
-    log_utility, gap, latency = score(network, plan)
-    bound = bound if bound is None else max(bound, log_utility)
-
+    server, rates = ServerQueue.of(network), network.link_rates(subcarriers)
     options = {"method": method, "allocation": allocation, "time_limit": time_limit}
+    if method == "simulated":
+        schedules, measured = measured_schedules(network, rates, packets, seed, progress)
+        plan, latency = Plan(subcarriers, schedules), by_class(network, measured.tolist())
+        log_utility, gap, bound = server.utility.log_value(measured), None, None
+        options |= {"packets": packets, "seed": seed}
+    else:
+        plan = Plan(subcarriers, _METHODS[method](server, Queues.aggregators(network, rates)))
+        log_utility, gap, latency = score(network, plan)
+        bound = bound if bound is None else max(bound, log_utility)
+
     result = Result(network, options, plan, log_utility, gap, bound, stopped_early, latency)
     if folder is not None:
         write_record(folder, result.to_dict())
     return result
+
+
+def check_method_fits(network: Scenario, where: str, method: Method) -> None:
+    """Refuse a network that is too large for the method."""
+    if method == "simulated":
+        check_measurable(network, where)
+    check_solve_fits(network, where, method)
 
 
 def _allocate(

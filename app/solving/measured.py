@@ -1,0 +1,70 @@
+"""The paper's centralized method where arrivals at the AS are not Poisson, as with constant sizes.
+
+No formula gives a G/D/1 queue's latencies, so each priority order of the AS is simulated, all on
+the same packets, and SSO mixes what was measured. The MAs' arrivals are Poisson, so their formula
+stands. What they send on depends a little on their own schedules: they run the model's optimum.
+"""
+
+import math
+from dataclasses import replace
+from itertools import permutations
+
+import numpy as np
+
+from m2msched.core import exact, sso
+from m2msched.core.arrays import Floats
+from m2msched.core.errors import InputError
+from m2msched.core.frank_wolfe import Vertex
+from m2msched.core.latency import Queues, end_to_end
+from m2msched.core.orders import ServerQueue
+from m2msched.core.scenario import Scenario
+from m2msched.core.schedule import Schedules, Share
+from m2msched.core.simulator.policies import scheduled
+from m2msched.core.simulator.runs import measure
+from m2msched.core.simulator.tally import RARE
+from m2msched.inputs.faults import quoted
+from m2msched.inputs.notes import note
+from m2msched.outputs.progress import OnProgress
+from m2msched.outputs.words import some_names
+
+PACKETS = 200_000
+_MOST_CLASSES = 6
+
+
+def check_measurable(scenario: Scenario, where: str) -> None:
+    if (classes := len(scenario.classes)) > _MOST_CLASSES:
+        raise InputError(
+            f"{where}: {classes} classes, but --method simulated holds at most {_MOST_CLASSES}. It "
+            f"would simulate {math.factorial(classes):,} orders. Use --method exact."
+        )
+
+
+def measured_schedules(
+    scenario: Scenario, link_rates: Floats, packets: int, seed: int, progress: OnProgress
+) -> tuple[Schedules, Floats]:
+    """The best schedules, and their latencies from end to end with the AS's part as measured."""
+    server, queues = ServerQueue.of(scenario), Queues.aggregators(scenario, link_rates)
+    modelled = exact.joint_schedules(server, queues)
+    orders = list(permutations(range(len(scenario.classes))))
+    rules = [(order, preemptive) for preemptive in server.disciplines for order in orders]
+    measured = {}
+    for done, (order, preemptive) in enumerate(rules):
+        progress("Simulating each order at the server", done, len(rules))
+        alone = (Share(order, 1.0, preemptive),)
+        policy = scheduled(replace(modelled, server=alone))
+        seen = measure(scenario, link_rates, policy, packets, seed)
+        measured[order, preemptive] = np.where(seen.rare, server.latency(alone), seen.at_server)
+    if rare := [
+        quoted(scenario.classes.names[i]) for i in np.flatnonzero(seen.rare & (scenario.totals > 0))
+    ]:
+        note(
+            f"Fewer than {RARE} packets of {some_names(rare)} came, so the formula stands in for "
+            "their latency at the server. Raise --packets to measure it."
+        )
+
+    schedules = sso.joint_schedules(server, queues, [Vertex(*pair) for pair in measured.items()])
+    at_server = sum(
+        share * measured[order, preempts] for order, share, preempts in schedules.server
+    )
+    at_aggregators = end_to_end(scenario, link_rates, replace(schedules, server=()))
+    return schedules, np.asarray(at_server + at_aggregators)
