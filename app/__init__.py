@@ -36,6 +36,13 @@ if TYPE_CHECKING:
     from m2msched.solving.centralized import solve as solve
     from m2msched.solving.distributed import run as run
     from m2msched.solving.settings import RunOptions as RunOptions
+    from m2msched.studies.exchanges import Overhead as Overhead
+    from m2msched.studies.exchanges import overhead as overhead
+    from m2msched.studies.points import SweepPoint as SweepPoint
+    from m2msched.studies.sweeping import Sweep as Sweep
+    from m2msched.studies.sweeping import sweep as sweep
+    from m2msched.studies.tracing import Trace as Trace
+    from m2msched.studies.tracing import trace as trace
 
 _HOMES = {
     "ClusterError": "core.errors",
@@ -66,6 +73,13 @@ _HOMES = {
     "Simulation": "simulation.results",
     "compare": "simulation.comparing",
     "simulate": "simulation.simulating",
+    "Overhead": "studies.exchanges",
+    "overhead": "studies.exchanges",
+    "SweepPoint": "studies.points",
+    "Sweep": "studies.sweeping",
+    "sweep": "studies.sweeping",
+    "Trace": "studies.tracing",
+    "trace": "studies.tracing",
 }
 
 __all__ = list(_HOMES)

@@ -1,0 +1,96 @@
+"""`m2msched sweep`."""
+
+from itertools import groupby
+from typing import Annotated, Any, get_args
+
+import typer
+
+import m2msched
+from m2msched.cli.options import Json, Out, ScenarioArgument, Seed, Workers
+from m2msched.cli.packets import PACKETS_HELP, POLICIES
+from m2msched.cli.terminal import note, print_json, print_table, progress, say
+from m2msched.core.choices import Allocation, Method
+
+_CURVES_A_TABLE = 4
+_MOST_NOTES = 8
+
+
+def _names(choices: str, default: str | bool) -> Any:
+    return typer.Option(metavar="NAME", help=f"{choices}. Repeat for each.", show_default=default)
+
+
+def sweep(
+    scenario: ScenarioArgument,
+    vary: Annotated[
+        str,
+        typer.Option(
+            metavar="PATH",
+            help="Such as traffic, server.rate, class.c1.b or aggregator.ma1.arrivals.c1.",
+        ),
+    ],
+    values: Annotated[
+        str, typer.Option("--values", help='A range, as "20..60 B/s", or a list, as "1, 2, 5 s".')
+    ],
+    points: Annotated[
+        int | None, typer.Option(metavar="N", help="How many values a range has.", show_default="9")
+    ] = None,
+    log: Annotated[bool, typer.Option("--log", help="Space and plot them by ratio.")] = False,
+    method: Annotated[list[str] | None, _names(", ".join(get_args(Method)), "exact")] = None,
+    allocation: Annotated[
+        list[str] | None, _names(", ".join(get_args(Allocation)), "exact")
+    ] = None,
+    policy: Annotated[list[str] | None, _names(f"Also simulate {POLICIES}", False)] = None,
+    packets: Annotated[int, typer.Option(min=1, help=PACKETS_HELP)] = 1_000_000,
+    seed: Seed = 0,
+    workers: Workers = None,
+    out: Out = None,
+    json: Json = False,
+) -> None:
+    """Vary one number of a scenario. With --out, plot it, and continue after an interruption."""
+    chosen: dict[str, Any] = {"methods": method, "allocations": allocation, "policies": policy}
+    with progress() as show:
+        result = m2msched.sweep(
+            scenario,
+            vary=vary,
+            values=values,
+            points=points,
+            log=log,
+            **{option: names for option, names in chosen.items() if names},
+            packets=packets,
+            seed=seed,
+            workers=workers,
+            out=out,
+            progress=show,
+        )
+    if json:
+        print_json(result.to_dict())
+    else:
+        _print(result)
+        if out:
+            say(f"Wrote the result, its tables and a plot to {out}.")
+    if result.resumed:
+        note(f"Took {result.resumed:,} of the values from the sweep that was interrupted.")
+    notes = list(dict.fromkeys(text for point in result.points for text in point.notes))
+    for text in notes[:_MOST_NOTES]:
+        note(text)
+    if len(notes) > _MOST_NOTES:
+        note(f"There are {len(notes) - _MOST_NOTES:,} more notes, which --json and --out give.")
+
+
+def _cell(point: "m2msched.SweepPoint") -> str:
+    if point.utility is None:
+        return point.status
+    error = point.log_utility_ci95
+    return f"{point.utility:.6g}" if error is None else f"{point.utility:.4g} ±{error:.2%}"
+
+
+def _print(result: "m2msched.Sweep") -> None:
+    rows = [list(row) for _, row in groupby(result.points, key=lambda point: point.value)]
+    for start in range(0, len(rows[0]), _CURVES_A_TABLE):
+        some = slice(start, start + _CURVES_A_TABLE)
+        print_table(
+            f"System utility against {result.parameter}",
+            (result.unit or "value", *(point.curve for point in rows[0][some])),
+            ((f"{row[0].value:.6g}", *map(_cell, row[some])) for row in rows),
+            text_columns=0,
+        )

@@ -1,0 +1,145 @@
+"""One value of a sweep: each method's answer there, and each policy's."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import product
+from typing import Literal, NamedTuple
+
+from m2msched.core.choices import Allocation, Method
+from m2msched.core.errors import InfeasibleError
+from m2msched.core.scenario import Scenario
+from m2msched.inputs.notes import InputNote
+from m2msched.inputs.validity import check_stability
+from m2msched.outputs.result import Result
+from m2msched.simulation.comparing import compare
+from m2msched.solving.centralized import solve
+from m2msched.studies.ranges import Scale
+
+LATENCY_KEYS = ("mean", "ci95", "variance", "p99")
+
+
+@dataclass(frozen=True)
+class SweepPoint:
+    """One curve at one value. What an infeasible network, or a formula, does not give is None."""
+
+    value: float
+    curve: str
+    """The name in the table and the legend."""
+    method: Method
+    allocation: Allocation | None
+    policy: str | None
+    """The simulated policy; None where the figures are the method's own."""
+    status: Literal["ok", "infeasible"] = "ok"
+    utility: float | None = None
+    log_utility: float | None = None
+    log_utility_ci95: float | None = None
+    gap: float | None = None
+    bound: float | None = None
+    subcarriers: dict[str, float] | None = field(default=None, repr=False)
+    classes: dict[str, dict[str, float | None]] = field(default_factory=dict, repr=False)
+    """{class: {mean, ci95, variance, p99}}, of latency from end to end."""
+    notes: list[str] = field(default_factory=list)
+
+
+class _Curve(NamedTuple):
+    curve: str
+    method: Method
+    allocation: Allocation | None
+    policy: str | None
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """All that a worker needs to evaluate a sweep at any of its values."""
+
+    scenario: Scenario
+    path: str
+    change: Callable[[Scenario, float], Scenario]
+    scale: Scale
+    methods: Sequence[Method]
+    allocations: Sequence[Allocation]
+    policies: Sequence[str]
+    packets: int
+    seed: int
+
+    def scenario_at(self, value: float) -> Scenario:
+        return self.change(self.scenario, value * self.scale.worth)
+
+    def place(self, value: float) -> str:
+        """What a message calls this value."""
+        return f"at {self.path} = {value:.12g} {self.scale.unit}".rstrip()
+
+    def __call__(self, value: float) -> list[SweepPoint]:
+        network = self.scenario_at(value)
+        try:
+            check_stability(network, self.place(value))
+        except InfeasibleError as error:
+            curves = (curve for each in self.allocations for curve in self._curves(each))
+            return [
+                SweepPoint(value, *c, "infeasible", notes=str(error).split("\n")) for c in curves
+            ]
+        return [point for each in self.allocations for point in self._points(network, value, each)]
+
+    def _curves(self, allocation: Allocation) -> list[_Curve]:
+        """The methods, then the policies, which are simulated on the first method's plan."""
+        suffix = f", {allocation} allocation" if len(self.allocations) > 1 else ""
+        shown = None if self.scenario.spectrum is None else allocation
+        pairs = [*product(self.methods, [None]), *product(self.methods[:1], self.policies)]
+        return [
+            _Curve((policy or method) + suffix, method, shown, policy) for method, policy in pairs
+        ]
+
+    def _points(
+        self, network: Scenario, value: float, allocation: Allocation
+    ) -> Iterator[SweepPoint]:
+        curves, plans = self._curves(allocation), []
+        for curve in curves[: len(self.methods)]:
+            result, notes = self._solve(network, curve.method, allocation)
+            plans.append(result)
+            yield SweepPoint(
+                value,
+                *curve,
+                utility=result.utility,
+                log_utility=result.log_utility,
+                gap=result.gap,
+                bound=result.bound,
+                subcarriers=result.subcarriers,
+                classes={
+                    name: dict.fromkeys(LATENCY_KEYS) | {"mean": mean}
+                    for name, mean in result.latency.items()
+                },
+                notes=notes,
+            )
+        if not self.policies:
+            return
+        compared = compare(
+            network, policies=self.policies, packets=self.packets, seed=self.seed, schedule=plans[0]
+        )
+        for curve, outcome in zip(curves[len(plans) :], compared.policies.values(), strict=True):
+            yield SweepPoint(
+                value,
+                *curve,
+                utility=outcome.utility,
+                log_utility=outcome.log_utility,
+                log_utility_ci95=outcome.log_utility_ci95,
+                subcarriers=compared.subcarriers,
+                classes={
+                    name: {key: getattr(row, key) for key in LATENCY_KEYS}
+                    for name, row in outcome.classes.items()
+                },
+                notes=compared.notes,
+            )
+
+    def _solve(
+        self, network: Scenario, method: Method, allocation: Allocation
+    ) -> tuple[Result, list[str]]:
+        packets = self.packets if method == "simulated" else None
+        with warnings.catch_warnings(record=True, action="always", category=InputNote) as caught:
+            result = solve(
+                network, method=method, allocation=allocation, packets=packets, seed=self.seed
+            )
+        notes = [str(each.message) for each in caught or ()]
+        if result.stopped_early:
+            notes.append("Branch and bound stopped at its time limit, with its best so far.")
+        return result, notes

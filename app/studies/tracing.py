@@ -1,0 +1,61 @@
+"""`trace`: a finished run's sequence diagram."""
+
+import os
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from m2msched.core.errors import InputError
+from m2msched.inputs.options import whole_number
+from m2msched.outputs.files import PathLike, make_folder, write_text
+from m2msched.outputs.frame_log import FRAME_LOG, read_frames
+from m2msched.outputs.records import Record, provenance, write_record
+from m2msched.outputs.sequence import LANES, TURNS, Diagram, diagram_of
+from m2msched.protocol.codec import BadFrame
+from m2msched.studies.diagrams import as_mermaid, as_text
+
+
+@dataclass(frozen=True)
+class Trace(Diagram):
+    """The result of `trace`: the diagram as data, and drawn in two ways."""
+
+    options: dict[str, Any] = field(repr=False)
+    text: str = field(repr=False)
+    mermaid: str = field(repr=False)
+
+    def to_dict(self) -> Record:
+        """The result as JSON holds it."""
+        return provenance("trace", None, self.options) | asdict(self)
+
+
+def trace(
+    run: PathLike,
+    *,
+    round: int | None = None,
+    lanes: int = LANES,
+    turns: int = TURNS,
+    out: PathLike | None = None,
+) -> Trace:
+    """Draw the frames that `run` logged in its folder, or those of one `round` of stage 2.
+
+    MAs beyond `lanes` share the last lane. A stage of more than `turns` turns loses its middle.
+    """
+    lanes, turns = whole_number("lanes", lanes, 1), whole_number("turns", turns, 2)
+    aggregators, log = read_frames(run)
+    if round is not None:
+        round = whole_number("round", round, 1, max((turn.round for turn in log), default=1))
+        log = [turn for turn in log if turn.round == round]
+    try:
+        diagram = diagram_of(aggregators, log, lanes, turns)
+    except BadFrame as bad:
+        raise InputError(
+            f"{os.fspath(run)}: a frame in its log cannot be read ({bad.reason}). Run it again."
+        ) from bad
+    options = {"run": os.fspath(run), "round": round, "lanes": lanes, "turns": turns}
+    result = Trace(diagram.lanes, diagram.turns, options, as_text(diagram), as_mermaid(diagram))
+    if out is not None:
+        folder = make_folder(out)
+        write_text(folder / "trace.txt", result.text)
+        write_text(folder / "trace.mmd", result.mermaid)
+        if not (folder / FRAME_LOG).exists():  # In a run's own folder, result.json is the run's.
+            write_record(folder, result.to_dict())
+    return result
