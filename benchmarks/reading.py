@@ -66,9 +66,9 @@ def _cost(prepare: Callable[[Path, int], Reading], rows: int) -> tuple[float, fl
 def measure() -> Iterator[Row]:
     """Each kind of table at two sizes. Memory is the peak that Python and NumPy allocate."""
     for kind, prepare, rows in (
-        ("MAs from CSV", _aggregators, 500_000),
-        ("MAs from UTF-16 with decimal commas", _decimal_commas, 200_000),
-        ("MAs from .xlsx", _workbook, 20_000),
+        ("MAs from CSV", _aggregators, 200_000),
+        ("MAs from UTF-16 with decimal commas", _decimal_commas, 100_000),
+        ("MAs from .xlsx", _workbook, 10_000),
         ("dated packets from CSV", _dated_trace, 200_000),
     ):
         (few_seconds, few_memory), (seconds, memory) = (

@@ -1,5 +1,6 @@
 """The `m2msched` command: its subcommands, and how errors become exit statuses."""
 
+import io
 import signal
 import sys
 import warnings
@@ -68,6 +69,8 @@ def _show_warning(message: Warning | str, category: type[Warning], *_source: obj
 def main() -> None:
     """Run the command line."""
     signal.signal(signal.SIGTERM, _terminate)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Its encoding may lack a letter of some name.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings(action="default", category=InputNote):
             warnings.showwarning = _show_warning  # type: ignore[assignment]

@@ -1,12 +1,12 @@
 """A scenario's aggregators, from its [[aggregator]] sections or from a table."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from m2msched.core.arrays import Floats
+from m2msched.core.arrays import Flags, Floats
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import SERVER
 from m2msched.inputs import units
@@ -17,7 +17,7 @@ from m2msched.inputs.schema import MOST_DECIBELS, Aggregator
 from m2msched.inputs.tables import read_table
 from m2msched.inputs.validity import name_problems, out_of_range, range_problem
 
-_LINKS = {"rate": units.RATE, "gain": units.PLAIN, "snr": units.DECIBELS}
+LINKS = {"rate": units.RATE, "gain": units.PLAIN, "snr": units.DECIBELS}
 _TOTALS = ("total", "totals", "total:", "grand total", "sum", "all")
 
 
@@ -31,15 +31,29 @@ class Aggregators(NamedTuple):
     """As a ratio."""
     arrivals: Floats
     devices: Floats
-    place: Callable[[int], str]
 
 
-def from_sections(
-    sections: Sequence[Aggregator], classes: Sequence[str], path: Path
-) -> Aggregators:
+def check_links(
+    faults: Faults, given: Mapping[str, Flags], shared: bool, place: Callable[[int], str]
+) -> None:
+    """Record the aggregators that lack the right one of LINKS, for a `shared` spectrum or not."""
+
+    def refuse(bad: Flags, problem: str) -> None:
+        faults.add_each(bad, lambda at: (place(at), problem))
+
+    rate, gain, snr = (given[key] for key in LINKS)
+    if shared:
+        refuse(rate, "a fixed rate cannot go with a [spectrum]. Give a gain or an snr.")
+        refuse(~rate & (gain == snr), "give either a gain or an snr for its link.")
+    else:
+        refuse(gain | snr, "a gain or snr needs a [spectrum]. Add one, or give a rate.")
+        refuse(~(rate | gain | snr), 'no link. Give a rate, such as "64 kbps".')
+
+
+def from_sections(sections: Sequence[Aggregator], classes: Sequence[str]) -> Aggregators:
     """Gather the [[aggregator]] sections into columns."""
     names = [section.name for section in sections]
-    rate, gain, snr = (np.array([getattr(s, key) for s in sections], np.float64) for key in _LINKS)
+    rate, gain, snr = (np.array([getattr(s, key) for s in sections], np.float64) for key in LINKS)
     arrivals, devices = (
         np.array(
             [[getattr(section, key).get(name, 0) for name in classes] for section in sections],
@@ -47,25 +61,17 @@ def from_sections(
         ).reshape(len(names), len(classes))
         for key in ("arrivals", "devices")
     )
-    return Aggregators(
-        names,
-        rate,
-        gain,
-        snr,
-        arrivals,
-        devices,
-        lambda at: f"{path}, aggregator {quoted(names[at])}",
-    )
+    return Aggregators(names, rate, gain, snr, arrivals, devices)
 
 
-def from_table(path: Path, classes: Sequence[str]) -> Aggregators:
+def from_table(path: Path, classes: Sequence[str], shared: bool) -> Aggregators:
     """Read a table with the columns name; rate, gain or snr; and CLASS or "CLASS devices"."""
     counts = [f"{name} devices" for name in classes]
-    if clashes := {name for name in classes if name.lower() in ("name", *_LINKS, *counts)}:
+    if clashes := {name for name in classes if name.lower() in ("name", *LINKS, *counts)}:
         raise InputError(
             f"{path}: the class {quoted(min(clashes))} has the name of another column. Rename it."
         )
-    table, faults = read_table(path, ["name"], [*_LINKS, *classes, *counts]), Faults()
+    table, faults = read_table(path, ["name"], [*LINKS, *classes, *counts]), Faults()
 
     def column(key: str, kind: units.Quantity, blank: float) -> Floats:
         values = np.full(len(table), blank)
@@ -87,13 +93,15 @@ def from_table(path: Path, classes: Sequence[str]) -> Aggregators:
     for bad, problem in name_problems(names, SERVER):
         with faults.gathering():
             table.refuse(bad, "name", problem)
-    rate, gain, snr = (column(key, kind, np.nan) for key, kind in _LINKS.items())
+    rate, gain, snr = (column(key, kind, np.nan) for key, kind in LINKS.items())
     arrivals = np.column_stack([column(name, units.TRAFFIC, 0.0) for name in classes])
     devices = np.column_stack([column(name, units.PLAIN, 0.0) for name in counts])
-    if not any(key in table for key in _LINKS):
-        faults.add(
-            str(path), "no column for the links. Add rate, or gain or snr with a [spectrum]."
-        )
+    if any(key in table for key in LINKS):
+        absent = np.zeros(len(table), np.bool_)
+        given = {key: ~table.blank(key) if key in table else absent for key in LINKS}
+        check_links(faults, given, shared, lambda row: f"{path}, row {table.row_numbers[row]}")
+    else:
+        faults.add(str(path), lacking("gain" if shared else "rate", table.ignored))
     for name, count in zip(classes, counts, strict=True):
         if name in table or count in table:
             continue
@@ -106,6 +114,4 @@ def from_table(path: Path, classes: Sequence[str]) -> Aggregators:
         if len(names) > 1 and np.allclose(traffic[-1], traffic[:-1].sum(axis=0), rtol=1e-2, atol=0):
             faults.add(table.place(len(table) - 1, "name"), "a row of totals. Remove it.")
     faults.stop()
-    return Aggregators(
-        names, rate, gain, snr, arrivals, devices, lambda at: f"{path}, row {table.row_numbers[at]}"
-    )
+    return Aggregators(names, rate, gain, snr, arrivals, devices)

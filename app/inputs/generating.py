@@ -6,19 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from m2msched.core.arrays import Floats
-from m2msched.core.errors import InputError
 from m2msched.core.latency import Queues, server_latency
 from m2msched.core.scenario import Scenario, Spectrum
 from m2msched.inputs import limits
-from m2msched.inputs.faults import quoted, suggestion
 from m2msched.inputs.making import make_scenario
+from m2msched.inputs.options import check_choice, whole_number
 from m2msched.inputs.sizes import SIZE_CV, PacketSizes
-from m2msched.inputs.validity import is_whole
 from m2msched.inputs.writing import claim_folder, write_generated
 
 _SERVER_LOAD = 0.7
 _BAND = Spectrum(subcarriers=1, bandwidth=15e3, snr=10.0)
-_MOST_RATES = 200_000_000
 
 
 def generate(
@@ -37,14 +34,12 @@ def generate(
     several orders; in a slack one they are far off. With `spare` the links share a spectrum that
     has this many subcarriers more than stability needs. Without it they have fixed rates.
     """
-    _require("classes", classes, 1, limits.CLASSES)
-    _require("aggregators", aggregators, 1, min(limits.AGGREGATORS, _MOST_RATES // classes))
-    _require("seed", seed, 0, 2**64)
-    if spare is not None:
-        _require("spare", spare, 0, limits.SUBCARRIERS)
-    if packet_sizes not in SIZE_CV:
-        hint = suggestion(str(packet_sizes), SIZE_CV)
-        raise InputError(f"packet_sizes: {quoted(packet_sizes)} is unknown. {hint}")
+    classes = whole_number("classes", classes, 1, limits.CLASSES)
+    most = min(limits.AGGREGATORS, limits.TABLE_CELLS // (classes + 2))
+    aggregators = whole_number("aggregators", aggregators, 1, most)
+    seed = whole_number("seed", seed, 0)
+    spare = None if spare is None else whole_number("spare", spare, 0, limits.SUBCARRIERS)
+    check_choice("packet_sizes", packet_sizes, PacketSizes)
     folder = None if out is None else claim_folder(out)
 
     random = np.random.default_rng(seed)
@@ -54,13 +49,6 @@ def generate(
     if folder is not None:
         write_generated(folder, scenario)
     return scenario
-
-
-def _require(option: str, value: object, least: int, most: int) -> None:
-    if not is_whole(value, least, most):
-        raise InputError(
-            f"{option}: {quoted(value)}. Give a whole number from {least} to {most:,}."
-        )
 
 
 def _network(

@@ -1,15 +1,19 @@
 """Dates and times of day, in their usual spellings."""
 
 import re
+import warnings
 from collections.abc import Iterable
 from contextlib import suppress
 from datetime import datetime
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 from dateutil import parser
 
+from m2msched.core.arrays import Floats
 from m2msched.core.errors import InputError
+from m2msched.inputs.cells import Cells
 from m2msched.inputs.faults import quoted
 
 _TIME = re.compile(
@@ -26,6 +30,21 @@ _REMEDY = "Write seconds, or a date and time as in 2025-03-31 14:05:09."
 def is_moment(text: str) -> bool:
     """Whether a cell is meant as a date or a time of day, and not as a number of seconds."""
     return bool(_MOMENT.search(text))
+
+
+def iso_seconds(cells: Cells) -> Floats | None:
+    """The time since the first cell, all at once, if NumPy can read every cell exactly."""
+    if np.strings.endswith(cells, "Z").all():
+        cells = np.strings.rstrip(cells, "Z")
+    lengths = np.strings.str_len(cells)
+    if lengths.min() < len("2025-03-31 14:05") or lengths.max() > len("2025-03-31 14:05:09.123456"):
+        return None
+    try:
+        with warnings.catch_warnings(action="error"):  # NumPy only warns of a time zone.
+            moments = cells.astype("datetime64[us]")
+    except (ValueError, Warning):
+        return None
+    return np.asarray((moments - moments[0]) / np.timedelta64(1, "s"))
 
 
 class _Moment(NamedTuple):

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-from m2msched.core.arrays import Flags, Floats
+from m2msched.core.arrays import Floats
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import Classes, Scenario, Spectrum
 from m2msched.inputs import limits
-from m2msched.inputs.aggregators import Aggregators, from_sections, from_table
+from m2msched.inputs.aggregators import LINKS, Aggregators, check_links, from_sections, from_table
 from m2msched.inputs.deadlines import sigmoid_for
 from m2msched.inputs.explaining import place_of, problem_of
 from m2msched.inputs.faults import Faults, quoted
@@ -34,16 +34,26 @@ def read_scenario_file(path: Path) -> Scenario:
     except ValidationError as invalid:
         for error in invalid.errors()[:_MOST_FAULTS]:
             faults.add(", ".join([str(path), *place_of(error["loc"], data)]), problem_of(error))
+        if (unlisted := invalid.error_count() - _MOST_FAULTS) > 0:
+            faults.add(str(path), f"there are {unlisted:,} more faults. Mend these first.")
     check_names(faults, str(path), "class", classes)
     check_names(faults, str(path), "aggregator", _names(data, "aggregator"))
+    shared = "spectrum" in data
+    sections = _sections(data, "aggregator")
+    check_links(
+        faults,
+        {key: np.array([key in section for section in sections], bool) for key in LINKS},
+        shared,
+        lambda at: f"{path}, aggregator {quoted(sections[at].get('name', at + 1))}",
+    )
     table, nodes = data.get("aggregators"), None
     if isinstance(table, str) and "aggregator" in data:
         faults.add(str(path), "has both a table of aggregators and [[aggregator]]. Keep one.")
     elif isinstance(table, str) and 0 < len(classes) <= limits.CLASSES:
         with faults.gathering():
-            nodes = from_table(path.parent / table.replace("\\", "/"), classes)
+            nodes = from_table(path.parent / table.replace("\\", "/"), classes, shared)
     faults.stop()
-    scenario = _assemble(file, nodes or from_sections(file.aggregator, classes, path), path)
+    scenario = _assemble(file, nodes or from_sections(file.aggregator, classes), path)
     check_form(scenario, str(path))
     return scenario
 
@@ -70,9 +80,13 @@ def _parse(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: not valid TOML: {error}{shown}. {remedy}") from error
 
 
+def _sections(data: dict[str, Any], key: str) -> list[dict[str, Any]]:
+    entries = data[key] if isinstance(data.get(key), list) else []
+    return [entry for entry in entries if isinstance(entry, dict)]
+
+
 def _names(data: dict[str, Any], key: str) -> list[str]:
-    sections = data[key] if isinstance(data.get(key), list) else []
-    names = (section.get("name") for section in sections if isinstance(section, dict))
+    names = (section.get("name") for section in _sections(data, key))
     return [name.strip() for name in names if isinstance(name, str)]
 
 
@@ -91,23 +105,13 @@ def _classes(file: ScenarioFile) -> Classes:
 
 def _assemble(file: ScenarioFile, nodes: Aggregators, path: Path) -> Scenario:
     faults, classes, direct = Faults(), _classes(file), file.server.arrivals
-
-    def refuse(bad: Flags, problem: str) -> None:
-        faults.add_each(bad, lambda at: (nodes.place(at), problem))
-
-    has_rate, has_gain, has_snr = (~np.isnan(link) for link in (nodes.rate, nodes.gain, nodes.snr))
     spectrum, gains = None, None
-    if file.spectrum is None:
-        refuse(has_gain | has_snr, "a gain or snr needs a [spectrum]. Add one, or give a rate.")
-        refuse(~(has_rate | has_gain | has_snr), 'no link. Give a rate, such as "64 kbps".')
-    else:
-        refuse(has_rate, "a fixed rate cannot go with a [spectrum]. Give a gain or an snr.")
-        refuse(~has_rate & (has_gain == has_snr), "give either a gain or an snr for its link.")
-        if has_gain.any() and file.spectrum.snr is None:
+    if file.spectrum is not None:
+        by_gain, snr = ~np.isnan(nodes.gain), file.spectrum.snr or 1.0
+        if by_gain.any() and file.spectrum.snr is None:
             faults.add(f"{path}, spectrum, snr", 'missing, but gains need it. Add it, as "10 dB".')
-        snr = file.spectrum.snr or 1.0
         spectrum = Spectrum(file.spectrum.subcarriers, file.spectrum.bandwidth, snr)
-        gains = np.where(has_gain, nodes.gain, nodes.snr / snr)
+        gains = np.where(by_gain, nodes.gain, nodes.snr / snr)
     if nodes.names and direct is not None:
         faults.add(f"{path}, server, arrivals", "only for a server with no aggregators. Remove it.")
     if not nodes.names and direct is None:

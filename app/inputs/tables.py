@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -13,11 +13,14 @@ from m2msched.core.errors import InputError
 from m2msched.inputs.cells import CHUNK, Cells, read_cells
 from m2msched.inputs.faults import Faults, quoted, suggestion
 from m2msched.inputs.headers import Column, Expected, folded, lacking
-from m2msched.inputs.moments import Clock, is_moment
+from m2msched.inputs.moments import Clock, is_moment, iso_seconds
 from m2msched.inputs.notes import note
 from m2msched.inputs.numerals import POINT, Marks, marks_shown
 from m2msched.inputs.sheets import open_sheet
 from m2msched.inputs.units import DURATION, PLAIN, Quantity
+
+_SAMPLE = 5000
+"""The rows, spread over the table, that are searched for proof of what its marks mean."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +97,9 @@ class Table:
             )
         values = np.full(len(self), blank, np.float64)
         try:
-            values[filled] = self._plain(cells[filled]) * kind.scale(unit)
+            values[filled] = self._plain(cells if filled.all() else cells[filled]) * kind.scale(
+                unit
+            )
         except ValueError:
             values[filled] = self._parsed(column, lambda cell: kind.parse(cell, self._marks, unit))
         return values
@@ -104,7 +109,8 @@ class Table:
         cells = self._cells(column)
         if is_moment(cells[0]):
             self._refuse_blanks(column)
-            return self._parsed(column, Clock(cells).seconds)
+            quick = iso_seconds(cells)
+            return self._parsed(column, Clock(cells).seconds) if quick is None else quick
         seconds = self.numbers(column, DURATION)
         # A spreadsheet counts days from 1900, so these are its dates from 2009 to 2050.
         if not self.columns[column].unit and seconds.min() > 40_000 and seconds.max() < 55_000:
@@ -119,7 +125,7 @@ class Table:
 
     def _plain(self, cells: Cells) -> Floats:
         """The quick way, for bare numbers with no groups. It raises ValueError for others."""
-        for mark in ".,":
+        for mark in ".," if self._has_commas or self.delimiter == ";" else "":
             if (np.strings.find(cells, mark) >= 0).any():
                 if self._marks.get(mark) != ".":
                     raise ValueError
@@ -133,6 +139,7 @@ class Table:
     def _parsed(self, column: str, parse: Callable[[str], float]) -> Floats:
         problems = {}
 
+        @lru_cache(maxsize=1024)
         def value(cell: str) -> float:
             try:
                 return parse(cell) if cell else 0.0
@@ -145,13 +152,16 @@ class Table:
         return values[~self.blank(column)]
 
     @cached_property
+    def _has_commas(self) -> bool:
+        return any((np.strings.find(self._cells(name), ",") >= 0).any() for name in self.columns)
+
+    @cached_property
     def _marks(self) -> Marks:
-        columns = [self._cells(column) for column in self.columns]
         # Semicolons come from the countries in which 1.234 is over a thousand.
-        if self.delimiter != ";" and all((np.strings.find(c, ",") < 0).all() for c in columns):
+        if self.delimiter != ";" and not self._has_commas:
             return POINT
-        step = len(self) // 20_000 + 1
-        sample = (cell for cells in columns for cell in cells[::step].tolist())
+        step = len(self) // _SAMPLE + 1
+        sample = (cell for name in self.columns for cell in self._cells(name)[::step].tolist())
         return marks_shown(sample, {} if self.delimiter == ";" else POINT)
 
     def _refuse_blanks(self, column: str) -> None:

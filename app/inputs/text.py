@@ -22,8 +22,9 @@ def read_bytes(path: Path, limit: int) -> bytes:
     """A file's content, unless there is more of it than `limit`."""
     try:
         with path.open("rb") as file:
-            # A pipe has no size, so the read is bounded as well.
-            if path.stat().st_size <= limit and len(data := file.read(limit + 1)) <= limit:
+            # A pipe has no size to go by, so the read is bounded as well.
+            size = path.stat().st_size or limit
+            if size <= limit and len(data := file.read(size + 1)) <= limit:
                 return data
     except (OSError, ValueError) as error:
         cause = error.strerror if isinstance(error, OSError) else error

@@ -1,4 +1,7 @@
 import json
+import os
+import subprocess
+import sys
 
 import pytest
 
@@ -32,11 +35,13 @@ def test_check_lists_the_faults_of_the_file_and_its_table_together(cli, tmp_path
     cli("init", "--out", tmp_path)
     edit(tmp_path / "scenario.toml", '"1 Mbps"', '"1"')
     edit(tmp_path / "scenario.toml", "beta = 0.6", "beat = 0.6")
-    edit(tmp_path / "aggregators.csv", "suburb,8,150", "plant,8,-150")
+    edit(tmp_path / "aggregators.csv", "suburb,8,150", "plant,,-150")
     checked = cli("check", tmp_path, "--json")
     faults = json.loads(checked.stdout)["faults"]
     assert checked.status == 2
-    for fault, cause in zip(faults, ["unit", "'beta'", "repeated", "negative"], strict=True):
+    for fault, cause in zip(
+        faults, ["unit", "'beta'", "repeated", "negative", "either a gain or an snr"], strict=True
+    ):
         assert cause in fault
         assert fault in checked.stderr
 
@@ -64,6 +69,16 @@ def test_a_note_goes_to_standard_error(cli, tmp_path):
     assert json.loads(checked.stdout)["ok"]
     assert checked.stderr.startswith("note: ")
     assert "'owner'" in checked.stderr
+
+
+def test_a_name_prints_on_a_terminal_that_lacks_its_letters(cli, tmp_path):
+    cli("init", "--out", tmp_path)
+    edit(tmp_path / "aggregators.csv", "harbour", "Höngg")
+    printed = subprocess.check_output(
+        [sys.executable, "-m", "m2msched", "check", tmp_path],
+        env=os.environ | {"PYTHONIOENCODING": "ascii"},
+    )
+    assert rb"H\xf6ngg" in printed
 
 
 def test_a_large_network_is_summarised_on_the_terminal_and_whole_in_json(cli, tmp_path):
@@ -110,5 +125,5 @@ def test_a_contested_optimum_mixes_orders_and_a_slack_one_loses_little():
     ],
 )
 def test_generate_names_a_bad_option(options):
-    with pytest.raises(InputError, match=next(iter(options))):
+    with pytest.raises(InputError, match=next(iter(options)).replace("_", "-")):
         generate(**{"aggregators": 3} | options)

@@ -131,7 +131,7 @@ def test_a_fault_in_the_file_is_named_with_its_place(load, old, new, message):
         ("name,rate,alarm\nserver,1 kbps,1", "row 2, column 'name': 'server' is reserved"),
         ("name,rate,alram\na,1 kbps,1", "unknown column 'alram'. Did you mean 'alarm'"),
         ("name,rate,alarm\na,,1", "row 2: no link"),
-        ("name,alarm\na,1", "no column for the links"),
+        ("name,alarm\na,1", "no column 'rate'"),
         ("name,rate (kbps),alarm\na,1,1\nb,1,2\nTotal,2,3", "row 4, .*a row of totals"),
     ],
 )
