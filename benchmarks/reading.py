@@ -1,15 +1,18 @@
 """Reading tables: ten times the rows must cost at most 12 times the time and the memory."""
 
+import gc
+import time
 import tracemalloc
 from collections.abc import Callable, Iterator
 from datetime import datetime, timedelta
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from timeit import Timer
 
 import openpyxl
 
-from benchmarks.harness import Row, report, timed
+from benchmarks.harness import Row, report
 from m2msched import generate, load_scenario
 from m2msched.inputs.tables import read_table
 
@@ -55,7 +58,7 @@ def _dated_trace(folder: Path, rows: int) -> Reading:
 def _cost(prepare: Callable[[Path, int], Reading], rows: int) -> tuple[float, float]:
     with TemporaryDirectory() as folder:
         read = prepare(Path(folder), rows)
-        seconds, _ = timed(read, repeats=3)
+        seconds = min(Timer(read, gc.enable, time.process_time).repeat(3, number=1))
         tracemalloc.start()
         read()
         _, peak = tracemalloc.get_traced_memory()
@@ -64,7 +67,7 @@ def _cost(prepare: Callable[[Path, int], Reading], rows: int) -> tuple[float, fl
 
 
 def measure() -> Iterator[Row]:
-    """Each kind of table at two sizes. Memory is the peak that Python and NumPy allocate."""
+    """Each kind of table at two sizes: processor time, and the most that is allocated at once."""
     for kind, prepare, rows in (
         ("MAs from CSV", _aggregators, 200_000),
         ("MAs from UTF-16 with decimal commas", _decimal_commas, 100_000),
