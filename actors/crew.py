@@ -94,9 +94,12 @@ class Crew:
     def ask_server(self, question: Callable[[Server], Any]) -> Any:
         return self.ask({SERVER_HOST: question})[SERVER_HOST]
 
-    def compact(self) -> None:
+    def compact(self, live: Ints) -> None:
         """Keep the nodes as they are now in place of all their news, which bounds a long run."""
-        for host, node in self.ask(dict.fromkeys(range(len(self._origins)), _itself)).items():
+        hosts = [SERVER_HOST, *self.by_host(live)]
+        for host in set(range(len(self._news))).difference(hosts):
+            self._news[host].clear()  # Its MAs are lost, so it will never be asked again.
+        for host, node in self.ask(dict.fromkeys(hosts, _itself)).items():
             self._origins[host], self._news[host], self._told[host] = deepcopy(node), [], 0
 
     def _errand(self, host: int, question: Callable[[Any], Any]) -> Errand:

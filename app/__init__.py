@@ -38,11 +38,17 @@ if TYPE_CHECKING:
     from m2msched.solving.settings import RunOptions as RunOptions
     from m2msched.studies.exchanges import Overhead as Overhead
     from m2msched.studies.exchanges import overhead as overhead
+    from m2msched.studies.paper.reproducing import Paper as Paper
+    from m2msched.studies.paper.reproducing import paper as paper
     from m2msched.studies.points import SweepPoint as SweepPoint
     from m2msched.studies.sweeping import Sweep as Sweep
     from m2msched.studies.sweeping import sweep as sweep
     from m2msched.studies.tracing import Trace as Trace
     from m2msched.studies.tracing import trace as trace
+    from m2msched.tracking.following import track as track
+    from m2msched.tracking.lookup_table import LookupTable as LookupTable
+    from m2msched.tracking.lookup_table import lookup as lookup
+    from m2msched.tracking.results import Tracking as Tracking
 
 _HOMES = {
     "ClusterError": "core.errors",
@@ -80,6 +86,12 @@ _HOMES = {
     "sweep": "studies.sweeping",
     "Trace": "studies.tracing",
     "trace": "studies.tracing",
+    "Paper": "studies.paper.reproducing",
+    "paper": "studies.paper.reproducing",
+    "track": "tracking.following",
+    "Tracking": "tracking.results",
+    "lookup": "tracking.lookup_table",
+    "LookupTable": "tracking.lookup_table",
 }
 
 __all__ = list(_HOMES)

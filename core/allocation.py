@@ -13,7 +13,6 @@ from m2msched.core.exact import optimum
 from m2msched.core.frank_wolfe import Optimum, Vertex, maximise
 from m2msched.core.latency import Queues
 from m2msched.core.orders import ServerQueue, ranked
-from m2msched.core.scenario import Scenario
 
 _TOLERANCE = 1e-9
 
@@ -34,12 +33,6 @@ class Allocations:
     ) -> None:
         self._server, self._utility = server, server.utility
         self._per_subcarrier, self._box, self._total = per_subcarrier, (low, high), total
-
-    @classmethod
-    def of(cls, scenario: Scenario) -> "Allocations":
-        low, spare = scenario.fewest, scenario.spare
-        queues = Queues.aggregators(scenario, scenario.links)
-        return cls(ServerQueue.of(scenario), queues, low, low + spare, int(low.sum()) + spare)
 
     def bound(self) -> float:
         """The best log V if allocations too could share time, which no single one can beat."""

@@ -10,3 +10,10 @@ Update: TypeAlias = Literal["mixed", "simultaneous", "sequential"]
 Local: TypeAlias = Literal["io", "exact"]
 Bidding: TypeAlias = Literal["greedy", "priced", "exact"]
 Backend: TypeAlias = Literal["ray", "local"]
+
+DISCIPLINES: dict[Preemption, tuple[bool, ...]] = {
+    "always": (True,),
+    "never": (False,),
+    "either": (True, False),
+}
+"""The values of `preemptive` that the AS may use."""

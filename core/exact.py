@@ -34,14 +34,15 @@ def optimum(server: ServerQueue, queues: Queues) -> Optimum[Orders]:
     return maximise(server.utility, _oracle(server, queues))
 
 
-def gap(server: ServerQueue, queues: Queues, latency: Floats) -> float:
+def gap(server: ServerQueue, queues: Queues, latency: Floats, enough: float = 0.0) -> float:
     """A proven and tight bound on what better schedules could add to log V(latency).
 
     The first step's p·(l − l′) is a bound too, but far from the optimum it can be many times the
-    loss. So this goes on from `latency`, unless that step shows that nothing is left.
+    loss. So this goes on from `latency`, unless that step shows that no more than `enough` is left.
     """
     value, start = server.utility.log_value(latency), Vertex[Orders]((((), False), ()), latency)
-    best = maximise(server.utility, _oracle(server, queues), [start], lambda b: b - value < 1e-12)
+    close = value + max(enough, 1e-12)
+    best = maximise(server.utility, _oracle(server, queues), [start], lambda bound: bound < close)
     return max(best.bound - value, 0.0)
 
 

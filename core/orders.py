@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from m2msched.core.arrays import Floats, Ints, kernel
-from m2msched.core.choices import Preemption
+from m2msched.core.choices import DISCIPLINES, Preemption
 from m2msched.core.frank_wolfe import Vertex
 from m2msched.core.latency import Queues, class_latency
 from m2msched.core.scenario import Classes, Scenario
@@ -20,12 +20,6 @@ Rule: TypeAlias = tuple[Order, bool]
 
 MOST_CLASSES_BY_SUBSETS = 20
 """Past this, the 2^R subsets of the shortest path take minutes."""
-
-_DISCIPLINES: dict[Preemption, tuple[bool, ...]] = {
-    "always": (True,),
-    "never": (False,),
-    "either": (True, False),
-}
 
 
 def worth(classes: Classes, totals: Floats) -> Floats:
@@ -89,7 +83,7 @@ class ServerQueue:
     @property
     def disciplines(self) -> tuple[bool, ...]:
         """The values of `preemptive` that it may use."""
-        return _DISCIPLINES[self.preemption]
+        return DISCIPLINES[self.preemption]
 
     @cached_property
     def needs_subsets(self) -> bool:

@@ -27,7 +27,7 @@ def _saving(queues: Queues, node: int, order: Ints, price: Floats, subcarriers: 
     for i in order:
         residual += arrivals[i] * queues.half_square[i]
     rate = free = link * subcarriers
-    saving = 0.0
+    saving = 1e-200  # Keeps the logarithm finite at an MA with no traffic.
     for i in order:
         left = free - arrivals[i] * queues.size[i]
         slope = queues.size[i] / rate**2 + residual * (free + left) / (free * left) ** 2
@@ -38,20 +38,35 @@ def _saving(queues: Queues, node: int, order: Ints, price: Floats, subcarriers: 
 
 @kernel
 def _demand(
-    queues: Queues, order: Ints, price: Floats, need: Floats, room: float, threshold: float
+    queues: Queues, order: Ints, price: Floats, need: Floats, room: float, level: float
 ) -> Floats:
-    """The headroom over its `need` at which each MA's marginal saving falls to `threshold`."""
+    """The headroom over its `need` at which each MA's log marginal saving falls to `level`."""
     headroom = np.empty(len(need))
     for node in range(len(need)):
-        low, high = _LEAST_HEADROOM * max(need[node], 1e-3), 2 * room
-        for _ in range(52):
-            middle = math.sqrt(low * high)
-            if _saving(queues, node, order, price, need[node] + middle) > threshold:
-                low = middle
-            else:
-                high = middle
-        headroom[node] = high
+        # log saving is nearly linear in log headroom, so the Illinois method needs a few steps.
+        old, new = math.log(_LEAST_HEADROOM * max(need[node], 1e-3)), math.log(2 * room)
+        at_old = math.log(_saving(queues, node, order, price, need[node] + math.exp(old))) - level
+        at_new = math.log(_saving(queues, node, order, price, need[node] + math.exp(new))) - level
+        if at_old <= 0:
+            new = old
+        for _ in range(100 if at_old > 0 > at_new else 0):
+            trial = new - at_new * (new - old) / (at_new - at_old)
+            saving = _saving(queues, node, order, price, need[node] + math.exp(trial))
+            at_trial = math.log(saving) - level
+            old, at_old = (new, at_new) if at_trial * at_new < 0 else (old, at_old / 2)
+            new, at_new = trial, at_trial
+            if abs(at_new) < 1e-11 or abs(new - old) < 1e-11:
+                break
+        headroom[node] = math.exp(new)
     return headroom
+
+
+@kernel
+def _levels(queues: Queues, order: Ints, price: Floats, subcarriers: Floats) -> Floats:
+    levels = np.empty(len(subcarriers))
+    for node in range(len(levels)):
+        levels[node] = math.log(_saving(queues, node, order, price, subcarriers[node]))
+    return levels
 
 
 def relaxed_allocation(scenario: Scenario) -> tuple[Floats, float]:
@@ -63,10 +78,13 @@ def relaxed_allocation(scenario: Scenario) -> tuple[Floats, float]:
     def cheapest(price: Floats) -> Vertex[Floats]:
         order = ranked(scenario.classes, scenario.totals, price)
 
-        def demand(log_threshold: float) -> Floats:
-            return _demand(queues, np.array(order), price, need, room, math.exp(log_threshold))
+        def demand(level: float) -> Floats:
+            return _demand(queues, np.array(order), price, need, room, level)
 
-        headroom = demand(brentq(lambda t: math.log(demand(t).sum() / room), -300, 300, xtol=1e-12))
+        # The level that clears the market lies among the MAs' own at an even split.
+        even = _levels(queues, np.array(order), price, need + room / len(need))
+        low, high = even.min() - 1, even.max() + 1
+        headroom = demand(brentq(lambda t: math.log(demand(t).sum() / room), low, high, xtol=1e-9))
         allocation = need + headroom * (room / headroom.sum())
         at_aggregators = queues.scaled(allocation).total(order)
         return Vertex(allocation, at_aggregators + server.cheapest(price).latency)

@@ -7,11 +7,13 @@ import numpy as np
 from m2msched.core import exact, io
 from m2msched.core.arrays import Floats, Ints
 from m2msched.core.auction import savings
+from m2msched.core.flows import flows_from_mix
 from m2msched.core.greedy import Bidders
 from m2msched.core.latency import Queues
 from m2msched.core.lattice import alpha_from_flow, flow_from_paths, paths
 from m2msched.core.orders import ServerQueue, ranked, worth
 from m2msched.core.scenario import Classes
+from m2msched.core.schedule import Share
 from m2msched.protocol import messages as m
 from m2msched.protocol.codec import encode
 from m2msched.protocol.messages import EVERYONE, SERVER_ADDRESS, Envelope, Message
@@ -19,6 +21,14 @@ from m2msched.protocol.node import Cue, Node, OutOfTurn, column
 from m2msched.protocol.price_ledger import PriceLedger
 from m2msched.protocol.share_ledger import ShareLedger
 from m2msched.protocol.shares import ENCODINGS
+
+_PATIENT_ROUNDS = 4
+"""After this many mixed rounds an MA proposes its one best order at the present prices.
+
+Where the AS preempts and sizes are not exponential, the MAs and the AS have to move against each
+other. Best answers then shrink to tiny steps and take hundreds of rounds. A pure order is the
+longest step that there is, and the AS's weights shorten it to fit.
+"""
 
 
 class Aggregators(Node[PriceLedger]):
@@ -50,8 +60,9 @@ class Aggregators(Node[PriceLedger]):
     def _say(self, cue: Cue, rows: Ints) -> Iterable[Message]:
         ledger = self._ledger
         match cue:
-            case Cue.HELLO:
-                return map(m.Hello, self._arrivals[rows].tolist(), self._links[rows].tolist())
+            case Cue.HELLO | Cue.REPORT:
+                message = m.Hello if cue is Cue.HELLO else m.Change
+                return map(message, self._arrivals[rows].tolist(), self._links[rows].tolist())
             case Cue.BID if self._bidders:
                 return map(m.Bid, self._bidders.gains(rows, self._subcarriers[rows]).tolist())
             case Cue.OFFER if self._call:
@@ -75,6 +86,10 @@ class Aggregators(Node[PriceLedger]):
     def _best_alpha(self, ledger: ShareLedger, rows: Ints) -> Floats:
         """Each MA's best answer to the schedules that it has heard."""
         lattice, utility = ledger.encoding.lattice, ledger.server.utility
+        if ledger.rounds > _PATIENT_ROUNDS:
+            order = ranked(self.classes, self.totals, utility.relative_price(ledger.end_to_end()))
+            flow = flows_from_mix(lattice, (Share(order, 1.0),), (False,))
+            return np.repeat(alpha_from_flow(lattice, flow), len(rows), axis=0)
         queues = self._per_subcarrier(rows).scaled(self._subcarriers[rows])
         offsets = ledger.offsets(rows + self._first)
         if self.setup.local == "io":
@@ -90,6 +105,9 @@ class Aggregators(Node[PriceLedger]):
     def _is_mine(self, address: int) -> bool:
         return 0 <= address - self._first < len(self._links)
 
+    def _is_listed(self, counts: m.Counts) -> bool:
+        return len(counts) >= self._first + len(self._links)
+
     def _receive(self, batch: Sequence[Envelope]) -> None:
         match batch[0].message:
             case m.Setup(local=local):
@@ -102,7 +120,7 @@ class Aggregators(Node[PriceLedger]):
                 self._subcarriers[aggregator - self._first] += 1
             case m.Call() as call:
                 self._call = call
-            case m.Award(subcarriers):
+            case m.Award(subcarriers) | m.Recall(subcarriers) if self._is_listed(subcarriers):
                 self._subcarriers[:] = subcarriers[self._first : self._first + len(self._links)]
             case m.Roster() as roster:
                 self._ledger = self._open_ledger(roster)

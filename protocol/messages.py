@@ -39,7 +39,7 @@ class Message:
 
 @dataclass(frozen=True, slots=True)
 class Hello(Message):
-    """An MA's traffic, and the rate of its link or of one subcarrier. Sent anew as they change."""
+    """An MA's traffic, and the rate of its link or of one subcarrier."""
 
     tag, kind, route, counted = 1, "hello", Route.UP, 2
     arrivals: Reals
@@ -189,9 +189,28 @@ class Repeat(Message):
     server: bool
 
 
+@dataclass(frozen=True, slots=True)
+class Change(Hello):
+    """The same, once they are no longer what the MA last said."""
+
+    tag, kind = 18, "change"
+
+
+@dataclass(frozen=True, slots=True)
+class Recall(Message):
+    """A plan from the look-up table: the entries of the MAs' mix, and then those of the AS's."""
+
+    tag, kind, route, counted = 19, "recall", Route.ANNOUNCED, 3
+    subcarriers: Counts
+    shares: Reals
+    orders: Counts
+    preemptive: Counts
+    """0 or 1 for each of the AS's entries."""
+
+
 MESSAGES: tuple[type[Message], ...] = (
     *(Hello, Setup, Assignment, Bid, Grant, Call, Offer, Award, Roster),
-    *(Alpha, Gamma, Prices, Quote, Weights, Lost, Ack, Repeat),
+    *(Alpha, Gamma, Prices, Quote, Weights, Lost, Ack, Repeat, Change, Recall),
 )
 
 

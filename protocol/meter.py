@@ -1,7 +1,7 @@
 """Counts of the frames that were really sent."""
 
 from collections import defaultdict
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, astuple, dataclass
 
 from m2msched.protocol.codec import Header, peek
 from m2msched.protocol.messages import EVERYONE
@@ -30,6 +30,9 @@ class Meter:
         tally.bytes += len(frame)
         tally.deliveries += listeners if header.recipient == EVERYONE else 1
         return header
+
+    def total(self) -> Tally:
+        return Tally(*map(sum, zip(*map(astuple, self._tallies.values()), strict=True)))
 
     def read(self) -> dict[str, dict[str, int]]:
         """{kind: {frames, values, bytes, deliveries}}, with kinds in the order of first use."""

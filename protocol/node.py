@@ -15,11 +15,13 @@ import numpy as np
 
 from m2msched.core.arrays import Floats, Ints
 from m2msched.core.orders import ranked
+from m2msched.core.presets import Preset
 from m2msched.core.scenario import Classes
 from m2msched.core.schedule import Mix
 from m2msched.protocol import messages as m
 from m2msched.protocol.codec import BadFrame, decode
 from m2msched.protocol.messages import SERVER_ADDRESS, Envelope, Message
+from m2msched.protocol.presets import preset_of
 from m2msched.protocol.price_ledger import PriceLedger
 from m2msched.protocol.share_ledger import ShareLedger
 from m2msched.protocol.shares import SUM_TOLERANCE
@@ -48,6 +50,8 @@ class Cue(Enum):
     PROPOSE = auto()
     WEIGH = auto()
     DROP = auto()
+    REPORT = auto()
+    LOOK_UP = auto()
 
 
 class Phase(Enum):
@@ -68,7 +72,7 @@ _WITHIN: dict[Phase, tuple[type[Message], ...]] = {
     Phase.STAGE_2: (m.Alpha, m.Gamma, m.Prices, m.Quote, m.Weights),
 }
 TRANSITIONS: dict[Phase, dict[type[Message], Phase]] = {
-    phase: dict.fromkeys((m.Hello, m.Lost, *within), phase)
+    phase: dict.fromkeys((m.Hello, m.Change, m.Lost, m.Recall, *within), phase)
     | _ANY_TIME
     | ({} if phase is Phase.NEW else _OPENERS)
     for phase, within in _WITHIN.items()
@@ -109,6 +113,8 @@ class Node(ABC, Generic[Ledger]):
         self._setup: m.Setup | None = None
         self._lost: set[int] = set()
         self._ledger: ShareLedger | Ledger | None = None
+        self._preset: Preset | None = None
+        """A plan from the look-up table, in force until the next setup."""
 
     def hear(self, turn: Turn) -> None:
         """Take in a turn's frames. Their order, repeats and stale frames make no difference."""
@@ -143,6 +149,8 @@ class Node(ABC, Generic[Ledger]):
 
     def mixes(self, aggregators: Ints) -> list[Mix]:
         """These MAs' schedules, as far as this node knows."""
+        if self._preset is not None:
+            return [self._preset.aggregators] * len(aggregators)
         return self.ledger.mixes(aggregators)
 
     @property
@@ -172,11 +180,13 @@ class Node(ABC, Generic[Ledger]):
         ledger = self._ledger
         match batch[0].message:
             case m.Setup() as setup:
-                self._setup, self._aggregators = setup, setup.aggregators
+                self._setup, self._aggregators, self._preset = setup, setup.aggregators, None
             case m.Lost(aggregators):
                 self._lost.update(aggregators)
                 if ledger is not None:
                     ledger.freeze(np.array(aggregators, np.int64))
+            case m.Recall() as recall:
+                self._preset = preset_of(recall, len(self.classes))
             case m.Weights(weights):
                 self.ledger.reweigh(np.array(weights))
             case m.Prices(price) if isinstance(ledger, PriceLedger):
@@ -232,6 +242,9 @@ class Node(ABC, Generic[Ledger]):
                 return len(price) == classes and count > 0 and self._exists(*bidders)
             case m.Award(subcarriers):
                 return len(subcarriers) == self.setup.aggregators and all(subcarriers)
+            case m.Recall(subcarriers) as recall:
+                sized = self._aggregators in (None, len(subcarriers)) or not subcarriers
+                return sized and all(subcarriers) and preset_of(recall, classes) is not None
             case m.Lost(aggregators):
                 return self._exists(*aggregators)
         return True

@@ -76,8 +76,8 @@ class QuoteLedger(PriceLedger):
         super().freeze(rows)
         self.latency.freeze(rows)
 
-    def at_server(self) -> Floats:
-        return self.server.latency(self._server_mix)
+    def end_to_end(self) -> Floats:
+        return np.asarray(self.server.latency(self._server_mix) + self.latency.mixed().sum(axis=0))
 
     def server_mix(self) -> Mix:
         return self._server_mix

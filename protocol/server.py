@@ -2,22 +2,25 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from m2msched.core import exact, io
 from m2msched.core.arrays import Floats, Ints
 from m2msched.core.choices import Exchange, Local, Preemption, Update
+from m2msched.core.conditions import Conditions, Standing
 from m2msched.core.flows import flows_from_mix
-from m2msched.core.latency import Queues
 from m2msched.core.orders import ServerQueue
-from m2msched.core.scenario import Classes, Scenario, fewest_subcarriers
+from m2msched.core.presets import Presets
+from m2msched.core.scenario import Classes, Scenario
 from m2msched.core.schedule import Mix
 from m2msched.protocol import messages as m
 from m2msched.protocol.allocator import Allocator
 from m2msched.protocol.codec import encode
 from m2msched.protocol.messages import EVERYONE, SERVER_ADDRESS, Envelope, Message
 from m2msched.protocol.node import Cue, Node, OutOfTurn, column, reals, senders
+from m2msched.protocol.presets import recall_of
 from m2msched.protocol.price_ledger import QuoteLedger
 from m2msched.protocol.share_ledger import ShareLedger
 from m2msched.protocol.shares import ENCODINGS
@@ -46,6 +49,16 @@ class Site:
         )
 
 
+class Review(NamedTuple):
+    """The AS's judgement of the plan in force."""
+
+    solvable: bool
+    """False in an outage, and with no traffic at all."""
+    standing: Standing | None
+    """None where there is no plan, or it leaves a queue unstable."""
+    subcarriers: Ints | None
+
+
 class Server(Node[QuoteLedger]):
     """The AS. It shares out the spectrum, mixes the MAs' proposals and schedules its own queue."""
 
@@ -55,6 +68,12 @@ class Server(Node[QuoteLedger]):
         self._arrivals = np.zeros((site.aggregators, len(site.classes)))
         self._links = np.zeros(site.aggregators)
         self._allocator: Allocator | None = None
+        self._table: Presets | None = None
+        self._threshold = 0.0
+
+    def stock(self, table: Presets, threshold: float) -> None:
+        """Take a look-up table, whose plans may lose up to `threshold` in log V."""
+        self._table, self._threshold = table, threshold
 
     def speak(self, cue: Cue, turn: int, aggregators: Ints) -> list[bytes]:
         if cue is Cue.ASSIGN and self._allocator:
@@ -65,13 +84,28 @@ class Server(Node[QuoteLedger]):
 
     def latency(self) -> Floats:
         """End to end, under the schedules now in force."""
-        return _end_to_end(self.ledger)
+        return self.ledger.end_to_end()
 
     def own_mix(self) -> Mix:
         return self.ledger.server_mix()
 
     def subcarriers(self) -> Ints | None:
-        return self._allocator.subcarriers if self._allocator else None
+        if self._preset is not None:
+            return self._preset.allocation
+        return self._allocator.subcarriers.copy() if self._allocator else None
+
+    def review(self, conditions: Conditions | None = None) -> Review:
+        """Judge the plan in force under these conditions, or under those last reported."""
+        conditions, held = conditions or self._conditions(), self.subcarriers()
+        if not conditions.server.totals.any():
+            return Review(False, Standing(0.0, 0.0, 0.0), held)
+        if not (self._preset or self._ledger) or not conditions.is_stable(held):
+            return Review(not conditions.outage, None, held)
+        if self._preset is not None:
+            latency = self._preset.latency(conditions)
+        else:
+            latency = self.ledger.under(conditions.server, conditions.queues(held)).end_to_end()
+        return Review(True, conditions.standing(held, latency), held)
 
     def _announce(self, cue: Cue, aggregators: Ints) -> Message | None:
         allocator, ledger = self._allocator, self._ledger
@@ -79,7 +113,10 @@ class Server(Node[QuoteLedger]):
             case Cue.DROP:
                 return m.Lost(tuple(aggregators.tolist()))
             case Cue.SET_UP:
-                return m.Setup(reals(self._queue().totals), self._site.aggregators, *self._methods)
+                totals = reals(self._conditions().server.totals)
+                return m.Setup(totals, self._site.aggregators, *self._methods)
+            case Cue.LOOK_UP:
+                return self._look_up()
             case Cue.GRANT if allocator:
                 return allocator.grant()
             case Cue.CALL if allocator:
@@ -87,10 +124,11 @@ class Server(Node[QuoteLedger]):
             case Cue.CLEAR if allocator:
                 return allocator.clear()
             case Cue.SEARCH if allocator:
-                return allocator.search(self._per_subcarrier())
+                return allocator.search(self._conditions().per_subcarrier)
             case Cue.START:
                 listed = slice(0 if self.setup.exchange == "price" else None)
-                arrivals, rates = self._arrivals[listed], self._queues().rates[listed]
+                queues = self._conditions().queues(self.subcarriers())
+                arrivals, rates = queues.arrivals[listed], queues.rates[listed]
                 site = self._site
                 return m.Roster(reals(arrivals), reals(rates), float(site.rate), site.preemption)
             case Cue.PRICE if ledger:
@@ -111,17 +149,22 @@ class Server(Node[QuoteLedger]):
         mix = exact.server_response(server, offset)
         return flows_from_mix(ledger.encoding.lattice, mix, server.disciplines)
 
-    def _queue(self) -> ServerQueue:
+    def _look_up(self) -> m.Recall | None:
+        """The table's plan, if it is stable and provably good enough under the true conditions."""
+        conditions = self._conditions()
+        preset = self._table and self._table.look_up(conditions)
+        if not preset:
+            return None
+        latency = preset.latency(conditions)
+        standing = conditions.standing(preset.allocation, latency, enough=self._threshold)
+        return recall_of(preset) if standing.loss <= self._threshold else None
+
+    def _conditions(self) -> Conditions:
+        """As the MAs last reported them."""
         site = self._site
         totals = self._arrivals.sum(axis=0) if site.own_arrivals is None else site.own_arrivals
-        return ServerQueue(site.classes, np.array(totals, float), site.rate, site.preemption)
-
-    def _per_subcarrier(self) -> Queues:
-        return Queues.of(self.classes, self._arrivals, self._links, self._queue().totals)
-
-    def _queues(self) -> Queues:
-        queues, subcarriers = self._per_subcarrier(), self.subcarriers()
-        return queues if subcarriers is None else queues.scaled(subcarriers)
+        server = ServerQueue(site.classes, np.array(totals, float), site.rate, site.preemption)
+        return Conditions(server, self._arrivals.copy(), self._links.copy(), site.subcarriers)
 
     def _is_for_me(self, envelope: Envelope) -> bool:
         return self._exists(envelope.recipient)
@@ -152,17 +195,14 @@ class Server(Node[QuoteLedger]):
 
     def _new_allocator(self, total: int) -> Allocator:
         lost = np.isin(np.arange(self._site.aggregators), list(self._lost))
-        fewest = fewest_subcarriers(self.classes.offered(self._arrivals), self._links)
-        return Allocator(self._queue(), total, fewest, lost)
+        conditions = self._conditions()
+        return Allocator(conditions.server, total, conditions.fewest, lost)
 
     def _open_ledger(self) -> ShareLedger | QuoteLedger:
-        server, queues = self._queue(), self._queues()
+        conditions = self._conditions()
+        server, queues = conditions.server, conditions.queues(self.subcarriers())
         if self._ledger is not None:
             return self._ledger.under(server, queues)
         if self.setup.exchange == "price":
             return QuoteLedger(server, queues, None)
         return ShareLedger(ENCODINGS[self.setup.exchange](len(self.classes)), server, queues, None)
-
-
-def _end_to_end(ledger: ShareLedger | QuoteLedger) -> Floats:
-    return np.asarray(ledger.at_server() + ledger.latency.mixed().sum(axis=0))

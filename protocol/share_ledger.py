@@ -62,14 +62,16 @@ class ShareLedger:
     def rounds(self) -> int:
         return len(self.latency.rounds)
 
-    def at_server(self) -> Floats:
+    def _at_server(self) -> Floats:
         by_edge = (self._server_flows * self.server_tables).sum(axis=0)
         return np.asarray(np.bincount(self._lattice.leader, by_edge), dtype=np.float64)
 
+    def end_to_end(self) -> Floats:
+        return np.asarray(self._at_server() + self.latency.mixed().sum(axis=0))
+
     def offsets(self, rows: Ints) -> Floats:
         """ψ: what all other nodes add to the latencies, for each of these MAs."""
-        latency = self.latency.mixed()
-        return np.asarray(self.at_server() + latency.sum(axis=0) - latency[rows])
+        return self.end_to_end() - self.latency.mixed(rows)
 
     def server_mix(self) -> Mix:
         flows, disciplines = self._server_flows, self.server.disciplines

@@ -15,13 +15,16 @@ from m2msched.cli.cluster import cluster
 from m2msched.cli.compare import compare
 from m2msched.cli.generate import generate
 from m2msched.cli.init import init
+from m2msched.cli.lookup import lookup
 from m2msched.cli.overhead import overhead
+from m2msched.cli.paper import paper
 from m2msched.cli.run import run
 from m2msched.cli.simulate import simulate
 from m2msched.cli.solve import solve
 from m2msched.cli.sweep import sweep
 from m2msched.cli.terminal import BAD_INPUT, FAILED, complain, note
 from m2msched.cli.trace import trace
+from m2msched.cli.track import track
 from m2msched.core.errors import ClusterError, InputError
 from m2msched.inputs.notes import InputNote
 
@@ -33,11 +36,13 @@ app = typer.Typer(
 )
 for _command in (run, solve):
     app.command(rich_help_panel="Find the schedules")(_command)
+for _command in (track, lookup):
+    app.command(rich_help_panel="Follow changing conditions")(_command)
 for _command in (init, check, generate):
     app.command(rich_help_panel="Make a scenario")(_command)
 for _command in (simulate, compare):
     app.command(rich_help_panel="Simulate packets")(_command)
-for _command in (sweep, overhead, trace):
+for _command in (sweep, overhead, trace, paper):
     app.command(rich_help_panel="Measure and explain")(_command)
 app.add_typer(cluster, name="cluster", rich_help_panel="Run across machines")
 

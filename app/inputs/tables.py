@@ -37,6 +37,7 @@ class Table:
     row_numbers: Ints
     """Each row's number as a spreadsheet shows it."""
     delimiter: str
+    header_row: int
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -201,4 +202,5 @@ def read_table(
     ]
     if unread:
         note(f"{place}: ignoring the column{'s' * (len(unread) > 1)} {', '.join(unread)}.")
-    return Table(path, tuple(sheet.header), columns, ignored, cells, numbers, sheet.delimiter)
+    header = tuple(sheet.header)
+    return Table(path, header, columns, ignored, cells, numbers, sheet.delimiter, sheet.header_row)

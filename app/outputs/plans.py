@@ -1,10 +1,11 @@
 """A plan as a result lists it, by names, and back again."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypedDict
 
 import numpy as np
 
+from m2msched.core.choices import DISCIPLINES
 from m2msched.core.errors import InfeasibleError, InputError
 from m2msched.core.scenario import SERVER, Scenario
 from m2msched.core.schedule import Mix, Plan, Schedules, Share
@@ -32,16 +33,23 @@ def list_schedules(scenario: Scenario, schedules: Schedules) -> list[ListedSched
     users: list[list[str]] = [[] for _ in schedules.mixes]
     for name, index in zip(scenario.aggregators, schedules.mix_of.tolist(), strict=True):
         users[index].append(name)
+    pairs = zip([[SERVER], *users], [schedules.server, *schedules.mixes], strict=True)
+    return [{"nodes": nodes, "mix": list_mix(mix, names)} for nodes, mix in pairs]
+
+
+def list_mix(mix: Mix, classes: Sequence[str]) -> list[ListedShare]:
     return [
-        {
-            "nodes": nodes,
-            "mix": [
-                {"order": [names[i] for i in order], "share": share, "preemptive": preemptive}
-                for order, share, preemptive in mix
-            ],
-        }
-        for nodes, mix in zip([[SERVER], *users], [schedules.server, *schedules.mixes], strict=True)
+        {"order": [classes[i] for i in order], "share": share, "preemptive": preemptive}
+        for order, share, preemptive in mix
     ]
+
+
+def check_preemption(scenario: Scenario, server: Mix, aggregators: Iterable[Mix]) -> None:
+    """Raises ValueError where a node would do what the scenario does not let it."""
+    if any(entry.preemptive for mix in aggregators for entry in mix):
+        raise ValueError("it has an aggregator preempt")
+    if any(entry.preemptive not in DISCIPLINES[scenario.preemption] for entry in server):
+        raise ValueError(f'its server does not keep to preemption = "{scenario.preemption}"')
 
 
 def read_mix(listed: Sequence[ListedShare], classes: Sequence[str]) -> Mix:
@@ -54,7 +62,7 @@ def read_mix(listed: Sequence[ListedShare], classes: Sequence[str]) -> Mix:
         Share(tuple(map(classes.index, e["order"])), float(e["share"]), bool(e["preemptive"]))
         for e in listed
     )
-    if not (abs(sum(e.share for e in mix) - 1) <= 1e-6 and all(e.share >= 0 for e in mix)):
+    if not (abs(sum(e.share for e in mix) - 1) <= 1e-9 and all(e.share >= 0 for e in mix)):
         raise ValueError("a node's shares do not sum to 1")
     return mix
 
@@ -69,6 +77,7 @@ def plan_from_record(record: Mapping[str, Any], scenario: Scenario, where: str) 
         if odd := mixes.keys() ^ {SERVER, *scenario.aggregators}:
             raise ValueError(f"only one of the two has {some_names(sorted(odd))}")
         schedules = Schedules.of(mixes[SERVER], map(mixes.__getitem__, scenario.aggregators))
+        check_preemption(scenario, schedules.server, schedules.mixes)
         counts = record["subcarriers"]
         if (counts is None) != (scenario.spectrum is None):
             raise ValueError("one has a spectrum and the other fixed links")

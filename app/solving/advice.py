@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from m2msched.actors.methods import Methods
-from m2msched.core.allocation import Allocations
+from m2msched.core.conditions import Conditions
 from m2msched.core.scenario import Scenario
 from m2msched.outputs.words import some_names
 
@@ -22,7 +22,10 @@ class Yardstick(NamedTuple):
 
 
 def yardstick(scenario: Scenario) -> Yardstick:
-    allocations, most = Allocations.of(scenario), _SEARCH_WORK // len(scenario.aggregators)
+    allocations, most = (
+        Conditions.of(scenario).allocations(),
+        _SEARCH_WORK // len(scenario.aggregators),
+    )
     search = allocations.branch_and_bound(lambda boxes: boxes >= most)
     priced, best = map(allocations.log_value, (allocations.priced(), search.subcarriers))
     return Yardstick(priced, best, search.bound)

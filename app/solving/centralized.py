@@ -4,9 +4,9 @@ import time
 from typing import NamedTuple
 
 from m2msched.core import exact, io, sso
-from m2msched.core.allocation import Allocations
 from m2msched.core.arrays import Floats, Ints
 from m2msched.core.choices import Allocation, Method
+from m2msched.core.conditions import Conditions
 from m2msched.core.errors import InputError
 from m2msched.core.greedy import greedy_allocation
 from m2msched.core.latency import Queues
@@ -97,7 +97,7 @@ def _allocate(
         from m2msched.core.relaxation import relaxed_allocation  # It alone needs SciPy.
 
         return _Allocated(*relaxed_allocation(network))
-    allocations = Allocations.of(network)
+    allocations = Conditions.of(network).allocations()
     if allocation == "greedy":
         return _Allocated(greedy_allocation(network)[0], allocations.bound())
     if allocation == "priced":

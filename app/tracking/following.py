@@ -1,0 +1,152 @@
+"""`track`: follow a changing channel and changing traffic."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Unpack
+
+import numpy as np
+
+from m2msched.core.conditions import Conditions
+from m2msched.core.errors import InputError
+from m2msched.core.scenario import Scenario
+from m2msched.inputs.conditions import read_conditions
+from m2msched.inputs.loading import ScenarioSource, load_scenario, source_name
+from m2msched.inputs.options import number, whole_number
+from m2msched.outputs.files import PathLike, make_folder, staged
+from m2msched.outputs.progress import OnProgress, quiet
+from m2msched.outputs.records import write_record
+from m2msched.solving.hosting import hosting
+from m2msched.solving.settings import RunOptions, Settings
+from m2msched.tracking.blocks import Blocks
+from m2msched.tracking.lookup_table import read_lookup
+from m2msched.tracking.outage import OutageCount
+from m2msched.tracking.results import Block, Strategy, Tracking, write_blocks
+from m2msched.tracking.strategies import Afresh, Never, OnChange, Score, Step
+
+_DRAWN_BLOCKS, _MOST_BLOCKS = 100, 10_000_000
+
+
+def track(
+    scenario: ScenarioSource,
+    *,
+    blocks: int | None = None,
+    fading: bool = True,
+    correlation: float = 0.0,
+    drift: float = 0.0,
+    conditions: PathLike | None = None,
+    threshold: float = 1e-3,
+    lookup: PathLike | None = None,
+    baselines: bool = True,
+    out: PathLike | None = None,
+    progress: OnProgress = quiet,
+    **options: Unpack[RunOptions],
+) -> Tracking:
+    """Keep one network up through `blocks` blocks, and solve again only where that matters.
+
+    A spectrum's gains fade about their means, with this `correlation` from block to block, and
+    traffic moves by `drift` a block; or a `conditions` table gives both. The network acts when its
+    proven loss in log V passes `threshold`, from the `lookup` table if that is good enough.
+    `baselines` sets never solving again, and solving each block afresh, beside it.
+    """
+    network, where = load_scenario(scenario, feasible=False), source_name(scenario)
+    settings, threshold = Settings.of(options), number("threshold", threshold, 0)
+    correlation, drift = number("correlation", correlation, 0, 1), number("drift", drift, 0, 1)
+    _check_changes(network, where, fading, bool(correlation), bool(drift), conditions is not None)
+    measured = None if conditions is None else read_conditions(conditions, network)
+    most = _MOST_BLOCKS if measured is None else len(measured)
+    count = _DRAWN_BLOCKS if measured is None else most
+    count = count if blocks is None else whole_number("blocks", blocks, 1, most)
+    series = Blocks(network, count, settings.seed, bool(fading), correlation, drift, measured)
+    table = None if lookup is None else read_lookup(lookup, network)
+    settings.faults(network)
+    folder = None if out is None else make_folder(out)
+
+    outage, records = OutageCount(series), list[Block]()
+    converged = True
+    with hosting(network, where, settings, progress) as hosts:
+        followed = OnChange(next(iter(series))[1], settings, threshold, table, hosts)
+        strategies: dict[Strategy, Never | OnChange | Afresh] = {"on-change": followed}
+        if baselines:
+            strategies = {"never": Never(settings), **strategies, "afresh": Afresh(settings)}
+        scores = {name: Score() for name in strategies}
+        for time, block in _counted(series, progress):
+            steps = {name: strategy.step(block) for name, strategy in strategies.items()}
+            for name, step in steps.items():
+                scores[name].add(step)
+            outage.add(now := Conditions.of(block))
+            records.append(_record(network, time, now.outage, steps["on-change"], records))
+            converged &= steps["on-change"].followed.converged
+
+    own = {"blocks": count, "fading": bool(fading), "correlation": correlation, "drift": drift}
+    files = {"conditions": conditions, "lookup": lookup}
+    talk = followed.conversation
+    result = Tracking(
+        network,
+        settings.to_dict()
+        | own
+        | {"threshold": threshold, "baselines": bool(baselines)}
+        | {name: path and os.fspath(path) for name, path in files.items()},
+        records,
+        outage.summary(),
+        {name: score.performance() for name, score in scores.items()},
+        talk.air.meter.read(),
+        converged,
+        [network.aggregators[k] for k in np.flatnonzero(~talk.air.live)],
+        talk.crew.restarts,
+    )
+    if folder is not None:
+        _write(folder, result)
+    return result
+
+
+def _check_changes(
+    network: Scenario, where: str, fading: bool, correlated: bool, drifts: bool, measured: bool
+) -> None:
+    fades = fading and network.spectrum is not None
+    if not network.aggregators:
+        raise InputError(f"{where}: there are no aggregators to follow. Add some.")
+    if measured and (drifts or correlated):
+        raise InputError("--conditions says what changes. Leave out --drift and --correlation.")
+    if correlated and not fades:
+        raise InputError(f"{where}: nothing fades, so leave out --correlation.")
+    if not (measured or fades or drifts):
+        raise InputError(
+            f"{where}: nothing changes, since only the gains of a [spectrum] fade. "
+            "Give --drift 0.01, or --conditions FILE."
+        )
+
+
+def _counted(series: Blocks, progress: OnProgress) -> Iterator[tuple[float | None, Scenario]]:
+    for done, block in enumerate(series):
+        progress("Following the blocks", done, series.count)
+        yield block
+
+
+def _record(
+    network: Scenario, time: float | None, outage: bool, step: Step, earlier: list[Block]
+) -> Block:
+    action, standing, counts, _ = step.followed
+    subcarriers = None
+    if counts is not None and not outage:
+        subcarriers = dict(zip(network.aggregators, counts.tolist(), strict=True))
+        if earlier and earlier[-1].subcarriers == subcarriers:
+            subcarriers = earlier[-1].subcarriers  # One copy for as long as it holds.
+    log_utility, gap, loss = standing or (None, None, None)
+    return Block(
+        *(time, outage, step.utility, log_utility, gap, loss, subcarriers),
+        resolved=action == "solved",
+        looked_up=action == "looked up",
+        frames=step.frames,
+        bytes=step.bytes,
+    )
+
+
+def _write(folder: Path, result: Tracking) -> None:
+    from m2msched.figures.timeline import draw_timeline  # Matplotlib takes a second.
+
+    record = result.to_dict()
+    with staged(folder) as draft:
+        write_blocks(draft / "blocks.csv", result.blocks)
+        draw_timeline(draft / "timeline.png", record)
+        write_record(draft, record)

@@ -1,0 +1,149 @@
+"""`lookup`: the paper's look-up table, and `lookup.json`, which holds data alone."""
+
+import json
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from m2msched.core import exact
+from m2msched.core.arrays import Floats
+from m2msched.core.conditions import Conditions
+from m2msched.core.errors import InfeasibleError, InputError
+from m2msched.core.presets import Preset, Presets
+from m2msched.core.scenario import Scenario
+from m2msched.inputs.document import fingerprint, scenario_from_document
+from m2msched.inputs.loading import ScenarioSource, load_scenario, source_name
+from m2msched.inputs.options import number, whole_number
+from m2msched.inputs.validity import is_whole
+from m2msched.outputs.files import PathLike, make_folder, write_text
+from m2msched.outputs.plans import check_preemption, list_mix, read_mix
+from m2msched.outputs.progress import OnProgress, quiet
+from m2msched.outputs.records import Record, provenance, read_record
+from m2msched.solving.limits import check_solve_fits
+
+LOOKUP_FILE = "lookup.json"
+
+
+@dataclass(frozen=True, eq=False)
+class LookupTable:
+    """The distinct optimal plans over a range of conditions."""
+
+    scenario: Scenario = field(repr=False)
+    options: dict[str, Any] = field(repr=False)
+    outages: int
+    """The points at which no plan was stable."""
+    entries: list[dict[str, Any]] = field(repr=False)
+    """[{subcarriers, server, aggregators}]: counts in the MAs' order, and two mixes."""
+
+    def to_dict(self) -> Record:
+        own = {"outages": self.outages, "entries": self.entries}
+        return provenance("lookup", self.scenario, self.options) | own
+
+
+def lookup(
+    scenario: ScenarioSource,
+    *,
+    traffic: Sequence[float] = (0.9, 1.1),
+    gain: Sequence[float] = (0.25, 4.0),
+    points: int = 1000,
+    seed: int = 0,
+    out: PathLike | None = None,
+    progress: OnProgress = quiet,
+) -> LookupTable:
+    """Solve a scenario at many `points`, for `track` to answer from.
+
+    At each, every class's traffic and every MA's gain is the scenario's times a factor of its own,
+    from the range `traffic` or `gain`.
+    """
+    network, where = load_scenario(scenario, feasible=False), source_name(scenario)
+    ranges = {"traffic": _range("traffic", traffic), "gain": _range("gain", gain)}
+    points, seed = whole_number("points", points, 1, 1_000_000), whole_number("seed", seed, 0)
+    if not network.aggregators:
+        raise InputError(f"{where}: there are no aggregators to follow. Add some.")
+    check_solve_fits(network, where, "exact")
+    folder = None if out is None else make_folder(out)
+
+    presets, outages = dict[Preset, None](), 0
+    for done, point in enumerate(_points(network, ranges["traffic"], ranges["gain"], points, seed)):
+        progress("Solving the table's points", done, points)
+        if point.outage:
+            outages += 1
+        else:
+            presets[_solved(point)] = None
+    if not presets:
+        raise InfeasibleError(
+            f"{where}: every point is in outage. Lower --traffic or raise --gain."
+        )
+
+    names = network.classes.names
+    entries = [
+        {"subcarriers": counts and list(counts), "server": list_mix(server, names)}
+        | {"aggregators": list_mix(aggregators, names)}
+        for counts, server, aggregators in presets
+    ]
+    table = LookupTable(network, {**ranges, "points": points, "seed": seed}, outages, entries)
+    if folder is not None:
+        write_text(folder / LOOKUP_FILE, json.dumps(table.to_dict(), allow_nan=False) + "\n")
+    return table
+
+
+def _range(option: str, factors: Sequence[float]) -> list[float]:
+    if np.shape(factors) != (2,):
+        raise InputError(f"--{option}: give two factors, the least and the greatest.")
+    low = number(option, factors[0], 1e-6, 1e6)
+    return [low, number(option, factors[1], low, 1e6)]
+
+
+def _points(
+    network: Scenario, traffic: list[float], gain: list[float], count: int, seed: int
+) -> Iterator[Conditions]:
+    """Log-uniform draws. A grid would need a number of points exponential in R + M."""
+    random = np.random.default_rng(seed)
+
+    def factors(limits: list[float], size: int) -> Floats:
+        return np.exp(random.uniform(math.log(limits[0]), math.log(limits[1]), size))
+
+    for _ in range(count):
+        arrivals = network.arrivals * factors(traffic, len(network.classes))
+        gains = None if network.gains is None else network.gains * factors(gain, len(arrivals))
+        yield Conditions.of(replace(network, arrivals=arrivals, gains=gains))
+
+
+def _solved(point: Conditions) -> Preset:
+    allocation = None if point.subcarriers is None else point.allocations().priced()
+    schedules = exact.joint_schedules(point.server, point.queues(allocation))
+    counts = None if allocation is None else tuple(allocation.tolist())
+    return Preset(counts, schedules.server, schedules.mixes[0])
+
+
+def read_lookup(source: PathLike, scenario: Scenario) -> Presets:
+    """Read a table, from its file or its folder, if it was made for this scenario."""
+    path = Path(source) / LOOKUP_FILE if Path(source).is_dir() else Path(source)
+    record, remedy = read_record(path, ("lookup",)), "Make a new one with m2msched lookup."
+    made_for = scenario_from_document(record.get("scenario"), str(path))
+    if fingerprint(made_for) != fingerprint(scenario):
+        raise InputError(f"{path}: this table was made for another scenario. {remedy}")
+    try:
+        presets = [_preset(entry, scenario) for entry in record["entries"]]
+        if not presets:
+            raise ValueError("it has no entries")
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{path}: the table is damaged ({error}). {remedy}") from error
+    return Presets(presets)
+
+
+def _preset(entry: dict[str, Any], scenario: Scenario) -> Preset:
+    counts, spectrum = entry["subcarriers"], scenario.spectrum
+    if spectrum is not None and not (
+        len(counts) == len(scenario.aggregators)
+        and all(is_whole(count, 1) for count in counts)
+        and sum(counts) == spectrum.subcarriers
+    ):
+        raise ValueError("an entry does not share out this spectrum")
+    server, shared = (read_mix(entry[k], scenario.classes.names) for k in ("server", "aggregators"))
+    check_preemption(scenario, server, [shared])
+    return Preset(None if spectrum is None else tuple(counts), server, shared)
