@@ -1,0 +1,119 @@
+"""`make test-cluster`: docker-compose.yml for real, with hosts that die and are cut off."""
+
+import json
+from contextlib import contextmanager
+
+import pytest
+from containers import built_project, inspect, output
+from real_processes import (
+    answer,
+    finish,
+    new_machine,
+    outcome,
+    wait_for,
+    wait_for_steps,
+    write_long_scenario,
+)
+
+import m2msched
+
+pytestmark = pytest.mark.cluster
+
+
+@pytest.fixture(scope="module")
+def project(tmp_path_factory):
+    with built_project(tmp_path_factory.mktemp("compose")) as project:
+        project.compose("up", "--detach", "--scale", "worker=2")
+        (job,) = project.containers("job")
+        assert output("docker", "wait", job) == "0\n", project.compose("logs")
+        project.first_result = json.loads((project.results / "cluster/result.json").read_text())
+        yield project
+
+
+@pytest.fixture(scope="module")
+def expected(project):
+    with new_machine() as machine:
+        scenario = write_long_scenario(machine, project.results / "long")
+    for path in (scenario.parent, *scenario.parent.iterdir()):
+        path.chmod(0o755)  # The job is another user.
+    return outcome(m2msched.run(scenario, backend="local").to_dict())
+
+
+def wait_for_workers(project, workers):
+    wait_for(lambda: project.workers_up() == set(workers), f"the workers to be {workers}")
+
+
+@contextmanager
+def long_job(project, expected):
+    """Run the block in the middle of a run, and check that the run does not suffer."""
+    wait_for_workers(project, project.containers("worker"))
+    out = project.results / "cluster"
+    for path in out.iterdir():
+        path.unlink()
+    job = project.start_job("long/scenario.toml --actors 4 --json")
+    wait_for_steps(job, out)
+    result = {}
+    yield result
+    result |= answer(finish(job))
+    assert_same(outcome(result), expected)
+    assert result["lost"] == []
+
+
+def assert_same(found, expected):
+    # The image's Python and libraries may round differently from the host's.
+    numbers = {key for key, value in expected.items() if isinstance(value, float)}
+    assert found == expected | {key: pytest.approx(expected[key], rel=1e-9) for key in numbers}
+
+
+def test_the_job_gets_a_local_runs_result_from_both_workers(project):
+    result = project.first_result
+    local = m2msched.run("smart-metering", backend="local").to_dict()
+    assert_same(outcome(result), outcome(local))
+    assert {place["host"] for place in result["placement"]} == set(project.containers("worker"))
+    assert result["restarts"] == 0
+
+
+def test_the_cluster_is_closed_and_unprivileged(project):
+    assert inspect(f"{project.name}_cluster")["Internal"]
+    for host in project.containers("head") + project.containers("worker"):
+        details = inspect(host)
+        assert list(details["NetworkSettings"]["Networks"]) == [f"{project.name}_cluster"]
+        assert not details["HostConfig"]["PortBindings"]
+        assert details["State"]["Health"]["Status"] == "healthy"
+        assert output("docker", "exec", host, "id", "-u") == "1000\n"
+
+
+def test_the_token_is_in_no_image_setting_or_log(project):
+    head = project.containers("head")[0]
+    token = output("docker", "exec", head, "cat", ".ray/auth_token")
+    assert len(token) == 64
+    assert token not in project.compose("logs") + output("docker", "inspect", *project.containers())
+    in_image = ("docker", "run", "--rm", "--network=none", "--entrypoint=ls", project.name)
+    assert output(*in_image, "-A", ".ray") == ""
+
+
+def test_a_worker_is_killed(project, expected):
+    victim, other = project.containers("worker")
+    with long_job(project, expected) as result:
+        output("docker", "kill", victim)
+    output("docker", "start", victim)
+    assert result["restarts"] > 0
+    assert {place["host"] for place in result["placement"]} == {other}
+
+
+def test_a_worker_is_cut_off_for_a_moment(project, expected):
+    link = f"{project.name}_cluster", project.containers("worker")[0]
+    with long_job(project, expected):
+        output("docker", "network", "disconnect", *link)
+        output("docker", "network", "connect", *link)
+
+
+def test_a_worker_is_cut_off_until_given_up_and_then_joins_again(project, expected):
+    victim, other = project.containers("worker")
+    link = f"{project.name}_cluster", victim
+    with long_job(project, expected) as result:
+        output("docker", "network", "disconnect", *link)
+        wait_for_workers(project, [other])
+        output("docker", "network", "connect", *link)
+    assert result["restarts"] > 0
+    wait_for_workers(project, [victim, other])
