@@ -55,28 +55,32 @@ def _dated_trace(folder: Path, rows: int) -> Reading:
     return read
 
 
-def _cost(prepare: Callable[[Path, int], Reading], rows: int) -> tuple[float, float]:
-    with TemporaryDirectory() as folder:
-        read = prepare(Path(folder), rows)
-        seconds = min(Timer(read, gc.enable, time.process_time).repeat(3, number=1))
-        tracemalloc.start()
-        read()
-        _, peak = tracemalloc.get_traced_memory()
-        tracemalloc.stop()
-    return seconds, peak / 2**20
+def _peak_mebibytes(read: Reading) -> float:
+    tracemalloc.start()
+    read()
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    return peak / 2**20
+
+
+def _seconds(read: Reading, times: int) -> float:
+    return Timer(read, gc.enable, time.process_time).timeit(times) / times
 
 
 def measure() -> Iterator[Row]:
     """Each kind of table at two sizes: processor time, and the most that is allocated at once."""
     for kind, prepare, rows in (
-        ("MAs from CSV", _aggregators, 200_000),
-        ("MAs from UTF-16 with decimal commas", _decimal_commas, 100_000),
+        ("MAs from CSV", _aggregators, 100_000),
+        ("MAs from UTF-16 with decimal commas", _decimal_commas, 50_000),
         ("MAs from .xlsx", _workbook, 10_000),
         ("dated packets from CSV", _dated_trace, 200_000),
     ):
-        (few_seconds, few_memory), (seconds, memory) = (
-            _cost(prepare, n) for n in (rows // 10, rows)
-        )
+        with TemporaryDirectory() as one, TemporaryDirectory() as other:
+            few, many = prepare(Path(one), rows // 10), prepare(Path(other), rows)
+            # In turn and for as long, so that a change in the machine's pace falls on both.
+            turns = [(_seconds(few, 10), _seconds(many, 1)) for _ in range(3)]
+            few_seconds, seconds = map(min, zip(*turns, strict=True))
+            few_memory, memory = _peak_mebibytes(few), _peak_mebibytes(many)
         slower, larger = seconds / few_seconds, memory / few_memory
         yield Row(
             f"reading {rows:,} {kind}, against a tenth as many",
