@@ -2,7 +2,8 @@
 
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
 
 import ciw
@@ -11,7 +12,7 @@ import m2msched
 from benchmarks.harness import Row, report, timed, watched
 from m2msched import Scenario
 
-PACKETS, CIW_PACKETS = 3_000_000, 20_000
+PACKETS, CIW_PACKETS = 1_500_000, 15_000
 SIMULATE = (sys.executable, "-m", "m2msched", "simulate")
 
 
@@ -31,24 +32,30 @@ def ciw_rate(scenario: Scenario) -> float:
         number_of_servers=[1],
         priority_classes=({name: order.index(name) for name in names}, ["resume"]),
     )
-    seconds, _ = timed(lambda: ciw.Simulation(network).simulate_until_max_customers(CIW_PACKETS), 3)
+    seconds, _ = timed(lambda: ciw.Simulation(network).simulate_until_max_customers(CIW_PACKETS))
     return CIW_PACKETS / seconds
 
 
 def own_rate(scenario: Scenario, policy: str = "optimal") -> float:
     """Packets a second through `simulate`, with its solve, its warm-up and its statistics."""
-    m2msched.simulate(scenario, policy=policy, packets=1)  # Compiling is not a part of the rate.
-    seconds, result = timed(lambda: m2msched.simulate(scenario, policy=policy, packets=PACKETS), 3)
+    seconds, result = timed(lambda: m2msched.simulate(scenario, policy=policy, packets=PACKETS))
     return (result.packets + result.warm_up) / seconds
+
+
+def best_rates(runs: Mapping[str, Callable[[], float]]) -> dict[str, float]:
+    """Each run's best of five. They take turns, so that a slow spell of the machine hits all."""
+    rounds = [{name: run() for name, run in runs.items()} for _ in range(5)]
+    return {name: max(rates[name] for rates in rounds) for name in runs}
 
 
 def against_ciw() -> Iterator[Row]:
     scenario = m2msched.load_scenario("single-server")
-    peer = ciw_rate(scenario)
     targets = {"optimal": 200, "priority:c4": 200}
     targets |= dict.fromkeys(("fcfs", "wrr", "drr", "wfs", "max-weight"), 100)
+    runs = {policy: partial(own_rate, scenario, policy) for policy in targets}
+    rates = best_rates({"ciw": partial(ciw_rate, scenario), **runs})
     for policy, target in targets.items():
-        rate = own_rate(scenario, policy)
+        rate, peer = rates[policy], rates["ciw"]
         yield Row(
             f"`single-server`, `{policy}`, against Ciw",
             f"≥ {target} times its packets a second",
@@ -58,7 +65,8 @@ def against_ciw() -> Iterator[Row]:
 
 
 def many_aggregators() -> Row:
-    few, many = (own_rate(m2msched.generate(count)) for count in (4, 1000))
+    runs = {f"{count} MAs": partial(own_rate, m2msched.generate(count)) for count in (4, 1000)}
+    few, many = best_rates(runs).values()
     return Row(
         "simulating 1,000 MAs against 4",
         "≥ 0.25 of the packets a second",
@@ -79,7 +87,7 @@ def second_start() -> Row:
         command = ["env", f"NUMBA_CACHE_DIR={cache}", *SIMULATE, "four-aggregators"]
 
         def start(policy: str) -> tuple[float, set[tuple[Path, int]]]:
-            usage = watched([*command, "--policy", policy, "--packets", "1000", "--json"])
+            usage = watched([*command, "--policy", policy, "--packets", "10000", "--json"])
             files = Path(cache).rglob("*.nbc")
             return usage.seconds, {(file, file.stat().st_mtime_ns) for file in files}
 

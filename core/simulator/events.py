@@ -6,8 +6,8 @@ import numpy as np
 
 from m2msched.core.arrays import Floats, Ints
 from m2msched.core.simulator.compiling import lean_kernel
-from m2msched.core.simulator.node import admit, open_busy_period, release, serve
-from m2msched.core.simulator.state import NONE, Arrivals, Struct, Structs
+from m2msched.core.simulator.node import admit, release, serve
+from m2msched.core.simulator.state import Arrivals, Struct, Structs
 
 SAME_INSTANT = 1 + 1e-15
 """Times within this ratio are one instant, so that 0.1 + 0.2 is not after 0.3."""
@@ -52,6 +52,15 @@ def _record(departure: Struct, packet: Struct, now: float) -> None:
 
 
 @lean_kernel
+def _mark(nodes: Structs, aggregator: int, undecided: Ints, waiting: int) -> int:
+    """List an MA, once, among those that choose at the end of this instant. Returns their count."""
+    if nodes[aggregator].undecided:
+        return waiting
+    nodes[aggregator].undecided, undecided[waiting] = True, aggregator
+    return waiting + 1
+
+
+@lean_kernel
 def advance(
     arrivals: Arrivals,
     lots: Floats,
@@ -73,62 +82,46 @@ def advance(
     Returns how many packets left the server, which are recorded in `departed`. The first `spare`
     entries of `free` are the pool's unused slots.
     """
-    server = len(nodes) - 1
+    last = len(nodes) - 1
+    server, server_queues = nodes[last], queues[last]
     taken = gone = 0
+    born = arrivals.time[0]
     while drain or taken < len(lots):
-        now = min(nodes[server].finish, nodes[calendar[1]].finish)
-        born = arrivals.time[taken] if taken < len(lots) else math.inf
-        if born <= now * SAME_INSTANT:
-            now = born
+        now = min(server.finish, nodes[calendar[1]].finish)
+        now = born if born <= now * SAME_INSTANT else now
         if now == math.inf:
             break
         instant, waiting = now * SAME_INSTANT, 0
 
-        while True:
-            # One event: a packet leaves `source`, joins `target`, or both.
-            source = target = NONE
-            if nodes[server].finish <= instant:
-                source = server
-            elif nodes[calendar[1]].finish <= instant:
-                source, target = calendar[1], server
-            elif taken < len(lots) and arrivals.time[taken] <= instant:
-                target = arrivals.entry[taken]
-            else:
-                break
+        if server.finish <= instant:
+            slot = release(server, server_queues, pool)
+            _record(departed[gone], pool[slot], now)
+            free[spare] = slot
+            gone, spare = gone + 1, spare + 1
 
-            if source == NONE:
-                spare -= 1
-                slot = free[spare]
-                _create(pool[slot], arrivals, taken, first_number + taken, lots[taken])
-                taken += 1
-            else:
-                slot = release(nodes[source], queues[source], pool)
-                if source != server:
-                    _rebook(calendar, nodes, source)
-            packet = pool[slot]
+        while nodes[calendar[1]].finish <= instant:
+            index = calendar[1]
+            slot = release(nodes[index], queues[index], pool)
+            _rebook(calendar, nodes, index)
+            waiting = _mark(nodes, index, undecided, waiting)
+            shifted = pool[slot].lot * _LOT_SHIFT
+            pool[slot].lot = shifted - int(shifted)
+            admit(server, server_queues, pool, slot, now, settings, weights)
 
-            if target == NONE:
-                _record(departed[gone], packet, now)
-                free[spare] = slot
-                gone, spare = gone + 1, spare + 1
-            else:
-                if not nodes[target].packets:
-                    open_busy_period(nodes[target], queues[target], packet.lot, settings, weights)
-                admit(nodes[target], queues[target], pool, slot, now)
-                packet.lot = packet.lot * _LOT_SHIFT - int(packet.lot * _LOT_SHIFT)
-
-            for index in (source, target):
-                if index != NONE and not nodes[index].undecided:
-                    nodes[index].undecided = True
-                    undecided[waiting] = index
-                    waiting += 1
+        while born <= instant:
+            spare -= 1
+            slot, index = free[spare], arrivals.entry[taken]
+            _create(pool[slot], arrivals, taken, first_number + taken, lots[taken])
+            admit(nodes[index], queues[index], pool, slot, now, settings, weights)
+            if index != last:
+                waiting = _mark(nodes, index, undecided, waiting)
+            taken += 1
+            born = arrivals.time[taken] if taken < len(lots) else math.inf
 
         for place in range(waiting):
             index = undecided[place]
-            node = nodes[index]
-            node.undecided = False
-            if node.packets and (node.serving == NONE or node.preemptive):
-                serve(node, queues[index], pool, now)
-                if index != server:
-                    _rebook(calendar, nodes, index)
+            nodes[index].undecided = False
+            if serve(nodes[index], queues[index], pool, now):
+                _rebook(calendar, nodes, index)
+        serve(server, server_queues, pool, now)
     return gone

@@ -9,7 +9,7 @@ from m2msched.core.simulator.state import NONE, Struct, Structs
 
 
 @lean_kernel
-def open_busy_period(
+def _open_busy_period(
     node: Struct, queues: Structs, lot: float, settings: Structs, weights: Floats
 ) -> None:
     """Draw a setting from the node's mix, and have the scheduler start afresh."""
@@ -23,9 +23,19 @@ def open_busy_period(
 
 
 @lean_kernel
-def admit(node: Struct, queues: Structs, pool: Structs, slot: int, now: float) -> None:
+def admit(
+    node: Struct,
+    queues: Structs,
+    pool: Structs,
+    slot: int,
+    now: float,
+    settings: Structs,
+    weights: Floats,
+) -> None:
     """Put a packet at the back of its class's queue."""
     packet = pool[slot]
+    if not node.packets:
+        _open_busy_period(node, queues, packet.lot, settings, weights)
     packet.joined, packet.work = now, packet.length / node.rate
     packet.tag = stamp(node, queues, packet)
     queue = queues[packet.kind]
@@ -55,10 +65,17 @@ def release(node: Struct, queues: Structs, pool: Structs) -> int:
 
 
 @lean_kernel
-def serve(node: Struct, queues: Structs, pool: Structs, now: float) -> None:
-    """Start on the scheduler's choice. A packet that it displaces keeps the work done on it."""
+def serve(node: Struct, queues: Structs, pool: Structs, now: float) -> bool:
+    """Start on the scheduler's choice, if the node is free to, and tell whether it did.
+
+    A packet that is displaced keeps the work done on it.
+    """
+    if not node.packets or (node.serving != NONE and not node.preemptive):
+        return False
     kind = choose(node, queues)
-    if kind != node.serving:
-        if node.serving != NONE:
-            pool[queues[node.serving].first].work = node.finish - now
-        node.serving, node.finish = kind, now + pool[queues[kind].first].work
+    if kind == node.serving:
+        return False
+    if node.serving != NONE:
+        pool[queues[node.serving].first].work = node.finish - now
+    node.serving, node.finish = kind, now + pool[queues[kind].first].work
+    return True

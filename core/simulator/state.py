@@ -17,6 +17,8 @@ Structs: TypeAlias = NDArray[Any]
 NONE = -1
 """In place of a packet's slot or a class's index."""
 
+_INDEX = np.uint32  # Unsigned, which spares Numba a test for counting from the end.
+
 
 class Arrivals(NamedTuple):
     """Packets that enter the network, in order of time."""
@@ -35,21 +37,21 @@ def _struct(**fields: type) -> np.dtype[Any]:
 
 PACKET = _struct(
     number=np.int64,  # Its place among all arrivals.
-    kind=np.int64,  # Its class.
+    kind=_INDEX,  # Its class.
     length=float,  # In bytes.
     lot=float,  # Uniform on [0, 1). It draws the order if the packet opens a busy period.
     born=float,
     joined=float,  # When it reached its present node.
     work=float,  # The seconds of service that it still needs at its present node.
     tag=float,  # What the scheduler stamped on it.
-    behind=np.int64,  # The slot of the next packet in its queue.
+    behind=_INDEX,  # The slot of the next packet in its queue.
 )
 
-DEPARTURE = _struct(number=np.int64, kind=np.int64, born=float, joined=float, left=float)
+DEPARTURE = _struct(number=np.int64, kind=_INDEX, born=float, joined=float, left=float)
 
 QUEUE = _struct(
-    first=np.int64,  # The slot of the oldest packet, which stays here while it is served.
-    last=np.int64,
+    first=_INDEX,  # The slot of the oldest packet, which stays here while it is served.
+    last=_INDEX,
     packets=np.int64,
     tag=float,  # That of the oldest packet; infinite while the queue is empty.
     weight=float,  # The class's weight, quantum or rank, as the scheduler reads it.

@@ -18,7 +18,7 @@ from m2msched.core.simulator.state import Arrivals
 from m2msched.core.simulator.traffic import poisson
 
 SCENARIO = m2msched.make_scenario(
-    [0.1, 0.15, 0.3], size=[2, 1, 0.8], size_cv=0.5, a=1, b=1, server_rate=1, classes="abc"
+    [0.1, 0.15, 0.3], size=[2, 1, 0.8], size_cv=0.5, a=1, b=1, server_rate=1, classes=list("abc")
 )
 
 

@@ -25,7 +25,7 @@ def network(link_rates=(), server_rate=1.0, preemption="always"):
         server_rate=server_rate,
         rates=link_rates,
         preemption=preemption,
-        classes="abc",
+        classes=list("abc"),
     )
 
 
