@@ -1,8 +1,10 @@
 """`compare`: many policies on the very same packets."""
 
+import math
 from collections.abc import Sequence
 
 from m2msched.core.errors import InputError
+from m2msched.core.simulator.policies import OPTIMAL
 from m2msched.core.simulator.runs import warm_up
 from m2msched.inputs.loading import ScenarioSource, load_scenario
 from m2msched.inputs.options import whole_number
@@ -57,6 +59,7 @@ def compare(
         judge_traffic(experiment, experiment.contender(name, given), packets, seed, progress)
         for name in names
     ]
+    standings = {each.outcome.policy: _standing(each, verdicts[0]) for each in verdicts}
     options = recorded_options(
         policies=names, packets=packets, seed=seed, weights=given, schedule=schedule
     )
@@ -67,8 +70,9 @@ def compare(
         packets=packets,
         warm_up=warm_up(packets),
         subcarriers=experiment.subcarriers_by_name,
-        notes=verdicts[0].notes,  # They follow from the packets, which all policies share.
-        policies={each.outcome.policy: _standing(each, verdicts[0]) for each in verdicts},
+        # A verdict's notes follow from the packets, which all policies share.
+        notes=verdicts[0].notes + _upsets(standings),
+        policies=standings,
     )
     if folder is not None:
         # Here, so that a comparison with no files loads no Matplotlib.
@@ -90,3 +94,15 @@ def _standing(verdict: Verdict, first: Verdict) -> Standing:
         loss=first.outcome.log_utility - verdict.outcome.log_utility,
         loss_ci95=interval(first.deviations - verdict.deviations),
     )
+
+
+def _upsets(standings: dict[str, Standing]) -> list[str]:
+    """A note where a baseline is clearly better than `optimal`, which would look like a fault."""
+    ahead = [name for name, row in standings.items() if row.loss < -(row.loss_ci95 or math.inf)]
+    if not ahead or next(iter(standings)) != OPTIMAL:
+        return []
+    return [
+        f"Ahead of optimal: {', '.join(ahead)}. That is the model's best mix of priority orders. "
+        "A baseline can beat it by reading each packet's size, as wfs and drr do, or by not "
+        "preempting where the server always does."
+    ]

@@ -91,7 +91,7 @@ def test_a_saved_schedule_and_its_subcarriers_are_used(tmp_path):
     record = m2msched.solve(scenario).to_dict()
     order = ["regular", "on-demand", "pricing", "esm"]
     for schedule in record["schedules"]:
-        schedule["mix"] = [{"order": order, "share": 1.0, "preemptive": False}]
+        schedule["mix"] = [schedule["mix"][0] | {"order": order, "share": 1.0}]
     record["subcarriers"] = dict(zip(scenario.aggregators, scenario.fewest.tolist(), strict=True))
     (tmp_path / "result.json").write_text(json.dumps(record))
     result = simulate(scenario, schedule=tmp_path, packets=200_000)
@@ -261,6 +261,19 @@ def test_optimal_beats_every_baseline_on_the_papers_server():
     optimal, *baselines = compare("single-server", packets=200_000).policies.values()
     assert (optimal.policy, optimal.loss) == ("optimal", 0)
     assert all(other.loss > other.loss_ci95 > 0 for other in baselines)
+
+
+def test_a_scheduler_that_reads_sizes_wins_only_where_they_vary():
+    def against_wfs(packet_sizes):
+        scenario = m2msched.generate(3, classes=14, packet_sizes=packet_sizes)
+        result = compare(scenario, policies=["optimal", "wfs"], packets=200_000)
+        return result.policies["wfs"], result.notes
+
+    wfs, notes = against_wfs("exponential")
+    assert wfs.loss < -wfs.loss_ci95
+    assert notes[-1].startswith("Ahead of optimal: wfs.")
+    wfs, notes = against_wfs("constant")
+    assert (wfs.loss > 0, notes) == (True, [])
 
 
 def test_about_95_percent_of_the_intervals_of_utility_and_loss_cover_the_truth():
