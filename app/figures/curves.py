@@ -1,12 +1,16 @@
 """Named curves on one pair of axes, with their intervals."""
 
+import math
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
-from m2msched.figures.style import COLOURS, MARKERS
+from m2msched.figures.style import COLOURS, MARKERS, figure, log_scale
+from m2msched.outputs.files import PathLike
 from m2msched.outputs.words import printable
 
 _DASHES = ("-", "--", "-.", ":")
@@ -28,13 +32,9 @@ def shortened(text: str, most: int = 40) -> str:
     return printable(text if len(text) <= most else f"{text[: most - 9]}…{text[-8:]}")
 
 
-def draw_curves(axes: Axes, curves: Curves, among: Sequence[str] = ()) -> None:
-    """A curve keeps the look of its place `among` the names of all the figure's curves.
-
-    Markers are hollow and dashes differ, so that curves which coincide all stay in sight.
-    """
-    for name, dots in curves.items():
-        index = list(among or curves).index(name)
+def draw_curves(axes: Axes, curves: Curves) -> None:
+    """Markers are hollow and dashes differ, so that curves which coincide all stay in sight."""
+    for index, (name, dots) in enumerate(curves.items()):
         x, y, error = np.array(dots, float).reshape(-1, 3).T
         colour = COLOURS[index % len(COLOURS)]
         axes.plot(
@@ -45,7 +45,36 @@ def draw_curves(axes: Axes, curves: Curves, among: Sequence[str] = ()) -> None:
             linestyle=_DASHES[index % len(_DASHES)],
             linewidth=1.3,
             marker=MARKERS[(index + index // len(MARKERS)) % len(MARKERS)] if len(x) < 50 else "",
-            markersize=6,
+            markersize=6 if index else 10,
             markerfacecolor="none",
         )
         axes.vlines(x, y - error, y + error, color=colour, linewidth=1)
+
+
+class Chart(NamedTuple):
+    """A whole figure of curves, in one or more panels by their titles."""
+
+    title: str
+    x: str
+    y: str
+    panels: Mapping[str, Curves]
+    log: bool = False
+
+
+def draw_chart(path: PathLike, chart: Chart) -> None:
+    """All panels have the same curves, so one legend serves them."""
+    columns = min(len(chart.panels), 2)
+    rows = math.ceil(len(chart.panels) / columns)
+    with figure(path, (7.2, 2.8 + 1.1 * rows)) as drawing:
+        drawing.suptitle(chart.title)
+        for place, (title, curves) in enumerate(chart.panels.items(), 1):
+            axes = drawing.add_subplot(rows, columns, place, xlabel=chart.x, ylabel=chart.y)
+            axes.set_title(title, fontsize="medium")
+            draw_curves(axes, curves)
+            xs, ys, _ = zip(*chain.from_iterable(curves.values()), strict=True)
+            for axis, values in ((axes.xaxis, xs), (axes.yaxis, ys)):
+                if all(isinstance(value, int) for value in values):
+                    axis.set_major_locator(MaxNLocator(integer=True))
+            if chart.log:
+                log_scale(axes.yaxis)
+        drawing.legend(*axes.get_legend_handles_labels(), loc="outside right center", fontsize=9)

@@ -18,6 +18,7 @@ from typing import IO, Any, TypeVar
 
 from m2msched.inputs.options import whole_number
 
+Key = TypeVar("Key")
 Job = TypeVar("Job")
 Answer = TypeVar("Answer")
 
@@ -34,20 +35,20 @@ def worker_count(workers: int | None) -> int:
 
 def work_through(
     function: Callable[[Job], Answer],
-    jobs: Mapping[int, Job],
+    jobs: Mapping[Key, Job],
     workers: int,
-    on_answer: Callable[[int, Answer], None],
+    on_answer: Callable[[Key, Answer], None],
 ) -> None:
     """Call `on_answer` with each job's key and answer, one call at a time, in any order."""
     waiting, lock = deque(jobs.items()), threading.Lock()
     outcomes: SimpleQueue[BaseException | None] = SimpleQueue()
 
-    def take() -> Iterator[tuple[int, Job]]:
+    def take() -> Iterator[tuple[Key, Job]]:
         with suppress(IndexError):
             while True:
                 yield waiting.popleft()
 
-    def finish(key: int, answer: Answer) -> None:
+    def finish(key: Key, answer: Answer) -> None:
         with lock:
             on_answer(key, answer)
         outcomes.put(None)

@@ -1,0 +1,38 @@
+"""`m2msched paper`."""
+
+from collections import Counter
+from typing import Annotated
+
+import typer
+
+import m2msched
+from m2msched.cli.options import Json, Out, Seed, Workers
+from m2msched.cli.terminal import note, print_json, print_table, progress, say
+
+
+def paper(
+    packets: Annotated[
+        int, typer.Option(metavar="N", help="For each simulated point. Fewer is quicker.")
+    ] = 1_000_000,
+    seed: Seed = 0,
+    workers: Workers = None,
+    out: Out = None,
+    json: Json = False,
+) -> None:
+    """Redraw the paper's 13 figures into --out, and test each claim in its text."""
+    if not out and not json:
+        note("Without --out DIR this tests the claims, but draws no figures.")
+    with progress() as show:
+        result = m2msched.paper(packets=packets, seed=seed, workers=workers, out=out, progress=show)
+    verdicts = Counter(claim.verdict for claim in result.claims)
+    if json:
+        print_json(result.to_dict())
+    else:
+        rows = ((claim.verdict, f"{claim.claim}\n{claim.found}\n") for claim in result.claims)
+        print_table("The paper's claims, ± 95%", ("verdict", "claim, and what was found"), rows, 2)
+        hold, fail = verdicts["holds"], verdicts["does not hold"]
+        say(f"{hold} of {len(result.claims)} hold, and {fail} do not.")
+        if out:
+            say(f"Wrote {len(result.figures)} figures, their tables and the claims to {out}.")
+    if verdicts["undecided"]:
+        note(f"Simulation error leaves {verdicts['undecided']} undecided. Raise --packets.")

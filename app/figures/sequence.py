@@ -1,0 +1,39 @@
+"""A sequence diagram as an image."""
+
+from matplotlib.axes import Axes
+
+from m2msched.figures.curves import shortened
+from m2msched.figures.style import COLOURS, figure
+from m2msched.outputs.files import PathLike
+from m2msched.outputs.sequence import Diagram, Heading, Remark, Sent
+
+
+def _draw_arrow(axes: Axes, row: Sent, height: int, lanes: int) -> None:
+    turn, arrow = row
+    colour = COLOURS[arrow.source == lanes - 1]
+    for target in range(lanes) if arrow.target is None else [arrow.target]:
+        if target != arrow.source:
+            style = {"arrowstyle": "-|>", "color": colour, "shrinkA": 0, "shrinkB": 0}
+            axes.annotate("", (target, height), (arrow.source, height), arrowprops=style)
+    axes.plot(arrow.source, height, "o", color=colour, markersize=8)
+    axes.text(-0.2, height, f"turn {turn.number}", ha="right", va="center")
+    axes.text(lanes - 0.8, height, shortened(arrow.label, 60), va="center")
+
+
+def draw_sequence(path: PathLike, diagram: Diagram, title: str) -> None:
+    """Time runs down. A dot marks the sender, and a broadcast has a head on every other lane."""
+    rows, lanes = list(diagram.rows()), len(diagram.lanes)
+    with figure(path, (3.6 + 0.9 * lanes, 1.0 + 0.4 * len(rows))) as drawing:
+        drawing.suptitle(title)
+        axes = drawing.subplots()
+        axes.set(xlim=(-0.1, lanes - 0.9), ylim=(len(rows) - 0.5, -0.7), yticks=[], frame_on=False)
+        axes.xaxis.tick_top()
+        axes.set_xticks(range(lanes), [shortened(name, 14) for name in diagram.lanes])
+        axes.grid(color="black")
+        for height, row in enumerate(rows):
+            match row:
+                case Heading(text) | Remark(text):
+                    box = {"facecolor": "#eeeeee", "edgecolor": "none"}
+                    axes.text((lanes - 1) / 2, height, text, ha="center", va="center", bbox=box)
+                case Sent():
+                    _draw_arrow(axes, row, height, lanes)

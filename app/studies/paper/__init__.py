@@ -1,0 +1,1 @@
+"""The whole paper again: its experiments, its figures and its claims."""

@@ -1,0 +1,111 @@
+"""`paper`: every figure of the paper, and a verdict on each of its claims."""
+
+from dataclasses import asdict, astuple, dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+from m2msched.figures.curves import Chart, draw_chart
+from m2msched.figures.sequence import draw_sequence
+from m2msched.inputs.options import whole_number
+from m2msched.outputs.files import PathLike, make_folder, staged, write_csv
+from m2msched.outputs.progress import OnProgress, quiet
+from m2msched.outputs.records import Record, provenance, write_record
+from m2msched.outputs.sequence import Diagram
+from m2msched.simulation.experiment import MOST_PACKETS, PACKETS
+from m2msched.studies.paper.charts import charts_of
+from m2msched.studies.paper.exact_claims import exact_claims
+from m2msched.studies.paper.experiments import gather
+from m2msched.studies.paper.simulated_claims import simulated_claims
+from m2msched.studies.paper.verdicts import Claim
+from m2msched.studies.workers import worker_count
+
+_SEQUENCE = "05-sequence"
+_FEWEST_PACKETS = 10_000
+"""A replication then has a few dozen packets of the rarest class, enough for a variance."""
+
+
+@dataclass(frozen=True)
+class Figure:
+    """A figure's numbers, as its CSV has them. Its files are `name`.png and `name`.csv."""
+
+    name: str
+    title: str
+    columns: list[str]
+    rows: list[list[Any]] = field(repr=False)
+
+
+@dataclass(frozen=True)
+class Paper:
+    """The result of `paper`."""
+
+    options: dict[str, Any] = field(repr=False)
+    figures: list[Figure] = field(repr=False)
+    claims: list[Claim]
+
+    def to_dict(self) -> Record:
+        """The result as JSON holds it."""
+        return provenance("paper", None, self.options) | asdict(self)
+
+
+def paper(
+    *,
+    packets: int = PACKETS,
+    seed: int = 0,
+    workers: int | None = None,
+    out: PathLike | None = None,
+    progress: OnProgress = quiet,
+) -> Paper:
+    """Run the paper's experiments, judge its claims, and draw its 13 figures into `out`.
+
+    Each simulated point gets `packets` packets. With fewer, more claims are left undecided.
+    """
+    packets = whole_number("packets", packets, _FEWEST_PACKETS, MOST_PACKETS)
+    seed, workers = whole_number("seed", seed, 0, 2**48), worker_count(workers)
+    folder = None if out is None else make_folder(out)
+
+    evidence = gather(packets, seed, workers, progress)
+    charts = charts_of(evidence)
+    figures = [_arrows(evidence.sequence), *map(_numbers, charts, charts.values())]
+    result = Paper(
+        {"packets": packets, "seed": seed},
+        sorted(figures, key=lambda figure: figure.name),
+        [*simulated_claims(evidence), *exact_claims(evidence)],
+    )
+    if folder is not None:
+        with staged(folder) as draft:
+            _write(draft, result, charts, evidence.sequence, progress)
+    return result
+
+
+def _numbers(name: str, chart: Chart) -> Figure:
+    rows = [
+        [f"{panel}, {curve}" if panel else curve, *dot]
+        for panel, curves in chart.panels.items()
+        for curve, dots in curves.items()
+        for dot in dots
+    ]
+    return Figure(name, chart.title, ["curve", chart.x, chart.y, "ci95"], rows)
+
+
+def _arrows(diagram: Diagram) -> Figure:
+    rows = [
+        [turn.number, diagram.lanes[arrow.source], arrow.kind, arrow.values, arrow.bytes]
+        for turn in diagram.turns
+        for arrow in turn.arrows
+    ]
+    title = "One round among three MAs and the AS, from a run's frames"
+    return Figure(_SEQUENCE, title, ["turn", "sender", "kind", "values", "bytes"], rows)
+
+
+def _write(
+    folder: Path, result: Paper, charts: dict[str, Chart], sequence: Diagram, progress: OnProgress
+) -> None:
+    for done, figure in enumerate(result.figures):
+        progress("Drawing the figures", done, len(result.figures))
+        write_csv(folder / f"{figure.name}.csv", figure.columns, figure.rows)
+        if figure.name == _SEQUENCE:
+            draw_sequence(folder / f"{figure.name}.png", sequence, figure.title)
+        else:
+            draw_chart(folder / f"{figure.name}.png", charts[figure.name])
+    write_csv(folder / "claims.csv", [f.name for f in fields(Claim)], map(astuple, result.claims))
+    write_record(folder, result.to_dict())
