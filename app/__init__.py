@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     from m2msched.outputs.result import Result as Result
     from m2msched.outputs.result import RunResult as RunResult
     from m2msched.outputs.result import load_result as load_result
+    from m2msched.reporting.explaining import Report as Report
+    from m2msched.reporting.explaining import report as report
     from m2msched.simulation.comparing import compare as compare
     from m2msched.simulation.dispatcher import Dispatcher as Dispatcher
     from m2msched.simulation.results import ClassLatency as ClassLatency
@@ -88,6 +90,8 @@ _HOMES = {
     "trace": "studies.tracing",
     "Paper": "studies.paper.reproducing",
     "paper": "studies.paper.reproducing",
+    "Report": "reporting.explaining",
+    "report": "reporting.explaining",
     "track": "tracking.following",
     "Tracking": "tracking.results",
     "lookup": "tracking.lookup_table",

@@ -18,6 +18,7 @@ from m2msched.cli.init import init
 from m2msched.cli.lookup import lookup
 from m2msched.cli.overhead import overhead
 from m2msched.cli.paper import paper
+from m2msched.cli.report import report
 from m2msched.cli.run import run
 from m2msched.cli.simulate import simulate
 from m2msched.cli.solve import solve
@@ -42,7 +43,7 @@ for _command in (init, check, generate):
     app.command(rich_help_panel="Make a scenario")(_command)
 for _command in (simulate, compare):
     app.command(rich_help_panel="Simulate packets")(_command)
-for _command in (sweep, overhead, trace, paper):
+for _command in (report, sweep, overhead, trace, paper):
     app.command(rich_help_panel="Measure and explain")(_command)
 app.add_typer(cluster, name="cluster", rich_help_panel="Run across machines")
 

@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
+from m2msched.figures.curves import shortened
 from m2msched.figures.style import figure, log_scale
 from m2msched.outputs.files import PathLike
 from m2msched.outputs.result import RunResult
@@ -14,7 +15,7 @@ def draw_convergence(path: PathLike, result: RunResult) -> None:
     """V beside the centralized optimum on the same subcarriers, and how far short it falls."""
     history, best = np.array(result.history), result.log_utility + (result.gap or 0.0)
     with figure(path, (9.0, 3.8)) as drawing:
-        drawing.suptitle(f"Convergence: {result.scenario.name}")
+        drawing.suptitle(f"Convergence: {shortened(result.scenario.name)}")
         utility, shortfall = drawing.subplots(1, 2)
         utility.plot(np.exp(history), label="distributed")
         utility.axhline(np.exp(best), color="black", linestyle="--", label="centralized optimum")

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from m2msched.core.arrays import Floats
+from m2msched.figures.curves import shortened
 from m2msched.figures.style import COLOURS, figure
 from m2msched.outputs.files import PathLike
 
@@ -21,18 +22,18 @@ _LOOKS = {
 
 
 def draw_timeline(path: PathLike, record: Mapping[str, Any]) -> None:
-    with figure(path, (9.0, 7.0)) as drawing:
-        plot_timeline(drawing, record)
-
-
-def plot_timeline(drawing: Figure, record: Mapping[str, Any]) -> None:
     """Long runs are drawn as means over groups of blocks."""
+    with figure(path, (9.0, 7.0)) as drawing:
+        _plot(drawing, record)
+
+
+def _plot(drawing: Figure, record: Mapping[str, Any]) -> None:
     blocks = record["blocks"]
     width = -(-len(blocks) // _MOST_POINTS)
     edges = np.append(np.arange(0, len(blocks), width), len(blocks))
     has_spectrum = any(block["subcarriers"] for block in blocks)
     utility, *middle, overhead = drawing.subplots(2 + has_spectrum, sharex=True)
-    drawing.suptitle(f"Tracking: {record['scenario']['name']}")
+    drawing.suptitle(f"Tracking: {shortened(record['scenario']['name'])}")
 
     def grouped(values: Any) -> Floats:
         sums = np.add.reduceat(np.asarray(values, float), edges[:-1], axis=0)

@@ -10,7 +10,7 @@ from itertools import groupby
 from typing import NamedTuple
 
 from m2msched.actors.conversation import Logged
-from m2msched.outputs.words import byte_count, some_names
+from m2msched.outputs.words import byte_count, counted, some_names
 from m2msched.protocol import messages as m
 from m2msched.protocol.codec import BadFrame, Header, decode, peek
 from m2msched.protocol.messages import EVERYONE, SERVER_ADDRESS
@@ -46,7 +46,7 @@ class Arrow:
         """`12 × alpha: 204 values, 1.944 kB`."""
         count = f"{self.frames:,} × " if self.frames > 1 else ""
         about = "" if self.about is None else f" ({self.about})"
-        size = f"{_counted(self.values, 'value')}, {byte_count(self.bytes)}"
+        size = f"{counted(self.values, 'value')}, {byte_count(self.bytes)}"
         return f"{count}{self.kind}{about}: {size}"
 
 
@@ -94,18 +94,14 @@ class Diagram:
         heading = None
         for turn in self.turns:
             if turn.skipped:
-                yield Remark(f"… {_counted(turn.skipped, 'turn')} left out …")
+                yield Remark(f"… {counted(turn.skipped, 'turn')} left out …")
             title = f"Stage 2, round {turn.round}" if turn.round else turn.stage
             if title != heading:
                 yield Heading(heading := title)
             yield from (Sent(turn, arrow) for arrow in turn.arrows)
             if turn.upkeep_bytes:
-                upkeep = f"{_counted(turn.repeats, 'repeat')} and {_counted(turn.acks, 'ack')}"
+                upkeep = f"{counted(turn.repeats, 'repeat')} and {counted(turn.acks, 'ack')}"
                 yield Remark(f"{upkeep}, {byte_count(turn.upkeep_bytes)}")
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def diagram_of(

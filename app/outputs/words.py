@@ -8,7 +8,8 @@ _TIME_UNITS = ((3600.0, "h"), (60.0, "min"), (1.0, "s"), (1e-3, "ms"), (1e-6, "Â
 _BYTE_UNITS = ((1e12, "TB"), (1e9, "GB"), (1e6, "MB"), (1e3, "kB"), (1.0, "B"))
 
 
-def _scaled(value: float, units: Sequence[tuple[float, str]]) -> str:
+def scaled(value: float, units: Sequence[tuple[float, str]]) -> str:
+    """The value in the largest of the `units`, largest first, that it reaches."""
     scale, unit = next(((s, u) for s, u in units if abs(value) >= s), units[-1])
     return f"{value / scale:.4g} {unit}"
 
@@ -17,12 +18,17 @@ def duration(seconds: float | None) -> str:
     """`1.5 ms`, or a dash where there is no value."""
     if seconds is None:
         return "â€“"
-    return _scaled(seconds, _TIME_UNITS) if seconds else "0 s"
+    return scaled(seconds, _TIME_UNITS) if seconds else "0 s"
 
 
 def byte_count(count: float) -> str:
     """`1.5 kB`."""
-    return _scaled(count, _BYTE_UNITS)
+    return scaled(count, _BYTE_UNITS)
+
+
+def counted(count: int, noun: str) -> str:
+    """`1 round`, or `1,200 rounds`."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def percent(share: float) -> str:

@@ -1,0 +1,37 @@
+"""`m2msched report`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import m2msched
+from m2msched.cli.options import Json
+from m2msched.cli.terminal import note, print_json, progress, say
+
+
+def report(
+    source: Annotated[
+        Path,
+        typer.Argument(
+            metavar="DIR", help="The --out folder of run, solve, simulate, compare, sweep or track."
+        ),
+    ],
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write report.html here instead.")
+    ] = None,
+    json: Json = False,
+) -> None:
+    """Explain a result in one HTML page that can be sent or printed."""
+    with progress() as show:
+        show("Writing the report")
+        result = m2msched.report(source, out=out)
+    if json:
+        print_json(result.to_dict())
+    else:
+        say(result.headline, "bold")
+        for finding in result.findings:
+            say(f"{finding['topic']}: {finding['answer']}")
+        say(f"Wrote {result.file}.")
+    for warning in result.warnings:
+        note(warning)

@@ -1,0 +1,93 @@
+"""How the nodes came to a plan: convergence, the messages and the sequence diagram."""
+
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from m2msched.core.errors import InputError
+from m2msched.figures.convergence import draw_convergence
+from m2msched.outputs.frame_log import FRAME_LOG, read_frames
+from m2msched.outputs.result import RunResult
+from m2msched.outputs.sequence import diagram_of
+from m2msched.outputs.words import byte_count, counted, duration
+from m2msched.protocol.codec import BadFrame
+from m2msched.reporting.page import Part, Section, Table
+from m2msched.reporting.pictures import picture
+from m2msched.reporting.wording import score
+
+_LANES, _TURNS = 4, 4
+_PURPOSES = {
+    "hello": "An aggregator's traffic and link",
+    "setup": "The network's totals, and the methods",
+    "assignment": "The fewest subcarriers that will do",
+    "call": "A request for bids",
+    "bid": "What more subcarriers would be worth",
+    "grant": "Who gets the spare subcarriers",
+    "roster": "What all must know to plan",
+    "alpha": "A node's schedule, in short form",
+    "gamma": "A node's schedule, in full",
+    "price": "Prices of delay, and replies to them",
+    "weights": "How to blend the proposals",
+    "lost": "Who has fallen silent",
+    "ack": "A receipt",
+    "repeat": "A message sent again",
+    "change": "An aggregator's new conditions",
+    "recall": "A plan from the look-up table",
+}
+
+
+def convergence_section(result: RunResult) -> Section:
+    first, last = (score(math.exp(result.history[at])) for at in (0, -1))
+    outcome = "settled in" if result.converged else "had not settled after"
+    opening = (
+        "In each round every node improves its own schedule from what the others have sent. They "
+        f"{outcome} {counted(result.rounds, 'round')}, and the score went from {first} to {last}."
+    )
+    if result.restarts:
+        opening += f" On the way, {counted(result.restarts, 'worker')} failed and had to restart."
+    plot = picture(
+        lambda path: draw_convergence(path, result),
+        "The score V after each round, and how far it is below the best on these subcarriers.",
+    )
+    advice = [f"For whoever runs it again: {text}" for text in result.advice]
+    return Section("Convergence", [opening, plot, *advice])
+
+
+def messages_section(messages: Mapping[str, Mapping[str, int]], seconds: float | None) -> Section:
+    """`seconds` are those of the emulated clock."""
+    frames, size = (sum(tally[key] for tally in messages.values()) for key in ("frames", "bytes"))
+    time = f", which would take {duration(seconds)} to send and deliver" if seconds else ""
+    opening = f"Planning took {counted(frames, 'message')} of {byte_count(size)} in all{time}."
+    rows = [
+        (
+            *(kind, _PURPOSES.get(kind, "–")),
+            *(f"{tally[key]:,}" for key in ("frames", "values", "bytes", "deliveries")),
+        )
+        for kind, tally in messages.items()
+        if tally["frames"]
+    ]
+    header = "Kind", "What it says", "Sent", "Values", "Bytes", "Deliveries"
+    note = "A broadcast is sent once, and delivered to each of the other nodes."
+    return Section(
+        "The messages", [opening, *([Table("By kind", header, rows, 2, note)] if rows else [])]
+    )
+
+
+def sequence_section(folder: Path, aggregators: Sequence[str]) -> Section:
+    title, path = "Who said what", folder / FRAME_LOG
+    if not path.exists():
+        return Section(title, [f"The diagram is drawn from {FRAME_LOG}, which was not at hand."])
+    remedy = "Run it again, or remove this file for a report with no sequence diagram."
+    names, log = read_frames(path)
+    if names != list(aggregators):
+        raise InputError(f"{path}: these frames are of another network. {remedy}")
+    try:
+        diagram = diagram_of(names, log, _LANES, _TURNS)
+    except BadFrame as bad:
+        raise InputError(f"{path}: a frame cannot be read ({bad.reason}). {remedy}") from bad
+    opening = (
+        "The first and last turns of each stage, from the messages that were really sent. Time "
+        "runs down. A dot marks the sender, and an arrowhead each receiver."
+    )
+    parts: list[Part] = [opening, diagram] if diagram.turns else []
+    return Section(title, parts)

@@ -1,0 +1,196 @@
+"""The report of `sweep`. It answers for the first curve, and shows the others beside it."""
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from m2msched.core.scenario import Scenario
+from m2msched.figures.sweep import draw_sweep
+from m2msched.outputs.words import counted, duration
+from m2msched.reporting.formats import SweepRecord
+from m2msched.reporting.network import (
+    Links,
+    allocation_section,
+    bottleneck,
+    load_bar,
+    network_section,
+)
+from m2msched.reporting.page import Cell, Finding, Page, Section, Table, Tag
+from m2msched.reporting.pictures import picture
+from m2msched.reporting.plans import distance
+from m2msched.reporting.verdicts import IDLE, MISSED, Delay, Verdict, judge, named, summary
+from m2msched.reporting.wording import DISTANCE, first_few, listed, score
+from m2msched.studies.parameters import find_parameter
+from m2msched.studies.points import SweepPoint
+
+_MOST_VALUES, _CURVES_A_TABLE = 25, 4
+
+
+class _Step(NamedTuple):
+    """The first curve at one value. Where that is infeasible, there are no verdicts."""
+
+    label: str
+    point: SweepPoint
+    verdicts: list[Verdict]
+
+    @property
+    def all_met(self) -> bool:
+        return bool(self.verdicts) and not named(self.verdicts, MISSED)
+
+
+class _Sweep:
+    def __init__(self, record: SweepRecord, scenario: Scenario) -> None:
+        self._scenario, self._parameter = scenario, find_parameter(scenario, record.parameter)
+        self._worth = self._parameter.kind.parse(f"1 {record.unit}")
+        self.steps = [
+            _Step(f"{point.value:.6g} {record.unit}".rstrip(), point, self._judged(point))
+            for point in record.points
+            if point.curve == record.points[0].curve
+        ]
+
+    def _scenario_at(self, point: SweepPoint) -> Scenario:
+        return self._parameter.change(self._scenario, point.value * self._worth)
+
+    def _judged(self, point: SweepPoint) -> list[Verdict]:
+        if point.status != "ok":
+            return []
+        delays = {name: Delay(row["mean"]) for name, row in point.classes.items()}
+        return judge(self._scenario_at(point), delays)
+
+    def links(self, step: _Step) -> Links:
+        """An infeasible value has no allocation, so the spectrum is split as the traffic needs."""
+        scenario = self._scenario_at(step.point)
+        if step.verdicts or scenario.spectrum is None:
+            return Links.of(scenario, step.point.subcarriers)
+        return Links(
+            scenario, scenario.fewest * (scenario.spectrum.subcarriers / scenario.fewest.sum())
+        )
+
+    def where(self, holds: Callable[[_Step], bool]) -> str:
+        """`from 20 B/s to 40 B/s and at 60 B/s`; empty where it never holds."""
+        stretches = [list(group) for held, group in groupby(self.steps, holds) if held]
+        return listed(
+            [
+                f"from {steps[0].label} to {steps[-1].label}"
+                if steps[1:]
+                else f"at {steps[0].label}"
+                for steps in stretches
+            ]
+        )
+
+
+def sweep_page(record: SweepRecord, scenario: Scenario) -> Page:
+    sweep, path = _Sweep(record, scenario), record.parameter
+    feasible = [step for step in sweep.steps if step.verdicts]
+    ranked = sorted(feasible, key=lambda step: step.point.log_utility or 0.0)
+    worst = (ranked or sweep.steps)[0]
+    links, there = sweep.links(worst), f"{path} = {worst.label}"
+    which = "the feasible value with the lowest score" if ranked else "the first value"
+    sections = [
+        _course(sweep, record),
+        network_section(links, f"It is shown at {there}, {which}."),
+    ]
+    if ranked:
+        sections.append(allocation_section(links, f"This is the plan at {there}."))
+    return Page(
+        f"What if {path} changes",
+        _headline(sweep, path),
+        [_scores(ranked), bottleneck(links, f" at {there}"), _distance(feasible)],
+        _deadlines(sweep, scenario, feasible),
+        list(_warnings(sweep, record)),
+        sections,
+    )
+
+
+def _course(sweep: _Sweep, record: SweepRecord) -> Section:
+    count, path = len(sweep.steps), record.parameter
+    places = np.unique(np.linspace(0, count - 1, _MOST_VALUES).round().astype(int))
+    shown = [sweep.steps[at] for at in places]
+    opening = f"The network was planned afresh at {counted(count, 'value')} of {path}."
+    if len(shown) < count:
+        opening += f" The tables show {len(shown)} of them, and sweep.csv has all."
+    table = _values(sweep, shown, path)
+    if not any(step.verdicts for step in sweep.steps):
+        return Section("The sweep", [opening, table])
+    plot = picture(
+        lambda file: draw_sweep(file, record.model_dump()),
+        f"The score V, and each class's average delay, against {path}.",
+    )
+    return Section("The sweep", [opening, plot, table, *_curves(record, shown)])
+
+
+def _headline(sweep: _Sweep, path: str) -> Tag:
+    met = sweep.where(lambda step: step.all_met)
+    if not met:
+        return Tag(f"No value of {path} that was tried lets every class meet its deadline.", "bad")
+    if all(step.all_met for step in sweep.steps):
+        return Tag(f"Every class meets its deadline at each {path} that was tried, {met}.", "good")
+    return Tag(f"Every class meets its deadline only with {path} {met}.", "doubt")
+
+
+def _warnings(sweep: _Sweep, record: SweepRecord) -> Iterator[str]:
+    if overloaded := sweep.where(lambda step: not step.verdicts):
+        yield (
+            f"The network is infeasible with {record.parameter} {overloaded}: more traffic "
+            "arrives than some node can carry, so its queue grows without end under any plan."
+        )
+    yield from first_few([text for p in record.points if p.status == "ok" for text in p.notes])
+
+
+def _scores(ranked: Sequence[_Step]) -> Finding:
+    if not ranked:
+        return Finding("Score", "None", "There is no plan to score at any of the values.")
+    low, high = ranked[0], ranked[-1]
+    detail = f"Lowest at {low.label}, highest at {high.label}. 1 means no delay at all."
+    return Finding("Score", f"{score(low.point.utility)} to {score(high.point.utility)}", detail)
+
+
+def _distance(feasible: Sequence[_Step]) -> Finding:
+    if not feasible:
+        return Finding(DISTANCE, "No plan", "No plan keeps up with the traffic.")
+
+    def loss(point: SweepPoint) -> float:
+        above = 0.0 if point.bound is None else point.bound - (point.log_utility or 0.0)
+        return max(point.gap or 0.0, above)
+
+    worst = max((step.point for step in feasible), key=loss)
+    topic, answer, detail = distance(worst.log_utility or 0.0, worst.gap, worst.bound)
+    return Finding(topic, answer, f"This is the worst case over the values. {detail}")
+
+
+def _deadlines(sweep: _Sweep, scenario: Scenario, feasible: Sequence[_Step]) -> Table:
+    def row(index: int) -> list[Cell]:
+        name, own = scenario.classes.names[index], [step.verdicts[index] for step in feasible]
+        means = sorted(each.delay.mean for each in own if each.delay.mean is not None)
+        if not means:
+            return [name, IDLE if own else Tag("Never met", "bad"), "–", "–"]
+        where = sweep.where(lambda step: bool(step.verdicts) and step.verdicts[index].tag != MISSED)
+        tag = Tag(f"Met {where}", "doubt" if named(own, MISSED) else "good")
+        limits = sorted(each.deadline for each in own)
+        spans = (" to ".join(dict.fromkeys(map(duration, (v[0], v[-1])))) for v in (means, limits))
+        return [name, tag if where else Tag("Never met", "bad"), *spans]
+
+    rows = list(map(row, range(len(scenario.classes))))
+    note = "A deadline is for the average delay. Values between those tried were not checked."
+    return Table("Deadlines", ("Class", "Verdict", "Average delay", "Deadline"), rows, 2, note)
+
+
+def _values(sweep: _Sweep, shown: Sequence[_Step], path: str) -> Table:
+    def row(step: _Step) -> list[Cell]:
+        node, load = sweep.links(step).busiest()
+        tag = summary(step.verdicts) if step.verdicts else Tag("Infeasible", "bad")
+        return [step.label, tag, node, load_bar(load), score(step.point.utility)]
+
+    header = path, "Deadlines", "Bottleneck", "Its time in use", "Score"
+    return Table(f"Value by value, under {shown[0].point.curve}", header, list(map(row, shown)), 3)
+
+
+def _curves(record: SweepRecord, shown: Sequence[_Step]) -> Iterator[Table]:
+    scores = {(point.curve, point.value): score(point.utility) for point in record.points}
+    curves = list(dict.fromkeys(curve for curve, _ in scores))
+    for start in range(0, len(curves) if curves[1:] else 0, _CURVES_A_TABLE):
+        some = curves[start : start + _CURVES_A_TABLE]
+        rows = [[step.label, *(scores[name, step.point.value] for name in some)] for step in shown]
+        yield Table("The score of each method and policy", (record.parameter, *some), rows)
