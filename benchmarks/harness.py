@@ -1,6 +1,7 @@
 """What every benchmark shares: timing, memory, and the table that it prints."""
 
 import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, TypeVar
@@ -47,13 +48,13 @@ def _tree_memory(root: psutil.Process) -> int:
     return total
 
 
-def watched(command: Sequence[str]) -> Usage:
+def watched(command: Sequence[str], sample: bool = True) -> Usage:
     """Run a command, and sample the proportional set size of all its processes together."""
     start, peak = time.perf_counter(), 0
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as child:
         root = psutil.Process(child.pid)
         while True:
-            peak = max(peak, _tree_memory(root))
+            peak = max(peak, _tree_memory(root) if sample else 0)
             try:
                 stdout, _ = child.communicate(timeout=0.25)
                 break
@@ -72,3 +73,14 @@ def report(rows: Iterable[Row]) -> bool:
         print(f"| {row.work} | {row.target} | {row.measured} | {verdict} |", flush=True)
         met &= row.met
     return met
+
+
+def python(code: str) -> list[str]:
+    """The command that runs some code in a new process, with m2msched imported."""
+    return [sys.executable, "-c", f"import m2msched\n{code}"]
+
+
+def tenfold(work: str, small: float, large: float) -> Row:
+    """The row for what ten times the MAs cost."""
+    measured = f"{large / small:.1f} times ({large:.3g} s against {small:.3g} s)"
+    return Row(f"ten times the MAs: {work}", "≤ 12 times the time", measured, large <= 12 * small)

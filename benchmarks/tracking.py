@@ -1,0 +1,110 @@
+"""What following change costs, on 100 MAs whose traffic drifts by 1% a block."""
+
+import gc
+import sys
+import tempfile
+import tracemalloc
+from collections.abc import Iterator
+from contextlib import closing
+from statistics import median
+
+import m2msched
+from benchmarks.harness import Row, report, timed
+from m2msched.actors.backend import Backend, LocalBackend
+from m2msched.core.presets import Presets
+from m2msched.deploy.session import ray_session
+from m2msched.solving.settings import Settings
+from m2msched.tracking.blocks import Blocks
+from m2msched.tracking.lookup_table import read_lookup
+from m2msched.tracking.strategies import OnChange
+
+NETWORK, DRIFT = m2msched.generate(100), 0.01
+
+
+def bytes_saved() -> Row:
+    found = m2msched.track(NETWORK, blocks=500, drift=DRIFT, backend="local").strategies
+    share, loss = found["on-change"].bytes / found["afresh"].bytes, found["on-change"].mean_loss
+    return Row(
+        "re-solving on change against solving every block afresh",
+        "≤ 1/5 of the bytes, mean loss < 1e-3",
+        f"{share:.3f} of the bytes, mean loss {loss:.1e}; {found['on-change'].solves} solves in 500",
+        share <= 0.2 and loss < 1e-3,
+    )
+
+
+def answer_seconds(backend: Backend, actors: int, table: Presets | None) -> float:
+    """The median time of a look-up, with its check and its broadcast; or of a warm solve."""
+    from m2msched.actors.coordinator import Coordinator
+    from m2msched.outputs.progress import quiet
+    from m2msched.protocol.node import Cue
+
+    network, times = OnChange(NETWORK, Settings(), 1e9, None, (backend, actors)), []
+    talk = network.conversation
+    if table is not None:
+        talk.crew.tell(0, lambda server: server.stock(table, 1e-3))
+    for _, block in Blocks(NETWORK, 40, 0, False, 0.0, DRIFT, None):
+        network.step(block)
+        if table is None:
+            times.append(timed(Coordinator(talk, Settings(), quiet).agree)[0])
+        elif (look := timed(lambda: talk.server(Cue.LOOK_UP)))[1] is not None:
+            times.append(look[0])
+    return median(times)
+
+
+def look_ups() -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as folder:
+        m2msched.lookup(NETWORK, traffic=(0.98, 1.02), out=folder)
+        table = read_lookup(folder, NETWORK)
+
+    def row(where: str, backend: Backend, actors: int) -> Row:
+        look_up, solve = (answer_seconds(backend, actors, t) for t in (table, None))
+        return Row(
+            f"a look-up with its check against the distributed solve, {where}",
+            "≥ 10 times faster",
+            f"{solve / look_up:.0f} times ({look_up * 1e3:.1f} ms against {solve * 1e3:.0f} ms)",
+            solve >= 10 * look_up,
+        )
+
+    yield row("in one process", LocalBackend(), 1)
+    with ray_session():
+        from m2msched.actors.ray_backend import RayBackend
+
+        with closing(RayBackend(60)) as backend:
+            yield row("on Ray", backend, 2)
+
+
+def memory() -> Row:
+    """All that Python holds at block 10,000 over block 1,000, against those blocks' records."""
+    held = {}
+
+    def watch(stage: str, done: int = 0, total: int | None = None) -> None:
+        if done in (999, 9999):
+            gc.collect()
+            held[done] = tracemalloc.get_traced_memory()[0]
+
+    tracemalloc.start()
+    options = {"drift": DRIFT, "baselines": False, "backend": "local"}
+    result = m2msched.track(NETWORK, blocks=10_000, progress=watch, **options)
+    gc.collect()
+    with_result = tracemalloc.get_traced_memory()[0]
+    del result
+    gc.collect()
+    records = (with_result - tracemalloc.get_traced_memory()[0]) / 10_000
+    tracemalloc.stop()
+    growth = (held[9999] - held[999]) / 9000
+    return Row(
+        "memory over 10,000 blocks",
+        "grows only by their records",
+        f"{growth:.0f} B a block, whose record is {records:.0f} B",
+        growth <= 1.25 * records,
+    )
+
+
+def measure() -> Iterator[Row]:
+    yield bytes_saved()
+    yield from look_ups()
+    yield memory()
+
+
+if __name__ == "__main__":
+    sys.exit(not report(measure()))
