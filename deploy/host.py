@@ -4,15 +4,18 @@ Ray starts in the keeper and not in the caller, so the caller's home folder and 
 own, and there is a process left to clear up if the caller is killed.
 """
 
+import _thread
 import json
 import os
 import select
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
 import threading
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
@@ -73,6 +76,39 @@ class Host:
         if "address" not in answer:
             raise ClusterError(f"Ray could not start: {answer.get('error', 'it was killed')}")
         return str(answer["address"])
+
+    @contextmanager
+    def watched(self) -> Iterator[None]:
+        """Raise in the block if the host ends. Ray would wait a minute, and exit without a word."""
+        if threading.current_thread() is not threading.main_thread():  # No other gets signals.
+            yield
+            return
+        left, lost = threading.Event(), threading.Event()
+        cluster = f"the cluster at {self.plan.head}" if self.plan.head else "Ray"
+        message = f"{cluster} has ended or stopped answering. If the run had --out, use --resume."
+
+        def watch() -> None:
+            while self.keeper.poll() is None:
+                if left.wait(0.2):
+                    return
+            if not left.is_set():
+                lost.set()
+                _thread.interrupt_main(signal.SIGURG)
+            if not left.wait(STOP_SECONDS):  # Some of Ray's calls cannot be broken into.
+                print(f"error: {message}", file=sys.stderr)
+
+        # Only KeyboardInterrupt breaks into a wait inside Ray, and SIGINT itself may be ignored.
+        handler = signal.signal(signal.SIGURG, signal.default_int_handler)
+        try:
+            threading.Thread(target=watch, daemon=True).start()
+            yield
+        except KeyboardInterrupt:
+            if lost.is_set():
+                raise ClusterError(message) from None
+            raise
+        finally:
+            left.set()
+            signal.signal(signal.SIGURG, handler or signal.SIG_DFL)
 
     def release(self) -> None:
         """Leave the host running, and collect its exit status whenever it ends."""

@@ -36,6 +36,11 @@ def ray_session(address: str | None = None) -> Iterator[None]:
         return
 
     head = None if address is None else contact(address)
+    if head and not any(host.cpus for host in head.hosts):
+        raise ClusterError(
+            f"no host of the cluster at {address} offers a CPU. "
+            f"Add one with `m2msched cluster join {address}`."
+        )
     token = head.token if head else new_token()
     with ExitStack() as stack:
         with uninterrupted():
@@ -46,7 +51,8 @@ def ray_session(address: str | None = None) -> Iterator[None]:
             stack.enter_context(_environment(client_settings(token)))
             _import_ray(stack)  # The host starts meanwhile.
         _connect(stack, host)
-        yield
+        with host.watched():
+            yield
 
 
 def _import_ray(stack: ExitStack) -> None:

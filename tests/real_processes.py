@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -39,6 +40,8 @@ class Machine:
             stderr=subprocess.PIPE,
             text=True,
             process_group=0,  # as a shell starts a job, which Ctrl-C then reaches as a whole
+            # If the tests run in the background, they ignore Ctrl-C, and would pass that on.
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
         )
         self.started.append(process)
         return process
@@ -90,6 +93,11 @@ def names(processes):
         with suppress(psutil.Error):
             found.add(process.name())
     return found
+
+
+def raylet_of(processes):
+    (raylet,) = (process for process in processes if names([process]) == {"raylet"})
+    return raylet
 
 
 def answer(done):

@@ -13,9 +13,9 @@ from real_processes import (
     answer,
     family,
     finish,
-    names,
     new_machine,
     outcome,
+    raylet_of,
     start_long_run,
     survivors,
     wait_for,
@@ -43,6 +43,9 @@ def site():
             "cluster", "start", "--port=0", "--cpus=0", "--json"
         )
         machine.address = answer(machine.start_output)["address"]
+        machine.run_with_no_member = machine.m2msched(
+            "run", "smart-metering", "--address", machine.address
+        )
         answer(machine.m2msched("cluster", "join", machine.address, "--cpus=1", "--json"))
         yield machine
 
@@ -67,6 +70,12 @@ def test_status_lists_the_hosts_and_the_token_is_shown_nowhere(site):
     logs = [path.read_text(errors="replace") for path in files if path.is_file()]
     assert len(commands) > 4 and len(logs) > 4
     assert not any(token in text for text in [*commands, *logs, str(site.start_output)])
+
+
+@pytest.mark.ray
+def test_a_cluster_with_no_cpu_is_refused_and_not_waited_for(site):
+    assert site.run_with_no_member.returncode == 1
+    assert "offers a CPU" in site.run_with_no_member.stderr
 
 
 @pytest.mark.ray
@@ -109,7 +118,7 @@ def test_a_blocking_member_ends_with_an_error_when_its_raylet_dies(site):
     member = site.start(*M2MSCHED, "cluster", "join", site.address, "--block", "--json")
     assert len(json.loads(member.stdout.readline())["processes"]) == 1
     processes = family(member.pid)
-    next(process for process in processes if names([process]) == {"raylet"}).kill()
+    raylet_of(processes).kill()
     done = finish(member)
     assert done.returncode == 1
     assert "lost its cluster" in done.stderr

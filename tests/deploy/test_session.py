@@ -4,7 +4,7 @@ import socket
 import sys
 
 import pytest
-from real_processes import family, finish, names, start_long_run, survivors, wait_for
+from real_processes import family, finish, names, raylet_of, start_long_run, survivors, wait_for
 
 from m2msched import ClusterError, InputError
 from m2msched.deploy.session import ray_session
@@ -46,11 +46,12 @@ assert len(tokens) == 2
 """
 
 WAITING = """
-import time
 from m2msched.deploy.session import ray_session
 with ray_session():
+    import ray
+    never = ray.remote(resources={"unobtainable": 1})(lambda: None).remote()
     print("up", flush=True)
-    time.sleep(600)
+    ray.wait([never])
 """
 
 
@@ -68,6 +69,16 @@ def test_ctrl_c_in_the_middle_of_the_start_leaves_nothing(machine):
     processes = family(driver.pid)
     os.killpg(driver.pid, signal.SIGINT)
     assert finish(driver).stderr.endswith("KeyboardInterrupt\n")
+    assert survivors(processes) == list(machine.temp.iterdir()) == []
+
+
+@pytest.mark.ray
+def test_a_program_hears_that_its_cluster_has_died(machine):
+    driver = machine.start(sys.executable, "-c", WAITING)
+    assert driver.stdout.readline() == "up\n"
+    processes = family(driver.pid)
+    raylet_of(processes).kill()
+    assert "ClusterError: Ray has ended" in finish(driver).stderr
     assert survivors(processes) == list(machine.temp.iterdir()) == []
 
 
