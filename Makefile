@@ -1,6 +1,6 @@
 # Each target makes what it needs in .venv. Only Python 3.11 and make have to be there.
 
-PYTHON ?= $(firstword $(shell command -v python3.11) python3)
+PYTHON ?= $(shell python3.11 -V >/dev/null 2>&1 && echo python3.11 || echo python3)
 SCENARIO ?= smart-metering
 
 BIN := .venv/bin
