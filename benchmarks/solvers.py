@@ -3,20 +3,24 @@
 import sys
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
+from runpy import run_path
 
 import m2msched
 from benchmarks.harness import Row, python, report, tenfold, timed, watched
-from tests.enumeration import cvxpy_problem, tables
 
+# By path, since Ciw installs a package of its own called `tests`.
+PLAIN = run_path(str(Path(__file__).parents[1] / "tests" / "enumeration.py"))
 MILLION = "print(m2msched.solve(m2msched.generate(1_000_000, classes=8)).gap)"
 
 
 def against_cvxpy() -> Row:
     """CVXPY gets the table of latencies for nothing; `solve` is timed from the scenario."""
     scenario = m2msched.generate(1000)
-    table = tables(scenario)
+    table = PLAIN["tables"](scenario)
+    problem = PLAIN["cvxpy_problem"]
     own, result = timed(partial(m2msched.solve, scenario), 5)
-    peer, value = timed(lambda: cvxpy_problem(scenario, table).solve(solver="CLARABEL"), 3)
+    peer, value = timed(lambda: problem(scenario, table).solve(solver="CLARABEL"), 3)
     apart = abs(value - result.log_utility)
     return Row(
         "exact solve, M = 1,000, R = 4, against CVXPY with Clarabel",

@@ -27,7 +27,7 @@ def bytes_saved() -> Row:
     return Row(
         "re-solving on change against solving every block afresh",
         "≤ 1/5 of the bytes, mean loss < 1e-3",
-        f"{share:.3f} of the bytes, mean loss {loss:.1e}; {found['on-change'].solves} solves in 500",
+        f"{share:.3f} of the bytes, mean loss {loss:.1e} over 500 blocks",
         share <= 0.2 and loss < 1e-3,
     )
 

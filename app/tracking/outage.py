@@ -44,8 +44,12 @@ class OutageCount:
     def summary(self) -> Outage:
         blocks, outages = self._blocks, np.array(self._outages)
         steady_traffic = blocks.measured is None and not blocks.drift
-        independent = steady_traffic and not blocks.correlation
-        interval = _wilson(outages.mean(), len(outages) if independent else _worth(outages))
+        # No function of the gains has an autocorrelation above c^(2·lag), which bounds their sum.
+        memory = blocks.correlation**2
+        worth = len(outages) * (1 - memory) / (1 + memory)
+        if not steady_traffic:
+            worth = min(worth, _estimated_worth(outages))
+        interval = _wilson(outages.mean(), max(worth, 1.0))
         needed = None
         if blocks.scenario.spectrum is not None:
             # Where fading alone decides, far more draws than blocks are to be had in a moment.
@@ -71,7 +75,7 @@ def _wilson(share: float, count: float) -> list[float]:
     return [float(np.clip((share + spread / 2 + h) / (1 + spread), 0, 1)) for h in (-half, half)]
 
 
-def _worth(outages: Flags) -> float:
+def _estimated_worth(outages: Flags) -> float:
     """How many independent blocks these are worth: n over their integrated autocorrelation."""
     count, centred = len(outages), outages - outages.mean()
     if not centred.any():

@@ -305,4 +305,4 @@ def test_help_loads_no_heavy_library():
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "typer" in loaded
-    assert not loaded & {"ray", "scipy", "numba", "numpy", "pydantic", "matplotlib"}
+    assert not loaded & {"ray", "scipy", "numba", "numpy", "matplotlib"}

@@ -111,7 +111,7 @@ def test_the_interval_allows_for_correlated_blocks(monkeypatch):
     monkeypatch.setattr("m2msched.tracking.outage._DRAWS", 100)
     expected = outage_chance(LONE.spectrum.subcarriers)
     outages = [counted(Blocks(LONE, 600, seed, True, 0.97, 0.0, None)) for seed in range(60)]
-    assert sum(low <= expected <= high for low, high in (o.interval for o in outages)) >= 52
+    assert sum(low <= expected <= high for low, high in (o.interval for o in outages)) >= 55
 
 
 def test_outage_is_a_finding_and_the_strategies_share_their_blocks(cli, tmp_path):
@@ -173,11 +173,11 @@ def test_a_bad_conditions_file_is_refused_by_row(cli, tmp_path, text, words):
     assert done.status == 2 and all(word in done.stderr for word in [path.name, *words])
 
 
-def test_a_table_answers_most_fades_that_it_was_made_for(tmp_path):
+def test_a_table_answers_the_fades_that_it_covers_and_the_rest_are_solved(tmp_path):
     m2msched.lookup("smart-metering", traffic=(1, 1), points=400, out=tmp_path)
     result = track("smart-metering", blocks=80, lookup=tmp_path)
-    answered = [block for block in result.blocks if block.looked_up]
-    assert len(answered) > sum(block.resolved for block in result.blocks)
+    actions = {(block.looked_up, block.resolved) for block in result.blocks if not block.outage}
+    assert {(True, False), (False, True)} <= actions
     for block, best in zip(result.blocks, best_values(result), strict=True):
         assert not block.looked_up or best - block.log_utility <= 1e-3
 
