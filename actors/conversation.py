@@ -14,7 +14,8 @@ from m2msched.protocol.channel import Faults
 from m2msched.protocol.codec import decode, encode, peek
 from m2msched.protocol.lossy_air import LossyAir
 from m2msched.protocol.messages import SERVER_ADDRESS, Hello, Message
-from m2msched.protocol.node import Cue, reals
+from m2msched.protocol.node import reals
+from m2msched.protocol.phases import Cue
 
 _NOBODY = np.empty(0, np.int64)
 

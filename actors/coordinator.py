@@ -14,7 +14,7 @@ from m2msched.core.schedule import Mix, Plan, Schedules
 from m2msched.core.utility import Utility
 from m2msched.protocol.aggregator import Aggregators
 from m2msched.protocol.messages import Assignment, Award, Call, Grant
-from m2msched.protocol.node import Cue
+from m2msched.protocol.phases import Cue
 from m2msched.protocol.server import Server
 
 

@@ -13,7 +13,7 @@ from m2msched.core.arrays import Ints
 from m2msched.core.conditions import Conditions, Standing
 from m2msched.core.presets import Presets
 from m2msched.core.scenario import Scenario
-from m2msched.protocol.node import Cue
+from m2msched.protocol.phases import Cue
 from m2msched.protocol.server import Review
 
 Action: TypeAlias = Literal["kept", "looked up", "solved"]

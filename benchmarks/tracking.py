@@ -36,7 +36,7 @@ def answer_seconds(backend: Backend, actors: int, table: Presets | None) -> floa
     """The median time of a look-up, with its check and its broadcast; or of a warm solve."""
     from m2msched.actors.coordinator import Coordinator
     from m2msched.outputs.progress import quiet
-    from m2msched.protocol.node import Cue
+    from m2msched.protocol.phases import Cue
 
     network, times = OnChange(NETWORK, Settings(), 1e9, None, (backend, actors)), []
     talk = network.conversation

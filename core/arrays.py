@@ -1,4 +1,4 @@
-"""Array types, and the one way in which kernels are compiled."""
+"""Array types, and how kernels are compiled."""
 
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar, cast
@@ -13,11 +13,24 @@ Flags: TypeAlias = NDArray[np.bool_]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-def kernel(function: _Function) -> _Function:
-    """Compile with Numba at the first call, and keep the machine code for later processes."""
+def _compiled(function: _Function, **options: bool) -> _Function:
     from numba import njit  # Here, so that the array types alone do not load Numba.
 
-    return cast(_Function, njit(cache=True, error_model="numpy")(function))
+    return cast(_Function, njit(cache=True, error_model="numpy", **options)(function))
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile with Numba at the first call, and keep the machine code for later processes."""
+    return _compiled(function)
+
+
+def lean_kernel(function: _Function) -> _Function:
+    """Like `kernel`, for an inner loop that makes no array and returns none.
+
+    Such a function needs no reference counts, which Numba would otherwise raise and lower,
+    atomically, around every call and slice. They can take longer than the work itself.
+    """
+    return _compiled(function, _nrt=False, forceinline=True)
 
 
 def floats(values: ArrayLike) -> Floats:

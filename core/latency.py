@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from m2msched.core.arrays import Floats, Ints, floats, kernel
+from m2msched.core.arrays import Floats, Ints, floats, kernel, lean_kernel
 from m2msched.core.scenario import Classes, Scenario
 from m2msched.core.schedule import Mix, Schedules
 
@@ -60,7 +60,7 @@ class Queues(NamedTuple):
         return sum(parts, np.zeros_like(self.arrivals))
 
 
-@kernel
+@lean_kernel
 def class_latency(
     size: float, load: float, rate: float, free: float, residual: float, preemptive: bool
 ) -> float:
@@ -68,7 +68,7 @@ def class_latency(
     return size / (free if preemptive else rate) + residual / (free * (free - load))
 
 
-@kernel
+@lean_kernel
 def add_latency(queues: Queues, node: int, order: Ints, preemptive: bool, out: Floats) -> None:
     """Add one node's weighted latencies under one order to `out`."""
     arrivals, rate = queues.arrivals[node], queues.rates[node]
@@ -123,15 +123,22 @@ def end_to_end(scenario: Scenario, link_rates: Floats, schedules: Schedules) -> 
     for order, share, preemptive in schedules.server:
         latency += share * server_latency(classes, totals, scenario.server_rate, order, preemptive)
 
-    # One pass for each order in use, over the MAs that use it.
-    shares_by_order: dict[tuple[int, ...], dict[int, float]] = {}
-    for index, mix in enumerate(schedules.mixes):
-        for order, share, _ in mix:
-            shares_by_order.setdefault(order, {})[index] = share
     queues = Queues.aggregators(scenario, link_rates)
-    for order, shares in shares_by_order.items():
-        of_mix = np.zeros(len(schedules.mixes))
-        of_mix[list(shares)] = list(shares.values())
-        weight = queues.weight * of_mix[schedules.mix_of, None]
-        latency += queues._replace(weight=weight).total(order)
-    return latency
+    entries = [entry for mix in schedules.mixes for entry in mix]
+    orders = np.array([entry.order for entry in entries], np.int64).reshape(-1, len(classes))
+    shares = np.array([entry.share for entry in entries], np.float64)
+    first = np.cumsum([0, *map(len, schedules.mixes)])
+    return latency + _scheduled(queues, schedules.mix_of, first, orders, shares)
+
+
+@kernel
+def _scheduled(queues: Queues, mix_of: Ints, first: Ints, orders: Ints, shares: Floats) -> Floats:
+    """The nodes' summed latencies, where mix j has the entries first[j] up to first[j + 1]."""
+    by_entry, total = np.zeros(orders.shape), np.zeros(orders.shape[1])
+    for node, mix in enumerate(mix_of):
+        for entry in range(first[mix], first[mix + 1]):
+            add_latency(queues, node, orders[entry], False, by_entry[entry])
+    for entry, share in enumerate(shares):
+        for i in range(len(total)):
+            total[i] += share * by_entry[entry, i]
+    return total

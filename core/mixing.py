@@ -10,14 +10,14 @@ import math
 
 import numpy as np
 
-from m2msched.core.arrays import Floats, kernel
+from m2msched.core.arrays import Floats, kernel, lean_kernel
 from m2msched.core.utility import Utility
 
 _ROUNDING = 2e-15
 _MOST_PASSES = 300
 
 
-@kernel
+@lean_kernel
 def slopes(beta: Floats, z: Floats, slope: Floats, curvature: Floats) -> None:
     """The derivatives of β·softplus(z), all times one factor that keeps them from underflowing."""
     top = -math.inf

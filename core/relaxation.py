@@ -9,7 +9,7 @@ import math
 import numpy as np
 from scipy.optimize import brentq
 
-from m2msched.core.arrays import Floats, Ints, kernel
+from m2msched.core.arrays import Floats, Ints, kernel, lean_kernel
 from m2msched.core.frank_wolfe import Vertex, maximise
 from m2msched.core.latency import Queues
 from m2msched.core.orders import ServerQueue, ranked
@@ -19,7 +19,7 @@ _LEAST_HEADROOM = 1e-11
 """As a share of an MA's load. One whose traffic has no price must still be stable."""
 
 
-@kernel
+@lean_kernel
 def _saving(queues: Queues, node: int, order: Ints, price: Floats, subcarriers: float) -> float:
     """−d(p·l)/dN at a non-preemptive node."""
     arrivals, link = queues.arrivals[node], queues.rates[node]

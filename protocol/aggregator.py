@@ -17,7 +17,8 @@ from m2msched.core.schedule import Share
 from m2msched.protocol import messages as m
 from m2msched.protocol.codec import encode
 from m2msched.protocol.messages import EVERYONE, SERVER_ADDRESS, Envelope, Message
-from m2msched.protocol.node import Cue, Node, OutOfTurn, column
+from m2msched.protocol.node import Node, column
+from m2msched.protocol.phases import Cue, OutOfTurn
 from m2msched.protocol.price_ledger import PriceLedger
 from m2msched.protocol.share_ledger import ShareLedger
 from m2msched.protocol.shares import ENCODINGS

@@ -11,7 +11,8 @@ from m2msched.core.latency import Queues
 from m2msched.core.orders import ServerQueue
 from m2msched.protocol import messages as m
 from m2msched.protocol.messages import Envelope
-from m2msched.protocol.node import OutOfTurn, column, reals, senders
+from m2msched.protocol.node import column, reals, senders
+from m2msched.protocol.phases import OutOfTurn
 
 _SEARCH_WORK = 200_000
 """Branch and bound opens this many boxes over M: a node has no clock by which to stop."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import fields
+from operator import call
 from typing import Any, Literal, NamedTuple, TypeAlias, cast, get_args
 
 import msgpack
@@ -22,6 +23,8 @@ VERSION = 1
 LONGEST_FRAME = 32 << 20
 _LARGEST_COUNT = 1 << 48
 _HEADER = 5
+_INT, _FLOAT = frozenset([int]), frozenset([float])
+_pack: Callable[[object], bytes] = msgpack.Packer().pack  # `packb` would build one for each frame.
 
 Reason: TypeAlias = Literal["oversized", "malformed", "version", "values", "address", "unexpected"]
 
@@ -45,13 +48,13 @@ class Header(NamedTuple):
 
 
 def _are_reals(value: Any) -> bool:
-    if type(value) is not tuple or not {*map(type, value)} <= {float}:
+    if type(value) is not tuple or not _FLOAT.issuperset(map(type, value)):
         return False
-    return math.isfinite(sum(value)) and min(value, default=0) >= 0
+    return not value or (math.isfinite(sum(value)) and min(value) >= 0)
 
 
 def _are_counts(value: Any) -> bool:
-    if type(value) is not tuple or not {*map(type, value)} <= {int}:
+    if type(value) is not tuple or not _INT.issuperset(map(type, value)):
         return False
     return not value or (min(value) >= 0 and max(value) < _LARGEST_COUNT)
 
@@ -84,7 +87,7 @@ def _on_route(route: Route, sender: int, recipient: int) -> bool:
 
 def encode(sender: int, recipient: int, turn: int, message: Message) -> bytes:
     body = [getattr(message, name) for name in _FIELDS[type(message)]]
-    return cast(bytes, msgpack.packb([VERSION, message.tag, sender, recipient, turn, *body]))
+    return _pack([VERSION, message.tag, sender, recipient, turn, *body])
 
 
 def _unpack(frame: bytes) -> tuple[type[Message], tuple[Any, ...]]:
@@ -98,7 +101,7 @@ def _unpack(frame: bytes) -> tuple[type[Message], tuple[Any, ...]]:
         raise BadFrame("malformed")
     if parts[0] != VERSION:
         raise BadFrame("version")
-    if len(parts) < _HEADER or {*map(type, parts[:_HEADER])} != {int}:
+    if len(parts) < _HEADER or not _INT.issuperset(map(type, parts[:_HEADER])):
         raise BadFrame("malformed")
     message = _BY_TAG.get(parts[1])
     if message is None or len(parts) != _HEADER + len(_FIELDS[message]):
@@ -121,7 +124,6 @@ def decode(frame: bytes) -> Envelope:
     _, _, sender, recipient, turn, *body = parts
     if not _on_route(message.route, sender, recipient):
         raise BadFrame("address")
-    for is_valid, value in zip(_FIELDS[message].values(), body, strict=True):
-        if not is_valid(value):
-            raise BadFrame("values")
+    if not all(map(call, _FIELDS[message].values(), body)):
+        raise BadFrame("values")
     return Envelope(sender, recipient, turn, message(*body))

@@ -1,4 +1,4 @@
-"""What the MAs and the AS have in common: turns, phases, and refusing bad frames.
+"""What the MAs and the AS have in common: following turns, and refusing bad frames.
 
 A node's state changes only in `hear`, and it hears its own broadcasts as others do. `speak` solves
 and returns frames, and changes nothing. So a node that is given the same turns again is the same
@@ -8,7 +8,6 @@ node again, which is how one comes back after a crash.
 from abc import ABC, abstractmethod
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from enum import Enum, auto
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -21,63 +20,13 @@ from m2msched.core.schedule import Mix
 from m2msched.protocol import messages as m
 from m2msched.protocol.codec import BadFrame, decode
 from m2msched.protocol.messages import SERVER_ADDRESS, Envelope, Message
+from m2msched.protocol.phases import TRANSITIONS, Cue, OutOfTurn, Phase
 from m2msched.protocol.presets import preset_of
 from m2msched.protocol.price_ledger import PriceLedger
 from m2msched.protocol.share_ledger import ShareLedger
 from m2msched.protocol.shares import SUM_TOLERANCE
 
 Ledger = TypeVar("Ledger", bound=PriceLedger)
-
-
-class OutOfTurn(RuntimeError):
-    """Our own fault: a node was cued to say what it cannot say yet, or ever."""
-
-
-class Cue(Enum):
-    """What the coordinator asks a node to say. A cue is not traffic, and carries no answer."""
-
-    HELLO = auto()
-    SET_UP = auto()
-    ASSIGN = auto()
-    BID = auto()
-    GRANT = auto()
-    CALL = auto()
-    OFFER = auto()
-    CLEAR = auto()
-    SEARCH = auto()
-    START = auto()
-    PRICE = auto()
-    PROPOSE = auto()
-    WEIGH = auto()
-    DROP = auto()
-    REPORT = auto()
-    LOOK_UP = auto()
-
-
-class Phase(Enum):
-    NEW = auto()
-    STAGE_1 = auto()
-    STAGE_2 = auto()
-
-
-_ANY_TIME: dict[type[Message], Phase] = {m.Setup: Phase.STAGE_1}
-_OPENERS: dict[type[Message], Phase] = {
-    m.Call: Phase.STAGE_1,
-    m.Award: Phase.STAGE_1,
-    m.Roster: Phase.STAGE_2,
-}
-_WITHIN: dict[Phase, tuple[type[Message], ...]] = {
-    Phase.NEW: (),
-    Phase.STAGE_1: (m.Assignment, m.Bid, m.Grant, m.Offer),
-    Phase.STAGE_2: (m.Alpha, m.Gamma, m.Prices, m.Quote, m.Weights),
-}
-TRANSITIONS: dict[Phase, dict[type[Message], Phase]] = {
-    phase: dict.fromkeys((m.Hello, m.Change, m.Lost, m.Recall, *within), phase)
-    | _ANY_TIME
-    | ({} if phase is Phase.NEW else _OPENERS)
-    for phase, within in _WITHIN.items()
-}
-"""The messages that are legal in each phase, and the phase to which each leads."""
 
 
 class Turn(NamedTuple):
@@ -208,8 +157,8 @@ class Node(ABC, Generic[Ledger]):
             return "unexpected"
         return None if self._fits(sender, message) else "values"
 
-    def _exists(self, *addresses: int) -> bool:
-        return self._aggregators is None or max(addresses, default=-1) < self._aggregators
+    def _exists(self, address: int) -> bool:
+        return self._aggregators is None or address < self._aggregators
 
     def _fits(self, sender: int, message: Message) -> bool:
         """Whether a message makes sense in this network, at this point."""
@@ -239,12 +188,12 @@ class Node(ABC, Generic[Ledger]):
             case m.Grant(aggregator):
                 return self._exists(aggregator)
             case m.Call(price, _, count, bidders):
-                return len(price) == classes and count > 0 and self._exists(*bidders)
+                return len(price) == classes and count > 0 and all(map(self._exists, bidders))
             case m.Award(subcarriers):
                 return len(subcarriers) == self.setup.aggregators and all(subcarriers)
             case m.Recall(subcarriers) as recall:
                 sized = self._aggregators in (None, len(subcarriers)) or not subcarriers
                 return sized and all(subcarriers) and preset_of(recall, classes) is not None
             case m.Lost(aggregators):
-                return self._exists(*aggregators)
+                return all(map(self._exists, aggregators))
         return True

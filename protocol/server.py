@@ -19,7 +19,8 @@ from m2msched.protocol import messages as m
 from m2msched.protocol.allocator import Allocator
 from m2msched.protocol.codec import encode
 from m2msched.protocol.messages import EVERYONE, SERVER_ADDRESS, Envelope, Message
-from m2msched.protocol.node import Cue, Node, OutOfTurn, column, reals, senders
+from m2msched.protocol.node import Node, column, reals, senders
+from m2msched.protocol.phases import Cue, OutOfTurn
 from m2msched.protocol.presets import recall_of
 from m2msched.protocol.price_ledger import QuoteLedger
 from m2msched.protocol.share_ledger import ShareLedger

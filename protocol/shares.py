@@ -22,7 +22,8 @@ class Encoding(ABC):
         self.lattice = lattice_of(classes)
         self._starts, self._lasts = starts, np.append(starts[1:], count) - 1
         self._sent = np.delete(np.arange(count), self._lasts)
-        self._sent_starts = (starts - np.arange(len(starts)))[self._lasts > starts]
+        bounds = np.unique(np.append(starts, count) - np.arange(len(starts) + 1)).tolist()
+        self._groups = [*map(slice, bounds, bounds[1:])] or [slice(0)]
         self.size = len(self._sent)
         """The values in an MA's frame."""
 
@@ -58,10 +59,11 @@ class Encoding(ABC):
         """Whether the values are as many as they should be, and leave no implied share below 0."""
         if len(values) != disciplines * (self.size + 1) - 1:
             return False
-        end = disciplines * self.size
-        shares = np.array(values[:end]).reshape(disciplines, self.size)
-        largest = np.add.reduceat(shares, self._sent_starts, axis=1).max() if self.size else 0.0
-        return bool(max(largest, sum(values[end:])) <= 1 + SUM_TOLERANCE)
+        for _ in range(disciplines):
+            if max(map(sum, map(values.__getitem__, self._groups))) > 1 + SUM_TOLERANCE:
+                return False
+            values = values[self.size :]
+        return sum(values) <= 1 + SUM_TOLERANCE
 
 
 class AlphaEncoding(Encoding):

@@ -18,7 +18,7 @@ from m2msched.outputs.frame_log import logging_frames
 from m2msched.outputs.progress import OnProgress, quiet
 from m2msched.outputs.records import write_record
 from m2msched.outputs.result import RunResult
-from m2msched.protocol.node import Cue
+from m2msched.protocol.phases import Cue
 from m2msched.solving.advice import advise, yardstick
 from m2msched.solving.hosting import hosting
 from m2msched.solving.scoring import score

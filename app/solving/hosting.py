@@ -15,7 +15,7 @@ from m2msched.core.scenario import Scenario
 from m2msched.inputs.generating import generate
 from m2msched.outputs.progress import OnProgress, quiet
 from m2msched.protocol.channel import Faults
-from m2msched.protocol.node import Cue
+from m2msched.protocol.phases import Cue
 from m2msched.solving.limits import check_run_fits
 from m2msched.solving.settings import Settings
 

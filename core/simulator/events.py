@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from m2msched.core.arrays import Floats, Ints
-from m2msched.core.simulator.compiling import lean_kernel
+from m2msched.core.arrays import Floats, Ints, lean_kernel
 from m2msched.core.simulator.node import admit, release, serve
 from m2msched.core.simulator.state import Arrivals, Struct, Structs
 

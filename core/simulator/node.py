@@ -2,8 +2,7 @@
 
 import math
 
-from m2msched.core.arrays import Floats
-from m2msched.core.simulator.compiling import lean_kernel
+from m2msched.core.arrays import Floats, lean_kernel
 from m2msched.core.simulator.schedulers import choose, stamp
 from m2msched.core.simulator.state import NONE, Struct, Structs
 

@@ -8,8 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from m2msched.core.arrays import Flags, Floats, Ints
-from m2msched.core.simulator.compiling import lean_kernel
+from m2msched.core.arrays import Flags, Floats, Ints, lean_kernel
 from m2msched.core.simulator.state import Structs
 
 BATCHES = 20

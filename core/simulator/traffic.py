@@ -4,9 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from m2msched.core.arrays import Floats, Ints
+from m2msched.core.arrays import Floats, Ints, lean_kernel
 from m2msched.core.scenario import Scenario
-from m2msched.core.simulator.compiling import lean_kernel
 from m2msched.core.simulator.state import Arrivals
 
 CHUNK = 8192

@@ -10,7 +10,8 @@ from m2msched.core import io
 from m2msched.protocol import messages as m
 from m2msched.protocol.aggregator import Aggregators
 from m2msched.protocol.codec import decode, encode, peek
-from m2msched.protocol.node import Cue, OutOfTurn, Turn
+from m2msched.protocol.node import Turn
+from m2msched.protocol.phases import Cue, OutOfTurn
 from m2msched.protocol.server import Server, Site
 
 

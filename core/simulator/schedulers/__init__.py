@@ -7,7 +7,7 @@ A scheduler with no `choose` of its own serves the least tag.
 Numba cannot cache a kernel that is handed a function, so a node names its scheduler by number.
 """
 
-from m2msched.core.simulator.compiling import lean_kernel
+from m2msched.core.arrays import lean_kernel
 from m2msched.core.simulator.schedulers import fair_queueing, longest_queue, ranked, round_robin
 from m2msched.core.simulator.state import Struct, Structs
 

@@ -6,7 +6,7 @@ grows at rate / Σ weight. A queue's credit is the V at which its fluid runs dry
 
 import math
 
-from m2msched.core.simulator.compiling import lean_kernel
+from m2msched.core.arrays import lean_kernel
 from m2msched.core.simulator.state import Struct, Structs
 
 

@@ -1,6 +1,6 @@
 """Max-weight: the longest queue in packets."""
 
-from m2msched.core.simulator.compiling import lean_kernel
+from m2msched.core.arrays import lean_kernel
 from m2msched.core.simulator.state import Structs
 
 

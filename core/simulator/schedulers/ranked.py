@@ -1,6 +1,6 @@
 """Priority: the lowest rank first, and equal ranks by arrival. All ranks equal is FCFS."""
 
-from m2msched.core.simulator.compiling import lean_kernel
+from m2msched.core.arrays import lean_kernel
 from m2msched.core.simulator.state import Struct, Structs
 
 # More than any busy period holds, and few enough to leave 512 ranks exact in a float.

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from m2msched.core.simulator.compiling import lean_kernel
+from m2msched.core.arrays import lean_kernel
 from m2msched.core.simulator.state import Struct, Structs
 
 
