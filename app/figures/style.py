@@ -1,5 +1,7 @@
 """One look for every figure, readable in grey and with any colour vision."""
 
+import re
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,8 +11,10 @@ import matplotlib as mpl
 from cycler import cycler
 from matplotlib.axis import Axis, XAxis
 from matplotlib.figure import Figure
+from matplotlib.font_manager import fontManager
 from matplotlib.ticker import FuncFormatter, LogFormatter
 
+from m2msched.inputs.notes import note
 from m2msched.outputs.files import PathLike, replacing
 
 # Okabe and Ito's palette, less its yellow, then two of Paul Tol's. Each colour has its own marker.
@@ -20,7 +24,15 @@ COLOURS = (
 )
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "<", ">", "*")
 
+# Matplotlib's own font lacks most Asian scripts. These come with Linux, macOS or Windows.
+_FALLBACK_FONTS = (
+    *("Noto Sans CJK JP", "Noto Sans Devanagari", "Noto Sans Thai", "Arial Unicode MS"),
+    *("Microsoft YaHei", "Malgun Gothic", "Nirmala UI", "Leelawadee UI"),
+)
+_NO_LETTER = "Glyph .* missing from|Matplotlib currently does not support"
+
 STYLE: dict[Any, Any] = {
+    "font.family": ["sans-serif", *sorted({*_FALLBACK_FONTS} & {*fontManager.get_font_names()})],
     "axes.prop_cycle": cycler(color=COLOURS, marker=MARKERS),
     "axes.grid": True,
     "axes.axisbelow": True,
@@ -30,6 +42,8 @@ STYLE: dict[Any, Any] = {
     "legend.frameon": False,
     "lines.markersize": 4.5,
     "savefig.dpi": 120,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "m2msched",  # Else its ids are random.
     # Users name their own classes and nodes, so a $ in a label is only a dollar sign.
     "text.parse_math": False,
     "axes.formatter.use_mathtext": False,
@@ -42,8 +56,22 @@ def figure(path: PathLike, size: tuple[float, float] = (7.0, 4.2)) -> Iterator[F
     with mpl.rc_context(STYLE):
         drawing = Figure(figsize=size, layout="constrained")
         yield drawing
-        with replacing(path) as file:
-            drawing.savefig(file, format=Path(path).suffix[1:])
+        kind = Path(path).suffix[1:]
+        with replacing(path) as file, _noting_lost_letters(in_pixels=kind != "svg"):
+            drawing.savefig(file, format=kind)
+
+
+@contextmanager
+def _noting_lost_letters(in_pixels: bool) -> Iterator[None]:
+    """One note in place of a warning for each letter. A browser sets an SVG's text itself."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", _NO_LETTER)
+        yield
+    others = [each.message for each in caught if not re.match(_NO_LETTER, str(each.message))]
+    if in_pixels and len(others) < len(caught):
+        note("No installed font has some letters of your names, so plots show boxes for them.")
+    for message in others:
+        warnings.warn(message, stacklevel=1)
 
 
 def log_scale(axis: Axis) -> None:

@@ -71,5 +71,6 @@ def _stack(axes: Axes, names: list[str], counts: Floats, edges: Any) -> None:
         axes.stairs(top, edges, baseline=top - own, fill=True, color=colour)
         for top, own, colour in zip(tops.T, counts.T, COLOURS, strict=False)
     ]
-    axes.legend(bands[::-1], [n[:24] for n in names[::-1]], loc="upper left", bbox_to_anchor=(1, 1))
+    labels = [shortened(name, 24) for name in names]
+    axes.legend(bands[::-1], labels[::-1], loc="upper left", bbox_to_anchor=(1, 1))
     axes.set_ylabel("subcarriers")
