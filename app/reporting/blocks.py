@@ -97,8 +97,9 @@ def _deadlines(scenario: Scenario, met: dict[str, int], stable: int, count: int)
             return [name, IDLE, duration(deadline), "–"]
         tag = Tag("Met in every block", "good")
         if met[name] < count:
-            always = stable and met[name] == stable
-            tag = Tag("Met unless overloaded" if always else "May be missed", "doubt")
+            tag = Tag("Not proven" if stable == count else "At risk", "doubt")
+        if 0 < met[name] == stable < count:
+            tag = Tag("Met unless overloaded", "doubt")
         return [name, tag, duration(deadline), Bar(percent(met[name] / count), met[name] / count)]
 
     rows = list(map(row, scenario.classes.names, deadlines(scenario.classes)))

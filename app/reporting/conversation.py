@@ -2,20 +2,21 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from m2msched.core.errors import InputError
 from m2msched.figures.convergence import draw_convergence
 from m2msched.outputs.frame_log import FRAME_LOG, read_frames
 from m2msched.outputs.result import RunResult
-from m2msched.outputs.sequence import diagram_of
+from m2msched.outputs.sequence import Diagram, diagram_of
 from m2msched.outputs.words import byte_count, counted, duration
 from m2msched.protocol.codec import BadFrame
 from m2msched.reporting.page import Part, Section, Table
 from m2msched.reporting.pictures import picture
 from m2msched.reporting.wording import score
 
-_LANES, _TURNS = 4, 4
+_LANES, _TURNS, _MOST_TURNS = 4, 4, 24
 _PURPOSES = {
     "hello": "An aggregator's traffic and link",
     "setup": "The network's totals, and the methods",
@@ -89,5 +90,15 @@ def sequence_section(folder: Path, aggregators: Sequence[str]) -> Section:
         "The first and last turns of each stage, from the messages that were really sent. Time "
         "runs down. A dot marks the sender, and an arrowhead each receiver."
     )
-    parts: list[Part] = [opening, diagram] if diagram.turns else []
+    parts: list[Part] = [opening, _abridged(diagram)] if diagram.turns else []
     return Section(title, parts)
+
+
+def _abridged(diagram: Diagram) -> Diagram:
+    """A search for subcarriers can go through the stages many times, so the middle is cut too."""
+    half, turns = _MOST_TURNS // 2, diagram.turns
+    if len(turns) <= _MOST_TURNS:
+        return diagram
+    resumed, *rest = turns[-half:]
+    skipped = resumed.skipped + sum(1 + turn.skipped for turn in turns[half:-half])
+    return Diagram(diagram.lanes, [*turns[:half], replace(resumed, skipped=skipped), *rest])

@@ -98,7 +98,7 @@ def _as_damage(path: Path) -> Iterator[None]:
         first = error.errors()[0]
         place = quoted(".".join(map(str, first["loc"])))
         raise InputError(f"{path}: damaged at {place}: {first['msg'].lower()}. {remedy}") from error
-    except (LookupError, ValueError, ArithmeticError) as error:
+    except (LookupError, ValueError, TypeError, ArithmeticError) as error:
         raise InputError(
             f"{path}: damaged: its parts disagree ({quoted(error)}). {remedy}"
         ) from error

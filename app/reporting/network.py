@@ -61,7 +61,7 @@ def bottleneck(links: Links, when: str = "") -> Finding:
     elif load == 0:
         detail = f"No node has any traffic{when}."
     else:
-        room = f"by {percent(1 / load - 1)}" if load > 0.5 else f"{amount(1 / load)}-fold"
+        room = f"by {percent(1 / load - 1)}" if load > 0.5 else f"{amount(round(1 / load, 1))}-fold"
         held = " on these subcarriers" * (node != SERVER and links.subcarriers is not None)
         detail = (
             f"{what} is the busiest{when}, in use {percent(load)} of the time. "

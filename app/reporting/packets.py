@@ -45,13 +45,16 @@ def simulate_page(record: SimulateRecord, scenario: Scenario) -> Page:
 
 def compare_page(record: CompareRecord, scenario: Scenario) -> Page:
     """The page of the best policy. One takes the first's place only by a lead beyond the noise."""
-    first, *others = policies = list(record.policies.values())
-    ahead = [each for each in others if -each.loss > (each.loss_ci95 or 0)]
+    first, *others = policies = [record.policies[name] for name in record.options.policies]
+    ahead = [each for each in others if each.loss < 0 and not _is_level(each)]
     best = min([first, *ahead], key=lambda each: each.loss)
     page = _page(record, scenario, best, replayed=False)
     tied = [each.policy for each in others if best is first and _is_level(each)]
-    lead = f"Of the {len(policies)} policies, {best.policy} does best"
+    verb = "does best" if best is first else "scores highest"  # Intervals are against the first.
+    lead = f"Of the {len(policies)} policies, {best.policy} {verb}"
     lead += f", level with {listed(tied)}." if tied else "."
+    if first.log_utility_ci95 is None:
+        lead = "Too few packets were sent to rank the policies."
     plot = picture(
         lambda path: plot_comparison(path, {each.policy: asdict(each) for each in policies}),
         "The logarithm of each policy's score, and each class's average delay under it.",
@@ -68,7 +71,7 @@ def compare_page(record: CompareRecord, scenario: Scenario) -> Page:
 
 
 def _is_level(standing: Standing) -> bool:
-    return abs(standing.loss) <= (standing.loss_ci95 or 0)
+    return standing.loss_ci95 is None or abs(standing.loss) <= standing.loss_ci95
 
 
 def _page(
@@ -130,7 +133,7 @@ def _distance(links: Links, log_utility: float, error: float | None) -> Finding:
     if error is None:
         return Finding(DISTANCE, "Not known", f"{detail} Too few packets were sent to compare.")
     if abs(best - log_utility) <= error:
-        return Finding(DISTANCE, "None to be seen", f"{detail} The difference is within the noise.")
+        return Finding(DISTANCE, "None measurable", f"{detail} The difference is within the noise.")
     if log_utility > best:
         return Finding(DISTANCE, "None", f"{detail} The measured score is higher still.")
     below = percent(-math.expm1(log_utility - best))

@@ -87,15 +87,17 @@ class Page:
     sections: list[Section] = field(default_factory=list)
 
 
+_TEMPLATES = Environment(
+    loader=PackageLoader("m2msched.reporting"),
+    autoescape=True,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+_TEMPLATES.filters["kind"] = lambda part: type(part).__name__
+
+
 def render(page: Page, name: str, version: str) -> str:
     """The whole page for the scenario of this name."""
-    environment = Environment(
-        loader=PackageLoader("m2msched.reporting"),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters["kind"] = lambda part: type(part).__name__
-    html = environment.get_template("report.html").render(page=page, name=name, version=version)
-    return printable(html.replace("\r\n", "\n"))
+    html = _TEMPLATES.get_template("report.html").render(page=page, name=name, version=version)
+    return printable(html)

@@ -44,8 +44,9 @@ class _Sweep:
     def __init__(self, record: SweepRecord, scenario: Scenario) -> None:
         self._scenario, self._parameter = scenario, find_parameter(scenario, record.parameter)
         self._worth = self._parameter.kind.parse(f"1 {record.unit}")
+        sign = "×" * (record.parameter.rpartition(".")[2] == "traffic" and not record.unit)
         self.steps = [
-            _Step(f"{point.value:.6g} {record.unit}".rstrip(), point, self._judged(point))
+            _Step(f"{sign}{point.value:.6g} {record.unit}".rstrip(), point, self._judged(point))
             for point in record.points
             if point.curve == record.points[0].curve
         ]
@@ -86,18 +87,18 @@ def sweep_page(record: SweepRecord, scenario: Scenario) -> Page:
     feasible = [step for step in sweep.steps if step.verdicts]
     ranked = sorted(feasible, key=lambda step: step.point.log_utility or 0.0)
     worst = (ranked or sweep.steps)[0]
-    links, there = sweep.links(worst), f"{path} = {worst.label}"
+    links, there = sweep.links(worst), f"{path} at {worst.label}"
     which = "the feasible value with the lowest score" if ranked else "the first value"
     sections = [
         _course(sweep, record),
-        network_section(links, f"It is shown at {there}, {which}."),
+        network_section(links, f"It is shown with {there}, {which}."),
     ]
     if ranked:
-        sections.append(allocation_section(links, f"This is the plan at {there}."))
+        sections.append(allocation_section(links, f"This is the plan with {there}."))
     return Page(
         f"What if {path} changes",
         _headline(sweep, path),
-        [_scores(ranked), bottleneck(links, f" at {there}"), _distance(feasible)],
+        [_scores(ranked), bottleneck(links, f" with {there}"), _distance(feasible)],
         _deadlines(sweep, scenario, feasible),
         list(_warnings(sweep, record)),
         sections,
@@ -126,7 +127,9 @@ def _headline(sweep: _Sweep, path: str) -> Tag:
     if not met:
         return Tag(f"No value of {path} that was tried lets every class meet its deadline.", "bad")
     if all(step.all_met for step in sweep.steps):
-        return Tag(f"Every class meets its deadline at each {path} that was tried, {met}.", "good")
+        return Tag(
+            f"Every class meets its deadline with {path} {met}, the whole range tried.", "good"
+        )
     return Tag(f"Every class meets its deadline only with {path} {met}.", "doubt")
 
 
@@ -143,7 +146,7 @@ def _scores(ranked: Sequence[_Step]) -> Finding:
     if not ranked:
         return Finding("Score", "None", "There is no plan to score at any of the values.")
     low, high = ranked[0], ranked[-1]
-    detail = f"Lowest at {low.label}, highest at {high.label}. 1 means no delay at all."
+    detail = f"Lowest at {low.label}, highest at {high.label}. With no delay it would be 1."
     return Finding("Score", f"{score(low.point.utility)} to {score(high.point.utility)}", detail)
 
 
@@ -157,7 +160,7 @@ def _distance(feasible: Sequence[_Step]) -> Finding:
 
     worst = max((step.point for step in feasible), key=loss)
     topic, answer, detail = distance(worst.log_utility or 0.0, worst.gap, worst.bound)
-    return Finding(topic, answer, f"This is the worst case over the values. {detail}")
+    return Finding(topic, answer, f"{detail} This is the worst case over the values.")
 
 
 def _deadlines(sweep: _Sweep, scenario: Scenario, feasible: Sequence[_Step]) -> Table:

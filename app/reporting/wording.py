@@ -8,10 +8,10 @@ from m2msched.reporting.page import MOST_ROWS, Finding
 
 _BIT_RATES = ((1e12, "Tbit/s"), (1e9, "Gbit/s"), (1e6, "Mbit/s"), (1e3, "kbit/s"), (1.0, "bit/s"))
 _FREQUENCIES = ((1e9, "GHz"), (1e6, "MHz"), (1e3, "kHz"), (1.0, "Hz"))
-_NEGLIGIBLE = 1e-6
+_NEGLIGIBLE, _FAR = 1e-6, 0.05
 
 DISTANCE = "Distance from the best"
-POLICIES = {
+_POLICIES = {
     "optimal": "the planned mix of priority orders",
     "fcfs": "first come, first served",
     "wrr": "weighted round robin",
@@ -59,9 +59,9 @@ def first_few(notes: Sequence[str]) -> list[str]:
 
 
 def policy_in_words(policy: str) -> str:
-    return (
-        POLICIES.get(policy) or f"{policy.removeprefix('priority:')} first, the rest as they come"
-    )
+    if (first := policy.removeprefix("priority:")) != policy:
+        return f"{first} first, the rest as they come"
+    return _POLICIES.get(policy, policy)
 
 
 def shortfall(loss: float) -> str:
@@ -79,11 +79,12 @@ def proven_distance(loss: float, rivals: str, more: str = "") -> Finding:
         detail = f"Proven: no {rivals} would raise the score by one part in a million."
         return Finding(DISTANCE, "Optimal", f"{detail} {more}".rstrip())
     detail = f"Proven: the score is at most {shortfall(loss)} below that of the best {rivals}."
-    return Finding(DISTANCE, f"Within {shortfall(loss)}", f"{detail} {more}".rstrip())
+    answer = f"Within {shortfall(loss)}" if loss < _FAR else f"Up to {shortfall(loss)} below"
+    return Finding(DISTANCE, answer, f"{detail} {more}".rstrip())
 
 
 def score_finding(utility: float, lead: str = "") -> Finding:
-    meaning = "1 means no delay at all; near 0, some class is too late to be of use."
+    meaning = "With no delay it would be 1. Near 0, some class is too late to be of use."
     return Finding("Score", score(utility), f"{lead} {meaning}".lstrip())
 
 

@@ -1,0 +1,79 @@
+import re
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+from pages import AWKWARD_CLASSES, AWKWARD_NODES, AWKWARD_TITLE, REPORTED, SAMPLES, awkward_scenario
+
+import m2msched
+
+CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+OFFLINE = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--host-resolver-rules=MAP * ~NOTFOUND",
+]
+OVERFLOW = "document.documentElement.scrollWidth - document.documentElement.clientWidth"
+
+pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="there is no chromium on the PATH")
+
+
+@pytest.fixture(scope="module")
+def browser():
+    playwright = pytest.importorskip("playwright.sync_api")
+    with playwright.sync_playwright() as driver:
+        chromium = driver.chromium.launch(executable_path=CHROMIUM, args=OFFLINE)
+        yield chromium
+        chromium.close()
+
+
+@pytest.fixture
+def show(browser):
+    """Opens a report, and fails if it asks for anything, or tries to and is stopped."""
+    tab, requests, complaints = browser.new_page(), [], []
+    tab.on("request", lambda request: requests.append(request.url))
+    tab.on("console", lambda message: complaints.append(message.text))
+
+    def open_report(report):
+        tab.goto(address := Path(report.file).as_uri())
+        assert [url for url in requests if not url.startswith("data:")] == [address]
+        assert not complaints
+        assert tab.locator("script").count() == 0
+        assert tab.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
+        for width in (360, 760, 1280):
+            tab.set_viewport_size({"width": width, "height": 800})
+            assert tab.evaluate(OVERFLOW) == 0, f"at {width} px"
+        return tab
+
+    yield open_report
+    tab.close()
+
+
+@pytest.mark.parametrize("command", REPORTED)
+def test_a_page_loads_nothing_fits_a_phone_and_opens_with_the_answer(tmp_path, show, command):
+    report = m2msched.report(SAMPLES / command, out=tmp_path)
+    tab = show(report)
+    assert tab.inner_text(".headline") == report.headline
+    assert tab.locator(".findings").bounding_box()["y"] < 600
+    assert tab.locator("img").count() == (command not in ("solve", "simulate"))
+
+
+def test_it_prints_on_a_few_pages_with_nothing_cut_off(tmp_path, show):
+    tab = show(m2msched.report(SAMPLES / "run", out=tmp_path))
+    assert 2 <= len(re.findall(rb"/Type\s*/Page\b", tab.pdf(format="A4"))) <= 6
+    tab.emulate_media(media="print")
+    tab.set_viewport_size({"width": 680, "height": 1000})  # A4, less the margins.
+    assert tab.evaluate(OVERFLOW) == 0
+    assert tab.eval_on_selector("figure div", "box => box.scrollWidth == box.clientWidth")
+
+
+def test_awkward_and_long_names_stay_text(tmp_path, show):
+    nodes = (*AWKWARD_NODES[:2], "W" * 120, *AWKWARD_NODES[3:])
+    network = replace(awkward_scenario(), aggregators=nodes)
+    m2msched.run(network, exchange="price", backend="local", out=tmp_path)
+    tab = show(m2msched.report(tmp_path))
+    assert tab.title().startswith(AWKWARD_TITLE)
+    assert tab.inner_text("h1") == AWKWARD_TITLE
+    assert {*AWKWARD_CLASSES, *nodes} <= set(tab.locator("tbody th").all_inner_texts())
+    assert tab.locator("img").count() == 1

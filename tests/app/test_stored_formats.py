@@ -1,0 +1,147 @@
+"""The samples stand for files that users hold: whatever changes, these must still open."""
+
+import json
+import re
+import shlex
+import shutil
+from contextlib import chdir
+from pathlib import Path
+
+import jsonschema
+import pytest
+from pages import REPORTED, SAMPLES, Page, blank_plots, file_of, record_of
+from samples.make import RUN, SWEEP, make_results
+from samples.schemas import FOLDER as SCHEMAS
+
+import m2msched
+from m2msched.inputs.document import fingerprint
+from m2msched.reporting.formats import RECORDS, json_schema
+
+SCENARIO = SAMPLES / "scenario.toml"
+QUICK = [command for command in RECORDS if command != "paper"]
+
+
+@pytest.fixture(scope="module", autouse=True)
+def words_only():
+    with blank_plots():
+        yield
+
+
+@pytest.fixture(scope="module")
+def fresh(tmp_path_factory):
+    """What today's code writes."""
+    with chdir(folder := tmp_path_factory.mktemp("fresh")):
+        make_results(SCENARIO)
+    return folder
+
+
+def validator(command):
+    schema = json.loads((SCHEMAS / f"{command}.schema.json").read_bytes())
+    return jsonschema.Draft202012Validator(schema)
+
+
+@pytest.mark.parametrize("command", RECORDS)
+def test_the_published_schema_is_current_and_fits_the_sample(command):
+    published = validator(command)
+    published.check_schema(published.schema)
+    assert published.schema == json_schema(command), "run tests/samples/schemas.py"
+    published.validate(record_of(SAMPLES / command))
+
+
+@pytest.mark.parametrize("command", QUICK)
+def test_real_output_validates_and_has_no_key_that_the_schema_lacks(fresh, command):
+    record = record_of(fresh / command)
+    validator(command).validate(record)
+    RECORDS[command].model_validate_json(json.dumps(record), extra="forbid")
+
+
+@pytest.mark.parametrize("command", RECORDS)
+def test_a_schema_refuses_a_wrong_result(command):
+    published, record = validator(command), record_of(SAMPLES / command)
+    for key in record:
+        assert not published.is_valid({k: v for k, v in record.items() if k != key}), key
+        assert not published.is_valid(record | {key: [[True]]}), key
+    assert not published.is_valid(record | {"format": 2})
+    assert not any(published.is_valid(record_of(SAMPLES / c)) for c in RECORDS if c != command)
+
+
+@pytest.mark.parametrize("command", QUICK)
+def test_the_recorded_scenario_and_options_give_the_same_answer(fresh, command):
+    record = record_of(fresh / command)
+    scenario = [] if record["scenario"] is None else [file_of(fresh / command)]
+    with chdir(fresh):
+        again = getattr(m2msched, command)(*scenario, **record["options"])
+    assert json.loads(json.dumps(again.to_dict())) == record
+
+
+@pytest.mark.parametrize("command", REPORTED)
+def test_the_command_on_a_report_gives_the_same_answer(fresh, cli, command):
+    text = Page(m2msched.report(fresh / command).file).text
+    line = re.search(f"m2msched ({command} result.json.*) --out again", text)[1]
+    with chdir(fresh / command):
+        done = cli(*shlex.split(line), "--json", *["--workers", 1] * (command == "sweep"))
+    assert json.loads(done.stdout) == record_of(fresh / command)
+
+
+def test_the_scenario_file_and_every_result_load_as_one_network():
+    network = m2msched.load_scenario(SCENARIO)
+    assert network.aggregators == ("plant", "suburb", "harbour")
+    assert network.offered.tolist() == [13_600, 4600, 8000]
+    for source in (*REPORTED, "overhead", "lookup/lookup.json"):
+        assert fingerprint(m2msched.load_scenario(SAMPLES / source)) == fingerprint(network)
+
+
+@pytest.mark.parametrize("command", ["run", "solve"])
+def test_a_plan_loads_whole_and_can_be_simulated(command):
+    record, loaded = record_of(SAMPLES / command), m2msched.load_result(SAMPLES / command).to_dict()
+    for key in record.keys() - {"version", "utility", "class_utility"}:
+        assert loaded[key] == record[key]
+    simulated = m2msched.simulate(SCENARIO, schedule=SAMPLES / command, packets=1000)
+    assert simulated.model_log_utility == pytest.approx(record["log_utility"])
+
+
+@pytest.mark.parametrize("command", REPORTED)
+def test_a_result_reports(tmp_path, command):
+    page = Page(m2msched.report(SAMPLES / command, out=tmp_path).file)
+    assert page.row("alarm")[0].startswith(("Met", "At risk"))
+    assert page.row("server")[1] == "400 kbit/s"
+
+
+def test_the_frames_trace_to_the_bytes_that_were_metered():
+    turns = m2msched.trace(SAMPLES / "run", turns=1000).turns
+    drawn = sum(turn.upkeep_bytes + sum(arrow.bytes for arrow in turn.arrows) for turn in turns)
+    assert drawn == sum(kind["bytes"] for kind in record_of(SAMPLES / "run")["messages"].values())
+    assert m2msched.trace(SAMPLES / "run", turns=2).lanes == record_of(SAMPLES / "trace")["lanes"]
+
+
+def test_the_checkpoint_resumes_to_the_whole_runs_answer(tmp_path):
+    assert (SAMPLES / "cut-run" / "checkpoint.log").stat().st_size > 0
+    resumed = m2msched.run(SCENARIO, resume=SAMPLES / "cut-run", backend="local", out=tmp_path)
+    whole = record_of(SAMPLES / "run")
+    assert (resumed.options["seed"], resumed.grants) == (RUN["seed"], whole["grants"])
+    assert resumed.history == pytest.approx(whole["history"])
+
+
+def test_the_interrupted_sweep_continues(tmp_path, monkeypatch):
+    whole = record_of(SAMPLES / "sweep")
+    # A sweep never mixes the points of two versions, so this one passes for the sample's.
+    monkeypatch.setattr("m2msched.studies.sweeping.version", lambda name: whole["version"])
+    shutil.copy(SAMPLES / "cut-sweep" / "sweep.journal", tmp_path)
+    result = m2msched.sweep(SCENARIO, **SWEEP, workers=1, out=tmp_path)
+    assert result.resumed == 2
+    assert result.to_dict()["points"][:4] == whole["points"][:4]
+
+
+def test_the_lookup_table_answers():
+    options = {"blocks": 8, "threshold": 0.05, "baselines": False, "backend": "local"}
+    result = m2msched.track(SCENARIO, lookup=SAMPLES / "lookup", **options)
+    answers = [list(block.subcarriers.values()) for block in result.blocks if block.looked_up]
+    stored = [entry["subcarriers"] for entry in record_of(SAMPLES / "lookup")["entries"]]
+    assert answers
+    assert all(answer in stored for answer in answers)
+
+
+def test_the_samples_name_no_path_or_address():
+    for path in filter(Path.is_file, SAMPLES.rglob("*")):
+        assert not re.search(rb'"(/|[A-Z]:\\)\w|\d+\.\d+\.\d+\.\d+', path.read_bytes()), path
+    assert {actor["host"] for actor in record_of(SAMPLES / "run")["placement"]} == {"local"}
