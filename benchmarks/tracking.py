@@ -3,16 +3,20 @@
 import gc
 import sys
 import tempfile
-import tracemalloc
 from collections.abc import Iterator
 from contextlib import closing
 from statistics import median
 
+import psutil
+
 import m2msched
 from benchmarks.harness import Row, report, timed
 from m2msched.actors.backend import Backend, LocalBackend
+from m2msched.actors.coordinator import Coordinator
 from m2msched.core.presets import Presets
 from m2msched.deploy.session import ray_session
+from m2msched.outputs.progress import quiet
+from m2msched.protocol.phases import Cue
 from m2msched.solving.settings import Settings
 from m2msched.tracking.blocks import Blocks
 from m2msched.tracking.lookup_table import read_lookup
@@ -34,10 +38,6 @@ def bytes_saved() -> Row:
 
 def answer_seconds(backend: Backend, actors: int, table: Presets | None) -> float:
     """The median time of a look-up, with its check and its broadcast; or of a warm solve."""
-    from m2msched.actors.coordinator import Coordinator
-    from m2msched.outputs.progress import quiet
-    from m2msched.protocol.phases import Cue
-
     network, times = OnChange(NETWORK, Settings(), 1e9, None, (backend, actors)), []
     talk = network.conversation
     if table is not None:
@@ -73,30 +73,31 @@ def look_ups() -> Iterator[Row]:
             yield row("on Ray", backend, 2)
 
 
+def _held() -> tuple[int, int]:
+    """Python's live objects, and the process's resident bytes."""
+    gc.collect()
+    return sys.getallocatedblocks(), psutil.Process().memory_info().rss
+
+
 def memory() -> Row:
-    """All that Python holds at block 10,000 over block 1,000, against those blocks' records."""
+    """The growth from block 1,000 to block 10,000, against what dropping the result frees."""
     held = {}
 
     def watch(stage: str, done: int = 0, total: int | None = None) -> None:
         if done in (999, 9999):
-            gc.collect()
-            held[done] = tracemalloc.get_traced_memory()[0]
+            held[done] = _held()
 
-    tracemalloc.start()
     options = {"drift": DRIFT, "baselines": False, "backend": "local"}
     result = m2msched.track(NETWORK, blocks=10_000, progress=watch, **options)
-    gc.collect()
-    with_result = tracemalloc.get_traced_memory()[0]
+    with_result = _held()[0]
     del result
-    gc.collect()
-    records = (with_result - tracemalloc.get_traced_memory()[0]) / 10_000
-    tracemalloc.stop()
-    growth = (held[9999] - held[999]) / 9000
+    record = (with_result - _held()[0]) / 10_000
+    objects, size = ((late - early) / 9000 for early, late in zip(*held.values(), strict=True))
     return Row(
         "memory over 10,000 blocks",
         "grows only by their records",
-        f"{growth:.0f} B a block, whose record is {records:.0f} B",
-        growth <= 1.25 * records,
+        f"{objects:.1f} objects and {size:.0f} B a block; a record is {record:.1f} objects",
+        objects <= 1.25 * record and size <= 1000,
     )
 
 
