@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from m2msched.core.arrays import floats
 from m2msched.core.scenario import SERVER, Scenario
 from m2msched.core.utility import Utility
 from m2msched.figures.timeline import draw_timeline
@@ -60,7 +61,7 @@ def _usual_links(scenario: Scenario, blocks: Sequence[Block]) -> Links:
     if scenario.spectrum is None:
         return Links(scenario, None)
     held = [Links.of(scenario, b.subcarriers).subcarriers for b in blocks if b.subcarriers]
-    return Links(scenario, np.array(held).mean(axis=0) if held else scenario.fewest * 1.0)
+    return Links(scenario, np.array(held).mean(axis=0) if held else floats(scenario.fewest))
 
 
 def _met(record: TrackRecord, scenario: Scenario) -> dict[str, int]:
@@ -166,7 +167,7 @@ def _course(record: TrackRecord) -> Section:
         )
         for name, found in record.strategies.items()
     ]
-    header = "Plan anew", "Average score", "Blocks overloaded", "Plans made", "Messages", "Data"
+    header = "Plan anew", "Average score", "Overloaded", "Plans made", "Messages", "Data"
     return Section("Over time", [opening, plot, Table("On the same blocks", header, rows)])
 
 

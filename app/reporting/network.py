@@ -100,7 +100,7 @@ def _classes(scenario: Scenario) -> Table:
         map(amount, classes.beta),
         map(Bar, map(percent, shares), shares),
     )
-    header = "Class", "Packets a second", "Average size", "Deadline", "Weight", "Share of the data"
+    header = "Class", "Packets/s", "Average size", "Deadline", "Weight", "Share of data"
     return Table("Traffic", header, list(zip(*columns, strict=True)))
 
 

@@ -126,11 +126,10 @@ def _headline(sweep: _Sweep, path: str) -> Tag:
     met = sweep.where(lambda step: step.all_met)
     if not met:
         return Tag(f"No value of {path} that was tried lets every class meet its deadline.", "bad")
+    claim = f"Every class meets its deadline with {path} {met}"
     if all(step.all_met for step in sweep.steps):
-        return Tag(
-            f"Every class meets its deadline with {path} {met}, the whole range tried.", "good"
-        )
-    return Tag(f"Every class meets its deadline only with {path} {met}.", "doubt")
+        return Tag(f"{claim}, the whole range tried.", "good")
+    return Tag(f"{claim}, but not at the other values tried.", "doubt")
 
 
 def _warnings(sweep: _Sweep, record: SweepRecord) -> Iterator[str]:

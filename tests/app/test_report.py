@@ -144,7 +144,7 @@ def test_a_sweep_says_at_which_values_the_deadline_is_met(tmp_path):
     rates = "40, 60, 80, 90, 200 B/s"
     m2msched.sweep(queue(3), vary="server.rate", values=rates, workers=1, out=tmp_path)
     report, page, _ = opened(tmp_path)
-    assert report.headline.endswith("only with server.rate from 90 B/s to 200 B/s.")
+    assert "with server.rate from 90 B/s to 200 B/s, but not at the other" in report.headline
     assert page.row("40 B/s")[:3] == ["Infeasible", "server", "125.0%"]
     assert page.row("80 B/s")[:3] == ["Missed by c1", "server", "62.5%"]
 
