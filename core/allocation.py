@@ -2,6 +2,7 @@
 
 import heapq
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from itertools import count
 from typing import NamedTuple
 
@@ -42,6 +43,7 @@ class Allocations:
         """log V under the best schedules for an allocation."""
         return self._utility.log_value(self._latency(allocation))
 
+    @cached_property
     def priced(self) -> Ints:
         """Auction at the prices, schedule, and repeat while that helps."""
         passes = Passes(self._utility)
@@ -52,12 +54,16 @@ class Allocations:
             passes = passes.after(allocation, self._latency(allocation))
         return passes.best()
 
+    def search(self, effort: int) -> Search:
+        """Branch and bound with no clock: a box costs O(M), so it opens `effort`/M of them."""
+        return self.branch_and_bound(lambda boxes: boxes >= effort // len(self._box[0]))
+
     def branch_and_bound(self, out_of_time: Callable[[int], bool]) -> Search:
         """Split the range of one MA's subcarriers at a time, the box with the best bound first.
 
         `out_of_time` is told how many boxes have been searched.
         """
-        best = self.priced()
+        best = self.priced
         value = self.log_value(best)
         tried, closed, serial = {best.tobytes()}, value, count()
 

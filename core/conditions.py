@@ -13,8 +13,8 @@ from m2msched.core.latency import Queues
 from m2msched.core.orders import ServerQueue
 from m2msched.core.scenario import Scenario, fewest_subcarriers
 
-_SEARCH_WORK = 400
-"""To tighten a bound, branch and bound opens this many boxes over M."""
+_SEARCH_EFFORT = 400
+"""Small, since a bound may be tightened in every block."""
 
 
 class Standing(NamedTuple):
@@ -83,8 +83,8 @@ class Conditions:
         gap = exact.gap(self.server, self.queues(allocation), latency, enough)
         if allocation is None:
             return Standing(value, gap, gap)
-        allocations, most = self.allocations(), _SEARCH_WORK // len(self.links)
+        allocations = self.allocations()
         bound = allocations.bound()
         if bound - value > max(gap, enough) + 1e-9:
-            bound = allocations.branch_and_bound(lambda boxes: boxes >= most).bound
+            bound = allocations.search(_SEARCH_EFFORT).bound
         return Standing(value, gap, max(bound - value, gap))

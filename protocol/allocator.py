@@ -14,8 +14,8 @@ from m2msched.protocol.messages import Envelope
 from m2msched.protocol.node import column, reals, senders
 from m2msched.protocol.phases import OutOfTurn
 
-_SEARCH_WORK = 200_000
-"""Branch and bound opens this many boxes over M: a node has no clock by which to stop."""
+_SEARCH_EFFORT = 20_000
+"""Well within an actor's timeout."""
 
 
 class Allocator:
@@ -58,10 +58,8 @@ class Allocator:
         """The paper's centralized allocation, by branch and bound on what the hellos said."""
         low, room = self._low(), self._room()
         total = self._total if room.any() else int(low.sum())
-        most = _SEARCH_WORK // len(low)
         allocations = Allocations(self._server, per_subcarrier, low, low + room, total)
-        found = allocations.branch_and_bound(lambda boxes: boxes > most)
-        return _award(found.subcarriers, final=True)
+        return _award(allocations.search(_SEARCH_EFFORT).subcarriers, final=True)
 
     def fits(self, offer: m.Offer) -> bool:
         return self._auction is not None and len(offer.savings) == self._auction.count

@@ -37,7 +37,7 @@ class Faults:
 
     @property
     def patience(self) -> int:
-        """Repeats enough that a live node is given up on once in 10^20 times at 30% loss."""
+        """Repeats before giving up. At 30% loss all 200 round trips fail with chance 0.51^200."""
         return math.ceil(200 * self.burst)
 
 

@@ -9,8 +9,8 @@ from m2msched.core.scenario import Scenario
 from m2msched.outputs.words import some_names
 
 REAL_GAP = 1e-6
-_SEARCH_WORK = 2000
-"""The yardstick opens this many boxes over M, so that it takes a moment at any size."""
+_SEARCH_EFFORT = 2000
+"""A tenth of what `--allocation exact` spends, so that it finds whatever this does."""
 
 
 class Yardstick(NamedTuple):
@@ -22,12 +22,9 @@ class Yardstick(NamedTuple):
 
 
 def yardstick(scenario: Scenario) -> Yardstick:
-    allocations, most = (
-        Conditions.of(scenario).allocations(),
-        _SEARCH_WORK // len(scenario.aggregators),
-    )
-    search = allocations.branch_and_bound(lambda boxes: boxes >= most)
-    priced, best = map(allocations.log_value, (allocations.priced(), search.subcarriers))
+    allocations = Conditions.of(scenario).allocations()
+    search = allocations.search(_SEARCH_EFFORT)
+    priced, best = map(allocations.log_value, (allocations.priced, search.subcarriers))
     return Yardstick(priced, best, search.bound)
 
 

@@ -101,7 +101,7 @@ def _allocate(
     if allocation == "greedy":
         return _Allocated(greedy_allocation(network)[0], allocations.bound())
     if allocation == "priced":
-        return _Allocated(allocations.priced(), allocations.bound())
+        return _Allocated(allocations.priced, allocations.bound())
 
     start = None
 

@@ -114,7 +114,7 @@ def _points(
 
 
 def _solved(point: Conditions) -> Preset:
-    allocation = None if point.subcarriers is None else point.allocations().priced()
+    allocation = None if point.subcarriers is None else point.allocations().priced
     schedules = exact.joint_schedules(point.server, point.queues(allocation))
     counts = None if allocation is None else tuple(allocation.tolist())
     return Preset(counts, schedules.server, schedules.mixes[0])
