@@ -65,9 +65,8 @@ class RayBackend:
         return self._locations
 
     def close(self) -> None:
-        """End our actors, and leave the cluster as it was."""
-        while self._actors:
-            ray.kill(self._actors.popitem()[1])
+        """Ray ends an actor whose handle is gone. `ray.kill` would block if the head has died."""
+        self._actors.clear()
 
     def _actor(self, host: int) -> Any:
         if host not in self._actors:

@@ -20,6 +20,7 @@ _SEARCH_EFFORT = 400
 class Standing(NamedTuple):
     """What a stable plan is worth, and proven bounds on what it loses, in log V."""
 
+    latency: Floats
     log_utility: float
     gap: float
     """To the best schedules on its subcarriers."""
@@ -82,9 +83,9 @@ class Conditions:
         value = self.server.utility.log_value(latency)
         gap = exact.gap(self.server, self.queues(allocation), latency, enough)
         if allocation is None:
-            return Standing(value, gap, gap)
+            return Standing(latency, value, gap, gap)
         allocations = self.allocations()
         bound = allocations.bound()
         if bound - value > max(gap, enough) + 1e-9:
             bound = allocations.search(_SEARCH_EFFORT).bound
-        return Standing(value, gap, max(bound - value, gap))
+        return Standing(latency, value, gap, max(bound - value, gap))

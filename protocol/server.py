@@ -99,7 +99,7 @@ class Server(Node[QuoteLedger]):
         """Judge the plan in force under these conditions, or under those last reported."""
         conditions, held = conditions or self._conditions(), self.subcarriers()
         if not conditions.server.totals.any():
-            return Review(False, Standing(0.0, 0.0, 0.0), held)
+            return Review(False, Standing(np.zeros(len(self.classes)), 0.0, 0.0, 0.0), held)
         if not (self._preset or self._ledger) or not conditions.is_stable(held):
             return Review(not conditions.outage, None, held)
         if self._preset is not None:

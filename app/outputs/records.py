@@ -43,14 +43,16 @@ def read_record(source: PathLike, commands: Collection[str]) -> Record:
     path = Path(source)
     if path.is_dir():
         path /= RESULT_FILE
-    remedy = f"Give a folder written by {' or '.join(commands)} with --out."
+    *others, last = commands
+    writers = f"{', '.join(others)} or {last}" if others else last
+    remedy = f"Give a folder written by {writers} with --out."
     try:
         record = json.loads(path.read_bytes())
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. {remedy}") from error
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: not valid JSON ({error}). {remedy}") from error
-    if not isinstance(record, dict) or not isinstance(record.get("format"), int):
+    if not isinstance(record, dict) or not isinstance(record.get("format"), int | float):
         raise InputError(f"{path}: not a result of m2msched. {remedy}")
     if record["format"] != FORMAT:
         raise InputError(

@@ -45,9 +45,10 @@ class Result:
     def class_utility(self) -> dict[str, float | None]:
         """Each class's U, between 0 and 1."""
         utility = Utility.of(self.scenario.classes, self.scenario.totals)
-        logs = utility.log_by_class(np.array([value or 0.0 for value in self.latency.values()]))
-        pairs = zip(self.latency.items(), np.exp(logs).tolist(), strict=True)
-        return {name: None if latency is None else value for (name, latency), value in pairs}
+        names = self.scenario.classes.names
+        logs = utility.log_by_class(np.array([self.latency[name] or 0.0 for name in names]))
+        pairs = zip(names, np.exp(logs).tolist(), strict=True)
+        return {name: None if self.latency[name] is None else value for name, value in pairs}
 
     @cached_property
     def subcarriers(self) -> dict[str, float] | None:

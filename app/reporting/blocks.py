@@ -6,7 +6,6 @@ import numpy as np
 
 from m2msched.core.arrays import floats
 from m2msched.core.scenario import SERVER, Scenario
-from m2msched.core.utility import Utility
 from m2msched.figures.timeline import draw_timeline
 from m2msched.inputs.deadlines import deadlines
 from m2msched.outputs.words import byte_count, counted, duration, percent
@@ -31,7 +30,7 @@ _STRATEGIES = {"never": "Never", "on-change": "When it matters", "afresh": "In e
 
 def track_page(record: TrackRecord, scenario: Scenario) -> Page:
     blocks, links = record.blocks, _usual_links(scenario, record.blocks)
-    met = _met(record, scenario)
+    met, all_met = _on_time(blocks, scenario)
     stable = sum(block.log_utility is not None for block in blocks)
     messages = {kind: tally.model_dump() for kind, tally in record.messages.items()}
     sections = [
@@ -44,7 +43,7 @@ def track_page(record: TrackRecord, scenario: Scenario) -> Page:
     mean = record.strategies["on-change"].mean_utility
     return Page(
         f"Changing conditions, over {counted(len(blocks), 'block')}",
-        _headline(min(met.values(), default=stable), stable, len(blocks)),
+        _headline(all_met, stable, len(blocks)),
         [
             score_finding(mean, "On average, with an overloaded block as 0."),
             _culprit(record) or bottleneck(links, " in the scenario's own conditions"),
@@ -64,17 +63,19 @@ def _usual_links(scenario: Scenario, blocks: Sequence[Block]) -> Links:
     return Links(scenario, np.array(held).mean(axis=0) if held else floats(scenario.fewest))
 
 
-def _met(record: TrackRecord, scenario: Scenario) -> dict[str, int]:
-    """For each class with traffic, the blocks whose score proves that it met its deadline."""
-    classes, measured = scenario.classes, record.options.conditions is not None
-    # No class adds to log V, so one that is late holds it below its own β·log U at the deadline.
-    floors = classes.beta * Utility.of(classes, scenario.totals).log_by_class(deadlines(classes))
-    scores = np.array([b.log_utility for b in record.blocks if b.log_utility is not None])
-    return {
-        name: int((scores > floor).sum())
-        for name, floor, traffic in zip(classes.names, floors, scenario.totals, strict=True)
-        if traffic or measured
-    }
+def _on_time(blocks: Sequence[Block], scenario: Scenario) -> tuple[dict[str, int], int]:
+    """The blocks in which each class that ever has traffic meets its deadline, and all do."""
+    names = scenario.classes.names
+    stable = [
+        [block.latency.get(name) or 0.0 for name in names] for block in blocks if block.latency
+    ]
+    latency = np.array(stable).reshape(-1, len(names))
+    met, active = (
+        latency <= deadlines(scenario.classes),
+        (scenario.totals > 0) | latency.any(axis=0),
+    )
+    by_class = {name: int(met[:, i].sum()) for i, name in enumerate(names) if active[i]}
+    return by_class, int(met.all(axis=1).sum())
 
 
 def _headline(met: int, stable: int, count: int) -> Tag:
@@ -85,10 +86,8 @@ def _headline(met: int, stable: int, count: int) -> Tag:
     kept = f"The network keeps up with its traffic in {percent(stable / count)} of the blocks."
     if met == stable:
         on_time = "In all of those, every class meets its deadline."
-    elif met:
-        on_time = f"Every class meets its deadline in at least {percent(met / count)}."
     else:
-        on_time = "Its score is too low to show that every class meets its deadline."
+        on_time = f"Every class meets its deadline in {percent(met / count)} of all blocks."
     return Tag(f"{kept} {on_time}", "doubt" if stable == count else "bad")
 
 
@@ -98,17 +97,14 @@ def _deadlines(scenario: Scenario, met: dict[str, int], stable: int, count: int)
             return [name, IDLE, duration(deadline), "–"]
         tag = Tag("Met in every block", "good")
         if met[name] < count:
-            tag = Tag("Not proven" if stable == count else "At risk", "doubt")
+            tag = Tag("Missed at times", "doubt") if met[name] else Tag("Missed", "bad")
         if 0 < met[name] == stable < count:
             tag = Tag("Met unless overloaded", "doubt")
         return [name, tag, duration(deadline), Bar(percent(met[name] / count), met[name] / count)]
 
     rows = list(map(row, scenario.classes.names, deadlines(scenario.classes)))
-    note = (
-        "A deadline is for the average delay. A block counts where its score is so high that the "
-        "class cannot have been late, so the true share may be larger."
-    )
-    return Table("Deadlines", ("Class", "Verdict", "Deadline", "Met in at least"), rows, 2, note)
+    note = "A deadline is for the average delay within a block."
+    return Table("Deadlines", ("Class", "Verdict", "Deadline", "Blocks on time"), rows, 2, note)
 
 
 def _warnings(record: TrackRecord) -> Iterator[str]:

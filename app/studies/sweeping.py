@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -115,8 +114,7 @@ def sweep(
     }
     folder, journal = None if out is None else make_folder(out), None
     if folder is not None:
-        identity = {"scenario": fingerprint(network), "version": version("m2msched")}
-        journal = Journal(folder, identity | options)
+        journal = Journal(folder, {"scenario": fingerprint(network)} | options)
     found, resumed = _evaluate(survey, workers, journal, progress)
     result = Sweep(
         network, options | {"log": bool(log)}, parameter.path, scale.unit, found, resumed

@@ -17,6 +17,7 @@ from m2msched.outputs.files import PathLike, make_folder, staged
 from m2msched.outputs.progress import OnProgress, quiet
 from m2msched.outputs.records import write_record
 from m2msched.solving.hosting import hosting
+from m2msched.solving.scoring import by_class
 from m2msched.solving.settings import RunOptions, Settings
 from m2msched.tracking.blocks import Blocks
 from m2msched.tracking.lookup_table import read_lookup
@@ -75,7 +76,7 @@ def track(
             for name, step in steps.items():
                 scores[name].add(step)
             outage.add(now := Conditions.of(block))
-            records.append(_record(network, time, now.outage, steps["on-change"], records))
+            records.append(_record(block, time, now.outage, steps["on-change"], records))
             converged &= steps["on-change"].followed.converged
 
     own = {"blocks": count, "fading": bool(fading), "correlation": correlation, "drift": drift}
@@ -132,9 +133,10 @@ def _record(
         subcarriers = dict(zip(network.aggregators, counts.tolist(), strict=True))
         if earlier and earlier[-1].subcarriers == subcarriers:
             subcarriers = earlier[-1].subcarriers  # One copy for as long as it holds.
-    log_utility, gap, loss = standing or (None, None, None)
+    means, log_utility, gap, loss = standing or (None, None, None, None)
+    latency = None if means is None else by_class(network, means.tolist())
     return Block(
-        *(time, outage, step.utility, log_utility, gap, loss, subcarriers),
+        *(time, outage, step.utility, log_utility, gap, loss, latency, subcarriers),
         resolved=action == "solved",
         looked_up=action == "looked up",
         frames=step.frames,

@@ -26,6 +26,7 @@ class Block:
     """A proven bound on what better schedules could add to `log_utility` on these subcarriers."""
     loss: float | None
     """The same over all allocations."""
+    latency: dict[str, float | None] | None
     subcarriers: dict[str, int] | None
     resolved: bool
     looked_up: bool
@@ -78,6 +79,6 @@ class Tracking:
 
 
 def write_blocks(path: Path, blocks: list[Block]) -> None:
-    keys = [key.name for key in fields(Block) if key.name != "subcarriers"]
+    keys = [key.name for key in fields(Block) if key.name not in ("latency", "subcarriers")]
     rows = ([n, *(getattr(block, key) for key in keys)] for n, block in enumerate(blocks, 1))
     write_csv(path, ["block", *keys], rows)

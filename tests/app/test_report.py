@@ -160,7 +160,7 @@ def test_tracking_counts_the_blocks_in_which_a_deadline_is_met(tmp_path):
     (measured := tmp_path / "measured.csv").write_text(f"time,aggregator,rate\n{rows}")
     m2msched.track(tandem(deadline=10), conditions=measured, backend="local", out=tmp_path)
     report, page, found = opened(tmp_path)
-    assert re.search("traffic in 75.0%.*deadline in at least 50.0%", report.headline)
+    assert re.search("traffic in 75.0%.*deadline in 50.0%", report.headline)
     assert page.row("c1")[-1] == "50.0%"
     assert found["Bottleneck"]["answer"] == "ma2"
 

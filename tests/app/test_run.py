@@ -253,6 +253,12 @@ def test_the_counts_and_the_time_follow_from_the_logged_frames(tmp_path):
     assert (tmp_path / "convergence.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_a_result_opens_whatever_the_order_of_its_keys(tmp_path):
+    result = m2msched.solve("smart-metering")
+    (tmp_path / "result.json").write_text(json.dumps(result.to_dict(), sort_keys=True))
+    assert m2msched.load_result(tmp_path).to_dict() == result.to_dict()
+
+
 def test_a_large_result_is_summarised_on_the_terminal(cli, tmp_path):
     m2msched.generate(300, spare=100, out=tmp_path)
     done = cli("run", tmp_path, "--backend", "local", "--out", tmp_path / "out")

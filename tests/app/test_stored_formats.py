@@ -122,10 +122,8 @@ def test_the_checkpoint_resumes_to_the_whole_runs_answer(tmp_path):
     assert resumed.history == pytest.approx(whole["history"])
 
 
-def test_the_interrupted_sweep_continues(tmp_path, monkeypatch):
+def test_the_interrupted_sweep_continues(tmp_path):
     whole = record_of(SAMPLES / "sweep")
-    # A sweep never mixes the points of two versions, so this one passes for the sample's.
-    monkeypatch.setattr("m2msched.studies.sweeping.version", lambda name: whole["version"])
     shutil.copy(SAMPLES / "cut-sweep" / "sweep.journal", tmp_path)
     result = m2msched.sweep(SCENARIO, **SWEEP, workers=1, out=tmp_path)
     assert result.resumed == 2

@@ -146,6 +146,7 @@ def test_measured_conditions_change_what_they_name_and_only_then_are_reported(tm
     changed = m2msched.solve(replace(scenario, gains=gains, arrivals=arrivals)).utility
     utilities = [m2msched.solve(scenario).utility, changed, changed, 0]
     assert [block.utility for block in result.blocks] == pytest.approx(utilities, abs=1e-7)
+    assert result.blocks[0].latency == pytest.approx(m2msched.solve(scenario).latency)
     assert [block.time for block in result.blocks] == [0, 5, 6, 9]
     assert (result.blocks[2].frames, result.messages["change"]["frames"]) == (0, 3)
     assert result.outage.causes == {"ma1": 1}
