@@ -13,6 +13,7 @@ from m2msched.actors.crew import Crew
 from m2msched.actors.methods import Methods
 from m2msched.core.scenario import Scenario
 from m2msched.inputs.generating import generate
+from m2msched.inputs.sizes import PacketSizes
 from m2msched.outputs.progress import OnProgress, quiet
 from m2msched.protocol.channel import Faults
 from m2msched.protocol.phases import Cue
@@ -60,8 +61,8 @@ def hosting(
 def _compile_kernels(like: Scenario, methods: Methods) -> None:
     """Rehearse on a tiny network, or on a first run each actor would compile all for itself."""
     spare = None if like.spectrum is None else 1
-    sizes = "exponential" if (like.classes.cv == 1).all() else "constant"
-    tiny = generate(1, classes=2, spare=spare, packet_sizes=sizes)  # type: ignore[arg-type]
+    sizes: PacketSizes = "exponential" if (like.classes.cv == 1).all() else "constant"
+    tiny = generate(1, classes=2, spare=spare, packet_sizes=sizes)
     methods = replace(methods, max_rounds=1)
     conversation = Conversation(tiny, Crew(LocalBackend(), tiny, methods, 1), Faults())
     conversation.aggregators(Cue.HELLO)
