@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
 from datetime import datetime
@@ -27,9 +28,13 @@ _DEFAULTS = datetime(2000, 1, 1), datetime(2004, 3, 3)
 _REMEDY = "Write seconds, or a date and time as in 2025-03-31 14:05:09."
 
 
-def is_moment(text: str) -> bool:
-    """Whether a cell is meant as a date or a time of day, and not as a number of seconds."""
-    return bool(_MOMENT.search(text))
+def are_moments(cells: Iterable[str]) -> bool:
+    """Whether a column is meant as dates or times of day, and not as numbers of seconds.
+
+    Most cells decide, so that a bad one does not put the blame on the rest. The first breaks a tie.
+    """
+    votes = Counter(bool(_MOMENT.search(cell)) for cell in cells if re.search(r"\d", cell))
+    return max(votes, key=votes.__getitem__, default=False)
 
 
 def iso_seconds(cells: Cells) -> Floats | None:

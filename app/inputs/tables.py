@@ -13,7 +13,7 @@ from m2msched.core.errors import InputError
 from m2msched.inputs.cells import CHUNK, Cells, read_cells
 from m2msched.inputs.faults import Faults, quoted, suggestion
 from m2msched.inputs.headers import Column, Expected, folded, lacking
-from m2msched.inputs.moments import Clock, is_moment, iso_seconds
+from m2msched.inputs.moments import Clock, are_moments, iso_seconds
 from m2msched.inputs.notes import note
 from m2msched.inputs.numerals import POINT, Marks, marks_shown
 from m2msched.inputs.sheets import open_sheet
@@ -108,7 +108,7 @@ class Table:
     def times(self, column: str) -> Floats:
         """Seconds: a column's own numbers, or the time since its first row if it holds dates."""
         cells = self._cells(column)
-        if is_moment(cells[0]):
+        if are_moments(cells[:: len(self) // _SAMPLE + 1].tolist()):
             self._refuse_blanks(column)
             quick = iso_seconds(cells)
             return self._parsed(column, Clock(cells).seconds) if quick is None else quick

@@ -1,3 +1,4 @@
+import re
 from datetime import datetime
 
 import openpyxl
@@ -194,6 +195,21 @@ def test_dates_keep_their_microseconds(table):
 def test_unclear_times_are_refused(table, cells, cause):
     with pytest.raises(InputError, match=f"row 3, column 'time': .*{cause}"):
         table("time\n{}\n{}\n".format(*cells), "time").times("time")
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ("1-2", "3", "4.5"),
+        ("n/a 1", "3 ms", "4 ms"),
+        ("12", "2025-03-30 10:00", "2025-03-30 11:00"),
+        ("soon", "2025-03-30 10:00"),
+    ],
+)
+def test_a_bad_first_time_is_the_only_one_blamed(table, cells):
+    with pytest.raises(InputError) as refused:
+        table("\n".join(["time", *cells]), "time").times("time")
+    assert re.findall(r"row (\d+), column", str(refused.value)) == ["2"]
 
 
 def test_a_spreadsheets_day_numbers_are_noted(table):
