@@ -74,8 +74,15 @@ def _noting_lost_letters(in_pixels: bool) -> Iterator[None]:
         warnings.warn(message, stacklevel=1)
 
 
+class _PlainMinorLabels(LogFormatter):
+    """Labels the ticks that Matplotlib would, but as 0.02 and not 2e-02."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return f"{x:g}" if super().__call__(x, pos) else ""
+
+
 def log_scale(axis: Axis) -> None:
     """Make an axis logarithmic. Matplotlib's own labels for one need mathtext, which is off."""
     axis.axes.set(**{"xscale" if isinstance(axis, XAxis) else "yscale": "log"})
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    axis.set_minor_formatter(LogFormatter(minor_thresholds=(1, 0.4)))
+    axis.set_minor_formatter(_PlainMinorLabels(minor_thresholds=(1, 0.4)))

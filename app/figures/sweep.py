@@ -46,8 +46,7 @@ def draw_sweep(path: PathLike, record: Mapping[str, Any]) -> None:
         draw_curves(utility, curves)
         utility.ticklabel_format(axis="y", useOffset=False)
         draw_curves(latency, latencies)
-        means = [dot.y for dots in latencies.values() for dot in dots if dot.y]
-        if means and max(means) > 30 * min(means):
+        if any(dot.y for dots in latencies.values() for dot in dots):
             log_scale(latency.yaxis)
         latency.sharex(utility)
         latency.set_title(f"Each class under {points[0]['curve']}", fontsize="medium")
