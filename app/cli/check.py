@@ -8,7 +8,7 @@ import typer
 
 import m2msched
 from m2msched.cli.options import Json, ScenarioArgument
-from m2msched.cli.terminal import BAD_INPUT, complain, print_json, print_table, say
+from m2msched.cli.terminal import BAD_INPUT, complain, print_json, print_table, progress, say
 from m2msched.outputs.words import byte_count, duration
 
 if TYPE_CHECKING:
@@ -19,7 +19,8 @@ _MOST_ROWS = 20
 
 def check(scenario: ScenarioArgument, as_json: Json = False) -> None:
     """List all of a scenario's faults, and show each node's load."""
-    found = m2msched.check(scenario)
+    with progress():  # A large table takes seconds to read.
+        found = m2msched.check(scenario)
     if as_json:
         print_json(found.to_dict())
     else:

@@ -7,10 +7,10 @@ import typer
 import m2msched
 from m2msched.cli.options import Json, Out, ScenarioArgument, Seed
 from m2msched.cli.packets import (
-    PACKETS_HELP,
     POLICIES,
     Schedule,
     Weights,
+    packets_option,
     parse_weights,
     with_interval,
 )
@@ -25,7 +25,7 @@ def compare(
         list[str] | None,
         typer.Option(metavar="NAME", help=f"{POLICIES}. Repeat for each.", show_default="all"),
     ] = None,
-    packets: Annotated[int, typer.Option(min=1, help=PACKETS_HELP)] = 1_000_000,
+    packets: Annotated[int, packets_option()] = 1_000_000,
     seed: Seed = 0,
     weights: Weights = None,
     schedule: Schedule = None,

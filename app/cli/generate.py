@@ -6,7 +6,7 @@ import typer
 
 import m2msched
 from m2msched.cli.init import Folder, announce
-from m2msched.cli.options import Json, Seed
+from m2msched.cli.options import Json, Seed, choice
 from m2msched.cli.terminal import progress
 from m2msched.inputs.sizes import PacketSizes
 
@@ -14,7 +14,7 @@ from m2msched.inputs.sizes import PacketSizes
 def generate(
     aggregators: Annotated[int, typer.Argument(metavar="AGGREGATORS", help="How many there are.")],
     out: Folder,
-    classes: Annotated[int, typer.Option(help="How many classes of packets there are.")] = 4,
+    classes: Annotated[int, typer.Option(metavar="N", help="How many classes of packets.")] = 4,
     contested: Annotated[
         bool,
         typer.Option(
@@ -23,9 +23,9 @@ def generate(
     ] = True,
     spare: Annotated[
         int | None,
-        typer.Option(help="Share a spectrum with this many spare subcarriers, not fixed links."),
+        typer.Option(metavar="N", help="Share a spectrum with this many spare subcarriers."),
     ] = None,
-    packet_sizes: Annotated[PacketSizes, typer.Option(help="How sizes vary.")] = "exponential",
+    packet_sizes: Annotated[PacketSizes, choice("How sizes vary.", PacketSizes)] = "exponential",
     seed: Seed = 0,
     as_json: Json = False,
 ) -> None:

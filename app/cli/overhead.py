@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import m2msched
-from m2msched.cli.options import Json, Out, Seed
+from m2msched.cli.options import Json, Out, Seed, choice
 from m2msched.cli.terminal import note, print_json, print_table, progress, say
 from m2msched.core.choices import Backend
 from m2msched.outputs.words import byte_count, duration
@@ -37,7 +37,7 @@ def overhead(
         str, typer.Option(metavar="T", help="The mean delay on the emulated clock, such as 50ms.")
     ] = "0",
     seed: Seed = 0,
-    backend: Annotated[Backend, typer.Option(help="Where the nodes run.")] = "local",
+    backend: Annotated[Backend, choice("Where the nodes run.", Backend)] = "local",
     out: Out = None,
     json: Json = False,
 ) -> None:

@@ -1,15 +1,16 @@
-"""The options and the wording that `simulate` and `compare` share."""
+"""The options and the wording of the commands that simulate packets."""
 
 import math
+import re
+from contextlib import suppress
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from m2msched.core.errors import InputError
 
 POLICIES = "optimal, fcfs, wrr, drr, wfs, max-weight or priority:CLASS"
-PACKETS_HELP = "How many packets to count, after a warm-up."
 
 Weights = Annotated[
     str | None,
@@ -27,6 +28,23 @@ Schedule = Annotated[
         help="Take the schedules and subcarriers from a result of run or solve.",
     ),
 ]
+
+
+def packets_option(
+    help: str = "How many packets to count, after a warm-up.", default: str = "1,000,000"
+) -> Any:
+    """`--packets`, which is large enough that people write it as 1e6 or 1,000,000."""
+    return typer.Option("--packets", metavar="N", parser=_count, help=help, show_default=default)
+
+
+def _count(given: object) -> int:
+    text = str(given).strip()
+    if re.fullmatch(r"\d{1,3}(,\d{3})+", text):
+        text = text.replace(",", "")
+    with suppress(ValueError):
+        if (value := float(text)).is_integer():
+            return int(value)
+    raise typer.BadParameter(f"{text!r} will not do. Give a whole number, such as 50000 or 1e6.")
 
 
 def parse_weights(text: str | None) -> list[float] | None:

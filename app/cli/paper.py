@@ -3,16 +3,15 @@
 from collections import Counter
 from typing import Annotated
 
-import typer
-
 import m2msched
 from m2msched.cli.options import Json, Out, Seed, Workers
+from m2msched.cli.packets import packets_option
 from m2msched.cli.terminal import note, print_json, print_table, progress, say
 
 
 def paper(
     packets: Annotated[
-        int, typer.Option(metavar="N", help="For each simulated point. Fewer is quicker.")
+        int, packets_option("For each simulated point. Fewer is quicker.")
     ] = 1_000_000,
     seed: Seed = 0,
     workers: Workers = None,

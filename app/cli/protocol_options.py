@@ -3,10 +3,11 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple, get_origin
 
 import typer
 
+from m2msched.cli.options import choices_help
 from m2msched.core.choices import Backend, Bidding, Exchange, Local, Update
 
 
@@ -27,7 +28,7 @@ _PANELS = {
         "tolerance": _Flag(float, "1e-8", "Stop at a move worth this much in log V.", "X"),
     },
     "Where it runs": {
-        "backend": _Flag(Backend, "ray", "Ray actors, or all nodes in this process."),
+        "backend": _Flag(Backend, "ray", "On Ray actors, or all in this process."),
         "actors": _Flag(int, "one an MA up to 8, else one a core", "Actors for the MAs.", "N"),
         "address": _Flag(str, False, "Join this cluster and start none.", "HOST:PORT"),
         "timeout": _Flag(str, "60 s", "Replace an actor that takes longer than this.", "T"),
@@ -46,10 +47,11 @@ _PANELS = {
 
 
 def _parameter(name: str, flag: _Flag, panel: str) -> inspect.Parameter:
+    is_choice = get_origin(flag.kind) is Literal
     option = typer.Option(
         f"--{name.replace('_', '-')}",
-        help=flag.help,
-        metavar=flag.metavar,
+        help=choices_help(flag.help, flag.kind) if is_choice else flag.help,
+        metavar="NAME" if is_choice else flag.metavar,
         show_default=flag.default,
         rich_help_panel=panel,
     )

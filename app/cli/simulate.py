@@ -8,10 +8,10 @@ import typer
 import m2msched
 from m2msched.cli.options import Json, Out, ScenarioArgument, Seed
 from m2msched.cli.packets import (
-    PACKETS_HELP,
     POLICIES,
     Schedule,
     Weights,
+    packets_option,
     parse_weights,
     with_interval,
 )
@@ -22,9 +22,7 @@ from m2msched.outputs.words import duration
 def simulate(
     scenario: ScenarioArgument,
     policy: Annotated[str, typer.Option(metavar="NAME", help=f"{POLICIES}.")] = "optimal",
-    packets: Annotated[
-        int | None, typer.Option(min=1, help=PACKETS_HELP, show_default="1000000")
-    ] = None,
+    packets: Annotated[int | None, packets_option()] = None,
     seed: Seed = 0,
     weights: Weights = None,
     schedule: Schedule = None,

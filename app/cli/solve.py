@@ -5,7 +5,8 @@ from typing import Annotated
 import typer
 
 import m2msched
-from m2msched.cli.options import Json, Out, ScenarioArgument, Seed
+from m2msched.cli.options import Json, Out, ScenarioArgument, Seed, choice
+from m2msched.cli.packets import packets_option
 from m2msched.cli.results import print_result
 from m2msched.cli.terminal import note, print_json, progress, say
 from m2msched.core.choices import Allocation, Method
@@ -13,18 +14,15 @@ from m2msched.core.choices import Allocation, Method
 
 def solve(
     scenario: ScenarioArgument,
-    method: Annotated[Method, typer.Option(help="How the schedules are found.")] = "exact",
+    method: Annotated[Method, choice("How the schedules are found.", Method)] = "exact",
     allocation: Annotated[
-        Allocation, typer.Option(help="How the subcarriers are shared out.")
+        Allocation, choice("How the subcarriers are shared out.", Allocation)
     ] = "exact",
     time_limit: Annotated[
         str, typer.Option(metavar="T", help="Branch and bound gives its best so far after this.")
     ] = "30 s",
     packets: Annotated[
-        int | None,
-        typer.Option(
-            metavar="N", help="For each order of --method simulated.", show_default="200000"
-        ),
+        int | None, packets_option("For each order of --method simulated.", "200,000")
     ] = None,
     seed: Seed = 0,
     out: Out = None,

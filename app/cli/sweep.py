@@ -7,7 +7,7 @@ import typer
 
 import m2msched
 from m2msched.cli.options import Json, Out, ScenarioArgument, Seed, Workers
-from m2msched.cli.packets import PACKETS_HELP, POLICIES
+from m2msched.cli.packets import POLICIES, packets_option
 from m2msched.cli.terminal import note, print_json, print_table, progress, say
 from m2msched.core.choices import Allocation, Method
 
@@ -29,7 +29,10 @@ def sweep(
         ),
     ],
     values: Annotated[
-        str, typer.Option("--values", help='A range, as "20..60 B/s", or a list, as "1, 2, 5 s".')
+        str,
+        typer.Option(
+            "--values", metavar="TEXT", help='A range, as "20..60 B/s", or a list, as "1, 2, 5 s".'
+        ),
     ],
     points: Annotated[
         int | None, typer.Option(metavar="N", help="How many values a range has.", show_default="9")
@@ -40,7 +43,7 @@ def sweep(
         list[str] | None, _names(", ".join(get_args(Allocation)), "exact")
     ] = None,
     policy: Annotated[list[str] | None, _names(f"Also simulate {POLICIES}", False)] = None,
-    packets: Annotated[int, typer.Option(min=1, help=PACKETS_HELP)] = 1_000_000,
+    packets: Annotated[int, packets_option()] = 1_000_000,
     seed: Seed = 0,
     workers: Workers = None,
     out: Out = None,

@@ -30,12 +30,17 @@ def say(text: str = "", style: str | None = None) -> None:
 
 def note(text: str) -> None:
     """Print a remark that is not a part of the answer."""
-    _stderr.print(printable(text), style="yellow", soft_wrap=True)
+    _remark(text, "yellow")
 
 
 def complain(text: str) -> None:
     """Print an error."""
-    _stderr.print(printable(f"error: {text}"), style="red", soft_wrap=True)
+    _remark(f"error: {text}", "red")
+
+
+def _remark(text: str, style: str) -> None:
+    # A terminal would break a long line inside a word; a log is searched, so it keeps lines whole.
+    _stderr.print(printable(text), style=style, soft_wrap=not _stderr.is_terminal)
 
 
 def print_json(record: Mapping[str, Any]) -> None:

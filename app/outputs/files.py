@@ -1,6 +1,7 @@
 """Writing files whole or not at all."""
 
 import csv
+import errno
 import io
 import os
 import secrets
@@ -22,7 +23,9 @@ def make_folder(path: PathLike) -> Path:
     folder = Path(path)
     try:
         folder.mkdir(parents=True, exist_ok=True)
-    except (FileExistsError, NotADirectoryError, PermissionError) as error:
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EIO):  # No fault of the path.
+            raise
         raise InputError(
             f"{folder}: cannot use this as a folder ({error.strerror}). Choose another."
         ) from error

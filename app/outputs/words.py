@@ -28,7 +28,7 @@ def byte_count(count: float) -> str:
 
 def counted(count: int, noun: str) -> str:
     """`1 round`, or `1,200 rounds`."""
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def percent(share: float) -> str:

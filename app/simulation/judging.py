@@ -12,6 +12,7 @@ from m2msched.core.simulator.theory import packets_to_settle
 from m2msched.core.utility import Utility
 from m2msched.inputs.faults import quoted
 from m2msched.outputs.progress import OnProgress
+from m2msched.outputs.words import counted
 from m2msched.simulation.experiment import Contender, Experiment
 from m2msched.simulation.results import ClassLatency, Outcome
 
@@ -95,11 +96,12 @@ def _doubts(experiment: Experiment, statistics: Statistics) -> list[str]:
         scenario.classes.names, scenario.totals, statistics.packets, strict=True
     ):
         if rate > 0 and seen < RARE:
-            used = "their mean" if seen else "the model's mean (that of fcfs, where there is none)"
+            used = "the measured mean" if seen else "this policy's formula, or else that of fcfs"
             enough = 1.5 * RARE * scenario.totals.sum() / rate
             notes.append(
-                f"Class {quoted(name)} is too rare to judge, with {seen} packets. The utility "
-                f"uses {used}. A run of {_rounded(enough)} packets would give it an interval."
+                f"Class {quoted(name)} is too rare to judge, with {counted(seen, 'packet')}. "
+                f"The utility uses {used}. "
+                f"A run of {_rounded(enough)} packets would give it an interval."
             )
     if packets < (needed := packets_to_settle(scenario, experiment.link_rates)):
         notes.append(
@@ -126,7 +128,7 @@ def judge_traffic(
         contender.policy,
         packets,
         seed,
-        lambda counted: progress(stage, counted, packets),
+        lambda done: progress(stage, done, packets),
     )
     model = stand_in = experiment.model_latency(contender)
     if stand_in is None:

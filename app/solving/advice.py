@@ -6,7 +6,7 @@ from typing import NamedTuple
 from m2msched.actors.methods import Methods
 from m2msched.core.conditions import Conditions
 from m2msched.core.scenario import Scenario
-from m2msched.outputs.words import some_names
+from m2msched.outputs.words import counted, some_names
 
 REAL_GAP = 1e-6
 _SEARCH_EFFORT = 2000
@@ -48,7 +48,9 @@ def advise(
             "sequential": "Raise --max-rounds, or use --update mixed.",
             "mixed": "Raise --max-rounds or --tolerance.",
         }[methods.update]
-        yield f"The latencies were still moving after {methods.max_rounds} rounds. {left} {remedy}"
+        rounds = counted(methods.max_rounds, "round")
+        state = left if gap > REAL_GAP else "Yet these schedules are as good as any."
+        yield f"The latencies were still moving after {rounds}. {state} {remedy}"
     if lost or not converged:
         return
     if gap > REAL_GAP:

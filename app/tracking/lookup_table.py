@@ -94,8 +94,10 @@ def lookup(
 def _range(option: str, factors: Sequence[float]) -> list[float]:
     if np.shape(factors) != (2,):
         raise InputError(f"--{option}: give two factors, the least and the greatest.")
-    low = number(option, factors[0], 1e-6, 1e6)
-    return [low, number(option, factors[1], low, 1e6)]
+    low, high = (number(option, factor, 1e-6, 1e6) for factor in factors)
+    if low > high:
+        raise InputError(f"--{option}: {low:g} is above {high:g}. Give the least factor first.")
+    return [low, high]
 
 
 def _points(
