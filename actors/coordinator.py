@@ -55,7 +55,9 @@ class Coordinator:
                 converged = self._schedule()
             else:
                 converged = self._by_awards()
-        return Course(converged, self._history, grants)
+        # An AS that has lost every MA stops moving too, but has agreed with nobody.
+        deserted = len(talk.air.live) > 0 and not talk.air.live.any()
+        return Course(converged and not deserted, self._history, grants)
 
     def plan(self) -> tuple[Plan, Counter[str]]:
         """What the nodes now do, and the frames that they have refused."""

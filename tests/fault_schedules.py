@@ -158,7 +158,7 @@ def check(seed):
         paper = {k: v for k, v in result.messages.items() if k not in ("ack", "repeat")}
         assert paper == clean.messages
     elif settings.local == "exact" and settings.update == "mixed":
-        assert result.converged
+        assert result.converged == (len(result.lost) < len(scenario.aggregators))
         assert loss_of_the_others(result) <= 1e-6
     return result.lost
 

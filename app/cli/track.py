@@ -69,7 +69,7 @@ def track(
             say(f"Wrote the result, a table of the blocks and a plot to {out}.")
     if result.lost:
         note(f"Lost {some_names(result.lost, 20)}: silent past the deadline.")
-    if not result.converged:
+    if not result.converged and len(result.lost) < len(result.scenario.aggregators):
         note("Some solves did not converge. Use --update mixed, or raise --max-rounds.")
     if result.lost or not result.converged:
         raise typer.Exit(UNFINISHED)

@@ -36,7 +36,7 @@ def generate(
     """
     classes = whole_number("classes", classes, 1, limits.CLASSES)
     most = min(limits.AGGREGATORS, limits.TABLE_CELLS // (classes + 2))
-    aggregators = whole_number("aggregators", aggregators, 1, most)
+    aggregators = whole_number("AGGREGATORS", aggregators, 1, most)
     seed = whole_number("seed", seed, 0)
     spare = None if spare is None else whole_number("spare", spare, 0, limits.SUBCARRIERS)
     check_choice("packet_sizes", packet_sizes, PacketSizes)

@@ -11,7 +11,9 @@ from m2msched.inputs.validity import is_whole
 
 
 def _refuse(option: str, problem: str) -> InputError:
-    return InputError(f"--{option.replace('_', '-')}: {problem}")
+    """An `option` in capitals is a positional argument."""
+    name = option if option.isupper() else f"--{option.replace('_', '-')}"
+    return InputError(f"{name}: {problem}")
 
 
 def check_choice(option: str, value: object, choices: Any) -> None:

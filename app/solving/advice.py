@@ -31,6 +31,7 @@ def yardstick(scenario: Scenario) -> Yardstick:
 def advise(
     methods: Methods,
     converged: bool,
+    rounds: int,
     lost: Sequence[str],
     log_utility: float,
     gap: float,
@@ -42,15 +43,15 @@ def advise(
             f"Lost {some_names(lost, 20)}: silent past the deadline. The others finished around "
             "what was last known. Run again once the links are back, or raise --deadline."
         )
-    if not converged:
+    if not converged and rounds >= methods.max_rounds:
         remedy = {
             "simultaneous": "All MAs correct the same error at once; use --update mixed.",
             "sequential": "Raise --max-rounds, or use --update mixed.",
             "mixed": "Raise --max-rounds or --tolerance.",
         }[methods.update]
-        rounds = counted(methods.max_rounds, "round")
+        limit = counted(methods.max_rounds, "round")
         state = left if gap > REAL_GAP else "Yet these schedules are as good as any."
-        yield f"The latencies were still moving after {rounds}. {state} {remedy}"
+        yield f"The latencies were still moving after {limit}. {state} {remedy}"
     if lost or not converged:
         return
     if gap > REAL_GAP:

@@ -97,7 +97,7 @@ def converse(
         refused=dict(refused),
         restarts=conversation.crew.restarts,
         placement=_placement(network, conversation.crew, backend),
-        advice=list(advise(settings, converged, lost, log_utility, gap, others)),
+        advice=list(advise(settings, converged, len(history) - 1, lost, log_utility, gap, others)),
     )
 
 

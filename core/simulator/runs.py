@@ -25,7 +25,7 @@ def measure(
     policy: Policy,
     packets: int,
     seed: int,
-    on_chunk: Callable[[int], None] = lambda counted: None,
+    on_chunk: Callable[[int], None] = lambda done: None,
 ) -> Statistics:
     """Simulate the scenario's traffic, and count `packets` packets after a warm-up.
 
@@ -37,7 +37,8 @@ def measure(
     horizon = packets + 2 * warm_up(packets)
     for arrivals in poisson(scenario, seed):
         tally.add(network.feed(arrivals, drain=network.arrived >= horizon))
-        on_chunk(tally.counted)
+        # The warm-up takes time too, so progress is the share of all packets that have come.
+        on_chunk(min(network.arrived * packets // (packets + warm_up(packets)), packets))
         if tally.counted == packets:
             break
     return tally.statistics()

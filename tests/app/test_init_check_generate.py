@@ -125,5 +125,5 @@ def test_a_contested_optimum_mixes_orders_and_a_slack_one_loses_little():
     ],
 )
 def test_generate_names_a_bad_option(options):
-    with pytest.raises(InputError, match=next(iter(options)).replace("_", "-")):
+    with pytest.raises(InputError, match="(?i)" + next(iter(options)).replace("_", "-")):
         generate(**{"aggregators": 3} | options)
