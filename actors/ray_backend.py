@@ -1,6 +1,8 @@
 """Hosts as Ray actors. Ray must be running: `deploy.session.ray_session` is the way to start it."""
 
+import gc
 import socket
+import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,7 +15,30 @@ from m2msched.actors.backend import Errand, Host
 _CPU_SHARE = 0.001
 
 
+def _load_numba() -> None:
+    """What Numba does at a process's first kernel, which is most of an actor's start.
+
+    Done here, all actors do it at once and not each in its turn. It takes half the time with the
+    collector paused, and without SciPy's BLAS, which Numba looks for and no kernel of ours uses.
+    """
+    from numba.core.registry import cpu_target
+
+    gc.disable()
+    hidden = {} if "scipy.linalg" in sys.modules else {"scipy.linalg": None}
+    sys.modules.update(hidden)  # type: ignore[arg-type]
+    try:
+        cpu_target.target_context.refresh()
+    finally:
+        for name in hidden:
+            del sys.modules[name]
+        gc.freeze()
+        gc.enable()
+
+
 class _Actor(Host):
+    def __init__(self) -> None:
+        _load_numba()
+
     def visit(self, errand: Errand) -> tuple[str, Any]:
         return socket.gethostname(), self.run(errand)
 
