@@ -51,17 +51,19 @@ def _tree_memory(root: psutil.Process) -> int:
 def watched(command: Sequence[str], sample: bool = True) -> Usage:
     """Run a command, and sample the proportional set size of all its processes together."""
     start, peak = time.perf_counter(), 0
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as child:
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    ) as child:
         root = psutil.Process(child.pid)
         while True:
             peak = max(peak, _tree_memory(root) if sample else 0)
             try:
-                stdout, _ = child.communicate(timeout=0.25)
+                stdout, stderr = child.communicate(timeout=0.25)
                 break
             except subprocess.TimeoutExpired:
                 continue
     if child.returncode:
-        raise subprocess.CalledProcessError(child.returncode, command)
+        raise RuntimeError(f"{command} ended with {child.returncode}:\n{stderr}")
     return Usage(time.perf_counter() - start, peak / 2**20, stdout)
 
 
