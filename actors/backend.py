@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
+from m2msched.actors.collector import collector_paused
 from m2msched.protocol.node import Node
 
 News: TypeAlias = Callable[[Any], None]
@@ -22,6 +23,7 @@ class Errand(NamedTuple):
 class Host:
     """Holds a node. This is all that a Ray actor is."""
 
+    @collector_paused()
     def run(self, errand: Errand) -> Any:
         if errand.node is not None:
             # The sender keeps its own, and arrays that come through Ray are read-only.

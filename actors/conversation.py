@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from m2msched.actors.collector import collector_paused
 from m2msched.actors.crew import Crew
 from m2msched.core.arrays import Floats, Ints
 from m2msched.core.scenario import Scenario
@@ -94,6 +95,7 @@ class Conversation:
         self.air.live[rows] = False
         self.server(Cue.DROP, rows)
 
+    @collector_paused()
     def _carry(self, frames: Sequence[bytes], unreachable: Sequence[int]) -> None:
         self._turn += 1
         carried = self.air.carry(self._turn, frames)

@@ -10,11 +10,13 @@ import ray
 from ray.exceptions import RayError, RayTaskError
 
 from m2msched.actors.backend import Errand, Host
+from m2msched.actors.collector import collector_paused
 
 # Ray spreads only actors that ask for a resource, and hundreds may have to share one core.
 _CPU_SHARE = 0.001
 
 
+@collector_paused()
 def _load_numba() -> None:
     """What Numba does at a process's first kernel, which is most of an actor's start.
 
@@ -23,7 +25,6 @@ def _load_numba() -> None:
     """
     from numba.core.registry import cpu_target
 
-    gc.disable()
     hidden = {} if "scipy.linalg" in sys.modules else {"scipy.linalg": None}
     sys.modules.update(hidden)  # type: ignore[arg-type]
     try:
@@ -31,8 +32,7 @@ def _load_numba() -> None:
     finally:
         for name in hidden:
             del sys.modules[name]
-        gc.freeze()
-        gc.enable()
+    gc.freeze()
 
 
 class _Actor(Host):
