@@ -2,12 +2,15 @@
 
 import json
 import sys
-import tempfile
 from collections.abc import Iterator
+from contextlib import closing
 from functools import partial
+from statistics import mean, median
 
 import m2msched
 from benchmarks.harness import Row, python, report, tenfold, timed, watched
+from benchmarks.warm import bare_run, warm_run
+from m2msched.actors.backend import Backend
 from m2msched.deploy.session import ray_session
 
 WHOLE_RUN = """
@@ -38,21 +41,33 @@ def whole_runs() -> Iterator[Row]:
             yield Row(work, "within 1e-4 of `bound`", measured, bound - value <= 1e-4)
 
 
-def seconds(count: int, spare: int | None = None, repeats: int = 2, **options: object) -> float:
-    scenario = m2msched.generate(count, spare=spare)
-    return timed(partial(m2msched.run, scenario, **options), repeats)[0]
-
-
-def on_a_running_cluster() -> Iterator[Row]:
+def tenfolds(backend: Backend) -> Iterator[Row]:
+    """The median of five pairs. A machine's pace drifts, so a run is set against its neighbours."""
     for name, (count, spare, options) in CASES.items():
-        small = seconds(count // 10, spare and spare // 10, **options)
-        yield tenfold(f"{name}, to {count:,}", small, seconds(count, spare, **options))
+        few, many = (m2msched.generate(count // n, spare=spare and spare // n) for n in (10, 1))
+        run = partial(warm_run, backend, **options)
+        run(few)
+        pairs = [(mean(run(few) for _ in range(3)), run(many)) for _ in range(5)]
+        pairs.sort(key=lambda pair: pair[1] / pair[0])
+        yield tenfold(f"{name}, to {count:,}", *pairs[2])
 
-    with tempfile.TemporaryDirectory() as folder:
-        yield fault_tolerance(folder)
 
-    packed, apart = seconds(100), seconds(100, repeats=1, actors=100, timeout=600)
-    yield Row(
+def fault_tolerance(backend: Backend) -> Row:
+    """The journal, the emulated clock and the checkpoint, against a run with none of them."""
+    scenario = m2msched.generate(10_000)
+    costs = sorted(warm_run(backend, scenario) / bare_run(backend, scenario) - 1 for _ in range(9))
+    return Row(
+        "fault tolerance on a clean network, 10,000 MAs",
+        "≤ 20% more time",
+        f"{median(costs):+.0%} (nine pairs, from {costs[0]:+.0%} to {costs[-1]:+.0%})",
+        median(costs) <= 0.2,
+    )
+
+
+def packing() -> Row:
+    run = partial(m2msched.run, m2msched.generate(100))
+    (packed, _), (apart, _) = timed(run, 2), timed(partial(run, actors=100, timeout=600))
+    return Row(
         "100 MAs on a running cluster, packed against one actor each",
         "≥ 10 times faster",
         f"{apart / packed:.0f} times ({packed:.1f} s against {apart:.0f} s)",
@@ -60,25 +75,15 @@ def on_a_running_cluster() -> Iterator[Row]:
     )
 
 
-def fault_tolerance(folder: str) -> Row:
-    """The journal, the emulated clock and the checkpoint, against a run with none of them."""
-    from benchmarks.bare import bare_run, guarded_run
-
-    scenario = m2msched.generate(10_000)
-    runs = partial(bare_run, scenario), partial(guarded_run, scenario, folder)
-    bare, guarded = map(min, zip(*([run() for run in runs] for _ in range(4)), strict=True))
-    return Row(
-        "fault tolerance on a clean network, 10,000 MAs",
-        "≤ 20% more time",
-        f"{guarded / bare - 1:+.0%} ({guarded:.2f} s against {bare:.2f} s)",
-        guarded <= 1.2 * bare,
-    )
-
-
 def measure() -> Iterator[Row]:
     yield from whole_runs()
     with ray_session():
-        yield from on_a_running_cluster()
+        from m2msched.actors.ray_backend import RayBackend
+
+        with closing(RayBackend(60)) as backend:
+            yield from tenfolds(backend)
+            yield fault_tolerance(backend)
+        yield packing()
 
 
 if __name__ == "__main__":
