@@ -42,7 +42,7 @@ class Expected:
         cell = cell[1:] if cell.startswith(FORMULA_GUARDS) else cell
         readings = [(cell, ""), (cell.lstrip("# "), "")]
         for pattern in (_WITH_UNIT, _WITH_SUFFIX):
-            if parts := pattern.fullmatch(cell):
+            if parts := pattern.fullmatch(unicodedata.normalize("NFKC", cell)):
                 readings += [(f"{parts[1]} {parts[2]}", ""), (parts[1], parts[2])]
         for name, unit in readings:
             if name in self._exact:

@@ -98,9 +98,8 @@ class Table:
             )
         values = np.full(len(self), blank, np.float64)
         try:
-            values[filled] = self._plain(cells if filled.all() else cells[filled]) * kind.scale(
-                unit
-            )
+            plain = self._plain(cells if filled.all() else cells[filled])
+            values[filled] = plain * kind.scale(unit)
         except ValueError:
             values[filled] = self._parsed(column, lambda cell: kind.parse(cell, self._marks, unit))
         return values

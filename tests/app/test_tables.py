@@ -116,6 +116,14 @@ def test_a_fault_is_named_with_its_place(table, content, message):
         table(content).numbers("gain")
 
 
+@pytest.mark.parametrize(
+    "header",
+    ["rate (kbps)", "Rate [kbps]", "rate_kbps", "rate\uff08kbps\uff09", "rate\u3000\uff4bbps"],
+)
+def test_a_header_gives_its_unit_in_any_width_of_type(table, header):
+    assert table(f"name,{header}\na,2\n", "name", "rate").numbers("rate", RATE).tolist() == [250]
+
+
 def test_other_cells_can_prove_a_mark_of_thousands(table):
     assert table('name,gain\na,"1,234"\nb,"2,000.5"\n').numbers("gain").tolist() == [1234, 2000.5]
     assert table("name;gain\na;1.234\nb;2.000,5\n").numbers("gain").tolist() == [1234, 2000.5]
