@@ -1,7 +1,6 @@
 """A result of `run` or `solve` on the terminal. Large ones are summarised; the JSON has it all."""
 
 import math
-from collections import defaultdict
 from typing import TYPE_CHECKING
 
 from m2msched.cli.terminal import print_table, say
@@ -66,15 +65,12 @@ def _print_schedules(schedules: list["ListedSchedule"]) -> None:
 
 
 def _average(schedules: list["ListedSchedule"]) -> "ListedSchedule":
+    from m2msched.outputs.plans import average_mix  # Here, so that --help loads no NumPy.
+
     count = sum(len(schedule["nodes"]) for schedule in schedules)
-    shares: defaultdict[tuple[str, ...], float] = defaultdict(float)
-    for schedule in schedules:
-        for entry in schedule["mix"]:
-            shares[tuple(entry["order"])] += entry["share"] * len(schedule["nodes"]) / count
-    ranked = sorted(shares.items(), key=lambda item: -item[1])
     return {
         "nodes": [f"{count:,} MAs, on average over their {len(schedules):,} schedules"],
-        "mix": [{"order": list(o), "share": share, "preemptive": False} for o, share in ranked],
+        "mix": average_mix(schedules),
     }
 
 

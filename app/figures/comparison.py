@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from matplotlib.axes import Axes
 
-from m2msched.figures.style import COLOURS, MARKERS, figure, log_scale
+from m2msched.figures.style import figure, log_scale, look
 from m2msched.outputs.files import PathLike
 from m2msched.outputs.words import printable
 
@@ -37,13 +37,14 @@ def _draw_latency(axes: Axes, policies: Policies) -> None:
     for index, name in enumerate(names):
         rows = [outcome["classes"][name] for outcome in policies.values()]
         offset = 0.6 * ((index + 0.5) / len(names) - 0.5)
+        colour, marker = look(index)
         drawn = axes.errorbar(
             [row["mean"] for row in rows],
             np.arange(len(rows)) + offset,
             xerr=[row["ci95"] or 0 for row in rows],
             linestyle="",
-            color=COLOURS[index % len(COLOURS)],
-            marker=MARKERS[(index + index // len(MARKERS)) % len(MARKERS)],
+            color=colour,
+            marker=marker,
             markerfacecolor="white" if first[name]["rare"] else None,
         )
         handles.append(drawn)

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from m2msched.figures.style import COLOURS, MARKERS, figure, log_scale
+from m2msched.figures.style import figure, log_scale, look
 from m2msched.outputs.files import PathLike
 from m2msched.outputs.words import printable
 
@@ -36,7 +36,7 @@ def draw_curves(axes: Axes, curves: Curves) -> None:
     """Markers are hollow and dashes differ, so that curves which coincide all stay in sight."""
     for index, (name, dots) in enumerate(curves.items()):
         x, y, error = np.array(dots, float).reshape(-1, 3).T
-        colour = COLOURS[index % len(COLOURS)]
+        colour, marker = look(index)
         axes.plot(
             x,
             y,
@@ -44,7 +44,7 @@ def draw_curves(axes: Axes, curves: Curves) -> None:
             color=colour,
             linestyle=_DASHES[index % len(_DASHES)],
             linewidth=1.3,
-            marker=MARKERS[(index + index // len(MARKERS)) % len(MARKERS)] if len(x) < 50 else "",
+            marker=marker if len(x) < 50 else "",
             markersize=6 if index else 10,
             markerfacecolor="none",
         )

@@ -81,6 +81,11 @@ class _PlainMinorLabels(LogFormatter):
         return f"{x:g}" if super().__call__(x, pos) else ""
 
 
+def look(index: int) -> tuple[str, str]:
+    """A series' colour and marker. Once the colours repeat, they come with other markers."""
+    return COLOURS[index % len(COLOURS)], MARKERS[(index + index // len(MARKERS)) % len(MARKERS)]
+
+
 def log_scale(axis: Axis) -> None:
     """Make an axis logarithmic. Matplotlib's own labels for one need mathtext, which is off."""
     axis.axes.set(**{"xscale" if isinstance(axis, XAxis) else "yscale": "log"})

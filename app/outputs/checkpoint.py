@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import msgpack
 
 from m2msched.core.errors import InputError
-from m2msched.outputs.files import PathLike, cannot_write, replacing
+from m2msched.outputs.files import PathLike, cannot_write, check_format, replacing
 
 FORMAT = 1
 _HEAD, _LOG = "checkpoint.json", "checkpoint.log"
@@ -39,11 +39,7 @@ def read_checkpoint(source: PathLike, scenario: str) -> Saved:
     folder, remedy = Path(source), "Run again without --resume."
     try:
         head = json.loads((folder / _HEAD).read_bytes())
-        if head["format"] != FORMAT:
-            raise InputError(
-                f"{folder / _HEAD}: format {head['format']}, but this version reads format "
-                f"{FORMAT}. Upgrade m2msched."
-            )
+        check_format(folder / _HEAD, head["format"], FORMAT)
         log = (folder / _LOG).read_bytes()[: head["bytes"]]
         saved = Saved(head["scenario"], dict(head["options"]), log)
         if zlib.crc32(log, _checksum(saved.scenario, saved.options)) != head["crc32"]:

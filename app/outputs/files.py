@@ -18,6 +18,20 @@ PathLike: TypeAlias = str | os.PathLike[str]
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
+def file_in(source: PathLike, name: str) -> Path:
+    """The file of this name where `source` is a folder, and else `source` itself."""
+    path = Path(source)
+    return path / name if path.is_dir() else path
+
+
+def check_format(path: Path, found: object, known: int) -> None:
+    """Refuse a stored file whose format version is not the one that its reader knows."""
+    if found != known:
+        raise InputError(
+            f"{path}: format {found}, but this version reads format {known}. Upgrade m2msched."
+        )
+
+
 def make_folder(path: PathLike) -> Path:
     """Make an output folder. Call this before long work, so that a bad path fails at once."""
     folder = Path(path)

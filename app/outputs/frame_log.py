@@ -8,7 +8,7 @@ import msgpack
 
 from m2msched.actors.conversation import Logged
 from m2msched.core.errors import InputError
-from m2msched.outputs.files import PathLike, replacing
+from m2msched.outputs.files import PathLike, check_format, file_in, replacing
 
 FORMAT = 1
 FRAME_LOG = "frames.msgpack"
@@ -30,18 +30,14 @@ def logging_frames(folder: Path, aggregators: Sequence[str]) -> Iterator[Callabl
 
 def read_frames(source: PathLike) -> tuple[list[str], list[Logged]]:
     """The MAs' names by address, and the turns, from a run's folder or from the log itself."""
-    path = Path(source) / FRAME_LOG if Path(source).is_dir() else Path(source)
+    path = file_in(source, FRAME_LOG)
     remedy = "Give a folder written by run with --out."
     try:
         with path.open("rb") as file:
             header, *turns, end = msgpack.Unpacker(file, max_buffer_size=0)
         if header["content"] != _CONTENT or end is not None:
             raise ValueError
-        if header["format"] != FORMAT:
-            raise InputError(
-                f"{path}: format {header['format']}, but this version reads format {FORMAT}. "
-                "Upgrade m2msched."
-            )
+        check_format(path, header["format"], FORMAT)
         logged = [Logged(int(n), int(r), float(time), list(frames)) for n, r, time, frames in turns]
         if not all(type(frame) is bytes for turn in logged for frame in turn.frames):
             raise ValueError

@@ -1,10 +1,12 @@
 """A plan as a result lists it, by names, and back again."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypedDict
 
 import numpy as np
 
+from m2msched.core.arrays import Floats, Ints
 from m2msched.core.choices import DISCIPLINES
 from m2msched.core.errors import InfeasibleError, InputError
 from m2msched.core.scenario import SERVER, Scenario
@@ -27,6 +29,10 @@ class ListedSchedule(TypedDict):
     mix: list[ListedShare]
 
 
+def list_subcarriers(scenario: Scenario, counts: Ints | Floats | None) -> dict[str, Any] | None:
+    return None if counts is None else dict(zip(scenario.aggregators, counts.tolist(), strict=True))
+
+
 def list_schedules(scenario: Scenario, schedules: Schedules) -> list[ListedSchedule]:
     """The server first, then each distinct mix with the MAs that use it."""
     names = scenario.classes.names
@@ -41,6 +47,20 @@ def list_mix(mix: Mix, classes: Sequence[str]) -> list[ListedShare]:
     return [
         {"order": [classes[i] for i in order], "share": share, "preemptive": preemptive}
         for order, share, preemptive in mix
+    ]
+
+
+def average_mix(schedules: Sequence[ListedSchedule]) -> list[ListedShare]:
+    """Each order's mean share over all the nodes of these schedules, the largest first."""
+    count = sum(len(schedule["nodes"]) for schedule in schedules)
+    shares = defaultdict[tuple[tuple[str, ...], bool], float](float)
+    for schedule in schedules:
+        for entry in schedule["mix"]:
+            key = tuple(entry["order"]), entry["preemptive"]
+            shares[key] += entry["share"] * len(schedule["nodes"]) / count
+    return [
+        {"order": list(order), "share": share, "preemptive": preemptive}
+        for (order, preemptive), share in sorted(shares.items(), key=lambda item: -item[1])
     ]
 
 

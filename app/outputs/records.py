@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import Scenario
-from m2msched.outputs.files import PathLike, make_folder, write_text
+from m2msched.outputs.files import PathLike, check_format, file_in, make_folder, write_text
 
 Record: TypeAlias = dict[str, Any]
 
@@ -40,9 +40,7 @@ def write_record(folder: PathLike, record: Mapping[str, Any]) -> Path:
 
 def read_record(source: PathLike, commands: Collection[str]) -> Record:
     """Read what one of `commands` wrote, from its folder or from the file itself."""
-    path = Path(source)
-    if path.is_dir():
-        path /= RESULT_FILE
+    path = file_in(source, RESULT_FILE)
     *others, last = commands
     writers = f"{', '.join(others)} or {last}" if others else last
     remedy = f"Give a folder written by {writers} with --out."
@@ -54,11 +52,7 @@ def read_record(source: PathLike, commands: Collection[str]) -> Record:
         raise InputError(f"{path}: not valid JSON ({error}). {remedy}") from error
     if not isinstance(record, dict) or not isinstance(record.get("format"), int | float):
         raise InputError(f"{path}: not a result of m2msched. {remedy}")
-    if record["format"] != FORMAT:
-        raise InputError(
-            f"{path}: format {record['format']}, but this version reads format {FORMAT}. "
-            "Upgrade m2msched."
-        )
+    check_format(path, record["format"], FORMAT)
     if record.get("command") not in tuple(commands):
         raise InputError(f"{path}: written by {record.get('command')}. {remedy}")
     return record

@@ -13,7 +13,13 @@ from m2msched.core.schedule import Plan
 from m2msched.core.utility import Utility
 from m2msched.inputs.document import scenario_from_document
 from m2msched.outputs.files import PathLike
-from m2msched.outputs.plans import PLANNERS, ListedSchedule, list_schedules, plan_from_record
+from m2msched.outputs.plans import (
+    PLANNERS,
+    ListedSchedule,
+    list_schedules,
+    list_subcarriers,
+    plan_from_record,
+)
 from m2msched.outputs.records import Record, provenance, read_record
 
 
@@ -53,9 +59,7 @@ class Result:
     @cached_property
     def subcarriers(self) -> dict[str, float] | None:
         """Each MA's count, which is whole unless the allocation is relaxed."""
-        if self.plan.subcarriers is None:
-            return None
-        return dict(zip(self.scenario.aggregators, self.plan.subcarriers.tolist(), strict=True))
+        return list_subcarriers(self.scenario, self.plan.subcarriers)
 
     @cached_property
     def schedules(self) -> list[ListedSchedule]:
@@ -95,6 +99,10 @@ class RunResult(Result):
     """What fell short, and the option that mends it."""
 
 
+def _kind(record: Record) -> type[Result]:
+    return RunResult if record["command"] == RunResult.command else Result
+
+
 def _stored(kind: type[Result]) -> list[str]:
     return [f.name for f in fields(kind) if f.name not in ("scenario", "options", "plan")]
 
@@ -102,9 +110,13 @@ def _stored(kind: type[Result]) -> list[str]:
 def load_result(source: PathLike) -> Result:
     """Read what `run` or `solve` wrote, from its folder or its result.json."""
     record, where = read_record(source, PLANNERS), str(source)
-    kind = RunResult if record["command"] == RunResult.command else Result
-    if missing := [key for key in ("scenario", "options", *_stored(kind)) if key not in record]:
+    needed = "scenario", "options", *_stored(_kind(record))
+    if missing := [key for key in needed if key not in record]:
         raise InputError(f"{where}: damaged: it has no {missing[0]!r}. Run it again.")
-    scenario = scenario_from_document(record["scenario"], where)
-    plan = plan_from_record(record, scenario, where)
+    return result_from_record(record, scenario_from_document(record["scenario"], where), where)
+
+
+def result_from_record(record: Record, scenario: Scenario, where: str) -> Result:
+    """For a record that has all its keys, and whose scenario has been read."""
+    kind, plan = _kind(record), plan_from_record(record, scenario, where)
     return kind(scenario, record["options"], plan, *(record[key] for key in _stored(kind)))

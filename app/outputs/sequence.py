@@ -10,6 +10,7 @@ from itertools import groupby
 from typing import NamedTuple
 
 from m2msched.actors.conversation import Logged
+from m2msched.core.scenario import SERVER
 from m2msched.outputs.words import byte_count, counted, some_names
 from m2msched.protocol import messages as m
 from m2msched.protocol.codec import BadFrame, Header, decode, peek
@@ -17,7 +18,6 @@ from m2msched.protocol.messages import EVERYONE, SERVER_ADDRESS
 
 LANES = 6
 TURNS = 20
-SERVER_LANE = "server"
 SET_UP, STAGE_1, STAGE_2 = "Set-up", "Stage 1: subcarriers", "Stage 2: schedules"
 
 _STAGES = {
@@ -122,7 +122,7 @@ def diagram_of(
             _turn(logged, stage, skipped * (place == first), aggregators, len(names))
             for place, logged in enumerate(stretch[:first] + stretch[first + skipped :])
         ]
-    return Diagram([*names, SERVER_LANE], drawn)
+    return Diagram([*names, SERVER], drawn)
 
 
 def _staged(log: Sequence[Logged]) -> Iterator[tuple[str, Logged]]:

@@ -14,9 +14,9 @@ from m2msched.core.errors import InputError
 from m2msched.core.scenario import Scenario
 from m2msched.inputs.document import scenario_from_document
 from m2msched.inputs.faults import quoted
-from m2msched.outputs.files import PathLike, make_folder, write_text
+from m2msched.outputs.files import PathLike, file_in, make_folder, write_text
 from m2msched.outputs.records import RESULT_FILE, Record, provenance, read_record
-from m2msched.outputs.result import RunResult, load_result
+from m2msched.outputs.result import RunResult, result_from_record
 from m2msched.reporting import formats
 from m2msched.reporting.again import again_section
 from m2msched.reporting.blocks import track_page
@@ -51,13 +51,13 @@ def report(source: PathLike, *, out: PathLike | None = None) -> Report:
 
     `source` is its folder or its result.json. The page, report.html, goes there or into `out`.
     """
-    path = Path(source) / RESULT_FILE if Path(source).is_dir() else Path(source)
+    path = file_in(source, RESULT_FILE)
     raw = read_record(path, _COMMANDS)
     folder = make_folder(path.parent if out is None else out)
     with _as_damage(path):
         record = formats.RECORDS[raw["command"]].model_validate_json(json.dumps(raw))
         scenario = scenario_from_document(raw["scenario"], str(path))
-        page = _page(record, scenario, path)
+        page = _page(record, raw, scenario, path)
         options = record.model_dump(include={"options"})["options"]
     again = again_section(record.command, options, path.name, record.version)
     sections = [section for section in (*page.sections, again) if section.parts]
@@ -72,7 +72,7 @@ def report(source: PathLike, *, out: PathLike | None = None) -> Report:
     )
 
 
-def _page(record: formats.Stored, scenario: Scenario, path: Path) -> Page:
+def _page(record: formats.Stored, raw: Record, scenario: Scenario, path: Path) -> Page:
     match record:
         case formats.SimulateRecord():
             return simulate_page(record, scenario)
@@ -82,7 +82,7 @@ def _page(record: formats.Stored, scenario: Scenario, path: Path) -> Page:
             return sweep_page(record, scenario)
         case formats.TrackRecord():
             return track_page(record, scenario)
-    result = load_result(path)
+    result = result_from_record(raw, scenario, str(path))
     return run_page(result, path.parent) if isinstance(result, RunResult) else solve_page(result)
 
 

@@ -1,13 +1,12 @@
 """The report of `solve` and of `run`."""
 
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from m2msched.core.latency import end_to_end
 from m2msched.core.scenario import SERVER
-from m2msched.outputs.plans import ListedSchedule
+from m2msched.outputs.plans import ListedSchedule, average_mix
 from m2msched.outputs.result import Result, RunResult
 from m2msched.outputs.words import duration, percent
 from m2msched.reporting.conversation import (
@@ -130,18 +129,16 @@ def _users(nodes: Sequence[str]) -> str:
 
 
 def _orders(caption: str, schedules: Sequence[ListedSchedule]) -> Table:
-    count = sum(len(schedule["nodes"]) for schedule in schedules)
-    shares = defaultdict[tuple[tuple[str, ...], bool], float](float)
-    for schedule in schedules:
-        for entry in schedule["mix"]:
-            key = tuple(entry["order"]), entry["preemptive"]
-            shares[key] += entry["share"] * len(schedule["nodes"]) / count
-    ranked = sorted(shares.items(), key=lambda item: -item[1])
+    mix = average_mix(schedules)
     rows: list[Sequence[Cell]] = [
-        (Ranking(order), "yes" if preemptive else "no", Bar(percent(share), share))
-        for (order, preemptive), share in ranked[:MOST_ROWS]
+        (
+            Ranking(entry["order"]),
+            "yes" if entry["preemptive"] else "no",
+            Bar(percent(entry["share"]), entry["share"]),
+        )
+        for entry in mix[:MOST_ROWS]
     ]
-    rest = [share for _, share in ranked[MOST_ROWS:]]
+    rest = [entry["share"] for entry in mix[MOST_ROWS:]]
     note = f"Rarer orders, {len(rest):,} in all, take {percent(sum(rest))}." if rest else ""
     return Table(
         caption, ("Order, highest priority first", "Interrupts", "Share of time"), rows, 1, note

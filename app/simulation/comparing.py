@@ -6,14 +6,15 @@ from collections.abc import Sequence
 from m2msched.core.errors import InputError
 from m2msched.core.simulator.policies import OPTIMAL
 from m2msched.core.simulator.runs import warm_up
+from m2msched.inputs import limits
 from m2msched.inputs.loading import ScenarioSource, load_scenario
 from m2msched.inputs.options import whole_number
 from m2msched.outputs.files import PathLike, make_folder, write_csv
+from m2msched.outputs.plans import list_subcarriers
 from m2msched.outputs.progress import OnProgress, quiet
 from m2msched.outputs.records import write_record
 from m2msched.outputs.result import Result
 from m2msched.simulation.experiment import (
-    MOST_PACKETS,
     PACKETS,
     Experiment,
     Weights,
@@ -49,7 +50,7 @@ def compare(
     names = list(dict.fromkeys(policy_names(network) if policies is None else policies))
     for name in names:
         check_policy(name, network)
-    packets = whole_number("packets", packets, 1, MOST_PACKETS)
+    packets = whole_number("packets", packets, 1, limits.PACKETS)
     seed = whole_number("seed", seed, 0)
     given = checked_weights(weights, network, names)
     folder = None if out is None else make_folder(out)
@@ -69,7 +70,7 @@ def compare(
         seed=seed,
         packets=packets,
         warm_up=warm_up(packets),
-        subcarriers=experiment.subcarriers_by_name,
+        subcarriers=list_subcarriers(network, experiment.subcarriers),
         # A verdict's notes follow from the packets, which all policies share.
         notes=verdicts[0].notes + _upsets(standings),
         policies=standings,

@@ -27,7 +27,6 @@ Weights: TypeAlias = Mapping[str, float] | Sequence[float] | Floats
 """One for each class: by name, or in the scenario's order."""
 
 PACKETS = 1_000_000
-MOST_PACKETS = 10**12
 _WIDEST_WEIGHTS = 1e9
 
 
@@ -119,12 +118,6 @@ class Experiment:
     @property
     def link_rates(self) -> Floats:
         return self.scenario.link_rates(self.subcarriers)
-
-    @property
-    def subcarriers_by_name(self) -> dict[str, float] | None:
-        if self.subcarriers is None:
-            return None
-        return dict(zip(self.scenario.aggregators, self.subcarriers.tolist(), strict=True))
 
     def contender(self, name: str, weights: Floats | None = None) -> Contender:
         """The policy of this name. One that takes no weights ignores them."""

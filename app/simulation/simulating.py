@@ -3,16 +3,17 @@
 from m2msched.core.errors import InputError
 from m2msched.core.simulator.policies import OPTIMAL
 from m2msched.core.simulator.runs import replay, warm_up
+from m2msched.inputs import limits
 from m2msched.inputs.loading import ScenarioSource, load_scenario
 from m2msched.inputs.options import whole_number
 from m2msched.inputs.traces import read_trace
 from m2msched.outputs.files import PathLike, make_folder
+from m2msched.outputs.plans import list_subcarriers
 from m2msched.outputs.progress import OnProgress, quiet
 from m2msched.outputs.records import write_record
 from m2msched.outputs.result import Result
 from m2msched.simulation.departures import check_destination, write_departures
 from m2msched.simulation.experiment import (
-    MOST_PACKETS,
     PACKETS,
     Experiment,
     Weights,
@@ -49,7 +50,7 @@ def simulate(
     # A trace brings its own traffic, which may overload the network for as long as it lasts.
     network = load_scenario(scenario, feasible=trace is None)
     check_policy(policy, network)
-    count = whole_number("packets", PACKETS if packets is None else packets, 1, MOST_PACKETS)
+    count = whole_number("packets", PACKETS if packets is None else packets, 1, limits.PACKETS)
     seed = whole_number("seed", seed, 0)
     given = checked_weights(weights, network, [policy])
     if departures is not None:
@@ -93,7 +94,7 @@ def simulate(
         **vars(verdict.outcome),
         packets=count,
         warm_up=warm_up(count) if recorded is None else 0,
-        subcarriers=experiment.subcarriers_by_name,
+        subcarriers=list_subcarriers(network, experiment.subcarriers),
         notes=verdict.notes,
     )
     if folder is not None:

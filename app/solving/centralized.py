@@ -13,6 +13,7 @@ from m2msched.core.latency import Queues
 from m2msched.core.orders import ServerQueue
 from m2msched.core.scenario import Scenario
 from m2msched.core.schedule import Plan
+from m2msched.inputs import limits
 from m2msched.inputs.loading import ScenarioSource, load_scenario, source_name
 from m2msched.inputs.options import check_choice, seconds, whole_number
 from m2msched.outputs.files import PathLike, make_folder
@@ -54,7 +55,7 @@ def solve(
     time_limit = seconds("time_limit", time_limit)
     if packets is not None and method != "simulated":
         raise InputError(f"--packets: {method} simulates none. Add --method simulated.")
-    packets = whole_number("packets", PACKETS if packets is None else packets, 1, 10**12)
+    packets = whole_number("packets", PACKETS if packets is None else packets, 1, limits.PACKETS)
     seed = whole_number("seed", seed, 0)
     network = load_scenario(scenario)
     check_method_fits(network, source_name(scenario), method)

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from m2msched.core.errors import InputError
-from m2msched.outputs.files import cannot_write, replacing
+from m2msched.outputs.files import cannot_write, check_format, replacing
 from m2msched.studies.points import SweepPoint
 
 FORMAT = 1
@@ -58,11 +58,7 @@ class Journal:
             raise InputError(
                 f"{self._path}: not a sweep's journal, or damaged. {remedy}"
             ) from error
-        if version != FORMAT:
-            raise InputError(
-                f"{self._path}: format {version}, but this version reads format {FORMAT}. "
-                "Upgrade m2msched."
-            )
+        check_format(self._path, version, FORMAT)
         if lines and (other := [key for key in identity if saved.get(key) != identity[key]]):
             raise InputError(
                 f"{self._path}: another sweep stopped here, which differs in its "

@@ -7,6 +7,7 @@ from typing import Any
 
 from m2msched.core.choices import Allocation, Method
 from m2msched.core.scenario import Scenario
+from m2msched.inputs import limits
 from m2msched.inputs.document import fingerprint
 from m2msched.inputs.loading import ScenarioSource, load_scenario, source_name
 from m2msched.inputs.notes import note
@@ -15,7 +16,7 @@ from m2msched.inputs.validity import check_form
 from m2msched.outputs.files import PathLike, make_folder, staged, write_csv
 from m2msched.outputs.progress import OnProgress, quiet
 from m2msched.outputs.records import Record, provenance, write_record
-from m2msched.simulation.experiment import MOST_PACKETS, PACKETS, check_policy
+from m2msched.simulation.experiment import PACKETS, check_policy
 from m2msched.solving.centralized import check_method_fits
 from m2msched.studies.journal import Journal
 from m2msched.studies.parameters import find_parameter
@@ -95,7 +96,10 @@ def sweep(
         allocations = allocations[:1]
     for policy in policies:
         check_policy(policy, network)
-    packets, seed = whole_number("packets", packets, 1, MOST_PACKETS), whole_number("seed", seed, 0)
+    packets, seed = (
+        whole_number("packets", packets, 1, limits.PACKETS),
+        whole_number("seed", seed, 0),
+    )
     workers, curves = worker_count(workers), (methods, allocations, policies)
     survey = Survey(network, parameter.path, parameter.change, scale, *curves, packets, seed)
     for value in scale.values:

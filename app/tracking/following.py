@@ -14,6 +14,7 @@ from m2msched.inputs.conditions import read_conditions
 from m2msched.inputs.loading import ScenarioSource, load_scenario, source_name
 from m2msched.inputs.options import number, whole_number
 from m2msched.outputs.files import PathLike, make_folder, staged
+from m2msched.outputs.plans import list_subcarriers
 from m2msched.outputs.progress import OnProgress, quiet
 from m2msched.outputs.records import write_record
 from m2msched.solving.hosting import hosting
@@ -128,11 +129,9 @@ def _record(
     network: Scenario, time: float | None, outage: bool, step: Step, earlier: list[Block]
 ) -> Block:
     action, standing, counts, _ = step.followed
-    subcarriers = None
-    if counts is not None and not outage:
-        subcarriers = dict(zip(network.aggregators, counts.tolist(), strict=True))
-        if earlier and earlier[-1].subcarriers == subcarriers:
-            subcarriers = earlier[-1].subcarriers  # One copy for as long as it holds.
+    subcarriers = None if outage else list_subcarriers(network, counts)
+    if earlier and earlier[-1].subcarriers == subcarriers:
+        subcarriers = earlier[-1].subcarriers  # One copy for as long as it holds.
     means, log_utility, gap, loss = standing or (None, None, None, None)
     latency = None if means is None else by_class(network, means.tolist())
     return Block(

@@ -4,7 +4,6 @@ import json
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,7 @@ from m2msched.inputs.document import fingerprint, scenario_from_document
 from m2msched.inputs.loading import ScenarioSource, load_scenario, source_name
 from m2msched.inputs.options import number, whole_number
 from m2msched.inputs.validity import is_whole
-from m2msched.outputs.files import PathLike, make_folder, write_text
+from m2msched.outputs.files import PathLike, file_in, make_folder, write_text
 from m2msched.outputs.plans import check_preemption, list_mix, read_mix
 from m2msched.outputs.progress import OnProgress, quiet
 from m2msched.outputs.records import Record, provenance, read_record
@@ -124,7 +123,7 @@ def _solved(point: Conditions) -> Preset:
 
 def read_lookup(source: PathLike, scenario: Scenario) -> Presets:
     """Read a table, from its file or its folder, if it was made for this scenario."""
-    path = Path(source) / LOOKUP_FILE if Path(source).is_dir() else Path(source)
+    path = file_in(source, LOOKUP_FILE)
     record, remedy = read_record(path, ("lookup",)), "Make a new one with m2msched lookup."
     made_for = scenario_from_document(record.get("scenario"), str(path))
     if fingerprint(made_for) != fingerprint(scenario):

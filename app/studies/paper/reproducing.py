@@ -6,12 +6,13 @@ from typing import Any
 
 from m2msched.figures.curves import Chart, draw_chart
 from m2msched.figures.sequence import draw_sequence
+from m2msched.inputs import limits
 from m2msched.inputs.options import whole_number
 from m2msched.outputs.files import PathLike, make_folder, staged, write_csv
 from m2msched.outputs.progress import OnProgress, quiet
 from m2msched.outputs.records import Record, provenance, write_record
 from m2msched.outputs.sequence import Diagram
-from m2msched.simulation.experiment import MOST_PACKETS, PACKETS
+from m2msched.simulation.experiment import PACKETS
 from m2msched.studies.paper.charts import charts_of
 from m2msched.studies.paper.exact_claims import exact_claims
 from m2msched.studies.paper.experiments import gather
@@ -59,7 +60,7 @@ def paper(
 
     Each simulated point gets `packets` packets. With fewer, more claims are left undecided.
     """
-    packets = whole_number("packets", packets, _FEWEST_PACKETS, MOST_PACKETS)
+    packets = whole_number("packets", packets, _FEWEST_PACKETS, limits.PACKETS)
     seed, workers = whole_number("seed", seed, 0, 2**48), worker_count(workers)
     folder = None if out is None else make_folder(out)
 
