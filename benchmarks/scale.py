@@ -12,6 +12,7 @@ from benchmarks.harness import Row, python, report, tenfold, timed, watched
 from benchmarks.warm import bare_run, warm_run
 from m2msched.actors.backend import Backend
 from m2msched.deploy.session import ray_session
+from m2msched.solving.settings import Settings
 
 WHOLE_RUN = """
 import json
@@ -80,7 +81,7 @@ def measure() -> Iterator[Row]:
     with ray_session():
         from m2msched.actors.ray_backend import RayBackend
 
-        with closing(RayBackend(60)) as backend:
+        with closing(RayBackend(Settings().timeout)) as backend:
             yield from tenfolds(backend)
             yield fault_tolerance(backend)
         yield packing()

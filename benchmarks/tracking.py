@@ -69,7 +69,7 @@ def look_ups() -> Iterator[Row]:
     with ray_session():
         from m2msched.actors.ray_backend import RayBackend
 
-        with closing(RayBackend(60)) as backend:
+        with closing(RayBackend(Settings().timeout)) as backend:
             yield row("on Ray", backend, 2)
 
 

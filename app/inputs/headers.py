@@ -41,8 +41,9 @@ class Expected:
         cell = cell.strip()[:300]
         cell = cell[1:] if cell.startswith(FORMULA_GUARDS) else cell
         readings = [(cell, ""), (cell.lstrip("# "), "")]
+        normalized = unicodedata.normalize("NFKC", cell)
         for pattern in (_WITH_UNIT, _WITH_SUFFIX):
-            if parts := pattern.fullmatch(unicodedata.normalize("NFKC", cell)):
+            if parts := pattern.fullmatch(normalized):
                 readings += [(f"{parts[1]} {parts[2]}", ""), (parts[1], parts[2])]
         for name, unit in readings:
             if name in self._exact:

@@ -96,10 +96,8 @@ def sweep(
         allocations = allocations[:1]
     for policy in policies:
         check_policy(policy, network)
-    packets, seed = (
-        whole_number("packets", packets, 1, limits.PACKETS),
-        whole_number("seed", seed, 0),
-    )
+    packets = whole_number("packets", packets, 1, limits.PACKETS)
+    seed = whole_number("seed", seed, 0)
     workers, curves = worker_count(workers), (methods, allocations, policies)
     survey = Survey(network, parameter.path, parameter.change, scale, *curves, packets, seed)
     for value in scale.values:
