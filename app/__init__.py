@@ -17,18 +17,17 @@ if TYPE_CHECKING:
     from m2msched.deploy.cluster import join_cluster as join_cluster
     from m2msched.deploy.cluster import start_cluster as start_cluster
     from m2msched.deploy.cluster import stop_cluster as stop_cluster
-    from m2msched.inputs.checking import Check as Check
-    from m2msched.inputs.checking import check as check
-    from m2msched.inputs.generating import generate as generate
-    from m2msched.inputs.loading import load_scenario as load_scenario
-    from m2msched.inputs.making import make_scenario as make_scenario
-    from m2msched.inputs.notes import InputNote as InputNote
-    from m2msched.inputs.writing import init as init
-    from m2msched.outputs.result import Result as Result
-    from m2msched.outputs.result import RunResult as RunResult
-    from m2msched.outputs.result import load_result as load_result
     from m2msched.reporting.explaining import Report as Report
     from m2msched.reporting.explaining import report as report
+    from m2msched.results.result import Result as Result
+    from m2msched.results.result import RunResult as RunResult
+    from m2msched.results.result import load_result as load_result
+    from m2msched.scenarios.checking import Check as Check
+    from m2msched.scenarios.checking import check as check
+    from m2msched.scenarios.from_arrays import make_scenario as make_scenario
+    from m2msched.scenarios.generating import generate as generate
+    from m2msched.scenarios.loading import load_scenario as load_scenario
+    from m2msched.scenarios.writing import init as init
     from m2msched.simulation.comparing import compare as compare
     from m2msched.simulation.dispatcher import Dispatcher as Dispatcher
     from m2msched.simulation.results import ClassLatency as ClassLatency
@@ -47,6 +46,7 @@ if TYPE_CHECKING:
     from m2msched.studies.sweeping import sweep as sweep
     from m2msched.studies.tracing import Trace as Trace
     from m2msched.studies.tracing import trace as trace
+    from m2msched.text.notes import InputNote as InputNote
     from m2msched.tracking.following import track as track
     from m2msched.tracking.lookup_table import LookupTable as LookupTable
     from m2msched.tracking.lookup_table import lookup as lookup
@@ -62,18 +62,18 @@ _HOMES = {
     "join_cluster": "deploy.cluster",
     "start_cluster": "deploy.cluster",
     "stop_cluster": "deploy.cluster",
-    "InputNote": "inputs.notes",
-    "Check": "inputs.checking",
-    "check": "inputs.checking",
-    "generate": "inputs.generating",
-    "init": "inputs.writing",
-    "load_scenario": "inputs.loading",
-    "make_scenario": "inputs.making",
+    "InputNote": "text.notes",
+    "Check": "scenarios.checking",
+    "check": "scenarios.checking",
+    "generate": "scenarios.generating",
+    "init": "scenarios.writing",
+    "load_scenario": "scenarios.loading",
+    "make_scenario": "scenarios.from_arrays",
     "solve": "solving.centralized",
     "run": "solving.distributed",
-    "Result": "outputs.result",
-    "RunResult": "outputs.result",
-    "load_result": "outputs.result",
+    "Result": "results.result",
+    "RunResult": "results.result",
+    "load_result": "results.result",
     "RunOptions": "solving.settings",
     "Dispatcher": "simulation.dispatcher",
     "ClassLatency": "simulation.results",

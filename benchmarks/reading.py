@@ -14,7 +14,7 @@ import openpyxl
 
 from benchmarks.harness import Row, report
 from m2msched import generate, load_scenario
-from m2msched.inputs.tables import read_table
+from m2msched.tables.table import read_table
 
 Reading = Callable[[], object]
 

@@ -15,9 +15,9 @@ from m2msched.actors.backend import Backend, LocalBackend
 from m2msched.actors.coordinator import Coordinator
 from m2msched.core.presets import Presets
 from m2msched.deploy.session import ray_session
-from m2msched.outputs.progress import quiet
 from m2msched.protocol.phases import Cue
 from m2msched.solving.settings import Settings
+from m2msched.text.progress import quiet
 from m2msched.tracking.blocks import Blocks
 from m2msched.tracking.lookup_table import read_lookup
 from m2msched.tracking.strategies import OnChange

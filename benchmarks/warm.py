@@ -10,12 +10,12 @@ from m2msched.actors.backend import Backend, Errand
 from m2msched.actors.conversation import Conversation
 from m2msched.actors.crew import Crew
 from m2msched.core.scenario import Scenario
-from m2msched.outputs.checkpoint import Checkpoint, Saved
-from m2msched.outputs.progress import quiet
 from m2msched.protocol.air import Air, Carried
 from m2msched.protocol.channel import Faults
 from m2msched.solving.distributed import converse
 from m2msched.solving.settings import RunOptions, Settings
+from m2msched.storage.checkpoint import Checkpoint, Saved
+from m2msched.text.progress import quiet
 
 ACTORS = 2
 

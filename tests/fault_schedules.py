@@ -11,9 +11,9 @@ from networks import contested, run_locally
 from m2msched.actors.backend import LocalBackend
 from m2msched.actors.conversation import Conversation
 from m2msched.actors.crew import Crew
-from m2msched.outputs.progress import quiet
 from m2msched.solving.distributed import converse
 from m2msched.solving.settings import Settings
+from m2msched.text.progress import quiet
 
 
 class Killed(Exception):

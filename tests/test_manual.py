@@ -56,7 +56,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_every_public_name_is_in_the_reference():
-    reference = (ROOT / "docs/reference/api.md").read_text()
+    reference = "".join(page.read_text() for page in (ROOT / "docs/reference").rglob("*.md"))
     assert [name for name in m2msched.__all__ if not re.search(rf"`{name}\b", reference)] == []
     assert all(getattr(m2msched, name).__doc__ for name in m2msched.__all__)
 

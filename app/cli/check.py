@@ -9,10 +9,10 @@ import typer
 import m2msched
 from m2msched.cli.options import Json, ScenarioArgument
 from m2msched.cli.terminal import BAD_INPUT, complain, print_json, print_table, progress, say
-from m2msched.outputs.words import byte_count, duration
+from m2msched.text.formatting import byte_count, duration
 
 if TYPE_CHECKING:
-    from m2msched.inputs.checking import Check
+    from m2msched.scenarios.checking import Check
 
 _MOST_ROWS = 20
 

@@ -20,7 +20,7 @@ def init(out: Folder = Path(), as_json: Json = False) -> None:
 
 def announce(command: str, scenario: Path, as_json: bool) -> None:
     """Tell which files were written, and what to do with them."""
-    from m2msched.inputs.writing import TABLE_FILE
+    from m2msched.scenarios.writing import TABLE_FILE
 
     table = scenario.with_name(TABLE_FILE)
     if as_json:

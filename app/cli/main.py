@@ -27,7 +27,7 @@ from m2msched.cli.terminal import BAD_INPUT, FAILED, complain, note
 from m2msched.cli.trace import trace
 from m2msched.cli.track import track
 from m2msched.core.errors import ClusterError, InputError
-from m2msched.inputs.notes import InputNote
+from m2msched.text.notes import InputNote
 
 app = typer.Typer(
     no_args_is_help=True,

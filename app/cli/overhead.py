@@ -9,7 +9,7 @@ import m2msched
 from m2msched.cli.options import Json, Out, Seed, choice
 from m2msched.cli.terminal import note, print_json, print_table, progress, say
 from m2msched.core.choices import Backend
-from m2msched.outputs.words import byte_count, duration
+from m2msched.text.formatting import byte_count, duration
 
 _TITLES = {
     "classes": "{0.aggregators} MAs and R classes",

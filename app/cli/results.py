@@ -4,11 +4,11 @@ import math
 from typing import TYPE_CHECKING
 
 from m2msched.cli.terminal import print_table, say
-from m2msched.outputs.words import byte_count, duration, order_in_words, percent, some_names
+from m2msched.text.formatting import byte_count, duration, order_in_words, percent, some_names
 
 if TYPE_CHECKING:
-    from m2msched.outputs.plans import ListedSchedule
-    from m2msched.outputs.result import Result, RunResult
+    from m2msched.results.plans import ListedSchedule
+    from m2msched.results.result import Result, RunResult
 
 _MOST_ROWS = 12
 
@@ -65,7 +65,7 @@ def _print_schedules(schedules: list["ListedSchedule"]) -> None:
 
 
 def _average(schedules: list["ListedSchedule"]) -> "ListedSchedule":
-    from m2msched.outputs.plans import average_mix  # Here, so that --help loads no NumPy.
+    from m2msched.results.plans import average_mix  # Here, so that --help loads no NumPy.
 
     count = sum(len(schedule["nodes"]) for schedule in schedules)
     return {

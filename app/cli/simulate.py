@@ -16,7 +16,7 @@ from m2msched.cli.packets import (
     with_interval,
 )
 from m2msched.cli.terminal import note, print_json, print_table, progress, say
-from m2msched.outputs.words import duration
+from m2msched.text.formatting import duration
 
 
 def simulate(

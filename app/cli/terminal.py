@@ -11,8 +11,8 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
-from m2msched.outputs.progress import OnProgress
-from m2msched.outputs.words import printable
+from m2msched.text.formatting import printable
+from m2msched.text.progress import OnProgress
 
 FAILED = 1
 BAD_INPUT = 2

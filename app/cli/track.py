@@ -9,7 +9,7 @@ import m2msched
 from m2msched.cli.options import Json, Out, ScenarioArgument
 from m2msched.cli.protocol_options import with_protocol_options
 from m2msched.cli.terminal import UNFINISHED, note, print_json, print_table, progress, say
-from m2msched.outputs.words import byte_count, percent, some_names
+from m2msched.text.formatting import byte_count, percent, some_names
 
 if TYPE_CHECKING:
     from m2msched.tracking.results import Tracking

@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from m2msched.figures.style import figure, log_scale, look
-from m2msched.outputs.files import PathLike
-from m2msched.outputs.words import printable
+from m2msched.storage.files import PathLike
+from m2msched.text.formatting import printable
 
 Policies: TypeAlias = Mapping[str, Mapping[str, Any]]
 """The `policies` of a comparison's record."""

@@ -5,8 +5,8 @@ from matplotlib.ticker import MaxNLocator
 
 from m2msched.figures.curves import shortened
 from m2msched.figures.style import figure, log_scale
-from m2msched.outputs.files import PathLike
-from m2msched.outputs.result import RunResult
+from m2msched.results.result import RunResult
+from m2msched.storage.files import PathLike
 
 _FLOOR = 1e-12
 

@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from m2msched.figures.style import figure, log_scale, look
-from m2msched.outputs.files import PathLike
-from m2msched.outputs.words import printable
+from m2msched.storage.files import PathLike
+from m2msched.text.formatting import printable
 
 _DASHES = ("-", "--", "-.", ":")
 

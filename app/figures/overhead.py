@@ -8,7 +8,7 @@ from matplotlib.ticker import EngFormatter, NullLocator
 
 from m2msched.figures.curves import Dot, draw_curves, shortened
 from m2msched.figures.style import COLOURS, figure, log_scale
-from m2msched.outputs.files import PathLike
+from m2msched.storage.files import PathLike
 
 _Costs = Sequence[Mapping[str, Any]]
 

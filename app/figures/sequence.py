@@ -4,8 +4,8 @@ from matplotlib.axes import Axes
 
 from m2msched.figures.curves import shortened
 from m2msched.figures.style import COLOURS, figure
-from m2msched.outputs.files import PathLike
-from m2msched.outputs.sequence import Diagram, Heading, Remark, Sent
+from m2msched.results.sequence import Diagram, Heading, Remark, Sent
+from m2msched.storage.files import PathLike
 
 
 def _draw_arrow(axes: Axes, row: Sent, height: int, lanes: int) -> None:

@@ -14,8 +14,8 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import fontManager
 from matplotlib.ticker import FuncFormatter, LogFormatter
 
-from m2msched.inputs.notes import note
-from m2msched.outputs.files import PathLike, replacing
+from m2msched.storage.files import PathLike, replacing
+from m2msched.text.notes import note
 
 # Okabe and Ito's palette, less its yellow, then two of Paul Tol's. Each colour has its own marker.
 COLOURS = (

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from m2msched.figures.curves import Dot, draw_curves, shortened
 from m2msched.figures.style import figure, log_scale
-from m2msched.outputs.files import PathLike
+from m2msched.storage.files import PathLike
 
 _MOST_CLASSES = 12
 

@@ -11,7 +11,7 @@ from matplotlib.ticker import EngFormatter, MaxNLocator
 from m2msched.core.arrays import Floats
 from m2msched.figures.curves import shortened
 from m2msched.figures.style import COLOURS, figure
-from m2msched.outputs.files import PathLike
+from m2msched.storage.files import PathLike
 
 _MOST_POINTS, _MOST_BANDS = 400, 8
 _LOOKS = {

@@ -7,8 +7,6 @@ import numpy as np
 from m2msched.core.arrays import floats
 from m2msched.core.scenario import SERVER, Scenario
 from m2msched.figures.timeline import draw_timeline
-from m2msched.inputs.deadlines import deadlines
-from m2msched.outputs.words import byte_count, counted, duration, percent
 from m2msched.reporting.conversation import messages_section
 from m2msched.reporting.formats import TrackRecord
 from m2msched.reporting.network import Links, allocation_section, bottleneck, network_section
@@ -23,6 +21,8 @@ from m2msched.reporting.wording import (
     score_finding,
     shortfall,
 )
+from m2msched.scenarios.deadlines import deadlines
+from m2msched.text.formatting import byte_count, counted, duration, percent
 from m2msched.tracking.results import Block
 
 _STRATEGIES = {"never": "Never", "on-change": "When it matters", "afresh": "In every block"}

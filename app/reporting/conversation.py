@@ -7,14 +7,14 @@ from pathlib import Path
 
 from m2msched.core.errors import InputError
 from m2msched.figures.convergence import draw_convergence
-from m2msched.outputs.frame_log import FRAME_LOG, read_frames
-from m2msched.outputs.result import RunResult
-from m2msched.outputs.sequence import Diagram, diagram_of
-from m2msched.outputs.words import byte_count, counted, duration
 from m2msched.protocol.codec import BadFrame
 from m2msched.reporting.page import Part, Section, Table
 from m2msched.reporting.pictures import picture
 from m2msched.reporting.wording import score
+from m2msched.results.result import RunResult
+from m2msched.results.sequence import Diagram, diagram_of
+from m2msched.storage.frame_log import FRAME_LOG, read_frames
+from m2msched.text.formatting import byte_count, counted, duration
 
 _LANES, _TURNS, _MOST_TURNS = 4, 4, 24
 _PURPOSES = {

@@ -12,11 +12,6 @@ from pydantic import ValidationError
 
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import Scenario
-from m2msched.inputs.document import scenario_from_document
-from m2msched.inputs.faults import quoted
-from m2msched.outputs.files import PathLike, file_in, make_folder, write_text
-from m2msched.outputs.records import RESULT_FILE, Record, provenance, read_record
-from m2msched.outputs.result import RunResult, result_from_record
 from m2msched.reporting import formats
 from m2msched.reporting.again import again_section
 from m2msched.reporting.blocks import track_page
@@ -24,6 +19,11 @@ from m2msched.reporting.packets import compare_page, simulate_page
 from m2msched.reporting.page import Page, render
 from m2msched.reporting.plans import run_page, solve_page
 from m2msched.reporting.sweeps import sweep_page
+from m2msched.results.records import RESULT_FILE, Record, provenance, read_record
+from m2msched.results.result import RunResult, result_from_record
+from m2msched.scenarios.document import scenario_from_document
+from m2msched.storage.files import PathLike, file_in, make_folder, write_text
+from m2msched.text.problems import quoted
 
 REPORT_FILE = "report.html"
 _COMMANDS = ("run", "solve", "simulate", "compare", "sweep", "track")

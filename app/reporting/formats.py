@@ -7,7 +7,6 @@ from typing import Any, Literal
 
 from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat
 
-from m2msched.outputs.sequence import Turn
 from m2msched.reporting.parts import (
     NOT_EMPTY,
     Actor,
@@ -25,6 +24,7 @@ from m2msched.reporting.parts import (
     Tally,
     TrackOptions,
 )
+from m2msched.results.sequence import Turn
 from m2msched.simulation.results import ClassLatency, Standing
 from m2msched.solving.settings import Settings
 from m2msched.studies.exchanges import Cost

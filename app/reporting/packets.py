@@ -11,7 +11,6 @@ from m2msched.core.orders import ServerQueue
 from m2msched.core.scenario import Scenario
 from m2msched.core.schedule import Plan
 from m2msched.figures.comparison import plot_comparison
-from m2msched.outputs.words import counted, duration, percent
 from m2msched.reporting.formats import CompareRecord, Simulated, SimulateRecord
 from m2msched.reporting.network import Links, allocation_section, bottleneck, network_section
 from m2msched.reporting.page import Cell, Finding, Page, Section, Table, Tag
@@ -37,6 +36,7 @@ from m2msched.reporting.wording import (
 from m2msched.simulation.results import ClassLatency, Standing
 from m2msched.solving.limits import check_solve_fits
 from m2msched.solving.scoring import score as score_plan
+from m2msched.text.formatting import counted, duration, percent
 
 
 def simulate_page(record: SimulateRecord, scenario: Scenario) -> Page:

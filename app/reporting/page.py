@@ -6,8 +6,8 @@ from typing import Literal, NamedTuple, TypeAlias
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from m2msched.outputs.sequence import Diagram
-from m2msched.outputs.words import printable
+from m2msched.results.sequence import Diagram
+from m2msched.text.formatting import printable
 
 Tone: TypeAlias = Literal["good", "doubt", "bad", "plain"]
 

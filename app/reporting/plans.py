@@ -6,9 +6,6 @@ from pathlib import Path
 
 from m2msched.core.latency import end_to_end
 from m2msched.core.scenario import SERVER
-from m2msched.outputs.plans import ListedSchedule, average_mix
-from m2msched.outputs.result import Result, RunResult
-from m2msched.outputs.words import duration, percent
 from m2msched.reporting.conversation import (
     convergence_section,
     messages_section,
@@ -35,6 +32,9 @@ from m2msched.reporting.wording import (
     score_finding,
     shortfall,
 )
+from m2msched.results.plans import ListedSchedule, average_mix
+from m2msched.results.result import Result, RunResult
+from m2msched.text.formatting import duration, percent
 
 
 def solve_page(result: Result) -> Page:

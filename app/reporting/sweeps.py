@@ -8,7 +8,6 @@ import numpy as np
 
 from m2msched.core.scenario import Scenario
 from m2msched.figures.sweep import draw_sweep
-from m2msched.outputs.words import counted, duration
 from m2msched.reporting.formats import SweepRecord
 from m2msched.reporting.network import (
     Links,
@@ -24,6 +23,7 @@ from m2msched.reporting.verdicts import IDLE, MISSED, Delay, Verdict, judge, nam
 from m2msched.reporting.wording import DISTANCE, first_few, listed, score
 from m2msched.studies.parameters import find_parameter
 from m2msched.studies.points import SweepPoint
+from m2msched.text.formatting import counted, duration
 
 _MOST_VALUES, _CURVES_A_TABLE = 25, 4
 

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Sequence
 
-from m2msched.outputs.words import percent, scaled
 from m2msched.reporting.page import MOST_ROWS, Finding
+from m2msched.text.formatting import percent, scaled
 
 _BIT_RATES = ((1e12, "Tbit/s"), (1e9, "Gbit/s"), (1e6, "Mbit/s"), (1e3, "kbit/s"), (1.0, "bit/s"))
 _FREQUENCIES = ((1e9, "GHz"), (1e6, "MHz"), (1e3, "kHz"), (1.0, "Hz"))

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from m2msched.core.arrays import Floats
 from m2msched.core.errors import InputError
-from m2msched.inputs.traces import Trace
-from m2msched.outputs.files import PathLike, make_folder, write_csv
+from m2msched.storage.files import PathLike, make_folder, write_csv
+from m2msched.traces.reading import Trace
 
 
 def check_destination(path: PathLike, trace: PathLike | None) -> None:

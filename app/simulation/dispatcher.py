@@ -10,11 +10,11 @@ from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import SERVER
-from m2msched.inputs.faults import quoted, suggestion
-from m2msched.outputs.files import PathLike
-from m2msched.outputs.plans import PLANNERS, read_mix
-from m2msched.outputs.records import read_record
-from m2msched.outputs.result import Result
+from m2msched.results.plans import PLANNERS, read_mix
+from m2msched.results.records import read_record
+from m2msched.results.result import Result
+from m2msched.storage.files import PathLike
+from m2msched.text.problems import quoted, suggestion
 
 Packet = TypeVar("Packet")
 

@@ -16,12 +16,12 @@ from m2msched.core.schedule import Schedules
 from m2msched.core.simulator import policies
 from m2msched.core.simulator.policies import OPTIMAL, WEIGHTED, Policy
 from m2msched.core.simulator.theory import baseline_latency
-from m2msched.inputs.faults import quoted, suggestion
-from m2msched.outputs.files import PathLike
-from m2msched.outputs.plans import plan_from_record, read_plan
-from m2msched.outputs.progress import OnProgress
-from m2msched.outputs.result import Result
+from m2msched.results.plans import plan_from_record, read_plan
+from m2msched.results.result import Result
 from m2msched.solving.centralized import solve
+from m2msched.storage.files import PathLike
+from m2msched.text.problems import quoted, suggestion
+from m2msched.text.progress import OnProgress
 
 Weights: TypeAlias = Mapping[str, float] | Sequence[float] | Floats
 """One for each class: by name, or in the scenario's order."""

@@ -10,11 +10,11 @@ from m2msched.core.simulator.runs import measure
 from m2msched.core.simulator.tally import RARE, Statistics, half_width
 from m2msched.core.simulator.theory import packets_to_settle
 from m2msched.core.utility import Utility
-from m2msched.inputs.faults import quoted
-from m2msched.outputs.progress import OnProgress
-from m2msched.outputs.words import counted
 from m2msched.simulation.experiment import Contender, Experiment
 from m2msched.simulation.results import ClassLatency, Outcome
+from m2msched.text.formatting import counted
+from m2msched.text.problems import quoted
+from m2msched.text.progress import OnProgress
 
 
 class Verdict(NamedTuple):

@@ -5,8 +5,8 @@ from dataclasses import asdict, astuple, dataclass, field, fields
 from typing import Any, ClassVar
 
 from m2msched.core.scenario import Scenario
-from m2msched.outputs.files import PathLike, write_csv
-from m2msched.outputs.records import Record, provenance
+from m2msched.results.records import Record, provenance
+from m2msched.storage.files import PathLike, write_csv
 
 
 @dataclass(frozen=True)

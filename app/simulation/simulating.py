@@ -3,15 +3,10 @@
 from m2msched.core.errors import InputError
 from m2msched.core.simulator.policies import OPTIMAL
 from m2msched.core.simulator.runs import replay, warm_up
-from m2msched.inputs import limits
-from m2msched.inputs.loading import ScenarioSource, load_scenario
-from m2msched.inputs.options import whole_number
-from m2msched.inputs.traces import read_trace
-from m2msched.outputs.files import PathLike, make_folder
-from m2msched.outputs.plans import list_subcarriers
-from m2msched.outputs.progress import OnProgress, quiet
-from m2msched.outputs.records import write_record
-from m2msched.outputs.result import Result
+from m2msched.results.plans import list_subcarriers
+from m2msched.results.records import write_record
+from m2msched.results.result import Result
+from m2msched.scenarios.loading import ScenarioSource, load_scenario
 from m2msched.simulation.departures import check_destination, write_departures
 from m2msched.simulation.experiment import (
     PACKETS,
@@ -23,6 +18,11 @@ from m2msched.simulation.experiment import (
 )
 from m2msched.simulation.judging import judge_trace, judge_traffic
 from m2msched.simulation.results import Simulation, write_latencies
+from m2msched.storage.files import PathLike, make_folder
+from m2msched.text import limits
+from m2msched.text.options import whole_number
+from m2msched.text.progress import OnProgress, quiet
+from m2msched.traces.reading import read_trace
 
 
 def simulate(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from m2msched.actors.methods import Methods
 from m2msched.core.conditions import Conditions
 from m2msched.core.scenario import Scenario
-from m2msched.outputs.words import counted, some_names
+from m2msched.text.formatting import counted, some_names
 
 REAL_GAP = 1e-6
 _SEARCH_EFFORT = 2000

@@ -13,16 +13,16 @@ from m2msched.core.latency import Queues
 from m2msched.core.orders import ServerQueue
 from m2msched.core.scenario import Scenario
 from m2msched.core.schedule import Plan
-from m2msched.inputs import limits
-from m2msched.inputs.loading import ScenarioSource, load_scenario, source_name
-from m2msched.inputs.options import check_choice, seconds, whole_number
-from m2msched.outputs.files import PathLike, make_folder
-from m2msched.outputs.progress import OnProgress, quiet
-from m2msched.outputs.records import write_record
-from m2msched.outputs.result import Result
+from m2msched.results.records import write_record
+from m2msched.results.result import Result
+from m2msched.scenarios.loading import ScenarioSource, load_scenario, source_name
 from m2msched.solving.limits import check_solve_fits
 from m2msched.solving.measured import PACKETS, check_measurable, measured_schedules
 from m2msched.solving.scoring import by_class, score
+from m2msched.storage.files import PathLike, make_folder
+from m2msched.text import limits
+from m2msched.text.options import check_choice, seconds, whole_number
+from m2msched.text.progress import OnProgress, quiet
 
 _METHODS = {"exact": exact.joint_schedules, "sso": sso.joint_schedules, "io": io.joint_schedules}
 

@@ -10,19 +10,19 @@ from m2msched.actors.coordinator import Coordinator
 from m2msched.actors.crew import SERVER_HOST, Crew
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import SERVER, Scenario
-from m2msched.inputs.document import fingerprint
-from m2msched.inputs.loading import ScenarioSource, load_scenario, source_name
-from m2msched.outputs.checkpoint import Checkpoint, Saved, read_checkpoint
-from m2msched.outputs.files import PathLike, make_folder, staged
-from m2msched.outputs.frame_log import logging_frames
-from m2msched.outputs.progress import OnProgress, quiet
-from m2msched.outputs.records import write_record
-from m2msched.outputs.result import RunResult
 from m2msched.protocol.phases import Cue
+from m2msched.results.records import write_record
+from m2msched.results.result import RunResult
+from m2msched.scenarios.document import fingerprint
+from m2msched.scenarios.loading import ScenarioSource, load_scenario, source_name
 from m2msched.solving.advice import advise, yardstick
 from m2msched.solving.hosting import hosting
 from m2msched.solving.scoring import score
 from m2msched.solving.settings import RunOptions, Settings
+from m2msched.storage.checkpoint import Checkpoint, Saved, read_checkpoint
+from m2msched.storage.files import PathLike, make_folder, staged
+from m2msched.storage.frame_log import logging_frames
+from m2msched.text.progress import OnProgress, quiet
 
 
 def run(

@@ -12,13 +12,13 @@ from m2msched.actors.coordinator import Coordinator
 from m2msched.actors.crew import Crew
 from m2msched.actors.methods import Methods
 from m2msched.core.scenario import Scenario
-from m2msched.inputs.generating import generate
-from m2msched.inputs.sizes import PacketSizes
-from m2msched.outputs.progress import OnProgress, quiet
 from m2msched.protocol.channel import Faults
 from m2msched.protocol.phases import Cue
+from m2msched.scenarios.generating import generate
+from m2msched.scenarios.sizes import PacketSizes
 from m2msched.solving.limits import check_run_fits
 from m2msched.solving.settings import Settings
+from m2msched.text.progress import OnProgress, quiet
 
 _MOST_UNPACKED = 8
 """An actor takes a second or two to start, so larger networks get one for each core."""

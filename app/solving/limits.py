@@ -7,9 +7,9 @@ from m2msched.core.errors import InputError
 from m2msched.core.lattice import MOST_CLASSES_BY_EDGES, MOST_CLASSES_BY_ORDERS
 from m2msched.core.orders import MOST_CLASSES_BY_SUBSETS, ServerQueue
 from m2msched.core.scenario import Scenario
-from m2msched.outputs.words import byte_count
 from m2msched.protocol.codec import LONGEST_FRAME
 from m2msched.solving.settings import Settings
+from m2msched.text.formatting import byte_count
 
 _ACTOR_BYTES = 130e6
 """A Python process with Ray, NumPy and Numba loaded."""

@@ -22,10 +22,10 @@ from m2msched.core.schedule import Schedules, Share
 from m2msched.core.simulator.policies import scheduled
 from m2msched.core.simulator.runs import measure
 from m2msched.core.simulator.tally import RARE
-from m2msched.inputs.faults import quoted
-from m2msched.inputs.notes import note
-from m2msched.outputs.progress import OnProgress
-from m2msched.outputs.words import some_names
+from m2msched.text.formatting import some_names
+from m2msched.text.notes import note
+from m2msched.text.problems import quoted
+from m2msched.text.progress import OnProgress
 
 PACKETS = 200_000
 _MOST_CLASSES = 6

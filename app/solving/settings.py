@@ -10,10 +10,10 @@ from m2msched.actors.methods import Methods
 from m2msched.core.choices import Backend, Bidding, Exchange, Local, Update
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import Scenario
-from m2msched.inputs.faults import quoted, suggestion
-from m2msched.inputs.notes import note
-from m2msched.inputs.options import check_choice, number, seconds, whole_number
 from m2msched.protocol.channel import Faults, Silence
+from m2msched.text.notes import note
+from m2msched.text.options import check_choice, number, seconds, whole_number
+from m2msched.text.problems import quoted, suggestion
 
 _SILENCE = re.compile(r"(?P<name>.+?)(?:@(?P<turn>\d{1,12})(?:\+(?P<length>[^@]+))?)?", re.DOTALL)
 _WHERE_IT_RUNS = ("backend", "actors", "address", "timeout")

@@ -4,8 +4,8 @@ import re
 
 from rich.cells import cell_len, set_cell_size
 
-from m2msched.outputs.sequence import Arrow, Diagram, Heading, Remark, Sent
-from m2msched.outputs.words import duration, printable
+from m2msched.results.sequence import Arrow, Diagram, Heading, Remark, Sent
+from m2msched.text.formatting import duration, printable
 
 _WIDEST_NAME = 14
 

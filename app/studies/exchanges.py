@@ -7,18 +7,18 @@ from typing import Any, get_args
 from m2msched.core.choices import Backend, Exchange
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import Scenario
-from m2msched.inputs import limits
-from m2msched.inputs.generating import generate
-from m2msched.inputs.loading import ScenarioSource, load_scenario
-from m2msched.inputs.options import check_choice, number, seconds, whole_number
-from m2msched.outputs.files import PathLike, make_folder, write_csv
-from m2msched.outputs.progress import OnProgress, quiet
-from m2msched.outputs.records import Record, provenance, write_record
-from m2msched.outputs.result import RunResult
+from m2msched.results.records import Record, provenance, write_record
+from m2msched.results.result import RunResult
+from m2msched.scenarios.generating import generate
+from m2msched.scenarios.loading import ScenarioSource, load_scenario
 from m2msched.solving.distributed import run
 from m2msched.solving.limits import alpha_values, gamma_values
 from m2msched.solving.settings import RunOptions
+from m2msched.storage.files import PathLike, make_folder, write_csv
 from m2msched.studies.ranges import Values, read_scale
+from m2msched.text import limits
+from m2msched.text.options import check_choice, number, seconds, whole_number
+from m2msched.text.progress import OnProgress, quiet
 
 _HELD = 4
 """The paper's M while R varies, and its R while M varies."""

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from m2msched.core.errors import InputError
-from m2msched.outputs.files import cannot_write, check_format, replacing
+from m2msched.storage.files import cannot_write, check_format, replacing
 from m2msched.studies.points import SweepPoint
 
 FORMAT = 1

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 from m2msched.core.arrays import Floats
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import Scenario
-from m2msched.inputs import units
-from m2msched.inputs.deadlines import sigmoid_for
-from m2msched.inputs.faults import quoted, suggestion
-from m2msched.inputs.schema import MOST_DECIBELS
+from m2msched.scenarios.deadlines import sigmoid_for
+from m2msched.scenarios.schema import MOST_DECIBELS
+from m2msched.text import units
+from m2msched.text.problems import quoted, suggestion
 
 _OF_A_CLASS = {
     "size": ("size", units.SIZE, "B"),

@@ -9,12 +9,12 @@ from typing import Literal, NamedTuple
 from m2msched.core.choices import Allocation, Method
 from m2msched.core.errors import InfeasibleError
 from m2msched.core.scenario import Scenario
-from m2msched.inputs.notes import InputNote
-from m2msched.inputs.validity import check_stability
-from m2msched.outputs.result import Result
+from m2msched.results.result import Result
+from m2msched.scenarios.validity import check_stability
 from m2msched.simulation.comparing import compare
 from m2msched.solving.centralized import solve
 from m2msched.studies.ranges import Scale
+from m2msched.text.notes import InputNote
 
 LATENCY_KEYS = ("mean", "ci95", "variance", "p99")
 

@@ -7,22 +7,22 @@ from typing import Any
 
 from m2msched.core.choices import Allocation, Method
 from m2msched.core.scenario import Scenario
-from m2msched.inputs import limits
-from m2msched.inputs.document import fingerprint
-from m2msched.inputs.loading import ScenarioSource, load_scenario, source_name
-from m2msched.inputs.notes import note
-from m2msched.inputs.options import check_choice, whole_number
-from m2msched.inputs.validity import check_form
-from m2msched.outputs.files import PathLike, make_folder, staged, write_csv
-from m2msched.outputs.progress import OnProgress, quiet
-from m2msched.outputs.records import Record, provenance, write_record
+from m2msched.results.records import Record, provenance, write_record
+from m2msched.scenarios.document import fingerprint
+from m2msched.scenarios.loading import ScenarioSource, load_scenario, source_name
+from m2msched.scenarios.validity import check_form
 from m2msched.simulation.experiment import PACKETS, check_policy
 from m2msched.solving.centralized import check_method_fits
+from m2msched.storage.files import PathLike, make_folder, staged, write_csv
 from m2msched.studies.journal import Journal
 from m2msched.studies.parameters import find_parameter
 from m2msched.studies.points import LATENCY_KEYS, Survey, SweepPoint
 from m2msched.studies.ranges import Values, read_scale
 from m2msched.studies.workers import work_through, worker_count
+from m2msched.text import limits
+from m2msched.text.notes import note
+from m2msched.text.options import check_choice, whole_number
+from m2msched.text.progress import OnProgress, quiet
 
 _WHICH = ("curve", "method", "allocation", "policy")
 _WORTH = ("status", "utility", "log_utility", "log_utility_ci95", "gap", "bound")

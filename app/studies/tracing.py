@@ -5,13 +5,13 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from m2msched.core.errors import InputError
-from m2msched.inputs.options import whole_number
-from m2msched.outputs.files import PathLike, make_folder, write_text
-from m2msched.outputs.frame_log import FRAME_LOG, read_frames
-from m2msched.outputs.records import Record, provenance, write_record
-from m2msched.outputs.sequence import LANES, TURNS, Diagram, diagram_of
 from m2msched.protocol.codec import BadFrame
+from m2msched.results.records import Record, provenance, write_record
+from m2msched.results.sequence import LANES, TURNS, Diagram, diagram_of
+from m2msched.storage.files import PathLike, make_folder, write_text
+from m2msched.storage.frame_log import FRAME_LOG, read_frames
 from m2msched.studies.diagrams import as_mermaid, as_text
+from m2msched.text.options import whole_number
 
 
 @dataclass(frozen=True)

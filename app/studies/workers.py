@@ -16,7 +16,7 @@ from contextlib import ExitStack, suppress
 from queue import SimpleQueue
 from typing import IO, Any, TypeVar
 
-from m2msched.inputs.options import whole_number
+from m2msched.text.options import whole_number
 
 Key = TypeVar("Key")
 Job = TypeVar("Job")

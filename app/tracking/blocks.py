@@ -8,7 +8,7 @@ import numpy as np
 
 from m2msched.core.fading import drifting, rayleigh
 from m2msched.core.scenario import Scenario
-from m2msched.inputs.conditions import Measurements
+from m2msched.tracking.measurements import Measurements
 
 _DEAD_LINK = 1e-9
 """A gain or rate of zero is taken as this, so that loads and air times stay finite."""

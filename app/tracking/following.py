@@ -10,18 +10,18 @@ import numpy as np
 from m2msched.core.conditions import Conditions
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import Scenario
-from m2msched.inputs.conditions import read_conditions
-from m2msched.inputs.loading import ScenarioSource, load_scenario, source_name
-from m2msched.inputs.options import number, whole_number
-from m2msched.outputs.files import PathLike, make_folder, staged
-from m2msched.outputs.plans import list_subcarriers
-from m2msched.outputs.progress import OnProgress, quiet
-from m2msched.outputs.records import write_record
+from m2msched.results.plans import list_subcarriers
+from m2msched.results.records import write_record
+from m2msched.scenarios.loading import ScenarioSource, load_scenario, source_name
 from m2msched.solving.hosting import hosting
 from m2msched.solving.scoring import by_class
 from m2msched.solving.settings import RunOptions, Settings
+from m2msched.storage.files import PathLike, make_folder, staged
+from m2msched.text.options import number, whole_number
+from m2msched.text.progress import OnProgress, quiet
 from m2msched.tracking.blocks import Blocks
 from m2msched.tracking.lookup_table import read_lookup
+from m2msched.tracking.measurements import read_conditions
 from m2msched.tracking.outage import OutageCount
 from m2msched.tracking.results import Block, Strategy, Tracking, write_blocks
 from m2msched.tracking.strategies import Afresh, Never, OnChange, Score, Step

@@ -14,15 +14,14 @@ from m2msched.core.conditions import Conditions
 from m2msched.core.errors import InfeasibleError, InputError
 from m2msched.core.presets import Preset, Presets
 from m2msched.core.scenario import Scenario
-from m2msched.inputs.document import fingerprint, scenario_from_document
-from m2msched.inputs.loading import ScenarioSource, load_scenario, source_name
-from m2msched.inputs.options import number, whole_number
-from m2msched.inputs.validity import is_whole
-from m2msched.outputs.files import PathLike, file_in, make_folder, write_text
-from m2msched.outputs.plans import check_preemption, list_mix, read_mix
-from m2msched.outputs.progress import OnProgress, quiet
-from m2msched.outputs.records import Record, provenance, read_record
+from m2msched.results.plans import check_preemption, list_mix, read_mix
+from m2msched.results.records import Record, provenance, read_record
+from m2msched.scenarios.document import fingerprint, scenario_from_document
+from m2msched.scenarios.loading import ScenarioSource, load_scenario, source_name
 from m2msched.solving.limits import check_solve_fits
+from m2msched.storage.files import PathLike, file_in, make_folder, write_text
+from m2msched.text.options import is_whole, number, whole_number
+from m2msched.text.progress import OnProgress, quiet
 
 LOOKUP_FILE = "lookup.json"
 

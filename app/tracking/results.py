@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
 from m2msched.core.scenario import Scenario
-from m2msched.outputs.files import write_csv
-from m2msched.outputs.records import Record, provenance
+from m2msched.results.records import Record, provenance
+from m2msched.storage.files import write_csv
 from m2msched.tracking.outage import Outage
 
 Strategy: TypeAlias = Literal["never", "on-change", "afresh"]

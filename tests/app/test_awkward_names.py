@@ -14,7 +14,7 @@ import m2msched
 from m2msched.cli import terminal
 from m2msched.figures.curves import shortened
 from m2msched.figures.style import figure
-from m2msched.outputs.records import provenance
+from m2msched.results.records import provenance
 
 CLASSES, NODES = AWKWARD_CLASSES, AWKWARD_NODES
 FIRST = [f"priority:{name}" for name in CLASSES]

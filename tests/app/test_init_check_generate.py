@@ -9,7 +9,7 @@ from m2msched import InputError, check, generate, load_scenario
 from m2msched.core.exact import optimum
 from m2msched.core.latency import Queues
 from m2msched.core.orders import ServerQueue
-from m2msched.inputs.document import fingerprint
+from m2msched.scenarios.document import fingerprint
 
 
 def edit(path, old, new):

@@ -20,7 +20,7 @@ from networks import (
 
 import m2msched
 from m2msched.actors.backend import LocalBackend
-from m2msched.outputs.frame_log import read_frames
+from m2msched.storage.frame_log import read_frames
 
 EXCHANGES = ["alpha", "gamma", "price"]
 

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 from m2msched import InfeasibleError, InputError, InputNote, load_scenario, make_scenario
-from m2msched.inputs.deadlines import deadlines
-from m2msched.inputs.document import fingerprint, scenario_from_document, scenario_to_document
-from m2msched.inputs.loading import BUNDLED
-from m2msched.inputs.schema import json_schema
+from m2msched.scenarios.deadlines import deadlines
+from m2msched.scenarios.document import fingerprint, scenario_from_document, scenario_to_document
+from m2msched.scenarios.loading import BUNDLED
+from m2msched.scenarios.schema import json_schema
 
 ROOT = Path(__file__).parents[2]
 HEAD = """
@@ -236,8 +236,8 @@ def test_the_published_schema_is_current_and_fits_the_shipped_files():
     schema = json.loads((ROOT / "docs/schemas/scenario.schema.json").read_text(encoding="utf-8"))
     assert schema == json_schema()
     for path in [
-        *(files("m2msched") / "scenarios" / f"{name}.toml" for name in BUNDLED),
-        files("m2msched.inputs") / "templates" / "scenario.toml",
+        *(files("m2msched.scenarios") / "bundled" / f"{name}.toml" for name in BUNDLED),
+        files("m2msched.scenarios") / "templates" / "scenario.toml",
         *(ROOT / "tests/reference").glob("*.toml"),
     ]:
         jsonschema.validate(tomllib.loads(path.read_text(encoding="utf-8")), schema)

@@ -14,8 +14,8 @@ from samples.make import RUN, SWEEP, make_results
 from samples.schemas import FOLDER as SCHEMAS
 
 import m2msched
-from m2msched.inputs.document import fingerprint
 from m2msched.reporting.formats import RECORDS, json_schema
+from m2msched.scenarios.document import fingerprint
 
 SCENARIO = SAMPLES / "scenario.toml"
 QUICK = [command for command in RECORDS if command != "paper"]

@@ -5,12 +5,12 @@ from pathlib import Path
 import pytest
 
 import m2msched
-from m2msched.inputs.document import fingerprint
-from m2msched.inputs.units import RATE, TRAFFIC
+from m2msched.scenarios.document import fingerprint
 from m2msched.studies.parameters import find_parameter
 from m2msched.studies.ranges import read_scale
+from m2msched.text.units import RATE, TRAFFIC
 
-BUNDLED = Path(m2msched.__file__).parent / "scenarios"
+BUNDLED = Path(m2msched.__file__).parent / "scenarios" / "bundled"
 ALONE, FIXED, SHARED = "single-server", "four-aggregators", "smart-metering"
 
 

@@ -5,10 +5,10 @@ import openpyxl
 import pytest
 
 from m2msched import InputError, InputNote
-from m2msched.inputs import limits
-from m2msched.inputs.tables import read_table
-from m2msched.inputs.units import RATE
-from m2msched.outputs.files import write_csv
+from m2msched.storage.files import write_csv
+from m2msched.tables.table import read_table
+from m2msched.text import limits
+from m2msched.text.units import RATE
 
 CLEAN = "name,gain\nplant,3.205\nZürich,0.5\n"
 

@@ -3,8 +3,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from m2msched import InputError
-from m2msched.inputs import units
-from m2msched.inputs.units import BANDWIDTH, DURATION, PLAIN, RATE, SIZE, TRAFFIC
+from m2msched.text import units
+from m2msched.text.units import BANDWIDTH, DURATION, PLAIN, RATE, SIZE, TRAFFIC
 
 SPELLINGS = [
     (SIZE, 2500, ["2500 B", "2500B", "2.5 kB", "2,5 KB", "20 kbit", "2 500 bytes", "2500 Octets"]),

@@ -3,8 +3,8 @@
 import json
 from pathlib import Path
 
-from m2msched.inputs.schema import json_schema as scenario_schema
 from m2msched.reporting.formats import RECORDS, json_schema
+from m2msched.scenarios.schema import json_schema as scenario_schema
 
 FOLDER = Path(__file__).parents[2] / "docs" / "schemas"
 

@@ -8,18 +8,18 @@ from operator import call
 from typing import Any, NamedTuple
 
 from m2msched.core.scenario import Scenario
-from m2msched.inputs.loading import load_scenario
-from m2msched.outputs.frame_log import read_frames
-from m2msched.outputs.progress import OnProgress
-from m2msched.outputs.result import Result, RunResult
-from m2msched.outputs.sequence import Diagram, diagram_of
+from m2msched.results.result import Result, RunResult
+from m2msched.results.sequence import Diagram, diagram_of
+from m2msched.scenarios.loading import load_scenario
 from m2msched.solving.centralized import solve
 from m2msched.solving.distributed import run
+from m2msched.storage.frame_log import read_frames
 from m2msched.studies.exchanges import Cost, overhead
 from m2msched.studies.paper.beyond import Beyond, beyond_the_paper
 from m2msched.studies.paper.samples import REPLICATIONS, Samples, replicate
 from m2msched.studies.parameters import find_parameter
 from m2msched.studies.workers import work_through
+from m2msched.text.progress import OnProgress
 
 PROPOSED, CENTRALIZED, DISTRIBUTED = "proposed", "centralized", "distributed"
 FAIR = {"WRR": "wrr", "WFS": "wfs", "max-weight": "max-weight"}

@@ -6,19 +6,19 @@ from typing import Any
 
 from m2msched.figures.curves import Chart, draw_chart
 from m2msched.figures.sequence import draw_sequence
-from m2msched.inputs import limits
-from m2msched.inputs.options import whole_number
-from m2msched.outputs.files import PathLike, make_folder, staged, write_csv
-from m2msched.outputs.progress import OnProgress, quiet
-from m2msched.outputs.records import Record, provenance, write_record
-from m2msched.outputs.sequence import Diagram
+from m2msched.results.records import Record, provenance, write_record
+from m2msched.results.sequence import Diagram
 from m2msched.simulation.experiment import PACKETS
+from m2msched.storage.files import PathLike, make_folder, staged, write_csv
 from m2msched.studies.paper.charts import charts_of
 from m2msched.studies.paper.exact_claims import exact_claims
 from m2msched.studies.paper.experiments import gather
 from m2msched.studies.paper.simulated_claims import simulated_claims
 from m2msched.studies.paper.verdicts import Claim
 from m2msched.studies.workers import worker_count
+from m2msched.text import limits
+from m2msched.text.options import whole_number
+from m2msched.text.progress import OnProgress, quiet
 
 _SEQUENCE = "05-sequence"
 _FEWEST_PACKETS = 10_000

@@ -12,7 +12,7 @@ from scipy.special import stdtrit
 
 from m2msched.core.arrays import Floats
 from m2msched.core.scenario import Scenario
-from m2msched.outputs.result import Result
+from m2msched.results.result import Result
 from m2msched.simulation.comparing import compare
 
 REPLICATIONS = 10

@@ -1,1 +1,0 @@
-"""Reading what users give: scenario files, tables and units."""

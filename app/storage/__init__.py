@@ -1,0 +1,1 @@
+"""Writing files safely, and the logs that a run keeps."""

@@ -1,0 +1,1 @@
+"""Reading a table of any kind, from CSV or a workbook."""

@@ -1,0 +1,52 @@
+"""A sheet's rows as one array of text, which takes 16 bytes for a short cell."""
+
+from itertools import islice
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.dtypes import StringDType
+
+from m2msched.core.arrays import Ints
+from m2msched.core.errors import InputError
+from m2msched.tables.headers import FORMULA_GUARDS
+from m2msched.tables.sheets import Sheet
+from m2msched.text import limits
+from m2msched.text.notes import note
+
+Cells: TypeAlias = np.ndarray[Any, Any]
+
+CHUNK = 512
+"""The rows that are Python lists at one time. With more, the garbage collector keeps sweeping."""
+
+
+def read_cells(sheet: Sheet, path: Path) -> tuple[Cells, Ints]:
+    """The rows that are not empty, with each cell trimmed, and the numbers of those rows."""
+    width, first, short = len(sheet.header), sheet.header_row + 1, 0
+    most = min(limits.TABLE_ROWS, limits.TABLE_CELLS // width)
+    blocks, numbers = [np.empty((0, width), StringDType())], [np.empty(0, np.int64)]
+    while chunk := list(islice(sheet.rows, CHUNK)):
+        if first + len(chunk) - sheet.header_row - 2 > most:
+            raise InputError(f"{path}: over the limit of {most:,} rows of this width. Split it.")
+        for number, row in enumerate(chunk, first):
+            if len(row) == width:
+                continue
+            if sheet.delimiter and any(map(str.strip, row[width:])):
+                raise InputError(
+                    f"{path}, row {number}: {len(row)} cells under a header of {width}. Put quotes "
+                    f"around any cell that holds {sheet.delimiter!r}, or add to the header."
+                )
+            if sheet.delimiter and any(map(str.strip, row)) and any(sheet.header[len(row) :]):
+                short = short or number
+            row[:] = row[:width] + [""] * (width - len(row))
+        block = np.strings.strip(np.array(chunk, StringDType()))
+        for at in zip(*np.nonzero(np.strings.startswith(block, "'")), strict=True):
+            if block[at].startswith(FORMULA_GUARDS):
+                block[at] = block[at][1:]
+        kept = (block != "").any(axis=1)
+        blocks.append(block if kept.all() else block[kept])
+        numbers.append(first + np.flatnonzero(kept))
+        first += len(chunk)
+    if short:
+        note(f"{path}, row {short}: fewer cells than the header. Those missing count as empty.")
+    return np.concatenate(blocks), np.concatenate(numbers)

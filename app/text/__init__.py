@@ -1,0 +1,1 @@
+"""Numbers, units, options and messages, as people write and read them."""

@@ -1,0 +1,152 @@
+"""Quantities with units, in their usual spellings. All come out in bytes, seconds and hertz."""
+
+import re
+import unicodedata
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+
+from m2msched.core.errors import InputError
+from m2msched.text.numerals import NUMBER, POINT, Marks, split_number
+from m2msched.text.problems import quoted
+
+_PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
+_PREFIXES |= {"kilo": 1e3, "mega": 1e6, "giga": 1e9, "tera": 1e12}
+_PREFIXES |= {"ki": 2.0**10, "mi": 2.0**20, "gi": 2.0**30, "ti": 2.0**40}
+_SECONDS = {
+    spelling: seconds
+    for spellings, seconds in {
+        "ns nsec nanosecond": 1e-9,
+        "us μs usec μsec microsecond": 1e-6,
+        "ms msec millisecond": 1e-3,
+        "s sec second": 1.0,
+        "min minute": 60.0,
+        "h hr hour": 3600.0,
+        "d day": 86400.0,
+        "wk week": 604800.0,
+    }.items()
+    for spelling in spellings.split()
+}
+_PREFIX = f"({'|'.join(_PREFIXES)})[ -]?"
+_DATA = re.compile(rf"{_PREFIX}(bits?|bytes?|octets?|b)", re.IGNORECASE)
+_PER = re.compile(r"(.*?) ?(?:/ ?|\bper )(.+)|(.+)ps", re.IGNORECASE)
+_DEVICES = re.compile(r"(?:[^\W\d]+ ?)??[,;]? ?\b(every|at) (.+)", re.IGNORECASE)
+
+
+def _seconds(unit: str) -> float | None:
+    word = unit.lower().rstrip(".")
+    return _SECONDS.get(word) or (_SECONDS.get(word.removesuffix("s")) if len(word) > 2 else None)
+
+
+def _ambiguous(unit: str, prefix: str, per: str) -> InputError:
+    stem = prefix.replace("m", "M")
+    return InputError(
+        f"the unit {unit!r} is ambiguous, as it may mean bits or bytes. "
+        f"Write {stem}bit{per} or {stem}B{per}."
+    )
+
+
+def _bytes(unit: str, per_second: bool = False) -> float | None:
+    if not (match := _DATA.fullmatch(unit)):
+        return None
+    prefix, word = match.groups()
+    # kbps and Mb/s are the field's spellings of bits. In a size, b is as often meant for bytes.
+    if (prefix + word == "mb") if per_second else (word == "b" or prefix + word == "mB"):
+        raise _ambiguous(unit, prefix, "/s" * per_second)
+    is_bits = word == "b" or word.lower().startswith("bit")
+    return _PREFIXES[prefix.lower()] / (8 if is_bits else 1)
+
+
+def _bytes_a_second(unit: str) -> float | None:
+    if not (match := _PER.fullmatch(unit)):
+        return None
+    if unit == "mbps":  # Nobody means millibits, or writes megabytes so.
+        return 1e6 / 8
+    if unit.endswith("BPS"):
+        raise _ambiguous(unit, unit.removesuffix("BPS"), "/s")
+    size, time = _bytes(match[1] or match[3] or "", True), _seconds(match[2] or "s")
+    return size / time if size and time else None
+
+
+def _hertz(unit: str) -> float | None:
+    match = re.fullmatch(rf"{_PREFIX}(?:hz|hertz)", unit.lower())
+    return _PREFIXES[match[1]] if match else None
+
+
+def _a_second(unit: str) -> float | None:
+    if unit.lower() in ("pps", "hz", "s^-1", "s-1", "s−1"):
+        return 1.0
+    match = re.fullmatch(r"(?:1|packets?|pkts?|messages?|msgs?)? ?(?:/ ?|per )(.+)", unit.lower())
+    time = _seconds(match[1]) if match else None
+    return 1 / time if time else None
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A kind of quantity, and the units in which it may be written."""
+
+    example: str
+    scales: Callable[[str], float | None]
+    needs_unit: bool = False
+
+    @lru_cache(maxsize=256)  # noqa: B019 (the instances live for ever)
+    def scale(self, unit: str) -> float:
+        """What one of `unit` is worth."""
+        if not unit:
+            if self.needs_unit:
+                raise InputError(f'the unit is missing. Write it as in "{self.example}".')
+            return 1.0
+        scale = self.scales(" ".join(unicodedata.normalize("NFKC", unit).split()))
+        if scale is None:
+            raise InputError(f'unknown unit {quoted(unit)}. Write it as in "{self.example}".')
+        return scale
+
+    def parse(self, text: str, marks: Marks = POINT, unit: str = "") -> float:
+        """Read a number and its unit. `unit` is that of a number which has none of its own."""
+        value, own_unit = split_number(text, marks)
+        return value * self.scale(own_unit or unit)
+
+
+class _Traffic(Quantity):
+    """Packets a second, also as "1700 devices, every 15 min" and as sums of such terms."""
+
+    def parse(self, text: str, marks: Marks = POINT, unit: str = "") -> float:
+        terms = re.split(r"(?<=[^eE\s])\s*\+", text[:2000])
+        return sum(self._term(term, marks, unit) for term in terms)
+
+    def _term(self, text: str, marks: Marks, unit: str) -> float:
+        count, rest = split_number(text, marks)
+        each = 1.0
+        if not (match := _DEVICES.fullmatch(" ".join(rest.split()))):
+            each = self.scale(rest or unit)
+        elif match[1].lower() == "at":
+            each = FREQUENCY.parse(match[2], marks)
+        else:
+            interval = match[2] if re.match(NUMBER, match[2]) else f"1 {match[2]}"
+            if (seconds := INTERVAL.parse(interval, marks)) <= 0:
+                raise InputError(f"the interval in {quoted(text)} must be more than 0. Correct it.")
+            each = 1 / seconds
+        if min(count, each) < 0:
+            raise InputError(f"{quoted(text)} is negative. Give 0 or more.")
+        return count * each
+
+
+PLAIN = Quantity("12.5", lambda unit: None)
+SIZE = Quantity("2500 B", _bytes, needs_unit=True)
+BYTES = Quantity("2500 B", _bytes)
+"""A size where a bare number is known to be bytes, as in a trace."""
+RATE = Quantity("4 Mbps", _bytes_a_second, needs_unit=True)
+BANDWIDTH = Quantity("15 kHz", _hertz, needs_unit=True)
+DURATION = Quantity("50 ms", _seconds)
+INTERVAL = Quantity("15 min", _seconds, needs_unit=True)
+FREQUENCY = Quantity("4 /s", _a_second)
+DECIBELS = Quantity("10 dB", {"dB": 1.0, "db": 1.0, "DB": 1.0, "Db": 1.0}.get, needs_unit=True)
+TRAFFIC = _Traffic('0.5", "30/min" or "1700 devices, every 15 min', _a_second)
+
+
+def parse_duration(text: str | float) -> float:
+    """Seconds, from "50 ms" or "15 min". A bare number is seconds."""
+    seconds = DURATION.parse(text if isinstance(text, str) else str(text))
+    if seconds < 0:
+        raise InputError(f"{quoted(text)} is negative. Give a duration of 0 or more.")
+    return seconds
