@@ -18,15 +18,15 @@ _MOST_ROWS = 20
 
 
 def check(scenario: ScenarioArgument, as_json: Json = False) -> None:
-    """List all of a scenario's faults, and show each node's load."""
+    """List all of a scenario's problems, and show each node's load."""
     with progress():  # A large table takes seconds to read.
         found = m2msched.check(scenario)
     if as_json:
         print_json(found.to_dict())
     else:
         _show(found)
-    for fault in found.faults:
-        complain(fault)
+    for problem in found.faults:
+        complain(problem)
     if not found.ok:
         raise typer.Exit(BAD_INPUT)
 
@@ -56,4 +56,4 @@ def _show(found: "Check") -> None:
     print_table(title, header, rows)
     if found.ok:
         spare = "" if found.spare is None else f" Spare subcarriers: {found.spare:,}."
-        say(f"{found.name} has no faults, and every queue can be stable.{spare}")
+        say(f"{found.name} has no problems, and every queue can be stable.{spare}")

@@ -15,7 +15,7 @@ from m2msched.tables.headers import folded, lacking
 from m2msched.tables.table import read_table
 from m2msched.text import units
 from m2msched.text.notes import note
-from m2msched.text.problems import Faults, quoted
+from m2msched.text.problems import Problems, quoted
 
 LINKS = {"rate": units.RATE, "gain": units.PLAIN, "snr": units.DECIBELS}
 _TOTALS = ("total", "totals", "total:", "grand total", "sum", "all")
@@ -34,12 +34,12 @@ class Aggregators(NamedTuple):
 
 
 def check_links(
-    faults: Faults, given: Mapping[str, Flags], shared: bool, place: Callable[[int], str]
+    problems: Problems, given: Mapping[str, Flags], shared: bool, place: Callable[[int], str]
 ) -> None:
     """Record the aggregators that lack the right one of LINKS, for a `shared` spectrum or not."""
 
     def refuse(bad: Flags, problem: str) -> None:
-        faults.add_each(bad, lambda at: (place(at), problem))
+        problems.add_each(bad, lambda at: (place(at), problem))
 
     rate, gain, snr = (given[key] for key in LINKS)
     if shared:
@@ -71,19 +71,19 @@ def from_table(path: Path, classes: Sequence[str], shared: bool) -> Aggregators:
         raise InputError(
             f"{path}: the class {quoted(min(clashes))} has the name of another column. Rename it."
         )
-    table, faults = read_table(path, ["name"], [*LINKS, *classes, *counts]), Faults()
+    table, problems = read_table(path, ["name"], [*LINKS, *classes, *counts]), Problems()
 
     def column(key: str, kind: units.Quantity, blank: float) -> Floats:
         values = np.full(len(table), blank)
         if key in table:
-            with faults.gathering():
+            with problems.gathering():
                 values = table.numbers(key, kind, blank)
                 if key == "snr":
                     problem = f"is out of range. Keep within ±{MOST_DECIBELS} dB."
                     table.refuse(abs(values) > MOST_DECIBELS, key, problem)
                     return 10 ** (values / 10)
                 zero = key != "rate"
-                faults.add_each(
+                problems.add_each(
                     out_of_range(values, zero) & ~np.isnan(values),
                     lambda row: (table.place(row, key), range_problem(values[row], zero)),
                 )
@@ -91,7 +91,7 @@ def from_table(path: Path, classes: Sequence[str], shared: bool) -> Aggregators:
 
     names = table.texts("name")
     for bad, problem in name_problems(names, SERVER):
-        with faults.gathering():
+        with problems.gathering():
             table.refuse(bad, "name", problem)
     rate, gain, snr = (column(key, kind, np.nan) for key, kind in LINKS.items())
     arrivals = np.column_stack([column(name, units.TRAFFIC, 0.0) for name in classes])
@@ -99,19 +99,19 @@ def from_table(path: Path, classes: Sequence[str], shared: bool) -> Aggregators:
     if any(key in table for key in LINKS):
         absent = np.zeros(len(table), np.bool_)
         given = {key: ~table.blank(key) if key in table else absent for key in LINKS}
-        check_links(faults, given, shared, lambda row: f"{path}, row {table.row_numbers[row]}")
+        check_links(problems, given, shared, lambda row: f"{path}, row {table.row_numbers[row]}")
     else:
-        faults.add(str(path), lacking("gain" if shared else "rate", table.ignored))
+        problems.add(str(path), lacking("gain" if shared else "rate", table.ignored))
     for name, count in zip(classes, counts, strict=True):
         if name in table or count in table:
             continue
         if table.ignored:  # A misspelt class must not pass for an extra column, its traffic lost.
-            faults.add(str(path), lacking(name, table.ignored))
+            problems.add(str(path), lacking(name, table.ignored))
         else:
             note(f"{path}: no column for the class {quoted(name)}, so it has no traffic.")
     if folded(names[-1]) in _TOTALS:
         traffic = np.hstack([arrivals, devices])
         if len(names) > 1 and np.allclose(traffic[-1], traffic[:-1].sum(axis=0), rtol=1e-2, atol=0):
-            faults.add(table.place(len(table) - 1, "name"), "a row of totals. Remove it.")
-    faults.stop()
+            problems.add(table.place(len(table) - 1, "name"), "a row of totals. Remove it.")
+    problems.stop()
     return Aggregators(names, rate, gain, snr, arrivals, devices)

@@ -9,7 +9,7 @@ from m2msched.core.scenario import SERVER, Scenario
 from m2msched.scenarios.deadlines import deadlines
 from m2msched.scenarios.loading import ScenarioSource, load_scenario, source_name
 from m2msched.scenarios.validity import check_stability, server_load
-from m2msched.text.problems import Faults
+from m2msched.text.problems import Problems
 
 
 @dataclass(frozen=True)
@@ -34,20 +34,20 @@ class Check:
 
 
 def check(scenario: ScenarioSource) -> Check:
-    """List a scenario's faults, where `load_scenario` would raise them, and find its loads."""
-    faults, network = Faults(), None
-    with faults.gathering():
+    """List a scenario's problems, where `load_scenario` would raise them, and find its loads."""
+    problems, network = Problems(), None
+    with problems.gathering():
         network = load_scenario(scenario, feasible=False)
         check_stability(network, source_name(scenario))
     if network is None:
-        return Check(ok=False, faults=faults.found)
+        return Check(ok=False, faults=problems.found)
     fewest, spare = None, None
     if network.spectrum:
         fewest = dict(zip(network.aggregators, network.fewest.tolist(), strict=True))
         spare = network.spectrum.subcarriers - sum(fewest.values())
     return Check(
-        not faults.found,
-        faults.found,
+        not problems.found,
+        problems.found,
         network.name,
         _classes(network),
         _loads(network),

@@ -25,40 +25,40 @@ from m2msched.scenarios.sizes import SIZE_CV
 from m2msched.scenarios.validity import check_form, check_names
 from m2msched.text import limits
 from m2msched.text.decoding import decode, read_bytes
-from m2msched.text.problems import Faults, quoted
+from m2msched.text.problems import Problems, quoted
 
-_MOST_FAULTS = 100
+_MOST_PROBLEMS = 100
 
 
 def read_scenario_file(path: Path) -> Scenario:
-    """A well-formed scenario, or an error that lists the faults of the file and of its table."""
-    data, faults = _parse(path), Faults()
-    # The names are taken as they stand, so that a fault in one section hides none in another.
+    """A well-formed scenario, or an error that lists the problems of the file and of its table."""
+    data, problems = _parse(path), Problems()
+    # The names are taken as they stand, so that a problem in one section hides none in another.
     classes = _names(data, "class")
     try:
         file = ScenarioFile.model_validate(data, context=classes)
     except ValidationError as invalid:
-        for error in invalid.errors()[:_MOST_FAULTS]:
-            faults.add(", ".join([str(path), *place_of(error["loc"], data)]), problem_of(error))
-        if (unlisted := invalid.error_count() - _MOST_FAULTS) > 0:
-            faults.add(str(path), f"there are {unlisted:,} more faults. Mend these first.")
-    check_names(faults, str(path), "class", classes)
-    check_names(faults, str(path), "aggregator", _names(data, "aggregator"))
+        for error in invalid.errors()[:_MOST_PROBLEMS]:
+            problems.add(", ".join([str(path), *place_of(error["loc"], data)]), problem_of(error))
+        if (unlisted := invalid.error_count() - _MOST_PROBLEMS) > 0:
+            problems.add(str(path), f"there are {unlisted:,} more problems. Mend these first.")
+    check_names(problems, str(path), "class", classes)
+    check_names(problems, str(path), "aggregator", _names(data, "aggregator"))
     shared = "spectrum" in data
     sections = _sections(data, "aggregator")
     check_links(
-        faults,
+        problems,
         {key: np.array([key in section for section in sections], bool) for key in LINKS},
         shared,
         lambda at: f"{path}, aggregator {quoted(sections[at].get('name', at + 1))}",
     )
     table, nodes = data.get("aggregators"), None
     if isinstance(table, str) and "aggregator" in data:
-        faults.add(str(path), "has both a table of aggregators and [[aggregator]]. Keep one.")
+        problems.add(str(path), "has both a table of aggregators and [[aggregator]]. Keep one.")
     elif isinstance(table, str) and 0 < len(classes) <= limits.CLASSES:
-        with faults.gathering():
+        with problems.gathering():
             nodes = from_table(path.parent / table.replace("\\", "/"), classes, shared)
-    faults.stop()
+    problems.stop()
     scenario = _assemble(file, nodes or from_sections(file.aggregator, classes), path)
     check_form(scenario, str(path))
     return scenario
@@ -110,23 +110,23 @@ def _classes(file: ScenarioFile) -> Classes:
 
 
 def _assemble(file: ScenarioFile, nodes: Aggregators, path: Path) -> Scenario:
-    faults, classes, direct = Faults(), _classes(file), file.server.arrivals
+    problems, classes, direct = Problems(), _classes(file), file.server.arrivals
     spectrum, gains = None, None
     if file.spectrum is not None:
         by_gain, snr = ~np.isnan(nodes.gain), file.spectrum.snr or 1.0
         if by_gain.any() and file.spectrum.snr is None:
-            faults.add(f"{path}, spectrum, snr", 'missing, but gains need it. Add it, as "10 dB".')
+            problems.add(f"{path}, spectrum, snr", 'missing, but gains need it. Add it, as "10 dB".')
         spectrum = Spectrum(file.spectrum.subcarriers, file.spectrum.bandwidth, snr)
         gains = np.where(by_gain, nodes.gain, nodes.snr / snr)
     if nodes.names and direct is not None:
-        faults.add(f"{path}, server, arrivals", "only for a server with no aggregators. Remove it.")
+        problems.add(f"{path}, server, arrivals", "only for a server with no aggregators. Remove it.")
     if not nodes.names and direct is None:
-        faults.add(str(path), "no traffic. Add [[aggregator]] sections, or arrivals to [server].")
+        problems.add(str(path), "no traffic. Add [[aggregator]] sections, or arrivals to [server].")
     for entry, counts in zip(file.classes, nodes.devices.T, strict=True):
         if entry.every is None and counts.any():
             place = f"{path}, class {quoted(entry.name)}, every"
-            faults.add(place, 'missing, but device counts need it. Add it, as "15 min".')
-    faults.stop()
+            problems.add(place, 'missing, but device counts need it. Add it, as "15 min".')
+    problems.stop()
     intervals: Floats = np.array([entry.every or np.inf for entry in file.classes])
     return Scenario(
         name=file.name or path.stem,

@@ -12,7 +12,7 @@ from m2msched.core.errors import InfeasibleError, InputError
 from m2msched.core.scenario import SERVER, Scenario
 from m2msched.text import limits
 from m2msched.text.options import is_whole
-from m2msched.text.problems import Faults, quoted, repeats, suggestion
+from m2msched.text.problems import Problems, quoted, repeats, suggestion
 
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 
@@ -46,20 +46,20 @@ def name_problems(names: Sequence[str], reserved: str | None = None) -> list[tup
     return problems
 
 
-def check_names(faults: Faults, where: str, kind: str, names: Sequence[str]) -> None:
+def check_names(problems: Problems, where: str, kind: str, names: Sequence[str]) -> None:
     """Record what is wrong with the names of the classes, or of the aggregators."""
     for bad, problem in name_problems(names, SERVER if kind == "aggregator" else None):
 
         def describe(at: int, problem: str = problem) -> tuple[str, str]:
             return f"{where}, {kind} {at + 1}", f"the name {quoted(names[at])} {problem}"
 
-        faults.add_each(bad, describe)
+        problems.add_each(bad, describe)
 
 
 def check_form(scenario: Scenario, where: str) -> None:
     """Raise InputError unless the scenario is well formed. `where` names its source."""
     _check_structure(scenario, where)
-    faults, classes, spectrum = Faults(), scenario.classes, scenario.spectrum
+    problems, classes, spectrum = Problems(), scenario.classes, scenario.spectrum
     names = {"class": classes.names, "aggregator": scenario.aggregators}
 
     def check(key: str, values: Floats | float | None, *axes: str, zero: bool = False) -> None:
@@ -68,7 +68,7 @@ def check_form(scenario: Scenario, where: str) -> None:
         array, shape = np.asarray(values), tuple(len(names[axis]) for axis in axes)
         if array.shape != shape or array.dtype.kind not in "fi":
             wanted = f"one number for each {' and '.join(axes)}" if axes else "one number"
-            faults.add(f"{where}, {key}", f"has the shape {array.shape}. Give {wanted}, {shape}.")
+            problems.add(f"{where}, {key}", f"has the shape {array.shape}. Give {wanted}, {shape}.")
             return
 
         def describe(flat: int) -> tuple[str, str]:
@@ -76,10 +76,10 @@ def check_form(scenario: Scenario, where: str) -> None:
             owners = [f"{axis} {quoted(names[axis][at])}" for axis, at in indices]
             return ", ".join([where, *owners, key]), range_problem(array.flat[flat], zero)
 
-        faults.add_each(out_of_range(array, zero), describe)
+        problems.add_each(out_of_range(array, zero), describe)
 
     for kind, own in names.items():
-        check_names(faults, where, kind, own)
+        check_names(problems, where, kind, own)
     check("size", classes.size, "class")
     check("size_cv", classes.cv, "class", zero=True)
     check("a", classes.a, "class")
@@ -93,33 +93,33 @@ def check_form(scenario: Scenario, where: str) -> None:
     if spectrum:
         check("bandwidth", spectrum.bandwidth)
         check("snr", spectrum.snr)
-    faults.stop()
+    problems.stop()
     if not scenario.totals.any():
         raise InputError(f"{where}: there is no traffic at all. Give some class arrivals above 0.")
 
 
 def _check_structure(scenario: Scenario, where: str) -> None:
-    faults, spectrum, count = Faults(), scenario.spectrum, len(scenario.aggregators)
+    problems, spectrum, count = Problems(), scenario.spectrum, len(scenario.aggregators)
     if {type(scenario.name), *map(type, scenario.classes.names + scenario.aggregators)} != {str}:
-        faults.add(where, "a name is not text. Give every name as a string.")
+        problems.add(where, "a name is not text. Give every name as a string.")
     if not 1 <= len(scenario.classes) <= limits.CLASSES:
-        faults.add(where, f"{len(scenario.classes):,} classes. Give 1 to {limits.CLASSES}.")
+        problems.add(where, f"{len(scenario.classes):,} classes. Give 1 to {limits.CLASSES}.")
     if count > limits.AGGREGATORS:
-        faults.add(where, f"{count:,} aggregators. Give at most {limits.AGGREGATORS:,}.")
+        problems.add(where, f"{count:,} aggregators. Give at most {limits.AGGREGATORS:,}.")
     if scenario.preemption not in get_args(Preemption):
         hint = suggestion(str(scenario.preemption), get_args(Preemption))
-        faults.add(f"{where}, preemption", f"{quoted(scenario.preemption)} is unknown. {hint}")
+        problems.add(f"{where}, preemption", f"{quoted(scenario.preemption)} is unknown. {hint}")
     if bool(count) == (scenario.server_arrivals is not None):
-        faults.add(where, "give either aggregators, or arrivals at the server alone.")
+        problems.add(where, "give either aggregators, or arrivals at the server alone.")
     if spectrum is None:
         if scenario.gains is not None or scenario.rates is None:
-            faults.add(where, "give each aggregator a link rate, or a gain and a spectrum.")
+            problems.add(where, "give each aggregator a link rate, or a gain and a spectrum.")
     elif not count or scenario.gains is None or scenario.rates is not None:
-        faults.add(where, "a spectrum needs aggregators with gains, and no fixed link rates.")
+        problems.add(where, "a spectrum needs aggregators with gains, and no fixed link rates.")
     elif not is_whole(spectrum.subcarriers, 1, limits.SUBCARRIERS):
         problem = f"is {quoted(spectrum.subcarriers)}. Give a whole number from 1"
-        faults.add(f"{where}, subcarriers", f"{problem} to {limits.SUBCARRIERS:,}.")
-    faults.stop()
+        problems.add(f"{where}, subcarriers", f"{problem} to {limits.SUBCARRIERS:,}.")
+    problems.stop()
 
 
 def server_load(scenario: Scenario) -> float:
@@ -129,7 +129,7 @@ def server_load(scenario: Scenario) -> float:
 
 def check_stability(scenario: Scenario, where: str) -> None:
     """Raise InfeasibleError unless every queue can have a load below 1."""
-    faults = Faults()
+    problems = Problems()
     full = 1 - 1e-12  # A load of exactly 1 can round to just under it.
 
     def overload(load: float, rate: float) -> str:
@@ -142,21 +142,21 @@ def check_stability(scenario: Scenario, where: str) -> None:
         return f"{where}, aggregator {quoted(scenario.aggregators[at])}"
 
     if (load := server_load(scenario)) >= full:
-        faults.add(f"{where}, server", overload(load, scenario.server_rate))
+        problems.add(f"{where}, server", overload(load, scenario.server_rate))
     links = scenario.links
     if scenario.spectrum is None:
         loads = scenario.offered / links
-        faults.add_each(loads >= full, lambda at: (aggregator(at), overload(loads[at], links[at])))
+        problems.add_each(loads >= full, lambda at: (aggregator(at), overload(loads[at], links[at])))
     elif (dead := links < limits.SMALLEST).any():
-        faults.add_each(
+        problems.add_each(
             dead, lambda at: (aggregator(at), "its link carries nothing. Raise its gain.")
         )
     elif (needed := scenario.fewest.sum(dtype=float)) > scenario.spectrum.subcarriers:
         neediest = int(scenario.fewest.argmax())
-        faults.add(
+        problems.add(
             f"{where}, spectrum",
             f"{scenario.spectrum.subcarriers} subcarriers are too few. Stable links need "
             f"{needed:.0f}, of which {quoted(scenario.aggregators[neediest])} takes "
             f"{scenario.fewest[neediest]}. Add subcarriers, or lower the traffic.",
         )
-    faults.stop(InfeasibleError)
+    problems.stop(InfeasibleError)

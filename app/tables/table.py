@@ -16,7 +16,7 @@ from m2msched.tables.sheets import open_sheet
 from m2msched.tables.timestamps import Clock, are_moments, iso_seconds
 from m2msched.text.notes import note
 from m2msched.text.numerals import POINT, Marks, marks_shown
-from m2msched.text.problems import Faults, quoted, suggestion
+from m2msched.text.problems import Problems, quoted, suggestion
 from m2msched.text.units import DURATION, PLAIN, Quantity
 
 _SAMPLE = 5000
@@ -168,11 +168,11 @@ class Table:
         self._refuse(self.blank(column), column, lambda _: "the cell is empty. Fill it in.")
 
     def _refuse(self, bad: Flags, column: str, problem: Callable[[str], str]) -> None:
-        faults = Faults()
-        faults.add_each(
+        problems = Problems()
+        problems.add_each(
             bad, lambda row: (self.place(row, column), problem(self._cells(column)[row]))
         )
-        faults.stop()
+        problems.stop()
 
 
 def _all_bare(cells: Cells) -> bool:
@@ -185,12 +185,12 @@ def read_table(
     """Read a table that has all the `required` columns and at least one row."""
     path, expected = Path(path), Expected([*required, *optional])
     sheet = open_sheet(path, expected.count)
-    place, faults = f"{path}, row {sheet.header_row}", Faults()
+    place, problems = f"{path}, row {sheet.header_row}", Problems()
     columns, ignored = expected.find(sheet.header, place)
     for name in required:
         if name not in columns:
-            faults.add(place, lacking(name, ignored))
-    faults.stop()
+            problems.add(place, lacking(name, ignored))
+    problems.stop()
     cells, numbers = read_cells(sheet, path)
     if not len(cells):
         raise InputError(f"{place}: there are no rows under this header. Add some.")

@@ -1,4 +1,4 @@
-"""Telling users what is wrong with their input: all of it at once, each fault with its place."""
+"""Telling users what is wrong with their input: all of it at once, each problem with its place."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -11,17 +11,17 @@ from m2msched.core.arrays import Flags
 from m2msched.core.errors import InputError
 
 MOST_OF_A_KIND = 10
-"""How many cases of one fault are spelled out. The rest are counted."""
+"""How many cases of one problem are spelled out. The rest are counted."""
 
 
-class Faults:
-    """Collects faults, so that one run tells of them all. Each is a line of the error."""
+class Problems:
+    """Collects problems, so that one run tells of them all. Each is a line of the error."""
 
     def __init__(self) -> None:
         self.found: list[str] = []
 
     def add(self, place: str, problem: str) -> None:
-        """Record one fault."""
+        """Record one problem."""
         self.found.append(f"{place}: {problem}".replace("\n", "\\n"))
 
     def add_each(self, bad: Flags, describe: Callable[[int], tuple[str, str]]) -> None:
@@ -34,14 +34,14 @@ class Faults:
 
     @contextmanager
     def gathering(self) -> Iterator[None]:
-        """Record the faults that the block raises, and go on after it."""
+        """Record the problems that the block raises, and go on after it."""
         try:
             yield
         except InputError as error:
             self.found += str(error).split("\n")
 
     def stop(self, kind: type[InputError] = InputError) -> None:
-        """Raise the faults, if there are any."""
+        """Raise the problems, if there are any."""
         if self.found:
             raise kind("\n".join(self.found))
 

@@ -14,7 +14,7 @@ from m2msched.scenarios.schema import MOST_DECIBELS
 from m2msched.scenarios.validity import out_of_range, range_problem
 from m2msched.tables.table import Table, read_table
 from m2msched.text import units
-from m2msched.text.problems import Faults, quoted, suggestion
+from m2msched.text.problems import Problems, quoted, suggestion
 
 _OWN_COLUMNS = ("time", "aggregator", "class", "arrivals", *LINKS)
 
@@ -86,12 +86,12 @@ def _check_header(table: Table, classes: list[str]) -> None:
 def _amounts(table: Table, column: str, kind: units.Quantity) -> Floats:
     if column not in table:
         return np.full(len(table), np.nan)
-    values, faults = table.numbers(column, kind, np.nan), Faults()
-    faults.add_each(
+    values, problems = table.numbers(column, kind, np.nan), Problems()
+    problems.add_each(
         out_of_range(values, zero=True) & ~np.isnan(values),
         lambda row: (table.place(row, column), range_problem(values[row], zero=True)),
     )
-    faults.stop()
+    problems.stop()
     return values
 
 
