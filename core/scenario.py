@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from m2msched.core.arrays import Floats, Ints
-from m2msched.core.choices import Preemption
+from m2msched.core.arrays import Flags, Floats, Ints
+from m2msched.core.choices import Preemption, StormShape, Timing
 
 SERVER = "server"
 """The name of the AS, which no aggregator may take."""
@@ -14,7 +14,10 @@ SERVER = "server"
 
 @dataclass(frozen=True, eq=False)
 class Classes:
-    """The class table, which every node knows. Each array has one entry a class."""
+    """The class table, which every node knows. Each array has one entry a class.
+
+    An optional column is None where no class gives it.
+    """
 
     names: tuple[str, ...]
     size: Floats
@@ -23,9 +26,22 @@ class Classes:
     a: Floats
     b: Floats
     beta: Floats
+    on_time: Floats | None = None
+    """The share of packets that must meet the deadline at every MA. NaN: the mean is judged."""
+    every: Floats | None = None
+    """The interval at which one device sends. NaN where the class gives none."""
+    timing: tuple[Timing, ...] | None = None
+    """When a device sends. None: all are random."""
+    spread: Floats | None = None
+    """How long after each mark an aligned device may send; 0 in the other classes."""
 
     def __len__(self) -> int:
         return len(self.names)
+
+    @cached_property
+    def timed(self) -> Flags:
+        """Which classes are periodic or aligned."""
+        return np.array([timing != "random" for timing in self.timing or ["random"] * len(self)])
 
     @cached_property
     def half_square(self) -> Floats:
@@ -46,10 +62,31 @@ class Spectrum:
     """Of one subcarrier, in hertz."""
     snr: float
     """As a ratio, not in decibels."""
+    snr_gap: float = 1.0
+    """The ratio by which a real modem falls short of Shannon's rate."""
+
+    @property
+    def effective_snr(self) -> float:
+        """The SNR at which an ideal modem would match the real one, at a gain of 1."""
+        return self.snr / self.snr_gap
 
     def subcarrier_rates(self, gains: Floats) -> Floats:
-        """Shannon's W·log2(1 + gain·snr) for one subcarrier, in bytes a second."""
-        return np.asarray(self.bandwidth * np.log1p(gains * self.snr) / np.log(2) / 8)
+        """W·log2(1 + gain·snr/snr_gap) for one subcarrier, in bytes a second."""
+        return np.asarray(self.bandwidth * np.log1p(gains * self.effective_snr) / np.log(2) / 8)
+
+
+@dataclass(frozen=True)
+class Storm:
+    """An event at which a share of one class's devices each send one more packet."""
+
+    name: str
+    class_index: int
+    share: float
+    over: float
+    """The seconds within which they all send."""
+    shape: StormShape = "beta"
+    aggregators: tuple[int, ...] | None = None
+    """The indices of the MAs that it strikes. None: all."""
 
 
 def fewest_subcarriers(offered: Floats, subcarrier_rates: Floats) -> Ints:
@@ -83,6 +120,42 @@ class Scenario:
     spectrum: Spectrum | None = None
     server_arrivals: Floats | None = None
     """Packets a second by class, for a server alone."""
+    devices: Ints | None = None
+    """Device counts, M × R, or 1 × R for a server alone. `arrivals` includes their traffic.
+
+    All the traffic of a timed class comes from them, so its arrivals are devices / every.
+    """
+    storms: tuple[Storm, ...] = ()
+    buffers: Floats | None = None
+    """The bytes that may wait at each MA, beside the packet in service. Infinity: no limit."""
+    server_buffer: float | None = None
+    """The same at the server. None: no limit."""
+    cqi: Ints | None = None
+    """Each MA's channel quality indicator, or 0. `gains` holds the gain that gives its rate."""
+
+    @property
+    def traffic(self) -> Floats:
+        """Packets a second where they are born: `arrivals`, or one row for a server alone."""
+        return self.arrivals if self.server_arrivals is None else self.server_arrivals[None]
+
+    @property
+    def poisson(self) -> bool:
+        """Whether all traffic is Poisson: there is no storm, and no timed class sends."""
+        return not self.storms and not self.totals[self.classes.timed].any()
+
+    @property
+    def lossless(self) -> bool:
+        """Whether every node has room for all that waits."""
+        limited = self.buffers is not None and np.isfinite(self.buffers).any()
+        return self.server_buffer is None and not limited
+
+    def storm_devices(self, storm: Storm) -> Ints:
+        """For each row of `traffic`, the devices of which `storm.share` send."""
+        assert self.devices is not None
+        counts = self.devices[:, storm.class_index]
+        if storm.aggregators is None:
+            return counts
+        return np.where(np.isin(np.arange(len(counts)), storm.aggregators), counts, 0)
 
     @cached_property
     def totals(self) -> Floats:

@@ -9,7 +9,7 @@ import numpy as np
 
 from m2msched.core.arrays import Floats
 from m2msched.core.errors import InputError
-from m2msched.core.scenario import Scenario
+from m2msched.core.scenario import Scenario, Spectrum
 from m2msched.scenarios.from_arrays import make_scenario
 
 FORMAT = 1
@@ -29,7 +29,7 @@ def _without_aggregators(scenario: Scenario) -> dict[str, Any]:
             "preemption": scenario.preemption,
             "arrivals": _listed(scenario.server_arrivals),
         },
-        "spectrum": None if scenario.spectrum is None else asdict(scenario.spectrum),
+        "spectrum": None if scenario.spectrum is None else _spectrum(scenario.spectrum),
         "classes": {
             "name": list(classes.names),
             "size": _listed(classes.size),
@@ -89,3 +89,7 @@ def fingerprint(scenario: Scenario) -> str:
         if values is not None:
             digest.update(np.ascontiguousarray(values, "<f8").data)
     return digest.hexdigest()
+
+
+def _spectrum(spectrum: Spectrum) -> dict[str, Any]:
+    return {key: value for key, value in asdict(spectrum).items() if (key, value) != ("snr_gap", 1)}

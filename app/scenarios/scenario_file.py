@@ -115,11 +115,15 @@ def _assemble(file: ScenarioFile, nodes: Aggregators, path: Path) -> Scenario:
     if file.spectrum is not None:
         by_gain, snr = ~np.isnan(nodes.gain), file.spectrum.snr or 1.0
         if by_gain.any() and file.spectrum.snr is None:
-            problems.add(f"{path}, spectrum, snr", 'missing, but gains need it. Add it, as "10 dB".')
+            problems.add(
+                f"{path}, spectrum, snr", 'missing, but gains need it. Add it, as "10 dB".'
+            )
         spectrum = Spectrum(file.spectrum.subcarriers, file.spectrum.bandwidth, snr)
         gains = np.where(by_gain, nodes.gain, nodes.snr / snr)
     if nodes.names and direct is not None:
-        problems.add(f"{path}, server, arrivals", "only for a server with no aggregators. Remove it.")
+        problems.add(
+            f"{path}, server, arrivals", "only for a server with no aggregators. Remove it."
+        )
     if not nodes.names and direct is None:
         problems.add(str(path), "no traffic. Add [[aggregator]] sections, or arrivals to [server].")
     for entry, counts in zip(file.classes, nodes.devices.T, strict=True):

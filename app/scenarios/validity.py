@@ -146,7 +146,9 @@ def check_stability(scenario: Scenario, where: str) -> None:
     links = scenario.links
     if scenario.spectrum is None:
         loads = scenario.offered / links
-        problems.add_each(loads >= full, lambda at: (aggregator(at), overload(loads[at], links[at])))
+        problems.add_each(
+            loads >= full, lambda at: (aggregator(at), overload(loads[at], links[at]))
+        )
     elif (dead := links < limits.SMALLEST).any():
         problems.add_each(
             dead, lambda at: (aggregator(at), "its link carries nothing. Raise its gain.")
