@@ -15,6 +15,9 @@ from m2msched.core.errors import InputError
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
+DRAFT = ".m2msched-draft-"
+"""How the name of a folder starts that holds a command's unfinished files."""
+
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -54,7 +57,8 @@ def cannot_write(path: Path) -> Iterator[None]:
     except OSError as error:
         if error.errno is None or str(error.strerror).startswith("cannot write"):
             raise
-        raise OSError(error.errno, f"cannot write {path}: {error.strerror}") from error
+        final = Path(*(part for part in path.parts if not part.startswith(DRAFT)))
+        raise OSError(error.errno, f"cannot write {final}: {error.strerror}") from error
 
 
 @contextmanager
