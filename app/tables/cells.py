@@ -38,7 +38,7 @@ def read_cells(sheet: Sheet, path: Path) -> tuple[Cells, Ints]:
                 )
             if sheet.delimiter and any(map(str.strip, row)) and any(sheet.header[len(row) :]):
                 short = short or number
-            row[:] = row[:width] + [""] * (width - len(row))
+            chunk[number - first] = row[:width] + [""] * (width - len(row))
         block = np.strings.strip(np.array(chunk, StringDType()))
         for at in zip(*np.nonzero(np.strings.startswith(block, "'")), strict=True):
             if block[at].startswith(FORMULA_GUARDS):

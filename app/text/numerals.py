@@ -12,6 +12,7 @@ Marks: TypeAlias = Mapping[str, str]
 """What the mark in 1,234 or 1.234 becomes: "." or nothing. One that is left out is ambiguous."""
 
 POINT: Marks = {".": "."}
+WHOLE: Marks = {".": "", ",": ""}
 
 _GAP = "[ \u00a0\u202f\u2009'’]"
 NUMBER = rf"[-+−]?(?:\d(?:[\d.,]|{_GAP}(?=\d{{3}}))*|[.,]\d+)(?:[eE][-+−]?\d+)?"

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from m2msched.core.errors import InputError
-from m2msched.text.numerals import NUMBER, POINT, Marks, split_number
+from m2msched.text.numerals import POINT, WHOLE, Marks, split_number
 from m2msched.text.problems import quoted
 
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
@@ -27,10 +27,12 @@ _SECONDS = {
     }.items()
     for spelling in spellings.split()
 }
+_PERIODS = {"hourly": 3600.0, "daily": 86400.0, "weekly": 604800.0}
 _PREFIX = f"({'|'.join(_PREFIXES)})[ -]?"
 _DATA = re.compile(rf"{_PREFIX}(bits?|bytes?|octets?|b)", re.IGNORECASE)
 _PER = re.compile(r"(.*?) ?(?:/ ?|\bper )(.+)|(.+)ps", re.IGNORECASE)
 _DEVICES = re.compile(r"(?:[^\W\d]+ ?)??[,;]? ?\b(every|at) (.+)", re.IGNORECASE)
+_COUNTED = re.compile(r"([^\W\d]{2,30})[,; ]+(?:every|at) ", re.IGNORECASE)
 
 
 def _seconds(unit: str) -> float | None:
@@ -107,6 +109,21 @@ class Quantity:
         return value * self.scale(own_unit or unit)
 
 
+class _Count(Quantity):
+    """Whole things, of which "1.700" and "1,700" can only be 1700."""
+
+    def parse(self, text: str, marks: Marks = WHOLE, unit: str = "") -> float:
+        return super().parse(text, marks, unit)
+
+
+class _Interval(Quantity):
+    """The time between reports, also as "daily", or as a unit alone: every "hour"."""
+
+    def parse(self, text: str, marks: Marks = POINT, unit: str = "") -> float:
+        word = text.strip().lower()
+        return _PERIODS.get(word) or _seconds(word) or super().parse(text, marks, unit)
+
+
 class _Traffic(Quantity):
     """Packets a second, also as "1700 devices, every 15 min" and as sums of such terms."""
 
@@ -115,15 +132,15 @@ class _Traffic(Quantity):
         return sum(self._term(term, marks, unit) for term in terms)
 
     def _term(self, text: str, marks: Marks, unit: str) -> float:
-        count, rest = split_number(text, marks)
+        counts_devices = (noun := _COUNTED.search(text)) and _a_second(f"{noun[1]}/s") is None
+        count, rest = split_number(text, WHOLE if counts_devices else marks)
         each = 1.0
         if not (match := _DEVICES.fullmatch(" ".join(rest.split()))):
             each = self.scale(rest or unit)
         elif match[1].lower() == "at":
             each = FREQUENCY.parse(match[2], marks)
         else:
-            interval = match[2] if re.match(NUMBER, match[2]) else f"1 {match[2]}"
-            if (seconds := INTERVAL.parse(interval, marks)) <= 0:
+            if (seconds := INTERVAL.parse(match[2], marks)) <= 0:
                 raise InputError(f"the interval in {quoted(text)} must be more than 0. Correct it.")
             each = 1 / seconds
         if min(count, each) < 0:
@@ -132,13 +149,14 @@ class _Traffic(Quantity):
 
 
 PLAIN = Quantity("12.5", lambda unit: None)
+COUNT = _Count("1700", lambda unit: None)
 SIZE = Quantity("2500 B", _bytes, needs_unit=True)
 BYTES = Quantity("2500 B", _bytes)
 """A size where a bare number is known to be bytes, as in a trace."""
 RATE = Quantity("4 Mbps", _bytes_a_second, needs_unit=True)
 BANDWIDTH = Quantity("15 kHz", _hertz, needs_unit=True)
 DURATION = Quantity("50 ms", _seconds)
-INTERVAL = Quantity("15 min", _seconds, needs_unit=True)
+INTERVAL = _Interval("15 min", _seconds, needs_unit=True)
 FREQUENCY = Quantity("4 /s", _a_second)
 DECIBELS = Quantity("10 dB", {"dB": 1.0, "db": 1.0, "DB": 1.0, "Db": 1.0}.get, needs_unit=True)
 TRAFFIC = _Traffic('0.5", "30/min" or "1700 devices, every 15 min', _a_second)
