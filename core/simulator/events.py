@@ -1,17 +1,25 @@
-"""The event loop. At one instant departures come first, then all arrivals, then every choice."""
+"""The event loop. At one instant departures come first, then all arrivals, then every choice.
+
+A float has too few digits for a microsecond's service in a run of years, so the loop keeps a local
+clock. `clock[EPOCH]` is the run's time at its zero, and `clock[OFFSET]` the arrivals' time there.
+"""
 
 import math
 
 import numpy as np
 
 from m2msched.core.arrays import Floats, Ints, lean_kernel
-from m2msched.core.simulator.node import admit, release, serve
-from m2msched.core.simulator.state import Arrivals, Struct, Structs
+from m2msched.core.simulator.node import admit, has_room, release, serve
+from m2msched.core.simulator.state import Arrivals, Marks, Struct, Structs
 
 SAME_INSTANT = 1 + 1e-15
 """Times within this ratio are one instant, so that 0.1 + 0.2 is not after 0.3."""
 # Shifting out the bits that drew an MA's order leaves an independent lot for the server.
 _LOT_SHIFT = 2.0**26
+
+EPOCH, OFFSET = range(2)
+# An empty network restarts its clock once that reads so many times the next packet's service.
+_SERVICES_A_CLOCK = 2.0**24
 
 
 def new_calendar(aggregators: int) -> Ints:
@@ -39,15 +47,17 @@ def _rebook(calendar: Ints, nodes: Structs, aggregator: int) -> None:
 
 
 @lean_kernel
-def _create(packet: Struct, arrivals: Arrivals, index: int, number: int, lot: float) -> None:
-    packet.number, packet.lot, packet.kind = number, lot, arrivals.kind[index]
-    packet.born, packet.length = arrivals.time[index], arrivals.size[index]
+def _create(packet: Struct, arrivals: Arrivals, marks: Marks, index: int) -> None:
+    packet.kind, packet.entry = arrivals.kind[index], arrivals.entry[index]
+    packet.length = arrivals.size[index]
+    packet.batch, packet.phase = marks.batch[index], marks.phase[index]
 
 
 @lean_kernel
-def _record(departure: Struct, packet: Struct, now: float) -> None:
-    departure.number, departure.kind = packet.number, packet.kind
-    departure.born, departure.joined, departure.left = packet.born, packet.joined, now
+def _record(departure: Struct, packet: Struct, joined: float, left: float) -> None:
+    departure.number, departure.kind, departure.entry = packet.number, packet.kind, packet.entry
+    departure.length, departure.batch, departure.phase = packet.length, packet.batch, packet.phase
+    departure.born, departure.joined, departure.left = packet.born, joined, left
 
 
 @lean_kernel
@@ -62,9 +72,11 @@ def _mark(nodes: Structs, aggregator: int, undecided: Ints, waiting: int) -> int
 @lean_kernel
 def advance(
     arrivals: Arrivals,
+    marks: Marks,
     lots: Floats,
     first_number: int,
     drain: bool,
+    clock: Floats,
     nodes: Structs,
     queues: Structs,
     settings: Structs,
@@ -78,23 +90,32 @@ def advance(
 ) -> int:
     """Run to the last of `arrivals`, or with `drain` until the network is empty.
 
-    Returns how many packets left the server, which are recorded in `departed`. The first `spare`
-    entries of `free` are the pool's unused slots.
+    Returns how many packets left the server or were dropped, which are recorded in `departed`.
+    The first `spare` entries of `free` are the pool's unused slots.
     """
     last = len(nodes) - 1
     server, server_queues = nodes[last], queues[last]
     taken = gone = 0
-    born = arrivals.time[0]
+    offset = clock[OFFSET]
+    born = arrivals.time[0] - offset if len(lots) else math.inf
     while drain or taken < len(lots):
         now = min(server.finish, nodes[calendar[1]].finish)
-        now = born if born <= now * SAME_INSTANT else now
         if now == math.inf:
-            break
+            if born == math.inf:
+                break
+            fastest = max(server.rate, nodes[arrivals.entry[taken]].rate)
+            if born * fastest > _SERVICES_A_CLOCK * (arrivals.size[taken] + 1):
+                clock[EPOCH] += born
+                offset, born = arrivals.time[taken], 0.0
+        # An arrival's time was rounded before the offset was taken from it.
+        rounding = max(offset, 0.0) * (SAME_INSTANT - 1)
         instant, waiting = now * SAME_INSTANT, 0
+        if born <= instant + rounding:
+            now, instant = born, born * SAME_INSTANT + rounding
 
         if server.finish <= instant:
             slot = release(server, server_queues, pool)
-            _record(departed[gone], pool[slot], now)
+            _record(departed[gone], pool[slot], pool[slot].joined, now)
             free[spare] = slot
             gone, spare = gone + 1, spare + 1
 
@@ -105,17 +126,28 @@ def advance(
             waiting = _mark(nodes, index, undecided, waiting)
             shifted = pool[slot].lot * _LOT_SHIFT
             pool[slot].lot = shifted - int(shifted)
-            admit(server, server_queues, pool, slot, now, settings, weights)
+            if has_room(server, server_queues, pool, pool[slot].length):
+                admit(server, server_queues, pool, slot, now, settings, weights)
+            else:
+                _record(departed[gone], pool[slot], now, math.inf)
+                free[spare] = slot
+                gone, spare = gone + 1, spare + 1
 
         while born <= instant:
-            spare -= 1
-            slot, index = free[spare], arrivals.entry[taken]
-            _create(pool[slot], arrivals, taken, first_number + taken, lots[taken])
-            admit(nodes[index], queues[index], pool, slot, now, settings, weights)
-            if index != last:
-                waiting = _mark(nodes, index, undecided, waiting)
+            slot, index = free[spare - 1], arrivals.entry[taken]
+            packet = pool[slot]
+            _create(packet, arrivals, marks, taken)
+            packet.number, packet.lot, packet.born = first_number + taken, lots[taken], born
+            if has_room(nodes[index], queues[index], pool, packet.length):
+                spare -= 1
+                admit(nodes[index], queues[index], pool, slot, now, settings, weights)
+                if index != last:
+                    waiting = _mark(nodes, index, undecided, waiting)
+            else:
+                _record(departed[gone], packet, now, math.inf)
+                gone += 1
             taken += 1
-            born = arrivals.time[taken] if taken < len(lots) else math.inf
+            born = arrivals.time[taken] - offset if taken < len(lots) else math.inf
 
         for place in range(waiting):
             index = undecided[place]
@@ -123,4 +155,5 @@ def advance(
             if serve(nodes[index], queues[index], pool, now):
                 _rebook(calendar, nodes, index)
         serve(server, server_queues, pool, now)
+    clock[OFFSET] = offset
     return gone

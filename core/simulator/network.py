@@ -3,7 +3,7 @@
 import numpy as np
 
 from m2msched.core.arrays import Floats
-from m2msched.core.simulator.events import advance, new_calendar
+from m2msched.core.simulator.events import EPOCH, OFFSET, advance, new_calendar
 from m2msched.core.simulator.policies import Policy
 from m2msched.core.simulator.state import (
     DEPARTURE,
@@ -13,14 +13,24 @@ from m2msched.core.simulator.state import (
     QUEUE,
     SETTING,
     Arrivals,
+    Marks,
     Structs,
 )
+
+_PACKETS_A_CLOCK = 1 << 18
 
 
 class Network:
     """The MAs, numbered from 0, and after them the server. It starts empty."""
 
-    def __init__(self, link_rates: Floats, server_rate: float, policy: Policy, seed: int) -> None:
+    def __init__(
+        self,
+        link_rates: Floats,
+        server_rate: float,
+        policy: Policy,
+        seed: int,
+        buffers: Floats | float = np.inf,
+    ) -> None:
         mixes = (*policy.mixes, policy.server)
         starts = np.cumsum([0, *map(len, mixes)])
         self._weights = np.array([setting.weights for mix in mixes for setting in mix], float)
@@ -35,6 +45,7 @@ class Network:
         self._nodes = np.zeros(server + 1, NODE)
         self._nodes["scheduler"] = policy.scheduler
         self._nodes["rate"] = np.append(link_rates, server_rate)
+        self._nodes["buffer"] = buffers
         self._nodes["mix"] = np.append(starts[policy.mix_of], starts[-2])
         self._nodes["serving"], self._nodes["finish"] = NONE, np.inf
         self._queues = np.zeros((server + 1, self._weights.shape[1]), QUEUE)
@@ -46,10 +57,29 @@ class Network:
         self._free = np.zeros(0, np.int64)
         self._spare = 0
         self._rng = np.random.default_rng(seed).spawn(1)[0]  # Apart from the traffic's stream.
-        self.arrived = 0
+        self._clock = np.zeros(2)
+        self.arrived = self._arrived_at_reset = 0
 
-    def feed(self, arrivals: Arrivals, drain: bool = False) -> Structs:
-        """Take more packets, and return a DEPARTURE for each that left the server meanwhile.
+    @property
+    def peak_backlog(self) -> Floats:
+        """The most bytes that have waited at each node, beside the packet in service."""
+        return np.array(self._nodes["peak"])
+
+    def move_origin(self, seconds: float) -> None:
+        """The times of the next arrivals count from `seconds` later than those of the last."""
+        self._clock[OFFSET] -= seconds
+        # A network that never empties has its clock set back here, seldom enough to cost nothing.
+        due = max(_PACKETS_A_CLOCK, 4 * len(self._nodes), 4 * len(self._pool))
+        if self.arrived - self._arrived_at_reset >= due and (now := -self._clock[OFFSET]) > 0:
+            for times in (self._pool["born"], self._pool["joined"]):
+                times -= now
+            for times in (self._nodes["finish"], self._nodes["updated"]):
+                times -= now
+            self._clock[EPOCH] += now
+            self._clock[OFFSET], self._arrived_at_reset = 0.0, self.arrived
+
+    def feed(self, arrivals: Arrivals, marks: Marks, drain: bool = False) -> Structs:
+        """Take more packets, and return a DEPARTURE for each that left or was dropped meanwhile.
 
         With `drain`, no more will come, and the network runs until it is empty.
         """
@@ -58,9 +88,11 @@ class Network:
         departed = np.empty(len(self._pool) - self._spare + count, DEPARTURE)
         gone = advance(
             arrivals,
+            marks,
             self._rng.random(count),
             self.arrived,
             drain,
+            self._clock,
             self._nodes,
             self._queues,
             self._settings,

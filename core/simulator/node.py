@@ -22,6 +22,26 @@ def _open_busy_period(
 
 
 @lean_kernel
+def has_room(node: Struct, queues: Structs, pool: Structs, length: float) -> bool:
+    """Whether a packet fits in the buffer. If it does, the node's peak backlog allows for it."""
+    if node.held + length <= node.peak or not node.packets:
+        return True
+    if node.serving != NONE:
+        in_service = pool[queues[node.serving].first].length
+    else:
+        # The node has yet to choose at this instant, and may take its shortest candidate.
+        in_service = math.inf
+        for kind in range(len(queues)):
+            if queues[kind].packets:
+                in_service = min(in_service, pool[queues[kind].first].length)
+    waiting = node.held + length - in_service
+    if waiting > node.buffer * (1 + 1e-9):  # Sums of sizes round.
+        return False
+    node.peak = max(node.peak, waiting)
+    return True
+
+
+@lean_kernel
 def admit(
     node: Struct,
     queues: Structs,
@@ -45,6 +65,7 @@ def admit(
     queue.last = slot
     queue.packets += 1
     node.packets += 1
+    node.held += packet.length
 
 
 @lean_kernel
@@ -59,6 +80,7 @@ def release(node: Struct, queues: Structs, pool: Structs) -> int:
     else:
         queue.tag = math.inf
     node.packets -= 1
+    node.held = node.held - pool[slot].length if node.packets else 0.0
     node.serving, node.finish = NONE, math.inf
     return slot
 

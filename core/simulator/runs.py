@@ -9,9 +9,13 @@ from m2msched.core.scenario import Scenario
 from m2msched.core.simulator.events import SAME_INSTANT
 from m2msched.core.simulator.network import Network
 from m2msched.core.simulator.policies import Policy
-from m2msched.core.simulator.state import Arrivals
+from m2msched.core.simulator.state import Arrivals, Marks
 from m2msched.core.simulator.tally import BATCHES, Statistics, Tally
 from m2msched.core.simulator.traffic import CHUNK, poisson
+
+
+def _unmarked(arrivals: Arrivals) -> Marks:
+    return Marks(np.zeros(len(arrivals.time), np.int64), np.zeros(len(arrivals.time)))
 
 
 def warm_up(packets: int) -> int:
@@ -36,7 +40,7 @@ def measure(
     # Later arrivals can overtake the last counted packets, so they go on for up to a batch more.
     horizon = packets + 2 * warm_up(packets)
     for arrivals in poisson(scenario, seed):
-        tally.add(network.feed(arrivals, drain=network.arrived >= horizon))
+        tally.add(network.feed(arrivals, _unmarked(arrivals), drain=network.arrived >= horizon))
         # The warm-up takes time too, so progress is the share of all packets that have come.
         on_chunk(min(network.arrived * packets // (packets + warm_up(packets)), packets))
         if tally.counted == packets:
@@ -65,8 +69,10 @@ def replay(
         last = time[min(start + CHUNK, packets) - 1] * SAME_INSTANT**2
         stop = int(np.searchsorted(time, last, "right"))
         chunk = Arrivals._make(column[start:stop] for column in (time, *trace[1:]))
-        departed = network.feed(chunk, drain=stop == packets)
+        departed = network.feed(chunk, _unmarked(chunk), drain=stop == packets)
         tally.add(departed)
-        departures[departed["number"]] = origin + departed["left"]
+        departures[departed["number"]] = departed["left"] + (
+            trace.time[departed["number"]] - departed["born"]
+        )
         on_chunk(tally.counted)
     return tally.statistics(), departures

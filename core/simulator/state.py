@@ -31,6 +31,15 @@ class Arrivals(NamedTuple):
     size: Floats
 
 
+class Marks(NamedTuple):
+    """What the statistics need to know of each arrival. The network only carries it."""
+
+    batch: Ints
+    """The batch that counts it, or NONE."""
+    phase: Floats
+    """The seconds since its period, or the last storm, began."""
+
+
 def _struct(**fields: type) -> np.dtype[Any]:
     return np.dtype(list(fields.items()), align=True)
 
@@ -38,6 +47,7 @@ def _struct(**fields: type) -> np.dtype[Any]:
 PACKET = _struct(
     number=np.int64,  # Its place among all arrivals.
     kind=_INDEX,  # Its class.
+    entry=_INDEX,  # The node at which it entered.
     length=float,  # In bytes.
     lot=float,  # Uniform on [0, 1). It draws the order if the packet opens a busy period.
     born=float,
@@ -45,9 +55,21 @@ PACKET = _struct(
     work=float,  # The seconds of service that it still needs at its present node.
     tag=float,  # What the scheduler stamped on it.
     behind=_INDEX,  # The slot of the next packet in its queue.
+    batch=np.int32,
+    phase=float,
 )
 
-DEPARTURE = _struct(number=np.int64, kind=_INDEX, born=float, joined=float, left=float)
+DEPARTURE = _struct(
+    number=np.int64,
+    kind=_INDEX,
+    entry=_INDEX,
+    length=float,
+    batch=np.int32,
+    phase=float,
+    born=float,
+    joined=float,  # When it reached the server, or the node that dropped it.
+    left=float,  # Infinite if it was dropped.
+)
 
 QUEUE = _struct(
     first=_INDEX,  # The slot of the oldest packet, which stays here while it is served.
@@ -62,6 +84,9 @@ NODE = _struct(
     scheduler=np.int64,
     rate=float,
     packets=np.int64,
+    held=float,  # The bytes of those packets.
+    buffer=float,  # The bytes that may wait, beside the packet in service.
+    peak=float,  # The most that have waited.
     serving=np.int64,  # A class.
     finish=float,  # When the packet in service will leave.
     mix=np.int64,  # The row of its first setting.
