@@ -8,7 +8,6 @@ from m2msched.core.arrays import floats
 from m2msched.core.scenario import SERVER, Scenario
 from m2msched.figures.timeline import draw_timeline
 from m2msched.reporting.conversation import messages_section
-from m2msched.reporting.formats import TrackRecord
 from m2msched.reporting.network import Links, allocation_section, bottleneck, network_section
 from m2msched.reporting.page import MOST_ROWS, Bar, Cell, Finding, Page, Part, Section, Table, Tag
 from m2msched.reporting.pictures import picture
@@ -23,16 +22,15 @@ from m2msched.reporting.wording import (
 )
 from m2msched.scenarios.deadlines import deadlines
 from m2msched.text.formatting import byte_count, counted, duration, percent
-from m2msched.tracking.results import Block
+from m2msched.tracking.results import Block, Tracking
 
 _STRATEGIES = {"never": "Never", "on-change": "When it matters", "afresh": "In every block"}
 
 
-def track_page(record: TrackRecord, scenario: Scenario) -> Page:
+def track_page(record: Tracking, scenario: Scenario) -> Page:
     blocks, links = record.blocks, _usual_links(scenario, record.blocks)
     met, all_met = _on_time(blocks, scenario)
     stable = sum(block.log_utility is not None for block in blocks)
-    messages = {kind: tally.model_dump() for kind, tally in record.messages.items()}
     sections = [
         _course(record),
         _outage(record, scenario),
@@ -51,7 +49,7 @@ def track_page(record: TrackRecord, scenario: Scenario) -> Page:
         ],
         _deadlines(scenario, met, stable, len(blocks)),
         list(_warnings(record)),
-        [*sections, messages_section(messages, None)],
+        [*sections, messages_section(record.messages, None)],
     )
 
 
@@ -107,7 +105,7 @@ def _deadlines(scenario: Scenario, met: dict[str, int], stable: int, count: int)
     return Table("Deadlines", ("Class", "Verdict", "Deadline", "Blocks on time"), rows, 2, note)
 
 
-def _warnings(record: TrackRecord) -> Iterator[str]:
+def _warnings(record: Tracking) -> Iterator[str]:
     outages = sum(block.outage for block in record.blocks)
     if outages:
         yield (
@@ -122,7 +120,7 @@ def _warnings(record: TrackRecord) -> Iterator[str]:
         yield lost_warning(record.lost)
 
 
-def _culprit(record: TrackRecord) -> Finding | None:
+def _culprit(record: Tracking) -> Finding | None:
     if not (causes := record.outage.causes):
         return None
     node = max(causes, key=causes.__getitem__)
@@ -141,18 +139,18 @@ def _distance(blocks: Sequence[Block]) -> Finding:
     )
 
 
-def _course(record: TrackRecord) -> Section:
+def _course(record: Tracking) -> Section:
     solved = sum(block.resolved for block in record.blocks)
     opening = (
         "A block is a stretch of time in which the channel and the traffic hold still. The nodes "
-        f"keep their plan until it may be {shortfall(record.options.threshold)} below the best. "
+        f"keep their plan until it may be {shortfall(record.options['threshold'])} below the best. "
         f"They planned anew in {solved:,} of {counted(len(record.blocks), 'block')}."
     )
-    if record.options.lookup:
+    if record.options["lookup"]:
         looked_up = sum(block.looked_up for block in record.blocks)
         opening += f" A look-up table gave the plan in {looked_up:,}."
     plot = picture(
-        lambda path: draw_timeline(path, record.model_dump()),
+        lambda path: draw_timeline(path, record.to_dict()),
         "Block by block: the score V, any subcarriers, and the bytes spent on planning.",
     )
     rows = [
@@ -167,7 +165,7 @@ def _course(record: TrackRecord) -> Section:
     return Section("Over time", [opening, plot, Table("On the same blocks", header, rows)])
 
 
-def _outage(record: TrackRecord, scenario: Scenario) -> Section:
+def _outage(record: Tracking, scenario: Scenario) -> Section:
     outage, (low, high) = record.outage, map(percent, record.outage.interval)
     opening = (
         f"No plan could carry the traffic in {percent(outage.probability)} of the blocks. In the "

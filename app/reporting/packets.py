@@ -11,7 +11,6 @@ from m2msched.core.orders import ServerQueue
 from m2msched.core.scenario import Scenario
 from m2msched.core.schedule import Plan
 from m2msched.figures.comparison import plot_comparison
-from m2msched.reporting.formats import CompareRecord, Simulated, SimulateRecord
 from m2msched.reporting.network import Links, allocation_section, bottleneck, network_section
 from m2msched.reporting.page import Cell, Finding, Page, Section, Table, Tag
 from m2msched.reporting.pictures import picture
@@ -33,19 +32,19 @@ from m2msched.reporting.wording import (
     score,
     score_finding,
 )
-from m2msched.simulation.results import ClassLatency, Standing
+from m2msched.simulation.results import ClassLatency, Comparison, Outcome, Simulation, Standing
 from m2msched.solving.limits import check_solve_fits
 from m2msched.solving.scoring import score as score_plan
 from m2msched.text.formatting import counted, duration, percent
 
 
-def simulate_page(record: SimulateRecord, scenario: Scenario) -> Page:
-    return _page(record, scenario, record, replayed=record.options.trace is not None)
+def simulate_page(record: Simulation, scenario: Scenario) -> Page:
+    return _page(record, scenario, record, replayed=record.options["trace"] is not None)
 
 
-def compare_page(record: CompareRecord, scenario: Scenario) -> Page:
+def compare_page(record: Comparison, scenario: Scenario) -> Page:
     """The page of the best policy. One takes the first's place only by a lead beyond the noise."""
-    first, *others = policies = [record.policies[name] for name in record.options.policies]
+    first, *others = policies = [record.policies[name] for name in record.options["policies"]]
     ahead = [each for each in others if each.loss < 0 and not _is_level(each)]
     best = min([first, *ahead], key=lambda each: each.loss)
     page = _page(record, scenario, best, replayed=False)
@@ -75,7 +74,7 @@ def _is_level(standing: Standing) -> bool:
 
 
 def _page(
-    record: Simulated, scenario: Scenario, outcome: SimulateRecord | Standing, replayed: bool
+    record: Simulation | Comparison, scenario: Scenario, outcome: Outcome, replayed: bool
 ) -> Page:
     links, verdicts = Links.of(scenario, record.subcarriers), _judged(scenario, outcome.classes)
     how = f"{outcome.policy} ({policy_in_words(outcome.policy)})"

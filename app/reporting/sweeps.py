@@ -8,7 +8,6 @@ import numpy as np
 
 from m2msched.core.scenario import Scenario
 from m2msched.figures.sweep import draw_sweep
-from m2msched.reporting.formats import SweepRecord
 from m2msched.reporting.network import (
     Links,
     allocation_section,
@@ -23,6 +22,7 @@ from m2msched.reporting.verdicts import IDLE, MISSED, Delay, Verdict, judge, nam
 from m2msched.reporting.wording import DISTANCE, first_few, listed, score
 from m2msched.studies.parameters import find_parameter
 from m2msched.studies.points import SweepPoint
+from m2msched.studies.sweeping import Sweep
 from m2msched.text.formatting import counted, duration
 
 _MOST_VALUES, _CURVES_A_TABLE = 25, 4
@@ -41,7 +41,7 @@ class _Step(NamedTuple):
 
 
 class _Sweep:
-    def __init__(self, record: SweepRecord, scenario: Scenario) -> None:
+    def __init__(self, record: Sweep, scenario: Scenario) -> None:
         self._scenario, self._parameter = scenario, find_parameter(scenario, record.parameter)
         self._worth = self._parameter.kind.parse(f"1 {record.unit}")
         sign = "×" * (record.parameter.rpartition(".")[2] == "traffic" and not record.unit)
@@ -82,7 +82,7 @@ class _Sweep:
         )
 
 
-def sweep_page(record: SweepRecord, scenario: Scenario) -> Page:
+def sweep_page(record: Sweep, scenario: Scenario) -> Page:
     sweep, path = _Sweep(record, scenario), record.parameter
     feasible = [step for step in sweep.steps if step.verdicts]
     ranked = sorted(feasible, key=lambda step: step.point.log_utility or 0.0)
@@ -105,7 +105,7 @@ def sweep_page(record: SweepRecord, scenario: Scenario) -> Page:
     )
 
 
-def _course(sweep: _Sweep, record: SweepRecord) -> Section:
+def _course(sweep: _Sweep, record: Sweep) -> Section:
     count, path = len(sweep.steps), record.parameter
     places = np.unique(np.linspace(0, count - 1, _MOST_VALUES).round().astype(int))
     shown = [sweep.steps[at] for at in places]
@@ -116,7 +116,7 @@ def _course(sweep: _Sweep, record: SweepRecord) -> Section:
     if not any(step.verdicts for step in sweep.steps):
         return Section("The sweep", [opening, table])
     plot = picture(
-        lambda file: draw_sweep(file, record.model_dump()),
+        lambda file: draw_sweep(file, record.to_dict()),
         f"The score V, and each class's average delay, against {path}.",
     )
     return Section("The sweep", [opening, plot, table, *_curves(record, shown)])
@@ -132,7 +132,7 @@ def _headline(sweep: _Sweep, path: str) -> Tag:
     return Tag(f"{claim}, but not at the other values tried.", "doubt")
 
 
-def _warnings(sweep: _Sweep, record: SweepRecord) -> Iterator[str]:
+def _warnings(sweep: _Sweep, record: Sweep) -> Iterator[str]:
     if overloaded := sweep.where(lambda step: not step.verdicts):
         yield (
             f"The network is infeasible with {record.parameter} {overloaded}: more traffic "
@@ -189,7 +189,7 @@ def _values(sweep: _Sweep, shown: Sequence[_Step], path: str) -> Table:
     return Table(f"Value by value, under {shown[0].point.curve}", header, list(map(row, shown)), 3)
 
 
-def _curves(record: SweepRecord, shown: Sequence[_Step]) -> Iterator[Table]:
+def _curves(record: Sweep, shown: Sequence[_Step]) -> Iterator[Table]:
     scores = {(point.curve, point.value): score(point.utility) for point in record.points}
     curves = list(dict.fromkeys(curve for curve, _ in scores))
     for start in range(0, len(curves) if curves[1:] else 0, _CURVES_A_TABLE):

@@ -2,9 +2,11 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, TypedDict
+from typing import Annotated, Any, TypeAlias
 
 import numpy as np
+from annotated_types import Gt
+from typing_extensions import TypedDict
 
 from m2msched.core.arrays import Floats, Ints
 from m2msched.core.choices import DISCIPLINES
@@ -12,21 +14,27 @@ from m2msched.core.errors import InfeasibleError, InputError
 from m2msched.core.scenario import SERVER, Scenario
 from m2msched.core.schedule import Mix, Plan, Schedules, Share
 from m2msched.results.records import read_record
+from m2msched.storage.bounds import NotEmpty, Positive, Proportion
 from m2msched.storage.files import PathLike
 from m2msched.text.formatting import some_names
 
 PLANNERS = ("run", "solve")
 
+Subcarriers: TypeAlias = dict[str, Annotated[int, Gt(0)] | Positive] | None
+"""Each MA's count, or None with fixed links."""
+
 
 class ListedShare(TypedDict):
+    """One order of the classes, highest priority first, and its share of the busy periods."""
+
     order: list[str]
-    share: float
+    share: Proportion
     preemptive: bool
 
 
 class ListedSchedule(TypedDict):
-    nodes: list[str]
-    mix: list[ListedShare]
+    nodes: NotEmpty[list[str]]
+    mix: NotEmpty[list[ListedShare]]
 
 
 def list_subcarriers(scenario: Scenario, counts: Ints | Floats | None) -> dict[str, Any] | None:

@@ -2,33 +2,16 @@
 
 import json
 from collections.abc import Collection, Mapping
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from m2msched.core.errors import InputError
-from m2msched.core.scenario import Scenario
 from m2msched.storage.files import PathLike, check_format, file_in, make_folder, write_text
 
 Record: TypeAlias = dict[str, Any]
 
 FORMAT = 1
 RESULT_FILE = "result.json"
-
-
-def provenance(command: str, scenario: Scenario | None, options: Mapping[str, Any]) -> Record:
-    """The keys that all records share. `options` are the keywords of the command's function."""
-    # Here, so that a program that only reads records loads no Pydantic.
-    from m2msched.scenarios.document import scenario_to_document
-
-    return {
-        "format": FORMAT,
-        "command": command,
-        "version": version("m2msched"),
-        "options": dict(options),
-        "seed": options.get("seed"),
-        "scenario": None if scenario is None else scenario_to_document(scenario),
-    }
 
 
 def write_record(folder: PathLike, record: Mapping[str, Any]) -> Path:

@@ -1,11 +1,13 @@
 """What `simulate` and `compare` return. The attributes are the keys of their JSON."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, astuple, dataclass, field, fields
+from dataclasses import astuple, dataclass, field, fields
 from typing import Any, ClassVar
 
 from m2msched.core.scenario import Scenario
-from m2msched.results.records import Record, provenance
+from m2msched.results.plans import Subcarriers
+from m2msched.results.stored import Stored
+from m2msched.storage.bounds import Count, NonNegative, NotEmpty, Positive, Proportion
 from m2msched.storage.files import PathLike, write_csv
 
 
@@ -13,7 +15,7 @@ from m2msched.storage.files import PathLike, write_csv
 class ClassLatency:
     """One class's latency, end to end, in seconds. What too few packets leave unknown is None."""
 
-    packets: int
+    packets: Count
     mean: float | None
     ci95: float | None
     """The half-width of the mean's 95% interval."""
@@ -32,10 +34,10 @@ class Outcome:
     """What one policy achieved."""
 
     policy: str
-    weights: dict[str, float] | None
-    utility: float
+    weights: dict[str, Positive] | None
+    utility: Proportion
     log_utility: float
-    log_utility_ci95: float | None
+    log_utility_ci95: NonNegative | None
     model_log_utility: float | None
     classes: dict[str, ClassLatency]
 
@@ -50,22 +52,15 @@ class Standing(Outcome):
 
 
 @dataclass(frozen=True)
-class _Run:
-    command: ClassVar[str]
-
+class _Run(Stored):
     scenario: Scenario = field(repr=False)
     options: dict[str, Any] = field(repr=False)
-    seed: int
-    packets: int
-    warm_up: int
-    subcarriers: dict[str, float] | None = field(repr=False)
+    seed: Count
+    packets: Count
+    warm_up: Count
+    subcarriers: Subcarriers = field(repr=False)
     notes: list[str]
     """What a reader must know before trusting the numbers."""
-
-    def _record(self, table: str) -> Record:
-        shared = provenance(self.command, self.scenario, self.options)
-        own = {key: value for key, value in vars(self).items() if key not in shared}
-        return shared | own | {table: {name: asdict(row) for name, row in own[table].items()}}
 
 
 @dataclass(frozen=True)
@@ -74,10 +69,6 @@ class Simulation(Outcome, _Run):
 
     command: ClassVar[str] = "simulate"
 
-    def to_dict(self) -> Record:
-        """The result as JSON holds it."""
-        return self._record("classes")
-
 
 @dataclass(frozen=True)
 class Comparison(_Run):
@@ -85,11 +76,7 @@ class Comparison(_Run):
 
     command: ClassVar[str] = "compare"
 
-    policies: dict[str, Standing]
-
-    def to_dict(self) -> Record:
-        """The result as JSON holds it."""
-        return self._record("policies")
+    policies: NotEmpty[dict[str, Standing]]
 
 
 def write_latencies(path: PathLike, outcomes: Mapping[str, Outcome]) -> None:

@@ -1,14 +1,15 @@
 """`overhead`: what α, γ and prices cost on the air, metered from real runs."""
 
 from contextlib import ExitStack
-from dataclasses import asdict, astuple, dataclass, field, fields
-from typing import Any, get_args
+from dataclasses import astuple, dataclass, field, fields
+from typing import Any, ClassVar, get_args
 
 from m2msched.core.choices import Backend, Exchange
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import Scenario
-from m2msched.results.records import Record, provenance, write_record
+from m2msched.results.records import write_record
 from m2msched.results.result import RunResult
+from m2msched.results.stored import Stored
 from m2msched.scenarios.generating import generate
 from m2msched.scenarios.loading import ScenarioSource, load_scenario
 from m2msched.solving.distributed import run
@@ -49,18 +50,15 @@ class Cost:
 
 
 @dataclass(frozen=True)
-class Overhead:
+class Overhead(Stored):
     """The result of `overhead`."""
+
+    command: ClassVar[str] = "overhead"
 
     scenario: Scenario | None = field(repr=False)
     options: dict[str, Any] = field(repr=False)
     costs: list[Cost]
     notes: list[str]
-
-    def to_dict(self) -> Record:
-        """The result as JSON holds it."""
-        own = {"costs": list(map(asdict, self.costs)), "notes": self.notes}
-        return provenance("overhead", self.scenario, self.options) | own
 
 
 def overhead(

@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple
 from m2msched.core.choices import Allocation, Method
 from m2msched.core.errors import InfeasibleError
 from m2msched.core.scenario import Scenario
+from m2msched.results.plans import Subcarriers
 from m2msched.results.result import Result
 from m2msched.scenarios.validity import check_stability
 from m2msched.simulation.comparing import compare
@@ -36,7 +37,7 @@ class SweepPoint:
     log_utility_ci95: float | None = None
     gap: float | None = None
     bound: float | None = None
-    subcarriers: dict[str, float] | None = field(default=None, repr=False)
+    subcarriers: Subcarriers = field(default=None, repr=False)
     classes: dict[str, dict[str, float | None]] = field(default_factory=dict, repr=False)
     """{class: {mean, ci95, variance, p99}}, of latency from end to end."""
     notes: list[str] = field(default_factory=list)

@@ -1,18 +1,20 @@
 """`sweep`: one number of a scenario over many values."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 from m2msched.core.choices import Allocation, Method
 from m2msched.core.scenario import Scenario
-from m2msched.results.records import Record, provenance, write_record
+from m2msched.results.records import write_record
+from m2msched.results.stored import Stored
 from m2msched.scenarios.document import fingerprint
 from m2msched.scenarios.loading import ScenarioSource, load_scenario, source_name
 from m2msched.scenarios.validity import check_form
 from m2msched.simulation.experiment import PACKETS, check_policy
 from m2msched.solving.centralized import check_method_fits
+from m2msched.storage.bounds import Count, NotEmpty
 from m2msched.storage.files import PathLike, make_folder, staged, write_csv
 from m2msched.studies.journal import Journal
 from m2msched.studies.parameters import find_parameter
@@ -29,24 +31,20 @@ _WORTH = ("status", "utility", "log_utility", "log_utility_ci95", "gap", "bound"
 
 
 @dataclass(frozen=True)
-class Sweep:
+class Sweep(Stored):
     """The result of `sweep`."""
+
+    command: ClassVar[str] = "sweep"
 
     scenario: Scenario = field(repr=False)
     options: dict[str, Any] = field(repr=False)
     parameter: str
     unit: str
     """That of the values, which is the one that they were given in."""
-    points: list[SweepPoint] = field(repr=False)
+    points: NotEmpty[list[SweepPoint]] = field(repr=False)
     """One for each value and curve, by rising value."""
-    resumed: int
+    resumed: Count
     """How many values an earlier, interrupted sweep had finished."""
-
-    def to_dict(self) -> Record:
-        """The result as JSON holds it."""
-        own = {"parameter": self.parameter, "unit": self.unit, "resumed": self.resumed}
-        points = {"points": list(map(asdict, self.points))}
-        return provenance("sweep", self.scenario, self.options) | own | points
 
 
 def sweep(

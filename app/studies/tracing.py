@@ -1,13 +1,14 @@
 """`trace`: a finished run's sequence diagram."""
 
 import os
-from dataclasses import asdict, dataclass, field
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
 
 from m2msched.core.errors import InputError
 from m2msched.protocol.codec import BadFrame
-from m2msched.results.records import Record, provenance, write_record
+from m2msched.results.records import write_record
 from m2msched.results.sequence import LANES, TURNS, Diagram, diagram_of
+from m2msched.results.stored import Stored
 from m2msched.storage.files import PathLike, make_folder, write_text
 from m2msched.storage.frame_log import FRAME_LOG, read_frames
 from m2msched.studies.diagrams import as_mermaid, as_text
@@ -15,16 +16,14 @@ from m2msched.text.options import whole_number
 
 
 @dataclass(frozen=True)
-class Trace(Diagram):
+class Trace(Diagram, Stored):
     """The result of `trace`: the diagram as data, and drawn in two ways."""
+
+    command: ClassVar[str] = "trace"
 
     options: dict[str, Any] = field(repr=False)
     text: str = field(repr=False)
     mermaid: str = field(repr=False)
-
-    def to_dict(self) -> Record:
-        """The result as JSON holds it."""
-        return provenance("trace", None, self.options) | asdict(self)
 
 
 def trace(

@@ -4,9 +4,10 @@ import json
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
+from typing_extensions import TypedDict
 
 from m2msched.core import exact
 from m2msched.core.arrays import Floats
@@ -14,11 +15,13 @@ from m2msched.core.conditions import Conditions
 from m2msched.core.errors import InfeasibleError, InputError
 from m2msched.core.presets import Preset, Presets
 from m2msched.core.scenario import Scenario
-from m2msched.results.plans import check_preemption, list_mix, read_mix
-from m2msched.results.records import Record, provenance, read_record
+from m2msched.results.plans import ListedShare, check_preemption, list_mix, read_mix
+from m2msched.results.records import read_record
+from m2msched.results.stored import Shape, Stored
 from m2msched.scenarios.document import fingerprint, scenario_from_document
 from m2msched.scenarios.loading import ScenarioSource, load_scenario, source_name
 from m2msched.solving.limits import check_solve_fits
+from m2msched.storage.bounds import Count, NotEmpty
 from m2msched.storage.files import PathLike, file_in, make_folder, write_text
 from m2msched.text.options import is_whole, number, whole_number
 from m2msched.text.progress import OnProgress, quiet
@@ -26,20 +29,25 @@ from m2msched.text.progress import OnProgress, quiet
 LOOKUP_FILE = "lookup.json"
 
 
+class Entry(TypedDict):
+    """A plan: the subcarriers in the MAs' order, the server's mix, and the mix of all MAs."""
+
+    subcarriers: list[Count] | None
+    server: NotEmpty[list[ListedShare]]
+    aggregators: NotEmpty[list[ListedShare]]
+
+
 @dataclass(frozen=True, eq=False)
-class LookupTable:
+class LookupTable(Stored):
     """The distinct optimal plans over a range of conditions."""
+
+    command: ClassVar[str] = "lookup"
 
     scenario: Scenario = field(repr=False)
     options: dict[str, Any] = field(repr=False)
-    outages: int
+    outages: Count
     """The points at which no plan was stable."""
-    entries: list[dict[str, Any]] = field(repr=False)
-    """[{subcarriers, server, aggregators}]: counts in the MAs' order, and two mixes."""
-
-    def to_dict(self) -> Record:
-        own = {"outages": self.outages, "entries": self.entries}
-        return provenance("lookup", self.scenario, self.options) | own
+    entries: Annotated[list[dict[str, Any]], Shape(NotEmpty[list[Entry]])] = field(repr=False)
 
 
 def lookup(

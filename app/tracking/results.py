@@ -1,11 +1,13 @@
 """What `track` returns. The attributes are the keys of the JSON."""
 
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any, Literal, TypeAlias
+from typing import Any, ClassVar, Literal, TypeAlias
 
 from m2msched.core.scenario import Scenario
-from m2msched.results.records import Record, provenance
+from m2msched.results.result import Messages
+from m2msched.results.stored import Stored
+from m2msched.storage.bounds import Count, NotEmpty
 from m2msched.storage.files import write_csv
 from m2msched.tracking.outage import Outage
 
@@ -51,31 +53,21 @@ class Performance:
 
 
 @dataclass(frozen=True, eq=False)
-class Tracking:
+class Tracking(Stored):
     """A network followed through changing conditions."""
+
+    command: ClassVar[str] = "track"
 
     scenario: Scenario = field(repr=False)
     options: dict[str, Any] = field(repr=False)
-    blocks: list[Block] = field(repr=False)
+    blocks: NotEmpty[list[Block]] = field(repr=False)
     outage: Outage
-    strategies: dict[Strategy, Performance]
-    messages: dict[str, dict[str, int]] = field(repr=False)
+    strategies: NotEmpty[dict[Strategy, Performance]]
+    messages: Messages = field(repr=False)
     converged: bool
     """Whether every solve did."""
     lost: list[str]
-    restarts: int
-
-    def to_dict(self) -> Record:
-        keys = [key.name for key in fields(Block)]
-        return provenance("track", self.scenario, self.options) | {
-            "blocks": [{key: getattr(block, key) for key in keys} for block in self.blocks],
-            "outage": asdict(self.outage),
-            "strategies": {name: asdict(found) for name, found in self.strategies.items()},
-            "messages": self.messages,
-            "converged": self.converged,
-            "lost": self.lost,
-            "restarts": self.restarts,
-        }
+    restarts: Count
 
 
 def write_blocks(path: Path, blocks: list[Block]) -> None:

@@ -14,7 +14,7 @@ import m2msched
 from m2msched.cli import terminal
 from m2msched.figures.curves import shortened
 from m2msched.figures.style import figure
-from m2msched.results.records import provenance
+from m2msched.scenarios.document import scenario_to_document
 
 CLASSES, NODES = AWKWARD_CLASSES, AWKWARD_NODES
 FIRST = [f"priority:{name}" for name in CLASSES]
@@ -47,7 +47,8 @@ def scenario(tmp_path, monkeypatch):
     (home := tmp_path / "a" / "b" / "c").mkdir(parents=True)
     monkeypatch.chdir(home)
     monkeypatch.setattr(terminal._stdout, "_width", 200)
-    (home / "net.json").write_text(json.dumps(provenance("solve", awkward_scenario(), {})))
+    record = {"format": 1, "command": "solve", "scenario": scenario_to_document(awkward_scenario())}
+    (home / "net.json").write_text(json.dumps(record))
     return "net.json"
 
 

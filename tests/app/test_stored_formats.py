@@ -12,13 +12,15 @@ import pytest
 from pages import REPORTED, SAMPLES, Page, blank_plots, file_of, record_of
 from samples.make import RUN, SWEEP, make_results
 from samples.schemas import FOLDER as SCHEMAS
+from samples.schemas import RESULTS
 
 import m2msched
-from m2msched.reporting.formats import RECORDS, json_schema
+from m2msched.results.formats import from_record, json_schema, model_of
 from m2msched.scenarios.document import fingerprint
 
 SCENARIO = SAMPLES / "scenario.toml"
-QUICK = [command for command in RECORDS if command != "paper"]
+RELEASED = [command for command in RESULTS if (SAMPLES / command).exists()]
+QUICK = [command for command in RELEASED if command != "paper"]
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -40,29 +42,45 @@ def validator(command):
     return jsonschema.Draft202012Validator(schema)
 
 
-@pytest.mark.parametrize("command", RECORDS)
-def test_the_published_schema_is_current_and_fits_the_sample(command):
+def holds(new, old):
+    """Whether `new` has all that `old` has. It may have more keys."""
+    if isinstance(old, dict):
+        return all(key in new and holds(new[key], value) for key, value in old.items())
+    if isinstance(old, list):
+        return len(new) == len(old) and all(map(holds, new, old))
+    return new == old
+
+
+@pytest.mark.parametrize("command", RESULTS)
+def test_the_published_schema_is_current(command):
     published = validator(command)
     published.check_schema(published.schema)
-    assert published.schema == json_schema(command), "run tests/samples/schemas.py"
-    published.validate(record_of(SAMPLES / command))
+    assert published.schema == json_schema(RESULTS[command]), "run tests/samples/schemas.py"
+
+
+@pytest.mark.parametrize("command", RELEASED)
+def test_a_released_result_fits_its_schema_and_is_read_whole(command):
+    validator(command).validate(record := record_of(SAMPLES / command))
+    read = from_record(RESULTS[command], record, command).to_dict()
+    assert holds(read | {"version": record["version"]}, record)
 
 
 @pytest.mark.parametrize("command", QUICK)
 def test_real_output_validates_and_has_no_key_that_the_schema_lacks(fresh, command):
     record = record_of(fresh / command)
     validator(command).validate(record)
-    RECORDS[command].model_validate_json(json.dumps(record), extra="forbid")
+    model_of(RESULTS[command]).model_validate_json(json.dumps(record), extra="forbid")
+    assert json.dumps(from_record(RESULTS[command], record, "").to_dict()) == json.dumps(record)
 
 
-@pytest.mark.parametrize("command", RECORDS)
+@pytest.mark.parametrize("command", RELEASED)
 def test_a_schema_refuses_a_wrong_result(command):
     published, record = validator(command), record_of(SAMPLES / command)
     for key in record:
         assert not published.is_valid({k: v for k, v in record.items() if k != key}), key
         assert not published.is_valid(record | {key: [[True]]}), key
     assert not published.is_valid(record | {"format": 2})
-    assert not any(published.is_valid(record_of(SAMPLES / c)) for c in RECORDS if c != command)
+    assert not any(published.is_valid(record_of(SAMPLES / c)) for c in RELEASED if c != command)
 
 
 @pytest.mark.parametrize("command", QUICK)

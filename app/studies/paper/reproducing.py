@@ -1,13 +1,14 @@
 """`paper`: every figure of the paper, and a verdict on each of its claims."""
 
-from dataclasses import asdict, astuple, dataclass, field, fields
+from dataclasses import astuple, dataclass, field, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 from m2msched.figures.curves import Chart, draw_chart
 from m2msched.figures.sequence import draw_sequence
-from m2msched.results.records import Record, provenance, write_record
+from m2msched.results.records import write_record
 from m2msched.results.sequence import Diagram
+from m2msched.results.stored import Stored
 from m2msched.simulation.experiment import PACKETS
 from m2msched.storage.files import PathLike, make_folder, staged, write_csv
 from m2msched.studies.paper.charts import charts_of
@@ -36,16 +37,14 @@ class Figure:
 
 
 @dataclass(frozen=True)
-class Paper:
+class Paper(Stored):
     """The result of `paper`."""
+
+    command: ClassVar[str] = "paper"
 
     options: dict[str, Any] = field(repr=False)
     figures: list[Figure] = field(repr=False)
     claims: list[Claim]
-
-    def to_dict(self) -> Record:
-        """The result as JSON holds it."""
-        return provenance("paper", None, self.options) | asdict(self)
 
 
 def paper(
