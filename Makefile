@@ -47,7 +47,6 @@ clean:
 	$(LINK) '.[dev]'
 	@touch $@
 
-# A new tree also drops Numba's cache, which misses a change to a kernel in another file.
 .venv/linked: .venv/made $(SOURCES)
 	$(LINK) .
 	@touch $@

@@ -14,9 +14,10 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def _compiled(function: _Function, **options: bool) -> _Function:
-    from numba import njit  # Here, so that the array types alone do not load Numba.
+    # Here, so that the array types alone do not load Numba.
+    from m2msched.core.kernel_cache import compile_cached
 
-    return cast(_Function, njit(cache=True, error_model="numpy", **options)(function))
+    return cast(_Function, compile_cached(function, error_model="numpy", **options))
 
 
 def kernel(function: _Function) -> _Function:

@@ -1,0 +1,74 @@
+"""Keeping compiled kernels between processes, for as long as their sources stay the same.
+
+A kernel's machine code holds the kernels and constants that it uses from other files, but Numba's
+cache notices a change only in the kernel's own. So each cache file is named for a digest of that
+module and of all of ours that it imports, however indirectly. The sources come from their loaders.
+"""
+
+import hashlib
+import re
+import sys
+from collections.abc import Callable
+from functools import cache
+from importlib.abc import InspectLoader
+from importlib.machinery import ModuleSpec, PathFinder
+from typing import Any, cast
+
+from numba import njit
+
+_OURS = "m2msched."
+# Parsing would add a tenth of a second to every start. The linter allows no relative import.
+_IMPORT = re.compile(r"^ *(?:from (\S+) )?import (\([^)]*|.*)", re.MULTILINE)
+
+
+def compile_cached(function: Callable[..., Any], **options: object) -> object:
+    """Numba's dispatcher for `function`. Where nothing can be written, each process compiles."""
+    name = function.__qualname__
+    function.__qualname__ = f"{name}.{sources_digest(function.__module__)}"  # It names the files.
+    try:
+        compiled = njit(cache=True, **options)(function)
+    except RuntimeError:  # Numba found no folder to write in.
+        compiled = njit(**options)(function)
+    function.__qualname__ = compiled.__qualname__ = name
+    return compiled
+
+
+@cache
+def sources_digest(module: str) -> str:
+    """Changes with the text of `module`, and of any module of ours that it depends on."""
+    texts = [_source(name) for name in sorted(dependencies(module))]
+    return hashlib.sha256("\0".join(texts).encode()).hexdigest()[:16]
+
+
+def dependencies(module: str) -> set[str]:
+    """`module`, and the modules of ours that it imports, directly or through others."""
+    found, pending = set(), [module]
+    while pending:
+        if (name := pending.pop()) not in found:
+            found.add(name)
+            pending += _imports(name)
+    return found
+
+
+@cache
+def _imports(module: str) -> list[str]:
+    names = []
+    for package, imported in _IMPORT.findall(_source(module)):
+        words = re.findall(r"[\w.]+", imported)
+        names += [package, *(f"{package}.{word}" for word in words)] if package else words
+    return [name for name in names if name.startswith(_OURS) and _find(name)]
+
+
+@cache
+def _source(module: str) -> str:
+    spec = _find(module)
+    return (spec and cast(InspectLoader, spec.loader).get_source(spec.name)) or ""
+
+
+def _find(module: str) -> ModuleSpec | None:
+    """Like `importlib.util.find_spec`, but it imports nothing, since we are within an import."""
+    if module in sys.modules:
+        return sys.modules[module].__spec__
+    parent = _find(module.rpartition(".")[0]) if "." in module else None
+    folders = parent and parent.submodule_search_locations
+    return PathFinder.find_spec(module, folders) if folders else None
