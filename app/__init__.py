@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from m2msched.deploy.cluster import join_cluster as join_cluster
     from m2msched.deploy.cluster import start_cluster as start_cluster
     from m2msched.deploy.cluster import stop_cluster as stop_cluster
-    from m2msched.reporting.explaining import Report as Report
-    from m2msched.reporting.explaining import report as report
+    from m2msched.reporting.report import Report as Report
+    from m2msched.reporting.report import report as report
     from m2msched.results.result import Result as Result
     from m2msched.results.result import RunResult as RunResult
     from m2msched.results.result import load_result as load_result
@@ -90,8 +90,8 @@ _HOMES = {
     "trace": "studies.tracing",
     "Paper": "studies.paper.reproducing",
     "paper": "studies.paper.reproducing",
-    "Report": "reporting.explaining",
-    "report": "reporting.explaining",
+    "Report": "reporting.report",
+    "report": "reporting.report",
     "track": "tracking.following",
     "Tracking": "tracking.results",
     "lookup": "tracking.lookup_table",

@@ -14,11 +14,13 @@ def report(
     source: Annotated[
         Path,
         typer.Argument(
-            metavar="DIR", help="The --out folder of run, solve, simulate, compare, sweep or track."
+            metavar="DIR",
+            help="The --out folder of run, solve, size, simulate, compare, sweep or track.",
         ),
     ],
     out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Write report.html here instead.")
+        Path | None,
+        typer.Option(metavar="PATH", help="A name ending in .html, or a folder for report.html."),
     ] = None,
     json: Json = False,
 ) -> None:

@@ -7,8 +7,8 @@ from pages import REPORTED, SAMPLES, Page, blank_plots, record_of
 
 import m2msched
 from m2msched.protocol.messages import MESSAGES
-from m2msched.reporting.conversation import messages_section
-from m2msched.reporting.wording import shortfall
+from m2msched.reporting.sections.findings import shortfall
+from m2msched.reporting.sections.protocol import messages_section
 
 REFERENCE = SAMPLES.parents[1] / "reference"
 
@@ -175,7 +175,7 @@ def test_a_runs_page_has_its_counts_and_its_diagram(tmp_path):
 def test_a_diagram_of_many_stages_loses_its_middle_and_counts_what_it_left_out(
     tmp_path, monkeypatch
 ):
-    monkeypatch.setattr("m2msched.reporting.conversation._MOST_TURNS", 4)
+    monkeypatch.setattr("m2msched.reporting.sections.protocol._MOST_TURNS", 4)
     page = Page(m2msched.report(SAMPLES / "run", out=tmp_path).file)
     left_out = sum(map(int, re.findall(r"(\d+) turns? left out", page.text)))
     assert left_out == len(m2msched.trace(SAMPLES / "run", turns=1000).turns) - 4

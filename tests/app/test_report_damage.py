@@ -1,11 +1,11 @@
 import json
 import shutil
+from unittest.mock import MagicMock
 
 import pytest
 from pages import REPORTED, SAMPLES, Page, record_of
 
 import m2msched
-from m2msched.reporting import blocks, conversation, packets, sweeps
 
 
 @pytest.fixture
@@ -64,16 +64,12 @@ def places(value):
             yield from places(value[key])
 
 
-def without_plots(monkeypatch):
-    for module in (blocks, conversation, packets, sweeps):
-        monkeypatch.setattr(module, "picture", lambda draw, caption: caption)
-
-
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("command", REPORTED)
 def test_no_wrong_value_anywhere_gives_a_traceback(tmp_path, monkeypatch, command):
-    without_plots(monkeypatch)
-    monkeypatch.setattr("m2msched.reporting.explaining.write_text", lambda path, text: None)
+    monkeypatch.setattr("m2msched.reporting.plots._image", lambda draw: "")
+    monkeypatch.setattr("m2msched.reporting.report.writing", MagicMock())
+    monkeypatch.setattr("m2msched.reporting.report.write_text", lambda path, text: None)
     record, refused = record_of(SAMPLES / command), 0
     scenario = record["scenario"] if command == "solve" else {}  # All commands read it alike.
     for container, key in (*places(record), *places(scenario)):

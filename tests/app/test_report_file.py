@@ -1,6 +1,7 @@
 import json
 import shutil
 
+import pytest
 from pages import SAMPLES, Page, record_of
 
 import m2msched
@@ -39,6 +40,38 @@ def test_the_command_writes_beside_the_result_or_into_out(tmp_path, cli):
 
 
 def test_a_plot_with_too_many_marks_is_put_in_as_pixels(tmp_path, monkeypatch):
-    monkeypatch.setattr("m2msched.reporting.pictures._LARGEST_SVG", 1000)
+    monkeypatch.setattr("m2msched.reporting.plots._LARGEST_SVG", 1000)
     m2msched.report(SAMPLES / "compare", out=tmp_path)
     assert b'src="data:image/png;base64,iVBORw0KGgo' in (tmp_path / "report.html").read_bytes()
+
+
+@pytest.mark.parametrize("name", ["summary.html", "new/Summary.HTM"])
+def test_an_out_that_ends_in_html_is_the_page_itself(tmp_path, cli, name):
+    done = cli("report", SAMPLES / "solve", "--out", tmp_path / name, "--json")
+    assert json.loads(done.stdout)["file"] == str(tmp_path / name)
+    assert "three sites" in Page(tmp_path / name).text
+
+
+def test_a_users_own_page_is_moved_aside_and_the_result_is_never_written_over(tmp_path):
+    (page := tmp_path / "mine.html").write_text("mine")
+    with pytest.warns(m2msched.InputNote):
+        m2msched.report(SAMPLES / "solve", out=page)
+    assert [kept.read_text() for kept in tmp_path.glob("*/mine.html")] == ["mine"]
+    source = shutil.copy(SAMPLES / "solve" / "result.json", tmp_path / "result.html")
+    with pytest.raises(m2msched.InputError, match="would write over it"):
+        m2msched.report(source, out=source)
+
+
+def test_a_result_in_memory_gives_the_page_that_its_file_gives(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    direct = m2msched.report(m2msched.solve("smart-metering", out="stored"))
+    stored = m2msched.report("stored")
+    assert (direct.file, direct.options) == ("report.html", {"source": None})
+    before = (Page(each.file).text.rpartition("Run it again")[0] for each in (direct, stored))
+    assert next(before) == next(before)
+
+
+@pytest.mark.parametrize("source", [None, 3, {"command": "solve"}])
+def test_what_is_no_result_is_refused_by_name(source):
+    with pytest.raises(m2msched.InputError, match=f"{type(source).__name__}.*result of run, solve"):
+        m2msched.report(source)

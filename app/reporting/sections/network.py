@@ -8,11 +8,18 @@ import numpy as np
 
 from m2msched.core.arrays import Floats
 from m2msched.core.scenario import SERVER, Scenario
-from m2msched.reporting.page import MOST_ROWS, Bar, Cell, Finding, Part, Section, Table
-from m2msched.reporting.wording import amount, bit_rate, frequency
+from m2msched.reporting.layout import MOST_ROWS, Bar, Cell, Finding, Part, Section, Table
 from m2msched.scenarios.deadlines import deadlines
 from m2msched.scenarios.validity import server_load
-from m2msched.text.formatting import byte_count, counted, duration, percent
+from m2msched.text.formatting import (
+    amount,
+    bit_rate,
+    byte_count,
+    counted,
+    duration,
+    frequency,
+    percent,
+)
 
 _BUSY = 0.9
 _BINS = 10

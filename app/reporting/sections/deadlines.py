@@ -7,10 +7,10 @@ import numpy as np
 
 from m2msched.core.scenario import Scenario
 from m2msched.core.utility import Utility
-from m2msched.reporting.page import Bar, Table, Tag
-from m2msched.reporting.wording import listed, score
+from m2msched.reporting.layout import Bar, Table, Tag
+from m2msched.reporting.sections.findings import score
 from m2msched.scenarios.deadlines import deadlines
-from m2msched.text.formatting import duration, percent
+from m2msched.text.formatting import duration, listed, percent
 
 MET = Tag("Met", "good")
 NARROW = Tag("Met, but slow", "doubt")

@@ -8,22 +8,30 @@ import numpy as np
 
 from m2msched.core.scenario import Scenario
 from m2msched.figures.sweep import draw_sweep
-from m2msched.reporting.network import (
+from m2msched.reporting.layout import Cell, Finding, Page, Section, Table, Tag
+from m2msched.reporting.pages.plan import distance
+from m2msched.reporting.plots import picture
+from m2msched.reporting.sections.deadlines import (
+    IDLE,
+    MISSED,
+    Delay,
+    Verdict,
+    judge,
+    named,
+    summary,
+)
+from m2msched.reporting.sections.findings import DISTANCE, first_few, score
+from m2msched.reporting.sections.network import (
     Links,
     allocation_section,
     bottleneck,
     load_bar,
     network_section,
 )
-from m2msched.reporting.page import Cell, Finding, Page, Section, Table, Tag
-from m2msched.reporting.pictures import picture
-from m2msched.reporting.plans import distance
-from m2msched.reporting.verdicts import IDLE, MISSED, Delay, Verdict, judge, named, summary
-from m2msched.reporting.wording import DISTANCE, first_few, listed, score
 from m2msched.studies.parameters import find_parameter
 from m2msched.studies.points import SweepPoint
 from m2msched.studies.sweeping import Sweep
-from m2msched.text.formatting import counted, duration
+from m2msched.text.formatting import counted, duration, listed
 
 _MOST_VALUES, _CURVES_A_TABLE = 25, 4
 
@@ -82,7 +90,8 @@ class _Sweep:
         )
 
 
-def sweep_page(record: Sweep, scenario: Scenario) -> Page:
+def sweep_page(record: Sweep) -> Page:
+    scenario = record.scenario
     sweep, path = _Sweep(record, scenario), record.parameter
     feasible = [step for step in sweep.steps if step.verdicts]
     ranked = sorted(feasible, key=lambda step: step.point.log_utility or 0.0)

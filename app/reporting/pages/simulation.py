@@ -11,10 +11,9 @@ from m2msched.core.orders import ServerQueue
 from m2msched.core.scenario import Scenario
 from m2msched.core.schedule import Plan
 from m2msched.figures.comparison import plot_comparison
-from m2msched.reporting.network import Links, allocation_section, bottleneck, network_section
-from m2msched.reporting.page import Cell, Finding, Page, Section, Table, Tag
-from m2msched.reporting.pictures import picture
-from m2msched.reporting.verdicts import (
+from m2msched.reporting.layout import Cell, Finding, Page, Section, Table, Tag
+from m2msched.reporting.plots import picture
+from m2msched.reporting.sections.deadlines import (
     Delay,
     Verdict,
     deadline_table,
@@ -23,27 +22,33 @@ from m2msched.reporting.verdicts import (
     measured,
     summary,
 )
-from m2msched.reporting.wording import (
+from m2msched.reporting.sections.findings import (
     DISTANCE,
-    amount,
     first_few,
-    listed,
     policy_in_words,
     score,
     score_finding,
 )
+from m2msched.reporting.sections.network import (
+    Links,
+    allocation_section,
+    bottleneck,
+    network_section,
+)
 from m2msched.simulation.results import ClassLatency, Comparison, Outcome, Simulation, Standing
 from m2msched.solving.limits import check_solve_fits
 from m2msched.solving.scoring import score as score_plan
-from m2msched.text.formatting import counted, duration, percent
+from m2msched.text.formatting import amount, counted, duration, listed, percent
 
 
-def simulate_page(record: Simulation, scenario: Scenario) -> Page:
+def simulate_page(record: Simulation) -> Page:
+    scenario = record.scenario
     return _page(record, scenario, record, replayed=record.options["trace"] is not None)
 
 
-def compare_page(record: Comparison, scenario: Scenario) -> Page:
+def compare_page(record: Comparison) -> Page:
     """The page of the best policy. One takes the first's place only by a lead beyond the noise."""
+    scenario = record.scenario
     first, *others = policies = [record.policies[name] for name in record.options["policies"]]
     ahead = [each for each in others if each.loss < 0 and not _is_level(each)]
     best = min([first, *ahead], key=lambda each: each.loss)

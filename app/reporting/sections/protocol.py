@@ -8,9 +8,9 @@ from pathlib import Path
 from m2msched.core.errors import InputError
 from m2msched.figures.convergence import draw_convergence
 from m2msched.protocol.codec import BadFrame
-from m2msched.reporting.page import Part, Section, Table
-from m2msched.reporting.pictures import picture
-from m2msched.reporting.wording import score
+from m2msched.reporting.layout import Part, Section, Table
+from m2msched.reporting.plots import picture
+from m2msched.reporting.sections.findings import score
 from m2msched.results.result import RunResult
 from m2msched.results.sequence import Diagram, diagram_of
 from m2msched.storage.frame_log import FRAME_LOG, read_frames
@@ -74,9 +74,9 @@ def messages_section(messages: Mapping[str, Mapping[str, int]], seconds: float |
     )
 
 
-def sequence_section(folder: Path, aggregators: Sequence[str]) -> Section:
-    title, path = "Who said what", folder / FRAME_LOG
-    if not path.exists():
+def sequence_section(folder: Path | None, aggregators: Sequence[str]) -> Section:
+    title, path = "Who said what", folder and folder / FRAME_LOG
+    if path is None or not path.exists():
         return Section(title, [f"The diagram is drawn from {FRAME_LOG}, which was not at hand."])
     remedy = "Run it again, or remove this file for a report with no sequence diagram."
     names, log = read_frames(path)

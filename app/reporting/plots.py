@@ -6,12 +6,16 @@ from collections.abc import Callable
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from m2msched.reporting.page import Picture
+from m2msched.reporting.layout import Picture
 
 _LARGEST_SVG = 1_000_000
 
 
 def picture(draw: Callable[[Path], None], caption: str) -> Picture:
+    return Picture(_image(draw), caption)
+
+
+def _image(draw: Callable[[Path], None]) -> str:
     """A vector image, whose text the browser sets in any script; or pixels, if that is too big."""
     with TemporaryDirectory() as folder:
         draw(path := Path(folder, "plot.svg"))
@@ -20,4 +24,4 @@ def picture(draw: Callable[[Path], None], caption: str) -> Picture:
         if len(image) > _LARGEST_SVG:
             draw(path := path.with_suffix(".png"))
             kind, image = "png", path.read_bytes()
-    return Picture(f"data:image/{kind};base64,{base64.b64encode(image).decode()}", caption)
+    return f"data:image/{kind};base64,{base64.b64encode(image).decode()}"

@@ -7,12 +7,10 @@ import numpy as np
 from m2msched.core.arrays import floats
 from m2msched.core.scenario import SERVER, Scenario
 from m2msched.figures.timeline import draw_timeline
-from m2msched.reporting.conversation import messages_section
-from m2msched.reporting.network import Links, allocation_section, bottleneck, network_section
-from m2msched.reporting.page import MOST_ROWS, Bar, Cell, Finding, Page, Part, Section, Table, Tag
-from m2msched.reporting.pictures import picture
-from m2msched.reporting.verdicts import IDLE
-from m2msched.reporting.wording import (
+from m2msched.reporting.layout import MOST_ROWS, Bar, Cell, Finding, Page, Part, Section, Table, Tag
+from m2msched.reporting.plots import picture
+from m2msched.reporting.sections.deadlines import IDLE
+from m2msched.reporting.sections.findings import (
     DISTANCE,
     lost_warning,
     proven_distance,
@@ -20,6 +18,13 @@ from m2msched.reporting.wording import (
     score_finding,
     shortfall,
 )
+from m2msched.reporting.sections.network import (
+    Links,
+    allocation_section,
+    bottleneck,
+    network_section,
+)
+from m2msched.reporting.sections.protocol import messages_section
 from m2msched.scenarios.deadlines import deadlines
 from m2msched.text.formatting import byte_count, counted, duration, percent
 from m2msched.tracking.results import Block, Tracking
@@ -27,7 +32,8 @@ from m2msched.tracking.results import Block, Tracking
 _STRATEGIES = {"never": "Never", "on-change": "When it matters", "afresh": "In every block"}
 
 
-def track_page(record: Tracking, scenario: Scenario) -> Page:
+def track_page(record: Tracking) -> Page:
+    scenario = record.scenario
     blocks, links = record.blocks, _usual_links(scenario, record.blocks)
     met, all_met = _on_time(blocks, scenario)
     stable = sum(block.log_utility is not None for block in blocks)

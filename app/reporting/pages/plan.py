@@ -2,17 +2,10 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from pathlib import Path
 
 from m2msched.core.latency import end_to_end
 from m2msched.core.scenario import SERVER
-from m2msched.reporting.conversation import (
-    convergence_section,
-    messages_section,
-    sequence_section,
-)
-from m2msched.reporting.network import Links, allocation_section, bottleneck, network_section
-from m2msched.reporting.page import (
+from m2msched.reporting.layout import (
     MOST_ROWS,
     Bar,
     Cell,
@@ -23,18 +16,27 @@ from m2msched.reporting.page import (
     Table,
     Tag,
 )
-from m2msched.reporting.verdicts import Delay, deadline_table, headline, judge
-from m2msched.reporting.wording import (
+from m2msched.reporting.sections.deadlines import Delay, deadline_table, headline, judge
+from m2msched.reporting.sections.findings import (
     DISTANCE,
-    listed,
     lost_warning,
     proven_distance,
     score_finding,
     shortfall,
 )
+from m2msched.reporting.sections.network import (
+    Links,
+    allocation_section,
+    bottleneck,
+    network_section,
+)
+from m2msched.reporting.sections.protocol import (
+    convergence_section,
+    messages_section,
+)
 from m2msched.results.plans import ListedSchedule, average_mix
 from m2msched.results.result import Result, RunResult
-from m2msched.text.formatting import duration, percent
+from m2msched.text.formatting import duration, listed, percent
 
 
 def solve_page(result: Result) -> Page:
@@ -54,7 +56,7 @@ def solve_page(result: Result) -> Page:
     )
 
 
-def run_page(result: RunResult, folder: Path) -> Page:
+def run_page(result: RunResult) -> Page:
     page, warnings = solve_page(result), []
     if not result.converged:
         warnings.append(
@@ -66,7 +68,6 @@ def run_page(result: RunResult, folder: Path) -> Page:
     course = [
         convergence_section(result),
         messages_section(result.messages, result.emulated_time),
-        sequence_section(folder, result.scenario.aggregators),
     ]
     text, tone = page.headline
     if warnings:

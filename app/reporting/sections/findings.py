@@ -3,11 +3,9 @@
 import math
 from collections.abc import Sequence
 
-from m2msched.reporting.page import MOST_ROWS, Finding
-from m2msched.text.formatting import percent, scaled
+from m2msched.reporting.layout import MOST_ROWS, Finding
+from m2msched.text.formatting import listed, percent
 
-_BIT_RATES = ((1e12, "Tbit/s"), (1e9, "Gbit/s"), (1e6, "Mbit/s"), (1e3, "kbit/s"), (1.0, "bit/s"))
-_FREQUENCIES = ((1e9, "GHz"), (1e6, "MHz"), (1e3, "kHz"), (1.0, "Hz"))
 _NEGLIGIBLE, _FAR = 1e-6, 0.05
 
 DISTANCE = "Distance from the best"
@@ -21,19 +19,6 @@ _POLICIES = {
 }
 
 
-def bit_rate(bytes_a_second: float) -> str:
-    return scaled(8 * bytes_a_second, _BIT_RATES)
-
-
-def frequency(hertz: float) -> str:
-    return scaled(hertz, _FREQUENCIES)
-
-
-def amount(value: float) -> str:
-    """`0.125`, or `1,250,000`."""
-    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
-
-
 def score(utility: float | None) -> str:
     """`0.9312`. What is not quite 1 never shows as 1."""
     if utility is None:
@@ -41,14 +26,6 @@ def score(utility: float | None) -> str:
     if 0.99995 <= utility < 1:
         return ">0.9999"
     return f"{utility:.4f}" if utility >= 0.001 else f"{utility:.2g}"
-
-
-def listed(names: Sequence[str], most: int = 4) -> str:
-    """`a, b and c`, or `a, b, c and 97 more`."""
-    shown = (
-        [*names] if len(names) <= most else [*names[: most - 1], f"{len(names) - most + 1:,} more"]
-    )
-    return " and ".join(filter(None, (", ".join(shown[:-1]), *shown[-1:])))
 
 
 def first_few(notes: Sequence[str]) -> list[str]:
