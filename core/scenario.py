@@ -132,6 +132,9 @@ class Scenario:
     """The same at the server. None: no limit."""
     cqi: Ints | None = None
     """Each MA's channel quality indicator, or 0. `gains` holds the gain that gives its rate."""
+    server_unit: str = ""
+    link_unit: str = ""
+    """The units in which the user wrote the rates, for messages. They are not stored."""
 
     @property
     def traffic(self) -> Floats:

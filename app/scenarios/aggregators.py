@@ -1,36 +1,33 @@
-"""A scenario's aggregators, from its [[aggregator]] sections or from a table."""
+"""What a scenario says of its aggregators, and how [[aggregator]] sections say it."""
 
-from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from m2msched.core.arrays import Flags, Floats
-from m2msched.core.errors import InputError
-from m2msched.core.scenario import SERVER
-from m2msched.scenarios.schema import MOST_DECIBELS, Aggregator
-from m2msched.scenarios.validity import name_problems, out_of_range, range_problem
-from m2msched.tables.headers import folded, lacking
-from m2msched.tables.table import read_table
-from m2msched.text import units
-from m2msched.text.notes import note
-from m2msched.text.problems import Problems, quoted
+from m2msched.scenarios.schema import Aggregator, Class
+from m2msched.text.problems import Problems
 
-LINKS = {"rate": units.RATE, "gain": units.PLAIN, "snr": units.DECIBELS}
-_TOTALS = ("total", "totals", "total:", "grand total", "sum", "all")
+LINKS = ("rate", "gain", "snr", "cqi")
 
 
 class Aggregators(NamedTuple):
-    """What was said of each aggregator. A link's value is NaN where it was not given."""
+    """What was said of each aggregator. A link's value or a buffer is NaN where none was given."""
 
     names: Sequence[str]
     rate: Floats
     gain: Floats
     snr: Floats
     """As a ratio."""
+    cqi: Floats
+    buffer: Floats
     arrivals: Floats
     devices: Floats
+    first_rate: str
+    """As it was written, for its unit."""
+    written_traffic: Callable[[str], Iterable[str]]
+    """A class's arrivals as they were written, for the intervals in them."""
 
 
 def check_links(
@@ -41,77 +38,42 @@ def check_links(
     def refuse(bad: Flags, problem: str) -> None:
         problems.add_each(bad, lambda at: (place(at), problem))
 
-    rate, gain, snr = (given[key] for key in LINKS)
+    rate, gain, snr, cqi = (given[key] for key in LINKS)
+    radio = np.sum([gain, snr, cqi], axis=0)
     if shared:
-        refuse(rate, "a fixed rate cannot go with a [spectrum]. Give a gain or an snr.")
-        refuse(~rate & (gain == snr), "give either a gain or an snr for its link.")
+        refuse(rate, "a fixed rate cannot go with a [spectrum]. Give a gain or an snr, or a cqi.")
+        refuse(~rate & (radio != 1), "give either a gain or an snr or a cqi for its link.")
     else:
-        refuse(gain | snr, "a gain or snr needs a [spectrum]. Add one, or give a rate.")
-        refuse(~(rate | gain | snr), 'no link. Give a rate, such as "64 kbps".')
+        refuse(radio > 0, "a gain, snr or cqi needs a [spectrum]. Add one, or give a rate.")
+        refuse(~rate & (radio == 0), 'no link. Give a rate, such as "64 kbps".')
 
 
-def from_sections(sections: Sequence[Aggregator], classes: Sequence[str]) -> Aggregators:
-    """Gather the [[aggregator]] sections into columns."""
-    names = [section.name for section in sections]
-    rate, gain, snr = (np.array([getattr(s, key) for s in sections], np.float64) for key in LINKS)
+def by_class(given: Mapping[str, float] | float | None, classes: Sequence[Class]) -> list[float]:
+    """A value for each class. One number is a device count for all that have an interval."""
+    if given is None or isinstance(given, Mapping):
+        return [(given or {}).get(entry.name, 0.0) for entry in classes]
+    # Where no class has one, the count goes to all, so that the missing interval is reported.
+    any_interval = any(entry.every for entry in classes)
+    return [given if entry.every or not any_interval else 0.0 for entry in classes]
+
+
+def from_sections(
+    sections: Sequence[Aggregator], classes: Sequence[Class], written: Sequence[Mapping[str, Any]]
+) -> Aggregators:
+    """Gather the [[aggregator]] sections into columns. `written` is their TOML."""
+    rate, gain, snr, cqi, buffer = (
+        np.array([getattr(section, key) for section in sections], np.float64)
+        for key in (*LINKS, "buffer")
+    )
     arrivals, devices = (
-        np.array(
-            [[getattr(section, key).get(name, 0) for name in classes] for section in sections],
-            float,
-        ).reshape(len(names), len(classes))
+        np.reshape([by_class(getattr(s, key), classes) for s in sections], (-1, len(classes)))
         for key in ("arrivals", "devices")
     )
-    return Aggregators(names, rate, gain, snr, arrivals, devices)
 
+    def written_traffic(name: str) -> Iterable[str]:
+        return (str(section.get("arrivals", {}).get(name, "")) for section in written)
 
-def from_table(path: Path, classes: Sequence[str], shared: bool) -> Aggregators:
-    """Read a table with the columns name; rate, gain or snr; and CLASS or "CLASS devices"."""
-    counts = [f"{name} devices" for name in classes]
-    if clashes := {name for name in classes if name.lower() in ("name", *LINKS, *counts)}:
-        raise InputError(
-            f"{path}: the class {quoted(min(clashes))} has the name of another column. Rename it."
-        )
-    table, problems = read_table(path, ["name"], [*LINKS, *classes, *counts]), Problems()
-
-    def column(key: str, kind: units.Quantity, blank: float) -> Floats:
-        values = np.full(len(table), blank)
-        if key in table:
-            with problems.gathering():
-                values = table.numbers(key, kind, blank)
-                if key == "snr":
-                    problem = f"is out of range. Keep within ±{MOST_DECIBELS} dB."
-                    table.refuse(abs(values) > MOST_DECIBELS, key, problem)
-                    return 10 ** (values / 10)
-                zero = key != "rate"
-                problems.add_each(
-                    out_of_range(values, zero) & ~np.isnan(values),
-                    lambda row: (table.place(row, key), range_problem(values[row], zero)),
-                )
-        return values
-
-    names = table.texts("name")
-    for bad, problem in name_problems(names, SERVER):
-        with problems.gathering():
-            table.refuse(bad, "name", problem)
-    rate, gain, snr = (column(key, kind, np.nan) for key, kind in LINKS.items())
-    arrivals = np.column_stack([column(name, units.TRAFFIC, 0.0) for name in classes])
-    devices = np.column_stack([column(name, units.PLAIN, 0.0) for name in counts])
-    if any(key in table for key in LINKS):
-        absent = np.zeros(len(table), np.bool_)
-        given = {key: ~table.blank(key) if key in table else absent for key in LINKS}
-        check_links(problems, given, shared, lambda row: f"{path}, row {table.row_numbers[row]}")
-    else:
-        problems.add(str(path), lacking("gain" if shared else "rate", table.ignored))
-    for name, count in zip(classes, counts, strict=True):
-        if name in table or count in table:
-            continue
-        if table.ignored:  # A misspelt class must not pass for an extra column, its traffic lost.
-            problems.add(str(path), lacking(name, table.ignored))
-        else:
-            note(f"{path}: no column for the class {quoted(name)}, so it has no traffic.")
-    if folded(names[-1]) in _TOTALS:
-        traffic = np.hstack([arrivals, devices])
-        if len(names) > 1 and np.allclose(traffic[-1], traffic[:-1].sum(axis=0), rtol=1e-2, atol=0):
-            problems.add(table.place(len(table) - 1, "name"), "a row of totals. Remove it.")
-    problems.stop()
-    return Aggregators(names, rate, gain, snr, arrivals, devices)
+    names, first_rate = [s.name for s in sections], written[0].get("rate", "") if sections else ""
+    return Aggregators(
+        names, rate, gain, snr, cqi, buffer, arrivals, devices, first_rate, written_traffic
+    )

@@ -38,7 +38,7 @@ def check(scenario: ScenarioSource) -> Check:
     problems, network = Problems(), None
     with problems.gathering():
         network = load_scenario(scenario, feasible=False)
-        check_stability(network, source_name(scenario))
+        check_stability(network, source_name(scenario), as_written=True)
     if network is None:
         return Check(ok=False, faults=problems.found)
     fewest, spare = None, None

@@ -1,18 +1,26 @@
 """The keys of a scenario as a result holds it, which the results' schemas publish."""
 
-from typing import Literal
+from typing import Literal, NotRequired
 
 from typing_extensions import TypedDict
 
-from m2msched.core.choices import Preemption
-from m2msched.core.scenario import Spectrum
-from m2msched.storage.bounds import NonNegative, NotEmpty, Positive
+from m2msched.core.choices import Preemption, StormShape, Timing
+from m2msched.storage.bounds import Count, NonNegative, NotEmpty, Positive, Proportion
 
 
 class Server(TypedDict):
     rate: Positive
     preemption: Preemption
     arrivals: list[NonNegative] | None
+    devices: NotRequired[list[Count]]
+    buffer: NotRequired[NonNegative]
+
+
+class Spectrum(TypedDict):
+    subcarriers: int
+    bandwidth: Positive
+    snr: Positive
+    snr_gap: NotRequired[Positive]
 
 
 class Classes(TypedDict):
@@ -22,6 +30,10 @@ class Classes(TypedDict):
     a: list[Positive]
     b: list[NonNegative]
     beta: list[NonNegative]
+    on_time: NotRequired[list[Proportion | None]]
+    every: NotRequired[list[Positive | None]]
+    timing: NotRequired[list[Timing]]
+    spread: NotRequired[list[NonNegative]]
 
 
 class Aggregators(TypedDict):
@@ -29,6 +41,22 @@ class Aggregators(TypedDict):
     rate: list[NonNegative] | None
     gain: list[NonNegative] | None
     arrivals: list[list[NonNegative]]
+    devices: NotRequired[list[list[Count]]]
+    buffer: NotRequired[list[NonNegative | None]]
+    cqi: NotRequired[list[Count]]
+
+
+Storm = TypedDict(
+    "Storm",
+    {
+        "name": str,
+        "class": str,
+        "share": Proportion,
+        "over": Positive,
+        "shape": StormShape,
+        "aggregators": list[str] | None,
+    },
+)
 
 
 class Network(TypedDict):
@@ -40,3 +68,4 @@ class Network(TypedDict):
     spectrum: Spectrum | None
     classes: Classes
     aggregators: Aggregators
+    storms: NotRequired[list[Storm]]

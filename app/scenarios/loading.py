@@ -36,7 +36,7 @@ def load_scenario(source: ScenarioSource, *, feasible: bool = True) -> Scenario:
 
         scenario = read_scenario_file(path)
     if feasible:
-        check_stability(scenario, source_name(source))
+        check_stability(scenario, source_name(source), as_written=True)
     return scenario
 
 

@@ -8,21 +8,15 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-from m2msched.core.arrays import Floats
 from m2msched.core.errors import InputError
-from m2msched.core.scenario import Classes, Scenario, Spectrum
-from m2msched.scenarios.aggregators import (
-    LINKS,
-    Aggregators,
-    check_links,
-    from_sections,
-    from_table,
-)
-from m2msched.scenarios.deadlines import sigmoid_for
+from m2msched.core.scenario import Scenario
+from m2msched.scenarios.aggregator_table import from_table
+from m2msched.scenarios.aggregators import LINKS, check_links, from_sections
+from m2msched.scenarios.assembly import assemble
+from m2msched.scenarios.names import check_names
 from m2msched.scenarios.schema import ScenarioFile
 from m2msched.scenarios.schema_errors import place_of, problem_of
-from m2msched.scenarios.sizes import SIZE_CV
-from m2msched.scenarios.validity import check_form, check_names
+from m2msched.scenarios.validity import check_form
 from m2msched.text import limits
 from m2msched.text.decoding import decode, read_bytes
 from m2msched.text.problems import Problems, quoted
@@ -57,9 +51,11 @@ def read_scenario_file(path: Path) -> Scenario:
         problems.add(str(path), "has both a table of aggregators and [[aggregator]]. Keep one.")
     elif isinstance(table, str) and 0 < len(classes) <= limits.CLASSES:
         with problems.gathering():
-            nodes = from_table(path.parent / table.replace("\\", "/"), classes, shared)
+            located = path.parent / table.replace("\\", "/")
+            nodes = from_table(located, classes, _names(data, "class", having="every"), shared)
     problems.stop()
-    scenario = _assemble(file, nodes or from_sections(file.aggregator, classes), path)
+    nodes = nodes or from_sections(file.aggregator, file.classes, sections)
+    scenario = assemble(file, nodes, data["server"], path)
     check_form(scenario, str(path))
     return scenario
 
@@ -91,58 +87,6 @@ def _sections(data: dict[str, Any], key: str) -> list[dict[str, Any]]:
     return [entry for entry in entries if isinstance(entry, dict)]
 
 
-def _names(data: dict[str, Any], key: str) -> list[str]:
-    names = (section.get("name") for section in _sections(data, key))
+def _names(data: dict[str, Any], key: str, having: str = "name") -> list[str]:
+    names = (section.get("name") for section in _sections(data, key) if having in section)
     return [name.strip() for name in names if isinstance(name, str)]
-
-
-def _classes(file: ScenarioFile) -> Classes:
-    rows = [
-        (
-            entry.size,
-            SIZE_CV[file.packet_sizes] if entry.size_cv is None else entry.size_cv,
-            *(sigmoid_for(entry.deadline) if entry.deadline else (entry.a, entry.b)),
-            entry.beta,
-        )
-        for entry in file.classes
-    ]
-    return Classes(tuple(entry.name for entry in file.classes), *np.array(rows, float).T.copy())
-
-
-def _assemble(file: ScenarioFile, nodes: Aggregators, path: Path) -> Scenario:
-    problems, classes, direct = Problems(), _classes(file), file.server.arrivals
-    spectrum, gains = None, None
-    if file.spectrum is not None:
-        by_gain, snr = ~np.isnan(nodes.gain), file.spectrum.snr or 1.0
-        if by_gain.any() and file.spectrum.snr is None:
-            problems.add(
-                f"{path}, spectrum, snr", 'missing, but gains need it. Add it, as "10 dB".'
-            )
-        spectrum = Spectrum(file.spectrum.subcarriers, file.spectrum.bandwidth, snr)
-        gains = np.where(by_gain, nodes.gain, nodes.snr / snr)
-    if nodes.names and direct is not None:
-        problems.add(
-            f"{path}, server, arrivals", "only for a server with no aggregators. Remove it."
-        )
-    if not nodes.names and direct is None:
-        problems.add(str(path), "no traffic. Add [[aggregator]] sections, or arrivals to [server].")
-    for entry, counts in zip(file.classes, nodes.devices.T, strict=True):
-        if entry.every is None and counts.any():
-            place = f"{path}, class {quoted(entry.name)}, every"
-            problems.add(place, 'missing, but device counts need it. Add it, as "15 min".')
-    problems.stop()
-    intervals: Floats = np.array([entry.every or np.inf for entry in file.classes])
-    return Scenario(
-        name=file.name or path.stem,
-        classes=classes,
-        server_rate=file.server.rate,
-        preemption=file.server.preemption,
-        aggregators=tuple(nodes.names),
-        arrivals=nodes.arrivals + nodes.devices / intervals,
-        rates=None if spectrum else nodes.rate,
-        gains=gains,
-        spectrum=spectrum,
-        server_arrivals=(
-            None if direct is None else np.array([direct.get(name, 0.0) for name in classes.names])
-        ),
-    )

@@ -1,71 +1,34 @@
 """The keys of a scenario file, as Pydantic models. The published JSON Schema comes from these."""
 
-import math
 from typing import Annotated, Any, Self
 
-import numpy as np
 from pydantic import (
-    AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
     Field,
-    ValidationInfo,
-    WithJsonSchema,
     model_validator,
 )
 
-from m2msched.core.choices import Preemption
+from m2msched.core.choices import Preemption, StormShape, Timing
+from m2msched.scenarios.cqi import BEST_CQI
 from m2msched.scenarios.sizes import PacketSizes
-from m2msched.scenarios.validity import out_of_range, range_problem
+from m2msched.scenarios.values import MOST_DECIBELS as MOST_DECIBELS
+from m2msched.scenarios.values import (
+    Arrivals,
+    Buffer,
+    ClassName,
+    Decibels,
+    Devices,
+    Name,
+    NotNegative,
+    Positive,
+    Rate,
+    Share,
+    quantity,
+    word,
+)
 from m2msched.text import limits, units
-from m2msched.text.problems import quoted, suggestion
-
-MOST_DECIBELS = 150
-
-
-def _read(kind: units.Quantity, value: object) -> float:
-    if isinstance(value, str):
-        return kind.parse(value)
-    if isinstance(value, bool) or not isinstance(value, int | float):
-        raise ValueError(f'{quoted(value)} is not a number. Write it as in "{kind.example}".')
-    return (math.inf if abs(value) > 1e308 else value) * kind.scale("")
-
-
-def _quantity(kind: units.Quantity, zero: bool = False) -> BeforeValidator:
-    def read(value: object) -> float:
-        number = _read(kind, value)
-        if out_of_range(np.array(number), zero):
-            raise ValueError(range_problem(number, zero))
-        return number
-
-    bare = Annotated[float, Field(ge=0) if zero else Field(gt=0)]
-    return BeforeValidator(read, json_schema_input_type=str if kind.needs_unit else bare | str)
-
-
-def _ratio(value: object) -> float:
-    if not abs(decibels := _read(units.DECIBELS, value)) <= MOST_DECIBELS:
-        raise ValueError(f"{decibels:g} dB is out of range. Keep within ±{MOST_DECIBELS} dB.")
-    return float(10 ** (decibels / 10))
-
-
-def _known_class(name: str, info: ValidationInfo) -> str:
-    if info.context and name not in info.context:
-        raise ValueError(f"unknown class. {suggestion(name, info.context)}")
-    return name
-
-
-def _word(value: object) -> object:
-    return value.strip().lower() if isinstance(value, str) else value
-
-
-Positive = Annotated[float, _quantity(units.PLAIN)]
-NotNegative = Annotated[float, _quantity(units.PLAIN, zero=True)]
-Rate = Annotated[float, _quantity(units.RATE)]
-Decibels = Annotated[float, BeforeValidator(_ratio), WithJsonSchema({"type": "string"})]
-Name = Annotated[str, AfterValidator(str.strip)]
-ClassName = Annotated[Name, AfterValidator(_known_class)]
-Arrivals = dict[ClassName, Annotated[float, _quantity(units.TRAFFIC, zero=True)]]
 
 
 class Section(BaseModel):
@@ -79,10 +42,14 @@ class Server(Section):
 
     rate: Rate
     """How fast it serves, as "4 Mbps"."""
-    preemption: Annotated[Preemption, BeforeValidator(_word)] = "always"
+    preemption: Annotated[Preemption, BeforeValidator(word)] = "always"
     """Whether a packet of a higher priority interrupts the one in service."""
     arrivals: Arrivals | None = None
     """Packets a second by class, only where there are no aggregators."""
+    devices: Devices | None = None
+    """Device counts as for an aggregator, only where there are no aggregators."""
+    buffer: Buffer | None = None
+    """The room for packets that wait, as "1 MB". There is no limit by default."""
 
 
 class Spectrum(Section):
@@ -90,30 +57,38 @@ class Spectrum(Section):
 
     subcarriers: int = Field(ge=1, le=limits.SUBCARRIERS)
     """How many there are."""
-    bandwidth: Annotated[float, _quantity(units.BANDWIDTH)]
+    bandwidth: Annotated[float, quantity(units.BANDWIDTH)]
     """Of one subcarrier, as "15 kHz"."""
     snr: Decibels | None = None
     """At a gain of 1, as "10 dB". Needed unless every aggregator gives its own snr."""
+    snr_gap: Decibels = Field("0 dB", validate_default=True)
+    """How far real modems fall short of Shannon's rate, as "7.4 dB"."""
 
 
 class Class(Section):
     """A class of packets."""
 
     name: Name
-    size: Annotated[float, _quantity(units.SIZE)]
+    size: Annotated[float, quantity(units.SIZE)]
     """The mean size, as "2500 B"."""
     size_cv: NotNegative | None = None
     """The sizes' standard deviation over their mean, in place of packet_sizes."""
-    deadline: Annotated[float, _quantity(units.DURATION)] | None = None
+    deadline: Annotated[float, quantity(units.DURATION)] | None = None
     """In place of a and b, as "2 s". It gives a = 8/deadline and b = deadline/2."""
-    a: Annotated[float, _quantity(units.FREQUENCY)] | None = None
+    a: Annotated[float, quantity(units.FREQUENCY)] | None = None
     """How steeply utility falls with mean latency, in 1/s."""
-    b: Annotated[float, _quantity(units.DURATION, zero=True)] | None = None
+    b: Annotated[float, quantity(units.DURATION, zero=True)] | None = None
     """The mean latency at which utility falls fastest, in seconds."""
+    on_time: Share | None = None
+    """The share of packets that must meet the deadline at every aggregator, as "99%"."""
     beta: Positive = 1.0
     """The class's weight in the system's utility."""
-    every: Annotated[float, _quantity(units.INTERVAL)] | None = None
+    every: Annotated[float, quantity(units.INTERVAL)] | None = None
     """One device's reporting interval, as "15 min", for aggregators that count devices."""
+    timing: Annotated[Timing, BeforeValidator(word)] = "random"
+    """Whether a device sends at random, at a phase of its own, or at each multiple of every."""
+    spread: Annotated[float, quantity(units.DURATION, zero=True)] = 0.0
+    """An aligned device sends at a uniform moment within this time after each mark."""
 
     @model_validator(mode="after")
     def _one_utility(self) -> Self:
@@ -132,10 +107,30 @@ class Aggregator(Section):
     """The channel's |h|², with a spectrum."""
     snr: Decibels | None = None
     """In place of gain, as "12 dB"."""
+    cqi: Annotated[int, Field(ge=1, le=BEST_CQI)] | None = None
+    """In place of gain: LTE's channel quality indicator, from 1 to 15."""
+    buffer: Buffer | None = None
+    """The room for packets that wait, as "64 kB". There is no limit by default."""
     arrivals: Arrivals = {}
     """By class: packets a second, or as "1700 devices, every 15 min"."""
-    devices: dict[ClassName, NotNegative] = {}
-    """By class: how many devices report at the class's interval. They add to arrivals."""
+    devices: Devices = {}
+    """Counts by class, or one count for all classes that have an interval. They add to arrivals."""
+
+
+class Storm(Section):
+    """An event at which many devices each send one more packet."""
+
+    name: Name
+    class_name: ClassName = Field(alias="class")
+    """The name of the class whose devices send."""
+    share: Share
+    """How many of its devices send, as "60%"."""
+    over: Annotated[float, quantity(units.DURATION)]
+    """The time within which they send, as "10 s"."""
+    shape: Annotated[StormShape, BeforeValidator(word)] = "beta"
+    """Whether the packets rise to a peak and fall again, or come evenly."""
+    aggregators: list[Name] | None = None
+    """The names of those that it strikes. It strikes all by default."""
 
 
 class ScenarioFile(Section):
@@ -147,7 +142,7 @@ class ScenarioFile(Section):
     """The version of this file's format."""
     name: Name | None = None
     """The file's own name, by default."""
-    packet_sizes: Annotated[PacketSizes, BeforeValidator(_word)] = "exponential"
+    packet_sizes: Annotated[PacketSizes, BeforeValidator(word)] = "exponential"
     """How sizes vary in the classes that give no size_cv."""
     aggregators: str | None = None
     """A CSV or .xlsx table in place of [[aggregator]], relative to this file."""
@@ -155,6 +150,7 @@ class ScenarioFile(Section):
     spectrum: Spectrum | None = None
     classes: list[Class] = Field(alias="class", min_length=1, max_length=limits.CLASSES)
     aggregator: list[Aggregator] = []
+    storm: list[Storm] = []
 
 
 SECTIONS: dict[str, type[Section]] = {
@@ -162,6 +158,7 @@ SECTIONS: dict[str, type[Section]] = {
     "spectrum": Spectrum,
     "class": Class,
     "aggregator": Aggregator,
+    "storm": Storm,
 }
 
 

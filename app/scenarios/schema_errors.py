@@ -4,9 +4,10 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from pydantic.fields import FieldInfo
 from pydantic_core import ErrorDetails
 
-from m2msched.scenarios.schema import SECTIONS, ScenarioFile, Section
+from m2msched.scenarios.schema import SECTIONS, ScenarioFile, Section, Storm
 from m2msched.text.problems import quoted, suggestion
 
 _WANTED = {
@@ -18,8 +19,8 @@ _WANTED = {
 }
 
 
-def _keys(section: type[Section]) -> list[str]:
-    return [field.alias or key for key, field in section.model_fields.items()]
+def _keys(section: type[Section]) -> dict[str, FieldInfo]:
+    return {field.alias or key: field for key, field in section.model_fields.items()}
 
 
 def place_of(location: Sequence[int | str], data: Mapping[str, Any]) -> list[str]:
@@ -44,11 +45,13 @@ def problem_of(error: ErrorDetails) -> str:
             return "this key does not belong here. Move it to the top, above the first [section]."
         case "extra_forbidden":
             return f"unknown key. {suggestion(key, _keys(section))}"
-        case "missing" | "too_short" if key in SECTIONS:
+        case "missing" | "too_short" if key in SECTIONS and len(location) == 1:
             return f"missing. Add a {'[[class]]' if key == 'class' else f'[{key}]'} section."
         case "missing":
-            meaning = section.model_fields[key].description
+            meaning = _keys(section)[key].description
             return f"missing. Add it{f': {meaning[0].lower()}{meaning[1:]}' if meaning else '.'}"
+        case "list_type" if section is Storm:
+            return f'{value} does not fit. Give a list of names, as in ["plant"].'
         case "literal_error":
             choices = re.findall("'(.+?)'", context["expected"])
             return f"{value} is unknown. {suggestion(str(error['input']), choices)}"

@@ -1,20 +1,21 @@
 """The checks that every scenario passes, wherever it comes from. All are vectorised."""
 
-import re
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import get_args
 
 import numpy as np
 
-from m2msched.core.arrays import Flags, Floats
+from m2msched.core.arrays import Flags, Floats, Ints
 from m2msched.core.choices import Preemption
 from m2msched.core.errors import InfeasibleError, InputError
-from m2msched.core.scenario import SERVER, Scenario
-from m2msched.text import limits
+from m2msched.core.scenario import Scenario
+from m2msched.scenarios.cqi import NOT_A_CQI, is_cqi
+from m2msched.scenarios.names import check_names
+from m2msched.scenarios.timing_checks import NOT_A_SHARE, check_storms, check_timing
+from m2msched.text import limits, units
+from m2msched.text.formatting import bit_rate
 from m2msched.text.options import is_whole
-from m2msched.text.problems import Problems, quoted, repeats, suggestion
-
-_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
+from m2msched.text.problems import Problems, quoted, suggestion
 
 
 def out_of_range(values: Floats, zero: bool) -> Flags:
@@ -32,37 +33,27 @@ def range_problem(value: float, zero: bool) -> str:
     return f"{value:g} is outside {limits.SMALLEST:g} to {limits.LARGEST:g}. Check its unit."
 
 
-def name_problems(names: Sequence[str], reserved: str | None = None) -> list[tuple[Flags, str]]:
-    """Each way in which names are wrong, with the names that are wrong in it."""
-    problems = [(repeats(names), "is repeated. Give each its own name.")]
-    if reserved in names:
-        taken = np.array([name == reserved for name in names])
-        problems.append((taken, "is reserved for the server. Choose another name."))
-    if not all(map(str.strip, names)):
-        problems.append((np.array([not name.strip() for name in names]), "is empty. Give a name."))
-    if _UNPRINTABLE.search("".join(names)):
-        broken = np.array([bool(_UNPRINTABLE.search(name)) for name in names])
-        problems.append((broken, "holds a line break or another control character. Remove it."))
-    return problems
-
-
-def check_names(problems: Problems, where: str, kind: str, names: Sequence[str]) -> None:
-    """Record what is wrong with the names of the classes, or of the aggregators."""
-    for bad, problem in name_problems(names, SERVER if kind == "aggregator" else None):
-
-        def describe(at: int, problem: str = problem) -> tuple[str, str]:
-            return f"{where}, {kind} {at + 1}", f"the name {quoted(names[at])} {problem}"
-
-        problems.add_each(bad, describe)
-
-
 def check_form(scenario: Scenario, where: str) -> None:
     """Raise InputError unless the scenario is well formed. `where` names its source."""
+    check_arrays(scenario, where)
+    _check_meaning(scenario, where)
+    if not scenario.totals.any():
+        raise InputError(f"{where}: there is no traffic at all. Give some class arrivals above 0.")
+
+
+def check_arrays(scenario: Scenario, where: str) -> None:
+    """The first part of `check_form`: names, shapes and ranges."""
     _check_structure(scenario, where)
     problems, classes, spectrum = Problems(), scenario.classes, scenario.spectrum
     names = {"class": classes.names, "aggregator": scenario.aggregators}
 
-    def check(key: str, values: Floats | float | None, *axes: str, zero: bool = False) -> None:
+    def check(
+        key: str,
+        values: Floats | Ints | float | None,
+        *axes: str,
+        zero: bool = False,
+        unset: Callable[[Floats], Flags] | None = None,
+    ) -> None:
         if values is None:
             return
         array, shape = np.asarray(values), tuple(len(names[axis]) for axis in axes)
@@ -76,7 +67,8 @@ def check_form(scenario: Scenario, where: str) -> None:
             owners = [f"{axis} {quoted(names[axis][at])}" for axis, at in indices]
             return ", ".join([where, *owners, key]), range_problem(array.flat[flat], zero)
 
-        problems.add_each(out_of_range(array, zero), describe)
+        bad = out_of_range(array, zero)
+        problems.add_each(bad if unset is None else bad & ~unset(array), describe)
 
     for kind, own in names.items():
         check_names(problems, where, kind, own)
@@ -85,7 +77,17 @@ def check_form(scenario: Scenario, where: str) -> None:
     check("a", classes.a, "class")
     check("b", classes.b, "class", zero=True)
     check("beta", classes.beta, "class")
+    check("on_time", classes.on_time, "class", unset=np.isnan)
+    check("every", classes.every, "class", unset=np.isnan)
+    check("spread", classes.spread, "class", zero=True)
     check("server rate", scenario.server_rate)
+    check("server buffer", scenario.server_buffer, zero=True)
+    check("buffer", scenario.buffers, "aggregator", zero=True, unset=np.isposinf)
+    check("cqi", scenario.cqi, "aggregator", zero=True)
+    if scenario.server_arrivals is None:
+        check("devices", scenario.devices, "aggregator", "class", zero=True)
+    elif scenario.devices is not None:
+        check("devices", np.ravel(scenario.devices), "class", zero=True)
     check("arrivals", scenario.arrivals, "aggregator", "class", zero=True)
     check("arrivals", scenario.server_arrivals, "class", zero=True)
     check("rate", scenario.rates, "aggregator")
@@ -93,14 +95,31 @@ def check_form(scenario: Scenario, where: str) -> None:
     if spectrum:
         check("bandwidth", spectrum.bandwidth)
         check("snr", spectrum.snr)
+        check("snr_gap", spectrum.snr_gap)
     problems.stop()
-    if not scenario.totals.any():
-        raise InputError(f"{where}: there is no traffic at all. Give some class arrivals above 0.")
+
+
+def _check_meaning(scenario: Scenario, where: str) -> None:
+    problems, classes, cqi = Problems(), scenario.classes, scenario.cqi
+    if classes.on_time is not None:
+        for i in np.flatnonzero(classes.on_time > 1):
+            place = f"{where}, class {quoted(classes.names[i])}, on_time"
+            problems.add(place, f"{classes.on_time[i]:g} {NOT_A_SHARE}")
+    if cqi is not None and (bad := ~is_cqi(cqi) & (cqi != 0)).any():
+        problems.add(f"{where}, cqi", f"{cqi[bad][0]} {NOT_A_CQI}")
+    if scenario.spectrum and scenario.spectrum.snr_gap < 1:
+        problem = "no modem beats Shannon's rate. Give 0 dB or more, which is a ratio of 1 or more."
+        problems.add(f"{where}, spectrum, snr_gap", problem)
+    check_names(problems, where, "storm", [storm.name for storm in scenario.storms])
+    check_timing(problems, scenario, where)
+    check_storms(problems, scenario, where)
+    problems.stop()
 
 
 def _check_structure(scenario: Scenario, where: str) -> None:
     problems, spectrum, count = Problems(), scenario.spectrum, len(scenario.aggregators)
-    if {type(scenario.name), *map(type, scenario.classes.names + scenario.aggregators)} != {str}:
+    others = (scenario.name, *scenario.classes.names, *(storm.name for storm in scenario.storms))
+    if set(map(type, others + scenario.aggregators)) != {str}:
         problems.add(where, "a name is not text. Give every name as a string.")
     if not 1 <= len(scenario.classes) <= limits.CLASSES:
         problems.add(where, f"{len(scenario.classes):,} classes. Give 1 to {limits.CLASSES}.")
@@ -127,27 +146,35 @@ def server_load(scenario: Scenario) -> float:
     return float(scenario.classes.offered(scenario.totals)) / scenario.server_rate
 
 
-def check_stability(scenario: Scenario, where: str) -> None:
-    """Raise InfeasibleError unless every queue can have a load below 1."""
+def check_stability(scenario: Scenario, where: str, as_written: bool = False) -> None:
+    """Raise InfeasibleError unless every queue can have a load below 1.
+
+    With `as_written`, rates are in the user's own units. A message that is stored in a result goes
+    without, so that the stored scenario gives it again.
+    """
     problems = Problems()
     full = 1 - 1e-12  # A load of exactly 1 can round to just under it.
 
-    def overload(load: float, rate: float) -> str:
+    def overload(load: float, rate: float, unit: str) -> str:
+        needed = f"{load * rate:.6g} B/s ({bit_rate(load * rate)})"
+        if as_written and unit:
+            needed = f"{load * rate / units.RATE.scale(unit):.6g} {unit}"
         return (
             f"overloaded, with a load of {load:.4g}, which must be below 1. "
-            f"Raise its rate above {load * rate:.6g} B/s, or lower the traffic."
+            f"Raise its rate above {needed}, or lower the traffic."
         )
 
     def aggregator(at: int) -> str:
         return f"{where}, aggregator {quoted(scenario.aggregators[at])}"
 
     if (load := server_load(scenario)) >= full:
-        problems.add(f"{where}, server", overload(load, scenario.server_rate))
+        problems.add(f"{where}, server", overload(load, scenario.server_rate, scenario.server_unit))
     links = scenario.links
     if scenario.spectrum is None:
         loads = scenario.offered / links
         problems.add_each(
-            loads >= full, lambda at: (aggregator(at), overload(loads[at], links[at]))
+            loads >= full,
+            lambda at: (aggregator(at), overload(loads[at], links[at], scenario.link_unit)),
         )
     elif (dead := links < limits.SMALLEST).any():
         problems.add_each(

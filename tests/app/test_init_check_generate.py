@@ -40,7 +40,7 @@ def test_check_lists_the_faults_of_the_file_and_its_table_together(cli, tmp_path
     faults = json.loads(checked.stdout)["faults"]
     assert checked.status == 2
     for fault, cause in zip(
-        faults, ["unit", "'beta'", "repeated", "negative", "either a gain or an snr"], strict=True
+        faults, ["unit", "'beta'", "repeated", "either a gain or an snr", "negative"], strict=True
     ):
         assert cause in fault
         assert fault in checked.stderr

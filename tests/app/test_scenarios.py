@@ -105,7 +105,7 @@ def test_every_way_to_say_the_same_network_agrees(load):
         ("[server]", "[server]\narrivals = { alarm = 1 }", "only for a server with no aggregators"),
         ("[server]", "aggregators = 'x.csv'\n[server]", "both a table"),
         ("[[class]]", "[class]", "two pairs of brackets"),
-        ('rate = "100 B/s"', "gain = 1", "'plant': a gain or snr needs a .spectrum"),
+        ('rate = "100 B/s"', "gain = 1", "'plant': a gain, snr or cqi needs a .spectrum"),
         ('rate = "100 B/s"', "", "'plant': no link"),
         ("[server]", BAND + "[server]", "'plant': a fixed rate cannot go with"),
         ("[server]", BAND.replace("4", "true") + "[server]", "subcarriers: True does not fit"),

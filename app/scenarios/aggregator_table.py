@@ -1,0 +1,155 @@
+"""Reading a scenario's table of aggregators."""
+
+from collections.abc import Collection, Sequence
+from difflib import get_close_matches
+from pathlib import Path
+
+import numpy as np
+
+from m2msched.core.arrays import Flags, Floats
+from m2msched.core.errors import InputError
+from m2msched.core.scenario import SERVER
+from m2msched.scenarios.aggregators import LINKS, Aggregators, check_links
+from m2msched.scenarios.cqi import NOT_A_CQI, is_cqi
+from m2msched.scenarios.names import name_problems
+from m2msched.scenarios.validity import out_of_range, range_problem
+from m2msched.scenarios.values import MOST_DECIBELS
+from m2msched.tables.headers import folded, lacking
+from m2msched.tables.table import Table, read_table
+from m2msched.text import units
+from m2msched.text.notes import note
+from m2msched.text.problems import Problems, quoted
+
+_TOTALS = ("total", "totals", "total:", "grand total", "sum", "all")
+_REQUIRED = ("name", "rate", "gain", "snr")
+"""No class may take these names."""
+_OPTIONAL = ("cqi", "buffer", "devices")
+"""A class may take one of these names, and the column is then its traffic."""
+
+
+def from_table(
+    path: Path, classes: Sequence[str], with_interval: Collection[str], shared: bool
+) -> Aggregators:
+    """Read the columns name; one of LINKS; buffer; and CLASS, "CLASS devices" or devices.
+
+    The devices column feeds each class that is `with_interval` and has no column of its own.
+    """
+    counts = [f"{name} devices" for name in classes]
+    if clashes := {name for name in classes if name.lower() in (*_REQUIRED, *counts)}:
+        raise InputError(
+            f"{path}: the class {quoted(min(clashes))} has the name of another column. Rename it."
+        )
+    optional = [key for key in _OPTIONAL if key not in map(folded, classes)]
+    table = read_table(path, ["name"], [*_REQUIRED[1:], *optional, *classes, *counts])
+    columns = _Columns(table, [key for key in (*_REQUIRED, *optional) if key in table])
+    names, (rate, gain, snr, cqi) = columns.names(), columns.links(shared)
+    buffer = columns.own("buffer", units.SIZE)
+    arrivals = np.column_stack([columns.numbers(name, units.TRAFFIC, 0.0) for name in classes])
+    sources = columns.device_columns(classes, with_interval)
+    read = {key: columns.numbers(key, units.COUNT, 0.0) for key in dict.fromkeys(sources)}
+    devices = np.column_stack([read[key] for key in sources])
+    if folded(names[-1]) in _TOTALS:
+        traffic = np.hstack([arrivals, devices])
+        if len(names) > 1 and np.allclose(traffic[-1], traffic[:-1].sum(axis=0), rtol=1e-2, atol=0):
+            columns.problems.add(table.place(len(table) - 1, "name"), "a row of totals. Remove it.")
+    columns.problems.stop()
+    first_rate = ""
+    if not shared:
+        unit = table.columns["rate"].unit
+        first_rate = f"1 {unit}" if unit else table.texts("rate")[0]
+
+    def written_traffic(name: str) -> set[str]:
+        return set(table.texts(name) if name in table else ())
+
+    return Aggregators(
+        names, rate, gain, snr, cqi, buffer, arrivals, devices, first_rate, written_traffic
+    )
+
+
+class _Columns:
+    """Reads a table's columns, and gathers the problems of them all."""
+
+    def __init__(self, table: Table, own: Collection[str]) -> None:
+        """`own` are the table's columns that belong to no class."""
+        self._table, self._own, self.problems = table, own, Problems()
+
+    def names(self) -> list[str]:
+        names = self._table.texts("name")
+        for bad, problem in name_problems(names, SERVER):
+            self._refuse(bad, "name", problem)
+        return names
+
+    def numbers(self, key: str, kind: units.Quantity, blank: float) -> Floats:
+        table, values = self._table, np.full(len(self._table), blank)
+        if key in table:
+            with self.problems.gathering():
+                values = table.numbers(key, kind, blank)
+        if key in table and kind is not units.DECIBELS:
+            zero = kind is not units.RATE
+            self.problems.add_each(
+                out_of_range(values, zero) & ~np.isnan(values),
+                lambda row: (table.place(row, key), range_problem(values[row], zero)),
+            )
+        return values
+
+    def own(self, key: str, kind: units.Quantity) -> Floats:
+        if key not in self._own:
+            return np.full(len(self._table), np.nan)
+        return self.numbers(key, kind, np.nan)
+
+    def links(self, shared: bool) -> tuple[Floats, Floats, Floats, Floats]:
+        table, absent = self._table, np.zeros(len(self._table), np.bool_)
+        rate, gain = self.own("rate", units.RATE), self.own("gain", units.PLAIN)
+        decibels = self.own("snr", units.DECIBELS)
+        problem = f"is out of range. Keep within ±{MOST_DECIBELS} dB."
+        self._refuse(abs(decibels) > MOST_DECIBELS, "snr", problem)
+        given = {key: ~table.blank(key) if key in self._own else absent for key in LINKS}
+        # A radio survey lists several measures of one link, of which the CQI is the coarsest.
+        described = given["rate"] | given["gain"] | given["snr"]
+        if (given["cqi"] & described).any():
+            note(f"{table.path}: ignoring the column 'cqi' in rows that give a rate, gain or snr.")
+        given["cqi"], cqi = given["cqi"] & ~described, np.full(len(table), np.nan)
+        if given["cqi"].any():
+            cqi = np.where(given["cqi"], self.own("cqi", units.PLAIN), np.nan)
+            self._refuse((cqi >= 0) & ~is_cqi(cqi), "cqi", NOT_A_CQI)
+        if any(key in self._own for key in LINKS):
+            rows = table.row_numbers
+            check_links(self.problems, given, shared, lambda at: f"{table.path}, row {rows[at]}")
+        else:
+            self.problems.add(str(table.path), lacking("gain" if shared else "rate", table.ignored))
+        return rate, gain, 10 ** (np.minimum(decibels, MOST_DECIBELS) / 10), cqi
+
+    def device_columns(self, classes: Sequence[str], with_interval: Collection[str]) -> list[str]:
+        """For each class, the column that holds its device counts, if the table has it."""
+        table, sources, path = self._table, [], str(self._table.path)
+        for name in classes:
+            sources.append(count := f"{name} devices")
+            if name in table or count in table:
+                continue
+            # A misspelt class must not pass for an extra column, its traffic lost or replaced.
+            if "devices" not in self._own:
+                if table.ignored:
+                    self.problems.add(path, lacking(name, table.ignored))
+                else:
+                    note(f"{path}: no column for the class {quoted(name)}, so it has no traffic.")
+            elif meant := [key for key in (name, count) if self._is_misspelt(key)]:
+                self.problems.add(path, lacking(meant[0], table.ignored))
+            elif name in with_interval:
+                sources[-1] = "devices"
+            else:
+                self.problems.add(
+                    path,
+                    f"the column 'devices' cannot feed the class {quoted(name)}, which has no "
+                    "`every`. Give the class one, or a column of its own.",
+                )
+        if "devices" in self._own and "devices" not in sources:
+            note(f"{path}: ignoring the column 'devices', which no class needs.")
+        return sources
+
+    def _is_misspelt(self, key: str) -> bool:
+        others = [folded(other[:300]) for other in self._table.ignored]
+        return bool(get_close_matches(folded(key), others, cutoff=0.8))
+
+    def _refuse(self, bad: Flags, key: str, problem: str) -> None:
+        with self.problems.gathering():
+            self._table.refuse(bad, key, problem)
