@@ -57,8 +57,7 @@ def deadlines(classes: Classes) -> Floats:
 
 def allowed_late(classes: Classes) -> Floats:
     """The share of each class's packets that may be late; NaN for one that is judged on average."""
-    on_time = getattr(classes, "on_time", None)
-    return np.full(len(classes), np.nan) if on_time is None else 1 - on_time
+    return np.full(len(classes), np.nan) if classes.on_time is None else 1 - classes.on_time
 
 
 def limits(classes: Classes) -> Floats:

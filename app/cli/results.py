@@ -4,6 +4,7 @@ import math
 from typing import TYPE_CHECKING
 
 from m2msched.cli.terminal import print_table, say
+from m2msched.cli.verdicts import print_verdict
 from m2msched.text.formatting import byte_count, duration, order_in_words, percent, some_names
 
 if TYPE_CHECKING:
@@ -21,6 +22,7 @@ def print_result(result: "Result") -> None:
     if result.bound is not None:
         say(f"Proven: no allocation of subcarriers has log V above {result.bound:.9g}.")
     say()
+    print_verdict(result.worst_site, result.late, result.caveats)
     if result.plan.subcarriers is not None:
         _print_subcarriers(result)
     rows = [
@@ -45,7 +47,7 @@ def _print_subcarriers(result: "Result") -> None:
         (scenario.aggregators[k], f"{counts[k]:,.6g}", f"{scenario.fewest[k]:,}", percent(loads[k]))
         for k in shown
     ]
-    print_table(title, ("MA", "subcarriers", "fewest stable", "load"), rows)
+    print_table(title, ("aggregator", "subcarriers", "fewest stable", "load"), rows)
 
 
 def _print_schedules(schedules: list["ListedSchedule"]) -> None:

@@ -25,6 +25,9 @@ def solve(
         int | None, packets_option("For each order of --method simulated.", "200,000")
     ] = None,
     seed: Seed = 0,
+    sites: Annotated[
+        bool, typer.Option("--sites", help="List every site, even past 10,000 aggregators.")
+    ] = False,
     out: Out = None,
     json: Json = False,
 ) -> None:
@@ -37,11 +40,14 @@ def solve(
             time_limit=time_limit,
             packets=packets,
             seed=seed,
+            sites=sites,
             out=out,
             progress=show,
         )
     if json:
         print_json(result.to_dict())
+        for caveat in result.caveats:
+            note(caveat)
     else:
         print_result(result)
         if method == "simulated":

@@ -1,6 +1,6 @@
 """The verdict on the terminal, for every command that gives one."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING
 
 from m2msched.cli.terminal import print_table, say
@@ -11,11 +11,15 @@ if TYPE_CHECKING:
     from m2msched.results.verdicts import WorstSites
 
 
-def print_verdict(worst_site: "WorstSites", late: Mapping[str, float | None]) -> None:
+def print_verdict(
+    worst_site: "WorstSites", late: Mapping[str, float | None], caveats: Iterable[str] = ()
+) -> None:
     """The headline, the bottleneck, and each class at its worst site."""
     verdicts = {site["verdict"] for site in worst_site.values() if site}
     colour = "red" if "missed" in verdicts else "yellow" if "unsure" in verdicts else "green"
     say(headline(worst_site), f"bold {colour}")
+    for caveat in caveats:
+        say(caveat, "yellow")
     if found := bottleneck(worst_site):
         say(f"Bottleneck: {found.node}. {found.explanation}")
     say()
@@ -27,5 +31,5 @@ def print_verdict(worst_site: "WorstSites", late: Mapping[str, float | None]) ->
         for name, site in worst_site.items()
         if site
     ]
-    header = "class", "verdict", "needs", "worst site", "mean there", "late there", "late in all"
-    print_table("Deadlines", header, rows, 4)
+    header = "class", "verdict", "needs", "site", "mean", "late", "overall"
+    print_table("Deadlines, at each class's worst site", header, rows, 4)

@@ -27,11 +27,11 @@ def late_share(share: float | None) -> str:
 
 
 def requirement(site: "WorstSite") -> str:
-    """`99% within 20 s`, or `20 s on average`."""
+    """`99% in 20 s`, or `mean 20 s`."""
     deadline = duration(site["deadline"])
     if site["on_time"] is None:
-        return f"{deadline} on average"
-    return f"{100 * site['on_time']:.10g}% within {deadline}"
+        return f"mean {deadline}"
+    return f"{100 * site['on_time']:.10g}% in {deadline}"
 
 
 def evidence(site: "WorstSite") -> str:
@@ -56,6 +56,8 @@ def headline(worst_site: "WorstSites") -> str:
     met = {name: site for name, site in sites.items() if site["verdict"] == "met"}
     if len(met) == len(sites):
         return _all_met(met)
+    if all(map(_is_unproven, sites.values())):
+        return "Every class is unsure: these figures cannot show whether it meets its deadline."
     sentences = []
     for word, rest in (("missed", "Also missed"), ("unsure", "Also unsure")):
         names = [name for name, site in sites.items() if site["verdict"] == word]
@@ -82,7 +84,7 @@ def bottleneck(worst_site: "WorstSites") -> Bottleneck | None:
     """The node that delays most the class and site that are nearest their limit, or most past."""
     for name, site in _by_concern(worst_site).items():
         mean, at_server, where = site["mean"], site["at_server"], site["aggregator"]
-        if not mean or at_server is None:
+        if not mean or at_server is None or _is_unproven(site):
             continue
         if where == _SERVER:
             return Bottleneck(
@@ -133,8 +135,21 @@ def _shortfall(name: str, site: "WorstSite") -> str:
     where = _at(site)
     if count > 1:
         where = f" at {count:,} of {counted(site['sites'], 'site')}, and is worst{where}"
-    verb = "misses its deadline" if missed else "is unsure"
-    return f"Class {name} {verb}{where}: {evidence(site)}."
+    if missed:
+        return f"Class {name} misses its deadline{where}: {evidence(site)}."
+    return f"Class {name} is unsure{where}: {evidence(site)}{_range(site)}."
+
+
+def _range(site: "WorstSite") -> str:
+    what, shown = ("mean", duration) if _on_average(site) else ("share", late_share)
+    low, high = site["low"], site["high"]
+    if high is None:
+        return f", but the true {what} could be higher"
+    return f", but the true {what} could be from {shown(low or 0)} to {shown(high)}"
+
+
+def _is_unproven(site: "WorstSite") -> bool:
+    return site["low"] is None and site["high"] is None
 
 
 def _at(site: "WorstSite") -> str:

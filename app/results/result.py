@@ -2,14 +2,18 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Annotated, Any, ClassVar, TypeAlias
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, NotRequired, TypeAlias
 
 import numpy as np
 from typing_extensions import TypedDict
 
+from m2msched.core.late import predicted
 from m2msched.core.scenario import Scenario
 from m2msched.core.schedule import Plan
 from m2msched.core.utility import Utility
+from m2msched.results.caveats import formula_caveats
 from m2msched.results.formats import from_record
 from m2msched.results.plans import (
     PLANNERS,
@@ -19,10 +23,14 @@ from m2msched.results.plans import (
     list_subcarriers,
     plan_from_record,
 )
-from m2msched.results.records import Record, read_record
-from m2msched.results.stored import UNSTORED, Shape, Stored, computed
+from m2msched.results.records import Record, read_record, write_record
+from m2msched.results.stored import UNSTORED, Added, Shape, Stored, computed
+from m2msched.results.verdicts import SITES_FILE, Judgement, Sites, Verdict, WorstSite
 from m2msched.storage.bounds import Count, NonNegative, NotEmpty, Positive, Proportion
-from m2msched.storage.files import PathLike
+from m2msched.storage.files import PathLike, write_csv
+
+MOST_SITES = 10_000
+"""Past this many MAs, a result lists its sites only on request."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +75,47 @@ class Result(Stored):
     def schedules(self) -> NotEmpty[list[ListedSchedule]]:
         return list_schedules(self.scenario, self.plan.schedules)
 
+    @cached_property
+    def judgement(self) -> Judgement:
+        """Each site's figures by the formulas, worked out when a verdict is first asked for."""
+        scenario, plan = self.scenario, self.plan
+        rates = scenario.link_rates(plan.subcarriers)
+        return Judgement(scenario, predicted(scenario, rates, plan.schedules, self._lists_sites))
+
+    @property
+    def _lists_sites(self) -> bool:
+        return len(self.scenario.aggregators) <= MOST_SITES or bool(self.options.get("sites"))
+
+    @computed
+    def verdict(self) -> Added[dict[str, Verdict | None]]:
+        """Whether each class meets its deadline at every site; None for one with no traffic."""
+        return self.judgement.verdict
+
+    @computed
+    def late(self) -> Added[dict[str, float | None]]:
+        """The share of each class's packets that are past the deadline, over all sites."""
+        return self.judgement.late
+
+    @computed
+    def worst_site(self) -> Added[dict[str, WorstSite | None]]:
+        return self.judgement.worst_site
+
+    @computed
+    def sites(self) -> Added[Sites | None]:
+        """None for a network of over 10,000 MAs, unless they were asked for."""
+        return self.judgement.sites if self._lists_sites else None
+
+    @computed
+    def caveats(self) -> Added[list[str]]:
+        """Why the formulas give no verdict, or only a part of one."""
+        caveats = formula_caveats(self.scenario)
+        if not self._lists_sites:
+            caveats.append(
+                f"With over {MOST_SITES:,} aggregators, late shares are worked out only for each "
+                "class's slowest sites. `solve --sites` judges and lists them all."
+            )
+        return caveats
+
     @classmethod
     def restore(cls, record: Record, scenario: Scenario, where: str) -> dict[str, Any]:
         return {"plan": plan_from_record(record, scenario, where)}
@@ -84,6 +133,12 @@ class Tally(TypedDict):
 class Actor(TypedDict):
     host: str | None
     nodes: list[str]
+    processor_time: NotRequired[NonNegative | None]
+
+
+class Heard(TypedDict):
+    frames: Count
+    bytes: Count
 
 
 Messages: TypeAlias = Annotated[dict[str, dict[str, int]], Shape(dict[str, Tally])]
@@ -116,6 +171,17 @@ class RunResult(Result):
     """[{host, nodes}], one entry an actor."""
     advice: list[str]
     """What fell short, and the option that mends it."""
+    server_heard: Heard | None = None
+    """All that the AS received."""
+    processor_time: dict[str, NonNegative] | None = field(default=None, repr=False)
+    """The seconds of processor time that each part of the run took."""
+
+
+def write_result(folder: Path, result: Result) -> None:
+    """Write `sites.csv`, where the result lists its sites, and `result.json`."""
+    if result.sites is not None:
+        write_csv(folder / SITES_FILE, *result.judgement.table(result.plan.subcarriers))
+    write_record(folder, result.to_dict())
 
 
 def load_result(source: PathLike) -> Result:

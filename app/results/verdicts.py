@@ -13,6 +13,7 @@ from m2msched.core import verdict as rule
 from m2msched.core.arrays import Floats, Ints
 from m2msched.core.scenario import SERVER, Scenario
 from m2msched.core.verdict import SiteLatency
+from m2msched.storage.bounds import Positive
 
 Verdict: TypeAlias = Literal["met", "missed", "unsure"]
 ByClass: TypeAlias = dict[str, float | None]
@@ -39,7 +40,10 @@ class WorstSite(TypedDict):
     mean: float | None
     at_server: float | None
     late: float | None
-    deadline: float
+    low: float | None
+    high: float | None
+    """The least and the most that the judged figure could be: `late` with `on_time`, or `mean`."""
+    deadline: Positive
     on_time: float | None
     sites: int
     missed: int
@@ -132,20 +136,22 @@ class Judgement:
         allowed = float(rule.allowed_late(classes)[index])
         rows = np.flatnonzero(codes == code)
         # Late shares can tie, at 0 or at 1, or be unknown. The mean then decides.
-        for figure in (figures.mean,) if np.isnan(allowed) else (figures.late, figures.mean):
+        ranking = (figures.mean,) if np.isnan(allowed) else (figures.late, figures.mean)
+        for figure in ranking:
             values = np.nan_to_num(figure.value[rows, index], nan=-1.0)
             rows = rows[values == values.max()]
         site = rows[0], index
         at_server = np.broadcast_to(figures.at_server, figures.traffic.shape)
-        mean, there, late = _listed(
-            np.array([figures.mean.value[site], at_server[site], figures.late.value[site]])
-        )
+        arrays = figures.mean.value, at_server, figures.late.value, *ranking[0][1:]
+        mean, there, late, low, high = _listed(np.array([array[site] for array in arrays]))
         return {
             "aggregator": self.site_names[rows[0]],
             "verdict": word,
             "mean": mean,
             "at_server": there,
             "late": late,
+            "low": low,
+            "high": high,
             "deadline": float(rule.deadlines(classes)[index]),
             "on_time": None if np.isnan(allowed) else round(1 - allowed, 15),
             "sites": int(np.count_nonzero(codes)),

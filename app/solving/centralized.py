@@ -1,7 +1,7 @@
 """`solve`: the whole network's problem, solved in one place."""
 
 import time
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from m2msched.core import exact, io, sso
 from m2msched.core.arrays import Floats, Ints
@@ -13,13 +13,16 @@ from m2msched.core.latency import Queues
 from m2msched.core.orders import ServerQueue
 from m2msched.core.scenario import Scenario
 from m2msched.core.schedule import Plan
-from m2msched.results.records import write_record
-from m2msched.results.result import Result
+from m2msched.results.records import RESULT_FILE
+from m2msched.results.result import Result, write_result
+from m2msched.results.verdicts import SITES_FILE
 from m2msched.scenarios.loading import ScenarioSource, load_scenario, source_name
+from m2msched.scenarios.sources import scenario_files
 from m2msched.solving.limits import check_solve_fits
 from m2msched.solving.measured import PACKETS, check_measurable, measured_schedules
 from m2msched.solving.scoring import by_class, score
-from m2msched.storage.files import PathLike, make_folder
+from m2msched.storage.files import PathLike
+from m2msched.storage.outputs import writing
 from m2msched.text import limits
 from m2msched.text.options import check_choice, seconds, whole_number
 from m2msched.text.progress import OnProgress, quiet
@@ -41,6 +44,7 @@ def solve(
     time_limit: float | str = 30.0,
     packets: int | None = None,
     seed: int = 0,
+    sites: bool = False,
     out: PathLike | None = None,
     progress: OnProgress = quiet,
 ) -> Result:
@@ -48,7 +52,8 @@ def solve(
 
     Branch and bound, the `exact` allocation, returns its best so far after `time_limit` seconds.
     The method `simulated` measures each order of the server on `packets` packets (200,000), drawn
-    from `seed`. Its latencies are the measured ones, so it proves no gap and no bound.
+    from `seed`. Its latencies are the measured ones, so it proves no gap and no bound. With
+    `sites`, it lists every site's late shares even in a network of over 10,000 MAs.
     """
     check_choice("method", method, Method)
     check_choice("allocation", allocation, Allocation)
@@ -59,26 +64,37 @@ def solve(
     seed = whole_number("seed", seed, 0)
     network = load_scenario(scenario)
     check_method_fits(network, source_name(scenario), method)
-    folder = None if out is None else make_folder(out)
-
-    subcarriers, bound, stopped_early = _allocate(network, allocation, time_limit, progress)
-    progress("Finding the schedules")
-    server, rates = ServerQueue.of(network), network.link_rates(subcarriers)
     options = {"method": method, "allocation": allocation, "time_limit": time_limit}
     if method == "simulated":
+        options |= {"packets": packets, "seed": seed}
+    if sites:
+        options["sites"] = True
+    with writing(
+        "solve", out, [RESULT_FILE, SITES_FILE], inputs=scenario_files(scenario)
+    ) as output:
+        result = _solved(network, options, progress)
+        if output.folder is not None:
+            progress("Writing the result")
+            write_result(output.folder, result)
+    return result
+
+
+def _solved(network: Scenario, options: dict[str, Any], progress: OnProgress) -> Result:
+    allocated = _allocate(network, options["allocation"], options["time_limit"], progress)
+    subcarriers, bound, stopped_early = allocated
+    progress("Finding the schedules")
+    server, rates = ServerQueue.of(network), network.link_rates(subcarriers)
+    if options["method"] == "simulated":
+        packets, seed = options["packets"], options["seed"]
         schedules, measured = measured_schedules(network, rates, packets, seed, progress)
         plan, latency = Plan(subcarriers, schedules), by_class(network, measured.tolist())
         log_utility, gap, bound = server.utility.log_value(measured), None, None
-        options |= {"packets": packets, "seed": seed}
     else:
-        plan = Plan(subcarriers, _METHODS[method](server, Queues.aggregators(network, rates)))
+        schedules = _METHODS[options["method"]](server, Queues.aggregators(network, rates))
+        plan = Plan(subcarriers, schedules)
         log_utility, gap, latency = score(network, plan)
         bound = bound if bound is None else max(bound, log_utility)
-
-    result = Result(network, options, plan, log_utility, gap, bound, stopped_early, latency)
-    if folder is not None:
-        write_record(folder, result.to_dict())
-    return result
+    return Result(network, options, plan, log_utility, gap, bound, stopped_early, latency)
 
 
 def check_method_fits(network: Scenario, where: str, method: Method) -> None:

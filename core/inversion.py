@@ -1,0 +1,68 @@
+"""The tail of a distribution from its Laplace transform, by Abate and Whitt's Euler sum.
+
+    P(T > t) ≈ e^(A/2)/t · Σ_k w_k·(−1)^k·Re[(1 − T(s_k))/s_k]        s_k = (A/2 + kπi)/t
+
+The weights w fall from 1 to 0 over the last half of the terms, as a binomial distribution's tail.
+A smooth distribution needs few terms. One with a step or a kink near t needs many, so each sum
+goes on until it agrees with a shorter one.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from m2msched.core.arrays import Floats, Ints
+
+Complexes: TypeAlias = NDArray[np.complex128]
+
+Transform: TypeAlias = Callable[[Ints, Complexes], Complexes]
+"""Takes some rows and the values of s·t, and gives T(s) as variants × rows × values."""
+
+_DAMPING = 18.4
+"""A. The sum is too high by e^−A·P(T > 3t), and its rounding grows as e^(A/2)."""
+_TERMS = 24, 48, 144, 576, 2304
+_ROUNDING = 1e-9
+_VALUES_AT_A_TIME = 8192
+"""Few enough to stay in the processor's cache."""
+
+
+def _weights(terms: int) -> Floats:
+    half = terms // 2
+    chances = np.array([math.comb(half, j) / 2**half for j in range(half + 1)])
+    return np.concatenate([[0.5], np.ones(terms - half - 2), chances[::-1].cumsum()[::-1]])
+
+
+@cache
+def _rule(terms: int) -> tuple[Complexes, Complexes]:
+    """The values of s·t, and the factors of 1 − T in the sum and in its change from a shorter."""
+    points = _DAMPING / 2 + 1j * math.pi * np.arange(terms)
+    full, short = _weights(terms), _weights(terms * 2 // 3)
+    change = full - np.pad(short, (0, terms - len(short)))
+    signs = math.exp(_DAMPING / 2) * (-1.0) ** np.arange(terms)
+    return points, np.stack([full, change]) * signs / points
+
+
+def tail(transform: Transform, rows: Ints, variants: int, accuracy: float) -> tuple[Floats, Floats]:
+    """P(T > t) and a bound on its error, each as variants × rows.
+
+    It aims for an error of 1e-6, or of the share `accuracy` of the answer.
+    """
+    value, error = np.empty((2, variants, len(rows)))
+    unsettled = np.arange(len(rows))
+    for terms in _TERMS:
+        points, factors = _rule(terms)
+        step = max(_VALUES_AT_A_TIME // terms, 1)
+        for start in range(0, len(unsettled), step):
+            part = unsettled[start : start + step]
+            total, change = np.einsum("vrk,fk->fvr", 1 - transform(rows[part], points), factors)
+            # On a step of height h, both sums err by h/2. Only their imaginary parts then differ,
+            # by h·ln(3/2)/π, which is just over a quarter of that.
+            value[:, part], error[:, part] = total.real, 4 * np.abs(change)
+        unsettled = np.flatnonzero((error > 1e-6 + accuracy * value).any(axis=0))
+    error += _ROUNDING + math.exp(-_DAMPING) * value
+    # No wait has a greatest value, so a tail that rounds to nothing is still not zero.
+    return value.clip(1e-12, 1), error
