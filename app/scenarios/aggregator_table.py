@@ -9,7 +9,7 @@ import numpy as np
 from m2msched.core.arrays import Flags, Floats
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import SERVER
-from m2msched.scenarios.aggregators import LINKS, Aggregators, check_links
+from m2msched.scenarios.aggregators import LINK_KEYS, LINKS, Aggregators, check_links
 from m2msched.scenarios.cqi import NOT_A_CQI, is_cqi
 from m2msched.scenarios.names import name_problems
 from m2msched.scenarios.validity import out_of_range, range_problem
@@ -21,7 +21,7 @@ from m2msched.text.notes import note
 from m2msched.text.problems import Problems, quoted
 
 _TOTALS = ("total", "totals", "total:", "grand total", "sum", "all")
-_REQUIRED = ("name", "rate", "gain", "snr")
+_REQUIRED = ("name", *LINKS)
 """No class may take these names."""
 _OPTIONAL = ("cqi", "buffer", "devices")
 """A class may take one of these names, and the column is then its traffic."""
@@ -30,7 +30,7 @@ _OPTIONAL = ("cqi", "buffer", "devices")
 def from_table(
     path: Path, classes: Sequence[str], with_interval: Collection[str], shared: bool
 ) -> Aggregators:
-    """Read the columns name; one of LINKS; buffer; and CLASS, "CLASS devices" or devices.
+    """Read the columns name; one of LINK_KEYS; buffer; and CLASS, "CLASS devices" or devices.
 
     The devices column feeds each class that is `with_interval` and has no column of its own.
     """
@@ -99,11 +99,10 @@ class _Columns:
 
     def links(self, shared: bool) -> tuple[Floats, Floats, Floats, Floats]:
         table, absent = self._table, np.zeros(len(self._table), np.bool_)
-        rate, gain = self.own("rate", units.RATE), self.own("gain", units.PLAIN)
-        decibels = self.own("snr", units.DECIBELS)
+        rate, gain, decibels = (self.own(key, kind) for key, kind in LINKS.items())
         problem = f"is out of range. Keep within ±{MOST_DECIBELS} dB."
         self._refuse(abs(decibels) > MOST_DECIBELS, "snr", problem)
-        given = {key: ~table.blank(key) if key in self._own else absent for key in LINKS}
+        given = {key: ~table.blank(key) if key in self._own else absent for key in LINK_KEYS}
         # A radio survey lists several measures of one link, of which the CQI is the coarsest.
         described = given["rate"] | given["gain"] | given["snr"]
         if (given["cqi"] & described).any():
@@ -112,7 +111,7 @@ class _Columns:
         if given["cqi"].any():
             cqi = np.where(given["cqi"], self.own("cqi", units.PLAIN), np.nan)
             self._refuse((cqi >= 0) & ~is_cqi(cqi), "cqi", NOT_A_CQI)
-        if any(key in self._own for key in LINKS):
+        if any(key in self._own for key in LINK_KEYS):
             rows = table.row_numbers
             check_links(self.problems, given, shared, lambda at: f"{table.path}, row {rows[at]}")
         else:

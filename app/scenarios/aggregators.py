@@ -7,9 +7,11 @@ import numpy as np
 
 from m2msched.core.arrays import Flags, Floats
 from m2msched.scenarios.schema import Aggregator, Class
+from m2msched.text import units
 from m2msched.text.problems import Problems
 
-LINKS = ("rate", "gain", "snr", "cqi")
+LINKS = {"rate": units.RATE, "gain": units.PLAIN, "snr": units.DECIBELS}
+LINK_KEYS = (*LINKS, "cqi")
 
 
 class Aggregators(NamedTuple):
@@ -33,12 +35,12 @@ class Aggregators(NamedTuple):
 def check_links(
     problems: Problems, given: Mapping[str, Flags], shared: bool, place: Callable[[int], str]
 ) -> None:
-    """Record the aggregators that lack the right one of LINKS, for a `shared` spectrum or not."""
+    """Record the aggregators that lack the right one of LINK_KEYS, for a `shared` spectrum or not."""
 
     def refuse(bad: Flags, problem: str) -> None:
         problems.add_each(bad, lambda at: (place(at), problem))
 
-    rate, gain, snr, cqi = (given[key] for key in LINKS)
+    rate, gain, snr, cqi = (given[key] for key in LINK_KEYS)
     radio = np.sum([gain, snr, cqi], axis=0)
     if shared:
         refuse(rate, "a fixed rate cannot go with a [spectrum]. Give a gain or an snr, or a cqi.")
@@ -63,7 +65,7 @@ def from_sections(
     """Gather the [[aggregator]] sections into columns. `written` is their TOML."""
     rate, gain, snr, cqi, buffer = (
         np.array([getattr(section, key) for section in sections], np.float64)
-        for key in (*LINKS, "buffer")
+        for key in (*LINK_KEYS, "buffer")
     )
     arrivals, devices = (
         np.reshape([by_class(getattr(s, key), classes) for s in sections], (-1, len(classes)))

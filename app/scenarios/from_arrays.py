@@ -103,7 +103,7 @@ def make_scenario(
         server_buffer=None if server_buffer is None else read.one("server_buffer", server_buffer),
     )
     words = np.array(timing, object)
-    timings = tuple(words.tolist() if words.ndim else [timing] * width)
+    timings: tuple[Any, ...] = tuple(words.tolist() if words.ndim else [timing] * width)
     timed = timings != ("random",) * width
     if counts is not None or timed or storms or spread is not None or cqi is not None:
         check_arrays(scenario, where)  # What follows computes with them.

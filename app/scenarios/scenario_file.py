@@ -11,7 +11,7 @@ from pydantic import ValidationError
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import Scenario
 from m2msched.scenarios.aggregator_table import from_table
-from m2msched.scenarios.aggregators import LINKS, check_links, from_sections
+from m2msched.scenarios.aggregators import LINK_KEYS, check_links, from_sections
 from m2msched.scenarios.assembly import assemble
 from m2msched.scenarios.names import check_names
 from m2msched.scenarios.schema import ScenarioFile
@@ -42,7 +42,7 @@ def read_scenario_file(path: Path) -> Scenario:
     sections = _sections(data, "aggregator")
     check_links(
         problems,
-        {key: np.array([key in section for section in sections], bool) for key in LINKS},
+        {key: np.array([key in section for section in sections], bool) for key in LINK_KEYS},
         shared,
         lambda at: f"{path}, aggregator {quoted(sections[at].get('name', at + 1))}",
     )
