@@ -1,101 +1,19 @@
 """Delay-optimal subcarrier allocation and packet scheduling for M2M uplinks.
 
-The names in `__all__` are the public API. Each loads at first use, so that a program pays for Ray
-or Numba only when it calls something that needs them.
+The public API is listed once, in `__init__.pyi`, where editors and type checkers read it too. Each
+name loads at first use, so that a program pays for Ray or Numba only when it needs them.
 """
 
+import ast
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from m2msched.core.errors import ClusterError as ClusterError
-    from m2msched.core.errors import InfeasibleError as InfeasibleError
-    from m2msched.core.errors import InputError as InputError
-    from m2msched.core.scenario import Scenario as Scenario
-    from m2msched.deploy.cluster import Cluster as Cluster
-    from m2msched.deploy.cluster import cluster_status as cluster_status
-    from m2msched.deploy.cluster import join_cluster as join_cluster
-    from m2msched.deploy.cluster import start_cluster as start_cluster
-    from m2msched.deploy.cluster import stop_cluster as stop_cluster
-    from m2msched.reporting.report import Report as Report
-    from m2msched.reporting.report import report as report
-    from m2msched.results.result import Result as Result
-    from m2msched.results.result import RunResult as RunResult
-    from m2msched.results.result import load_result as load_result
-    from m2msched.scenarios.checking import Check as Check
-    from m2msched.scenarios.checking import check as check
-    from m2msched.scenarios.from_arrays import make_scenario as make_scenario
-    from m2msched.scenarios.generating import generate as generate
-    from m2msched.scenarios.loading import load_scenario as load_scenario
-    from m2msched.scenarios.writing import init as init
-    from m2msched.simulation.comparing import compare as compare
-    from m2msched.simulation.dispatcher import Dispatcher as Dispatcher
-    from m2msched.simulation.results import ClassLatency as ClassLatency
-    from m2msched.simulation.results import Comparison as Comparison
-    from m2msched.simulation.results import Simulation as Simulation
-    from m2msched.simulation.simulating import simulate as simulate
-    from m2msched.solving.centralized import solve as solve
-    from m2msched.solving.distributed import run as run
-    from m2msched.solving.settings import RunOptions as RunOptions
-    from m2msched.studies.exchanges import Overhead as Overhead
-    from m2msched.studies.exchanges import overhead as overhead
-    from m2msched.studies.paper.reproducing import Paper as Paper
-    from m2msched.studies.paper.reproducing import paper as paper
-    from m2msched.studies.points import SweepPoint as SweepPoint
-    from m2msched.studies.sweeping import Sweep as Sweep
-    from m2msched.studies.sweeping import sweep as sweep
-    from m2msched.studies.tracing import Trace as Trace
-    from m2msched.studies.tracing import trace as trace
-    from m2msched.text.notes import InputNote as InputNote
-    from m2msched.tracking.following import track as track
-    from m2msched.tracking.lookup_table import LookupTable as LookupTable
-    from m2msched.tracking.lookup_table import lookup as lookup
-    from m2msched.tracking.results import Tracking as Tracking
+from pkgutil import get_data
+from typing import Any
 
 _HOMES = {
-    "ClusterError": "core.errors",
-    "InfeasibleError": "core.errors",
-    "InputError": "core.errors",
-    "Scenario": "core.scenario",
-    "Cluster": "deploy.cluster",
-    "cluster_status": "deploy.cluster",
-    "join_cluster": "deploy.cluster",
-    "start_cluster": "deploy.cluster",
-    "stop_cluster": "deploy.cluster",
-    "InputNote": "text.notes",
-    "Check": "scenarios.checking",
-    "check": "scenarios.checking",
-    "generate": "scenarios.generating",
-    "init": "scenarios.writing",
-    "load_scenario": "scenarios.loading",
-    "make_scenario": "scenarios.from_arrays",
-    "solve": "solving.centralized",
-    "run": "solving.distributed",
-    "Result": "results.result",
-    "RunResult": "results.result",
-    "load_result": "results.result",
-    "RunOptions": "solving.settings",
-    "Dispatcher": "simulation.dispatcher",
-    "ClassLatency": "simulation.results",
-    "Comparison": "simulation.results",
-    "Simulation": "simulation.results",
-    "compare": "simulation.comparing",
-    "simulate": "simulation.simulating",
-    "Overhead": "studies.exchanges",
-    "overhead": "studies.exchanges",
-    "SweepPoint": "studies.points",
-    "Sweep": "studies.sweeping",
-    "sweep": "studies.sweeping",
-    "Trace": "studies.tracing",
-    "trace": "studies.tracing",
-    "Paper": "studies.paper.reproducing",
-    "paper": "studies.paper.reproducing",
-    "Report": "reporting.report",
-    "report": "reporting.report",
-    "track": "tracking.following",
-    "Tracking": "tracking.results",
-    "lookup": "tracking.lookup_table",
-    "LookupTable": "tracking.lookup_table",
+    imported.name: statement.module
+    for statement in ast.parse(get_data(__name__, "__init__.pyi")).body
+    if isinstance(statement, ast.ImportFrom)
+    for imported in statement.names
 }
 
 __all__ = list(_HOMES)
@@ -106,7 +24,7 @@ def __getattr__(name: str) -> Any:
         return import_module("importlib.metadata").version(__name__)
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return getattr(import_module(_HOMES[name]), name)
 
 
 def __dir__() -> list[str]:

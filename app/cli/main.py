@@ -4,48 +4,44 @@ import io
 import signal
 import sys
 import warnings
+from importlib import import_module
 from types import FrameType
 from typing import Annotated, NoReturn
 
 import typer
 
 import m2msched
-from m2msched.cli.check import check
-from m2msched.cli.cluster import cluster
-from m2msched.cli.compare import compare
-from m2msched.cli.generate import generate
-from m2msched.cli.init import init
-from m2msched.cli.lookup import lookup
-from m2msched.cli.overhead import overhead
-from m2msched.cli.paper import paper
-from m2msched.cli.report import report
-from m2msched.cli.run import run
-from m2msched.cli.simulate import simulate
-from m2msched.cli.solve import solve
-from m2msched.cli.sweep import sweep
 from m2msched.cli.terminal import BAD_INPUT, FAILED, complain, note
-from m2msched.cli.trace import trace
-from m2msched.cli.track import track
 from m2msched.core.errors import ClusterError, InputError
 from m2msched.text.notes import InputNote
 
+# The command NAME is the function, or the group of subcommands, NAME in cli/NAME.py.
+_COMMANDS = {
+    "Make a scenario": ("init", "check", "generate"),
+    "Find the schedules": ("run", "solve"),
+    "Simulate packets": ("simulate", "compare"),
+    "Follow changing conditions": ("track", "lookup"),
+    "Measure and explain": ("report", "sweep", "overhead", "trace", "paper"),
+    "Run across machines": ("cluster",),
+}
+
 app = typer.Typer(
+    help="Share out subcarriers and schedule packets in a machine-to-machine uplink.\n\n"
+    "Devices send packets through aggregators (MAs), such as gateways, to one application server "
+    "(the AS). Each class of packets has a deadline. A scenario describes such a network, and "
+    "m2msched init writes one to start from.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _command in (run, solve):
-    app.command(rich_help_panel="Find the schedules")(_command)
-for _command in (track, lookup):
-    app.command(rich_help_panel="Follow changing conditions")(_command)
-for _command in (init, check, generate):
-    app.command(rich_help_panel="Make a scenario")(_command)
-for _command in (simulate, compare):
-    app.command(rich_help_panel="Simulate packets")(_command)
-for _command in (report, sweep, overhead, trace, paper):
-    app.command(rich_help_panel="Measure and explain")(_command)
-app.add_typer(cluster, name="cluster", rich_help_panel="Run across machines")
+for _panel, _names in _COMMANDS.items():
+    for _name in _names:
+        _command = getattr(import_module(f"m2msched.cli.{_name}"), _name)
+        if isinstance(_command, typer.Typer):
+            app.add_typer(_command, name=_name, rich_help_panel=_panel)
+        else:
+            app.command(rich_help_panel=_panel)(_command)
 
 
 def _print_version(wanted: bool) -> None:
@@ -60,7 +56,7 @@ def _root(
         bool, typer.Option("--version", callback=_print_version, help="Print the version.")
     ] = False,
 ) -> None:
-    """Share out subcarriers and schedule packets in a machine-to-machine uplink."""
+    """The options before a command."""
 
 
 def _terminate(signum: int, _frame: FrameType | None) -> NoReturn:

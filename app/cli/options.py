@@ -9,7 +9,7 @@ ScenarioArgument = Annotated[
     str,
     typer.Argument(
         metavar="SCENARIO",
-        help="A scenario file or folder, or single-server, four-aggregators or smart-metering.",
+        help="A scenario file or folder, or a bundled scenario such as smart-metering.",
     ),
 ]
 Out = Annotated[
