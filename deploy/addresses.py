@@ -11,12 +11,12 @@ DEFAULT_PORT = 6379
 _CONNECT_SECONDS = 3
 
 
-def split(address: str) -> tuple[str, int]:
+def split(address: str, place: str = "address") -> tuple[str, int]:
     """The host and port of a head's address."""
     match = re.fullmatch(r"([\w-]{1,63}(?:\.[\w-]{1,63})*):(\d{1,5})", address, re.ASCII)
     if not match or not 0 < int(match[2]) < 2**16:
         raise InputError(
-            f"address {address!r}: expected HOST:PORT, with a name or an IPv4 address for HOST. "
+            f"{place} {address!r}: expected HOST:PORT, with a name or an IPv4 address for HOST. "
             "Use the address that `m2msched cluster start` printed."
         )
     return match[1], int(match[2])

@@ -1,5 +1,6 @@
 """Clusters that span machines, and outlive the command that starts them."""
 
+import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,10 +8,12 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from m2msched.core.errors import ClusterError, InputError
-from m2msched.deploy import roster
+from m2msched.deploy import registry
 from m2msched.deploy.addresses import DEFAULT_PORT, LOOPBACK, claim
-from m2msched.deploy.host import Host, Plan
-from m2msched.deploy.survey import ClusterHost, contact, survey
+from m2msched.deploy.discovery import cluster_address
+from m2msched.deploy.host import Host, HostSpec
+from m2msched.deploy.preflight import check_platform
+from m2msched.deploy.probe import ClusterHost, probe
 from m2msched.deploy.tokens import user_token
 
 
@@ -18,7 +21,7 @@ from m2msched.deploy.tokens import user_token
 class Cluster:
     """A cluster's address and live hosts.
 
-    `processes` are the ids of the keeper processes on this machine, one for each host, that the
+    `processes` are the ids of the supervisor processes on this machine, one for each host, that the
     call started, found or stopped. After a stop there is no address and there are no hosts.
     """
 
@@ -29,7 +32,7 @@ class Cluster:
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
         return {
-            "format": roster.FORMAT,
+            "format": registry.FORMAT,
             "address": self.address,
             "hosts": [asdict(host) for host in self.hosts],
             "processes": list(self.processes),
@@ -44,10 +47,11 @@ def start_cluster(
     `host` is the name or IPv4 address at which other machines reach this one. `cpus` is what it
     offers to actors: by default all that it has. A user who has no token gets one.
     """
+    check_platform()
     _check_cpus(cpus)
     ip, port = claim(host, port)
     token = user_token(create=True)
-    return _leave_running(Plan(ip, port=port, cpus=cpus, owner=None), token)
+    return _leave_running(HostSpec(ip, port=port, cpus=cpus, owner=None), token)
 
 
 def join_cluster(address: str, *, host: str | None = None, cpus: int | None = None) -> Cluster:
@@ -55,30 +59,33 @@ def join_cluster(address: str, *, host: str | None = None, cpus: int | None = No
 
     `host` is by default the address from which this machine reaches the head.
     """
+    check_platform()
     _check_cpus(cpus)
     chosen_ip = None if host is None else claim(host)[0]
-    head = contact(address)
-    plan = Plan(chosen_ip or head.own_ip, head=head.address, cpus=cpus, owner=None)
-    return _leave_running(plan, head.token)
+    head = probe(address)
+    token = head.token_for_host()
+    spec = HostSpec(chosen_ip or head.own_ip, head=head.address, cpus=cpus, owner=None)
+    return _leave_running(spec, token)
 
 
 def cluster_status(address: str | None = None) -> Cluster:
     """List the hosts of the cluster at `address`, or of the one that this machine is a part of."""
-    running = [entry for entry in roster.entries() if entry.is_running()]
-    if address is None:
-        if not running:
-            raise ClusterError(
-                "no host is running on this machine. Start or join a cluster, or give --address."
-            )
+    running = [entry for entry in registry.entries() if entry.is_running()]
+    if address is None and running:
         address = running[-1].address
-    head = contact(address)
+    check_platform()
+    if address is None and not os.environ.get("RAY_ADDRESS"):
+        raise ClusterError(
+            "no host is running on this machine. Start or join a cluster, or give --address."
+        )
+    head = probe(cluster_address(address) or "local")
     members = tuple(entry.pid for entry in running if entry.address == head.address)
     return Cluster(head.address, head.hosts, members)
 
 
 def stop_cluster() -> Cluster:
     """Stop the hosts that this user started or joined on this machine, and nothing else."""
-    entries = roster.entries()
+    entries = registry.entries()
     running = tuple(entry.pid for entry in entries if entry.is_running())
     for entry in entries:
         entry.stop()
@@ -86,9 +93,9 @@ def stop_cluster() -> Cluster:
 
 
 @contextmanager
-def attending(cluster: Cluster) -> Iterator[None]:
+def blocking(cluster: Cluster) -> Iterator[None]:
     """After the block, wait while a host that has just started runs. Stop it if interrupted."""
-    mine = [entry for entry in roster.entries() if entry.pid in cluster.processes]
+    mine = [entry for entry in registry.entries() if entry.pid in cluster.processes]
     try:
         yield
         while any(entry.is_running() for entry in mine):
@@ -104,14 +111,14 @@ def _check_cpus(cpus: int | None) -> None:
         raise InputError(f"cpus {cpus!r}: expected a whole number, 0 or more.")
 
 
-def _leave_running(plan: Plan, token: str) -> Cluster:
-    host = Host(plan, token)
+def _leave_running(spec: HostSpec, token: str | None) -> Cluster:
+    host = Host(spec, token)
     try:
         address = host.ready()
-        hosts = survey(address, token)
-        roster.enrol(host.keeper.pid, address, plan.head is None, plan.folder)
+        hosts = probe(address).hosts
+        registry.register(host.supervisor.pid, address, spec.head is None, spec.folder)
     except BaseException:
         host.stop()
         raise
     host.release()
-    return Cluster(address, hosts, (host.keeper.pid,))
+    return Cluster(address, hosts, (host.supervisor.pid,))

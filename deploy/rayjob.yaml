@@ -4,13 +4,15 @@
 #     kubectl apply -f deploy/rayjob.yaml
 #     kubectl logs -f job/m2msched
 #
-# Push the image to where your cluster pulls from, and put its name below.
+# It needs KubeRay 1.6.0 or later. Push the image to where your cluster pulls from, and
+# put its name below.
 apiVersion: ray.io/v1
 kind: RayJob
 metadata:
   name: m2msched
 spec:
-  entrypoint: m2msched run smart-metering --address "$POD_IP:6379" --json
+  # This line passes through a shell in the submitter pod. The job itself is given RAY_ADDRESS.
+  entrypoint: m2msched run smart-metering --json
   shutdownAfterJobFinishes: true
   activeDeadlineSeconds: 3600
   rayClusterSpec:

@@ -3,77 +3,120 @@
 import logging
 import os
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from m2msched.core.errors import ClusterError
 from m2msched.deploy.addresses import reach, split
-from m2msched.deploy.guard import client_settings
-from m2msched.deploy.host import Host, Plan
+from m2msched.deploy.discovery import cluster_address
+from m2msched.deploy.environment import JOB_CONFIG, client_settings
+from m2msched.deploy.host import Host, HostSpec
+from m2msched.deploy.preflight import check_hosts, check_platform, wait_for_cpu
+from m2msched.deploy.probe import Head, Raylet, probe
 from m2msched.deploy.processes import uninterrupted
-from m2msched.deploy.survey import contact
+from m2msched.deploy.ray_internals import reload_settings, replaced
 from m2msched.deploy.tokens import new_token
+from m2msched.deploy.watchdog import head_answers, watching
+
+_REPLACEMENTS = {
+    # Ray may have been imported before the environment was set.
+    "ray._private.ray_constants:ENABLE_RAY_CLUSTER": False,
+    "ray._private.ray_constants:RAY_ENABLE_UV_RUN_RUNTIME_ENV": False,
+    # It would take over SIGTERM, and announce each actor's death on standard output.
+    "ray._private.ray_constants:RAY_DISABLE_FAILURE_SIGNAL_HANDLER": True,
+    "ray._private.utils:set_sigterm_handler": lambda *_: None,
+    "ray._private.worker:print_to_stdstream": lambda *_, **__: None,
+}
 
 
 @contextmanager
-def ray_session(address: str | None = None) -> Iterator[None]:
+def ray_session(
+    address: str | None = None, progress: Callable[[str], None] = lambda _: None
+) -> Iterator[None]:
     """Connect this process to Ray for the length of the block.
 
-    With no address, start a cluster on loopback and stop it afterwards. With one, join that
-    cluster with the user's token, and leave it running. A connection that this process already has
-    is used, and left as it is.
+    Where `address` or RAY_ADDRESS names a cluster, join it, check its hosts, and leave it running.
+    Otherwise start one on loopback, and stop it afterwards. A connection that this process already
+    has is used, and left as it is.
     """
     ray = sys.modules.get("ray")
-    if ray is not None and ray.is_initialized():
-        current = ray.get_runtime_context().gcs_address
-        if address is not None and reach(*split(address))[0] != current:
-            raise ClusterError(
-                f"cannot join {address}: this process is connected to Ray at {current}. "
-                "Call ray.shutdown() first, or give no address."
-            )
-        yield
-        return
-
-    head = None if address is None else contact(address)
-    if head and not any(host.cpus for host in head.hosts):
-        raise ClusterError(
-            f"no host of the cluster at {address} offers a CPU. "
-            f"Add one with `m2msched cluster join {address}`."
-        )
-    token = head.token if head else new_token()
     with ExitStack() as stack:
-        with uninterrupted():
-            # A program needs a host on its own machine. One that has no CPU gets no actor.
-            host = Host(Plan(head.own_ip, head=head.address, cpus=0) if head else Plan(), token)
-            stack.callback(_forget_token)
-            stack.callback(host.stop)
-            stack.enter_context(_environment(client_settings(token)))
-            _import_ray(stack)  # The host starts meanwhile.
-        _connect(stack, host)
-        with host.watched():
-            yield
+        if ray is not None and ray.is_initialized():
+            _check_is_current(address)
+            is_private = len(ray.nodes()) == 1 and "CPU" in ray.cluster_resources()
+        else:
+            address = cluster_address(address)
+            is_private = address is None
+            check_platform()
+            progress("Starting Ray" if address is None else f"Joining {address}")
+            _open(stack, None if address is None else probe(address))
+        if not is_private:
+            wait_for_cpu(progress)
+            check_hosts()
+        yield
 
 
-def _import_ray(stack: ExitStack) -> None:
-    from ray._private import ray_constants, utils, worker
-
-    # Ray may have been imported before the guard was set.
-    stack.enter_context(_replaced(ray_constants, "ENABLE_RAY_CLUSTER", False))
-    stack.enter_context(_replaced(ray_constants, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False))
-    _forget_token()
-    # It would take over SIGTERM, and announce each actor's death on standard output.
-    stack.enter_context(_replaced(ray_constants, "RAY_DISABLE_FAILURE_SIGNAL_HANDLER", True))
-    stack.enter_context(_replaced(utils, "set_sigterm_handler", lambda *_: None))
-    stack.enter_context(_replaced(worker, "print_to_stdstream", lambda *_, **__: None))
+def _check_is_current(address: str | None) -> None:
+    if address in (None, "auto", "local"):
+        return
+    current = sys.modules["ray"].get_runtime_context().gcs_address
+    if reach(*split(str(cluster_address(address))))[0] != current:
+        raise ClusterError(
+            f"cannot join {address}: this process is connected to Ray at {current}. "
+            "Call ray.shutdown() first, or give no address."
+        )
 
 
-def _connect(stack: ExitStack, host: Host) -> None:
+def _open(stack: ExitStack, head: Head | None) -> None:
+    """A program connects through a host on its own machine."""
+    if head is None:
+        _through_new_host(stack, None, new_token())
+    # One of ours may belong to another run, and end with it.
+    elif here := [raylet for raylet in head.raylets if raylet.is_here and not raylet.is_ours]:
+        _through(stack, head, here[0])
+    elif all(raylet.is_ours and not raylet.host.cpus for raylet in head.raylets):
+        raise ClusterError(  # No autoscaler will add one.
+            f"no host of the cluster at {head.address} offers a CPU. "
+            f"Add one with `m2msched cluster join {head.address}`."
+        )
+    else:
+        _through_new_host(stack, head, head.token_for_host())
+
+
+def _through(stack: ExitStack, head: Head, raylet: Raylet) -> None:
+    with uninterrupted():
+        _prepare(stack, client_settings(head.token))
+    _connect(stack, head.address, raylet.host.ip, raylet.folder)
+    stack.enter_context(watching(head_answers(head.address), f"the cluster at {head.address}"))
+
+
+def _through_new_host(stack: ExitStack, head: Head | None, token: str | None) -> None:
+    with uninterrupted():
+        # A host that has no CPU gets no actor.
+        host = Host(HostSpec(head.own_ip, head=head.address, cpus=0) if head else HostSpec(), token)
+        stack.callback(host.stop)
+        _prepare(stack, client_settings(token) | {JOB_CONFIG: None})  # The host starts meanwhile.
+    _connect(stack, host.ready(), host.spec.ip, host.spec.folder)
+    cluster = f"the cluster at {head.address}" if head else "Ray"
+    stack.enter_context(watching(lambda: host.supervisor.poll() is None, cluster))
+
+
+def _prepare(stack: ExitStack, settings: Mapping[str, str | None]) -> None:
+    with ExitStack() as unprepared:
+        unprepared.enter_context(_environment(settings))
+        for name, value in _REPLACEMENTS.items():
+            unprepared.enter_context(replaced(name, value))
+        reload_settings()
+        stack.callback(reload_settings)
+        stack.push(unprepared.pop_all())
+
+
+def _connect(stack: ExitStack, head: str, ip: str, folder: str) -> None:
     import ray
 
     logger = logging.getLogger("ray")
     stack.callback(logger.setLevel, logger.level)
-    head = host.ready()
     stack.callback(ray.shutdown)
     try:
         with uninterrupted(), _muted():
@@ -81,41 +124,29 @@ def _connect(stack: ExitStack, host: Host) -> None:
                 address=head,
                 logging_level=logging.CRITICAL,
                 log_to_driver=False,
-                _node_ip_address=host.plan.ip,
-                _temp_dir=host.plan.folder,
+                _node_ip_address=ip,
+                _temp_dir=folder,
             )
     except (ConnectionError, RuntimeError, ray.exceptions.RayError) as error:
         raise ClusterError(f"could not connect to Ray at {head}: {error}") from error
 
 
-def _forget_token() -> None:
-    # Ray keeps the first token and settings that it read, but each cluster has its own.
-    if native := sys.modules.get("ray._raylet"):
-        native.Config.initialize("")
-        native.AuthenticationTokenLoader.instance().reset_cache()
-
-
 @contextmanager
-def _environment(settings: Mapping[str, str]) -> Iterator[None]:
+def _environment(settings: Mapping[str, str | None]) -> Iterator[None]:
+    def put(values: Mapping[str, str | None]) -> None:
+        for name, value in values.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
     names = [*settings, "RAY_CLIENT_MODE", "PYTHONBREAKPOINT"]  # Ray itself sets the last two.
-    before = {name: os.environ[name] for name in names if name in os.environ}
-    os.environ.update(settings)
+    before = {name: os.environ.get(name) for name in names}
+    put(settings)
     try:
         yield
     finally:
-        for name in names:
-            os.environ.pop(name, None)
-        os.environ.update(before)
-
-
-@contextmanager
-def _replaced(owner: object, name: str, value: object) -> Iterator[None]:
-    before = getattr(owner, name)
-    setattr(owner, name, value)
-    try:
-        yield
-    finally:
-        setattr(owner, name, before)
+        put(before)
 
 
 @contextmanager

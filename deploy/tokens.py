@@ -5,6 +5,7 @@ import secrets
 from pathlib import Path
 
 from m2msched.core.errors import InputError
+from m2msched.deploy.environment import home_folder
 
 _VARIABLE = "RAY_AUTH_TOKEN"
 
@@ -18,7 +19,7 @@ def token_place() -> str:
     """The variable or the file that holds the user's token."""
     if os.environ.get(_VARIABLE):
         return _VARIABLE
-    return os.environ.get("RAY_AUTH_TOKEN_PATH") or str(Path.home() / ".ray" / "auth_token")
+    return os.environ.get("RAY_AUTH_TOKEN_PATH") or str(home_folder() / ".ray" / "auth_token")
 
 
 def user_token(create: bool = False) -> str:

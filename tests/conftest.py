@@ -1,7 +1,11 @@
+import os
 import sys
 from dataclasses import dataclass
 
 import pytest
+
+# Otherwise the tests would run on the cluster of whoever runs them.
+os.environ.pop("RAY_ADDRESS", None)
 
 
 @dataclass

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -17,6 +18,15 @@ from m2msched.deploy.processes import is_running, wait_until
 PATIENCE = 300
 
 M2MSCHED = (sys.executable, "-m", "m2msched")
+UNSHARE = ("unshare", "--map-root-user", "--net")
+
+
+def works(*command):
+    return shutil.which(command[0]) and subprocess.run(command, capture_output=True).returncode == 0
+
+
+def can_isolate():
+    return works(*UNSHARE, "ip", "link", "set", "lo", "up")
 
 
 class Machine:
@@ -29,10 +39,11 @@ class Machine:
         inherited = {k: v for k, v in os.environ.items() if not k.startswith(("RAY_", "XDG_"))}
         self.environment = inherited | {"HOME": str(self.home), "TMPDIR": str(self.temp)}
         self.started = []
+        self.prefix = ()  # what each command runs under
 
     def start(self, *command, **variables):
         process = subprocess.Popen(
-            list(map(str, command)),
+            list(map(str, (*self.prefix, *command))),
             env=self.environment | variables,
             cwd=self.home,
             stdin=subprocess.DEVNULL,

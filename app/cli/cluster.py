@@ -84,9 +84,9 @@ def stop(json: Json = False) -> None:
 
 
 def _show(found: "Cluster", json: bool, block: bool = False) -> None:
-    from m2msched.deploy.cluster import attending
+    from m2msched.deploy.cluster import blocking
 
-    with attending(found) if block else nullcontext():
+    with blocking(found) if block else nullcontext():
         if json:
             print_json(found.to_dict())
         else:

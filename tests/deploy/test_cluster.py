@@ -22,12 +22,12 @@ from real_processes import (
 )
 
 import m2msched
-from m2msched.deploy import roster
+from m2msched.deploy import registry
 
 # Ray's own client, with none of our checks before it.
 WITHOUT_A_TOKEN = """
 import os, sys
-from m2msched.deploy.guard import client_settings
+from m2msched.deploy.environment import client_settings
 os.environ |= client_settings("") | {"RAY_AUTH_MODE": "disabled"}
 del os.environ["RAY_AUTH_TOKEN"]
 from ray._raylet import GcsClient
@@ -141,20 +141,20 @@ def test_stop_ends_its_own_hosts_and_no_others(site, machine):
 
 def test_stop_spares_a_process_that_has_taken_over_a_recorded_id(own_state, tmp_path):
     with subprocess.Popen(["cat"], stdin=subprocess.PIPE, start_new_session=True) as stranger:
-        entry = roster.enrol(stranger.pid, "127.0.0.1:1", head=True, folder=str(tmp_path))
+        entry = registry.register(stranger.pid, "127.0.0.1:1", head=True, folder=str(tmp_path))
         earlier = replace(entry, started=entry.started - 1)
         entry.path.rename(earlier.path)
         record = json.loads(earlier.path.read_text()) | {"started": earlier.started}
         earlier.path.write_text(json.dumps(record))
         assert m2msched.stop_cluster().processes == ()
         assert stranger.poll() is None
-    assert roster.entries() == []
+    assert registry.entries() == []
     assert tmp_path.exists()
 
 
 @pytest.mark.parametrize("content", ["", "[]", '{"format": 2}', '{"format": 1, "pid": "1"}'])
 def test_a_damaged_record_is_named(own_state, cli, content):
-    path = roster.Entry(1, 1, "", False, "").path
+    path = registry.Entry(1, 1, "", False, "").path
     path.parent.mkdir(parents=True)
     path.write_text(content)
     done = cli("cluster", "stop")

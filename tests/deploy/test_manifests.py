@@ -1,16 +1,18 @@
 """What can be checked of the Kubernetes manifest without Kubernetes."""
 
 import os
+import shlex
+import subprocess
 from importlib.metadata import version
 from pathlib import Path
 
 import jsonschema
 import pytest
 import yaml
+from kuberay import JOB, submitter_command
 
-from m2msched.deploy.guard import client_settings
+from m2msched.deploy.environment import client_settings
 
-JOB = yaml.safe_load((Path(__file__).parents[2] / "deploy" / "rayjob.yaml").read_text())
 
 
 def test_the_job_asks_for_our_ray_a_token_and_no_usage_reports():
@@ -23,6 +25,15 @@ def test_the_job_asks_for_our_ray_a_token_and_no_usage_reports():
         variables = {variable["name"]: variable.get("value") for variable in container["env"]}
         assert guard and guard.items() <= variables.items()
         assert group["rayStartParams"]["node-ip-address"] == "$POD_IP"
+
+
+def test_the_entrypoint_passes_through_the_submitters_shell_unchanged(tmp_path):
+    (tmp_path / "ray").write_text('#!/bin/sh\n[ "$2" = submit ] && printf "%s\\n" "$@"; [ "$2" != status ]')
+    (tmp_path / "ray").chmod(0o755)
+    printed = subprocess.check_output(
+        submitter_command("http://head:8265"), env={"PATH": str(tmp_path)}, text=True
+    ).splitlines()
+    assert printed[printed.index("--") + 1 :] == shlex.split(JOB["spec"]["entrypoint"])
 
 
 def closed(schema):

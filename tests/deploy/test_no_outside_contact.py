@@ -3,19 +3,16 @@
 import ipaddress
 import re
 import shlex
-import shutil
-import subprocess
 from collections import namedtuple
 
 import pytest
-from real_processes import M2MSCHED, answer
+from real_processes import M2MSCHED, UNSHARE, answer, can_isolate, works
 
 Call = namedtuple("Call", "name ip port")
 
 _SOCKET_ADDRESS = re.compile(
     r'sin6?_port=htons\((\d+)\).*?(?:inet_addr\(|inet_pton\(AF_INET6, )"([^"]+)"'
 )
-_UNSHARE = ("unshare", "--map-root-user", "--net")
 _NAME_SERVICE = 53
 
 
@@ -38,14 +35,6 @@ def strays(found, allowed=()):
     }
 
 
-def works(*command):
-    return shutil.which(command[0]) and subprocess.run(command, capture_output=True).returncode == 0
-
-
-def can_isolate():
-    return works(*_UNSHARE, "ip", "link", "set", "lo", "up")
-
-
 def traced(machine, script, addresses=()):
     """Run a shell script under strace, where possible in a network that has only loopback."""
     if not works("strace", "true"):
@@ -55,7 +44,7 @@ def traced(machine, script, addresses=()):
     command += ["-e", "trace=bind,connect,sendto,sendmsg,sendmmsg", "sh", "-ec", script]
     if can_isolate():
         steps = ["ip link set lo up", *(f"ip address add {ip} dev lo" for ip in addresses)]
-        command = [*_UNSHARE, "sh", "-ec", "; ".join([*steps, 'exec "$@"']), "sh", *command]
+        command = [*UNSHARE, "sh", "-ec", "; ".join([*steps, 'exec "$@"']), "sh", *command]
     return answer(machine.run(*command)), calls(log.read_text())
 
 

@@ -114,9 +114,7 @@ def test_importing_the_session_does_not_import_ray(machine):
     assert machine.run(sys.executable, "-c", script).stdout == "False\n"
 
 
-@pytest.mark.parametrize(
-    "address", ["", "auto", "local", "head", ":1", "head:0", "head:65536", "ray://head:1", "a..b:1"]
-)
+@pytest.mark.parametrize("address", ["", "head", ":1", "head:0", "head:65536", "a..b:1"])
 def test_a_malformed_address_is_bad_input(address):
     with pytest.raises(InputError, match="expected HOST:PORT"), ray_session(address):
         pass
@@ -133,3 +131,21 @@ def test_a_connected_program_may_name_its_own_cluster_but_no_other(ray_cluster):
         address = "{}:{}".format(*other.getsockname())
         with pytest.raises(ClusterError, match=r"ray\.shutdown"), ray_session(address):
             pass
+
+
+@pytest.mark.parametrize(
+    "gone",
+    ["ray._private.node.Node.start_api_server", "ray._private.ray_constants.ENABLE_RAY_CLUSTER"],
+)
+def test_nothing_starts_on_a_ray_that_lacks_a_part_we_override(machine, gone):
+    # The second is the caller's to find, and the first the supervisor's.
+    script = f"""
+import contextlib, types, ray._private.node
+from m2msched.deploy import session, supervisor
+del {gone}
+supervisor._start_embedded = None
+with contextlib.ExitStack() as stack:
+    session._prepare(stack, {{}})
+    supervisor._start(types.SimpleNamespace(port=None, head=None), stack)
+"""
+    assert f"has no {gone}, so m2msched cannot" in machine.run(sys.executable, "-c", script).stderr

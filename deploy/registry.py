@@ -12,6 +12,7 @@ from pathlib import Path
 import psutil
 
 from m2msched.core.errors import InputError
+from m2msched.deploy.environment import home_folder
 from m2msched.deploy.host import FOLDER_PREFIX, STOP_SECONDS
 from m2msched.deploy.processes import is_running, kill_session, wait_until
 
@@ -19,7 +20,7 @@ FORMAT = 1
 
 
 def _folder() -> Path:
-    state = os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state"
+    state = os.environ.get("XDG_STATE_HOME") or home_folder() / ".local" / "state"
     return Path(state) / "m2msched" / socket.gethostname()  # Hosts may share a home folder.
 
 
@@ -31,7 +32,7 @@ def _start_time(process: psutil.Process) -> int:
 
 @dataclass(frozen=True)
 class Entry:
-    """A host's keeper process. Ids are used again, so its start time is a part of its name."""
+    """A host's supervisor process. Ids are used again, so its start time is a part of its name."""
 
     pid: int
     started: int
@@ -64,8 +65,8 @@ class Entry:
         self.path.unlink(missing_ok=True)
 
 
-def enrol(pid: int, address: str, head: bool, folder: str) -> Entry:
-    """Record a keeper that has just started."""
+def register(pid: int, address: str, head: bool, folder: str) -> Entry:
+    """Record a supervisor that has just started."""
     entry = Entry(pid, _start_time(psutil.Process(pid)), address, head, folder)
     _folder().mkdir(mode=0o700, parents=True, exist_ok=True)
     draft = entry.path.with_suffix(".part")

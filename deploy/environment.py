@@ -28,21 +28,33 @@ _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
 
+JOB_CONFIG = "RAY_JOB_CONFIG_JSON_ENV_VAR"
+"""Where `ray job submit` puts a job's working folder and packages, for the job's own cluster."""
+
 # Each of these would point a host at a service that is not its cluster.
-_FOREIGN = ("RAY_ADDRESS", "RAY_REDIS_ADDRESS")
+_FOREIGN = ("RAY_ADDRESS", "RAY_REDIS_ADDRESS", JOB_CONFIG)
 
 
-def client_settings(token: str) -> dict[str, str]:
+def client_settings(token: str | None) -> dict[str, str]:
     """The environment variables under which a program connects to a cluster."""
-    return {**_NO_OUTSIDE_CONTACT, **_QUIET, "RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": token}
+    mode = "disabled" if token is None else "token"
+    return {**_NO_OUTSIDE_CONTACT, **_QUIET, "RAY_AUTH_MODE": mode, "RAY_AUTH_TOKEN": token or ""}
 
 
-def host_environment(folder: Path, token: str) -> dict[str, str]:
+def home_folder() -> Path:
+    """The user's home. A container's user may have none, and gets one that cannot be written."""
+    try:
+        return Path.home()
+    except RuntimeError:
+        return Path("/nonexistent")
+
+
+def host_environment(folder: Path, token: str | None) -> dict[str, str]:
     """The whole environment of a host's processes, whose private home is `folder`."""
     # A head that finds this file in its home does not ask which cloud it runs in.
     (folder / "ray_bootstrap_config.yaml").write_text("{}\n")
     return {
-        "XDG_CACHE_HOME": str(Path.home() / ".cache"),  # Numba's cache, for a read-only install
+        "XDG_CACHE_HOME": str(home_folder() / ".cache"),  # Numba's cache, for a read-only install
         **{name: value for name, value in os.environ.items() if name not in _FOREIGN},
         **client_settings(token),
         **_ONE_THREAD,

@@ -1,0 +1,111 @@
+"""What must be so before a run starts: Ray works here, a host has room, and all have our code."""
+
+import math
+import os
+import platform
+import sys
+from collections.abc import Callable
+from importlib.util import find_spec
+from typing import Any
+
+from m2msched.core.errors import ClusterError, InputError
+
+_WAIT_VARIABLE = "M2MSCHED_CLUSTER_WAIT"
+_WAIT_SECONDS = 600
+_CHECK_SECONDS = 60
+
+
+def check_platform() -> None:
+    """Refuse a machine on which Ray, or our way of starting it, cannot work."""
+    if sys.platform == "win32":
+        cause = "m2msched cannot start Ray on Windows. Run it under WSL 2 or in Docker"
+    elif find_spec("ray") is not None:
+        return
+    elif sys.platform == "darwin" and platform.machine() == "x86_64":
+        cause = "the Ray that m2msched needs is not built for Intel Macs. Run it in Docker"
+    else:
+        cause = "Ray is not installed. Install m2msched with its dependencies"
+    raise ClusterError(f"{cause}, or use --backend local, which gives the same results.")
+
+
+def wait_for_cpu(progress: Callable[[str], None]) -> None:
+    """Wait until some host has room for an actor. A pending task makes an autoscaler add one."""
+    import ray
+
+    if ray.available_resources().get("CPU", 0) > 0:
+        return
+    seconds = _wait_seconds()
+    progress("Waiting for a host with a free CPU")
+    demand = ray.remote(num_cpus=0.001)(lambda: None).remote()
+    if not ray.wait([demand], timeout=seconds)[0]:
+        ray.cancel(demand)
+        raise ClusterError(
+            f"no host of the cluster offers a CPU that is free, after {seconds:g} s. Add a host, "
+            f"see `ray status` for what its autoscaler is doing, or raise {_WAIT_VARIABLE}."
+        )
+
+
+def _wait_seconds() -> float:
+    text = os.environ.get(_WAIT_VARIABLE) or str(_WAIT_SECONDS)
+    try:
+        if 0 <= (seconds := float(text)) < math.inf:
+            return min(seconds, 1e6)  # Ray's timeouts overflow.
+    except ValueError:
+        pass
+    raise InputError(f"{_WAIT_VARIABLE} {text!r}: expected a number of seconds, such as 600.")
+
+
+def check_hosts() -> None:
+    """Raise, naming each host and the cause, unless all that take actors have this very code."""
+    import ray
+    from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+    def installed() -> tuple[str, str] | str:
+        # Ray sends a nested function whole, so this runs on a host that lacks our package.
+        import hashlib
+        from importlib import import_module, metadata
+        from pathlib import Path
+
+        try:
+            digest = hashlib.sha256()
+            for part in ("core", "protocol", "actors"):
+                folder = Path(import_module(f"m2msched.{part}").__path__[0])
+                for path in sorted(folder.rglob("[!.]*.py")):
+                    digest.update(path.read_text("utf-8").encode())
+            return metadata.version("m2msched"), digest.hexdigest()
+        except (ImportError, OSError) as error:
+            return f"cannot load m2msched with {sys.executable} ({error})"
+
+    own, task = installed(), ray.remote(num_cpus=0, max_retries=0)(installed)
+    calls: dict[Any, str] = {}
+    for node in ray.nodes():
+        if node["Alive"] and node["Resources"].get("CPU"):
+            there = NodeAffinitySchedulingStrategy(node["NodeID"], soft=False)
+            name = f"{node['NodeManagerHostname']} ({node['NodeManagerAddress']})"
+            calls[task.options(scheduling_strategy=there).remote()] = name
+    # A host that is silent or dies may only be leaving, and a run survives that.
+    answered, _ = ray.wait(list(calls), num_returns=len(calls), timeout=_CHECK_SECONDS)
+    problems = [f"host {calls[call]} {text}" for call in answered if (text := _problem(call, own))]
+    if problems:
+        more = f", and {len(problems) - 5:,} more hosts are like these" * (len(problems) > 5)
+        raise ClusterError(
+            f"{'; '.join(sorted(problems)[:5])}{more}. This machine has m2msched {own[0]}: "
+            "install the same on every host."
+        )
+
+
+def _problem(call: Any, own: tuple[str, str] | str) -> str | None:
+    import ray
+    from ray.exceptions import RayError, RayTaskError, RuntimeEnvSetupError
+
+    try:
+        found: tuple[str, str] | str = ray.get(call)
+    except (RayTaskError, RuntimeEnvSetupError) as error:
+        return f"cannot run m2msched ({str(error).strip().splitlines()[-1]})"
+    except RayError:
+        return None
+    if isinstance(found, str):
+        return found
+    if found[0] != own[0]:
+        return f"has m2msched {found[0]}"
+    return None if found == own else f"has m2msched {found[0]} too, but with other code"
