@@ -2,14 +2,14 @@
 
     P(T > t) ≈ e^(A/2)/t · Σ_k w_k·(−1)^k·Re[(1 − T(s_k))/s_k]        s_k = (A/2 + kπi)/t
 
-The weights w fall from 1 to 0 over the last half of the terms, as a binomial distribution's tail.
+The weights w fall smoothly from 1 to 0 over the later terms.
 A smooth distribution needs few terms. One with a step or a kink near t needs many, so each sum
 goes on until it agrees with a shorter one.
 """
 
 import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, reduce
 from typing import TypeAlias
 
 import numpy as np
@@ -31,9 +31,11 @@ _VALUES_AT_A_TIME = 8192
 
 
 def _weights(terms: int) -> Floats:
-    half = terms // 2
-    chances = np.array([math.comb(half, j) / 2**half for j in range(half + 1)])
-    return np.concatenate([[0.5], np.ones(terms - half - 2), chances[::-1].cumsum()[::-1]])
+    """Euler's sum averages pairs of partial sums, again and again. A long one averages wider runs,
+    which quiets the ripples from a nearby step far sooner."""
+    passes, width = min(terms // 2, 16), 2 * max(terms // 48, 1)
+    chances = reduce(np.convolve, [np.full(width, 1 / width)] * passes)
+    return np.concatenate([[0.5], np.ones(terms - len(chances) - 1), chances.cumsum()[::-1]])
 
 
 @cache
