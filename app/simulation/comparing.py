@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from m2msched.core.errors import InputError
 from m2msched.core.simulator.policies import OPTIMAL
-from m2msched.core.simulator.runs import warm_up
+from m2msched.core.simulator.traffic import warm_up
 from m2msched.results.plans import list_subcarriers
 from m2msched.results.records import write_record
 from m2msched.results.result import Result

@@ -15,7 +15,7 @@ from m2msched.core.scenario import Scenario
 from m2msched.core.schedule import Schedules
 from m2msched.core.simulator import policies
 from m2msched.core.simulator.policies import OPTIMAL, WEIGHTED, Policy
-from m2msched.core.simulator.theory import baseline_latency
+from m2msched.core.simulator.theory import ranked_latency
 from m2msched.results.plans import plan_from_record, read_plan
 from m2msched.results.result import Result
 from m2msched.solving.centralized import solve
@@ -133,4 +133,6 @@ class Experiment:
         """The model's mean latencies, for a policy that has a formula."""
         if contender.name == OPTIMAL and self.schedules is not None:
             return end_to_end(self.scenario, self.link_rates, self.schedules)
-        return baseline_latency(self.scenario, self.link_rates, contender.policy)
+        if contender.name in (*WEIGHTED, "max-weight"):
+            return None
+        return ranked_latency(self.scenario, self.link_rates, contender.policy)

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from m2msched.core.arrays import Flags, Floats
-from m2msched.core.simulator.runs import measure
-from m2msched.core.simulator.tally import RARE, Statistics, half_width
-from m2msched.core.simulator.theory import packets_to_settle
+from m2msched.core.simulator.estimates import RARE, half_width
+from m2msched.core.simulator.runs import Statistics, measure
 from m2msched.core.utility import Utility
 from m2msched.simulation.experiment import Contender, Experiment
 from m2msched.simulation.results import ClassLatency, Outcome
@@ -55,13 +54,13 @@ def _judge(
     ci95, rare = statistics.ci95, statistics.rare & present
     classes = {
         name: ClassLatency(
-            packets=int(statistics.packets[i]),
-            mean=_known(statistics.mean[i]),
+            packets=int(statistics.classes.packets[i]),
+            mean=_known(statistics.classes.mean[i]),
             ci95=_known(ci95[i]),
-            variance=_known(statistics.variance[i]),
+            variance=_known(statistics.classes.variance[i]),
             p99=_known(statistics.p99[i]),
             model_mean=float(model[i]) if model is not None and present[i] else None,
-            at_server=_known(statistics.at_server[i]),
+            at_server=_known(statistics.classes.at_server[i]),
             rare=bool(rare[i]),
         )
         for i, name in enumerate(names)
@@ -80,20 +79,20 @@ def _judge(
 
 def judge_trace(experiment: Experiment, contender: Contender, statistics: Statistics) -> Verdict:
     """A trace is its own traffic: the model says nothing of it, and a class not in it has none."""
-    present = statistics.packets > 0
+    present = statistics.classes.packets > 0
     notes = [
         f"The trace has no packet of class {quoted(name)}, so the utility leaves it out."
         for name, seen in zip(experiment.scenario.classes.names, present, strict=True)
         if not seen
     ]
-    return _judge(experiment, contender, statistics, present, statistics.mean, None, notes)
+    return _judge(experiment, contender, statistics, present, statistics.classes.mean, None, notes)
 
 
 def _doubts(experiment: Experiment, statistics: Statistics) -> list[str]:
-    scenario, packets = experiment.scenario, int(statistics.packets.sum())
+    scenario, packets = experiment.scenario, int(statistics.classes.packets.sum())
     notes = []
     for name, rate, seen in zip(
-        scenario.classes.names, scenario.totals, statistics.packets, strict=True
+        scenario.classes.names, scenario.totals, statistics.classes.packets, strict=True
     ):
         if rate > 0 and seen < RARE:
             used = "the measured mean" if seen else "this policy's formula, or else that of fcfs"
@@ -103,7 +102,7 @@ def _doubts(experiment: Experiment, statistics: Statistics) -> list[str]:
                 f"The utility uses {used}. "
                 f"A run of {_rounded(enough)} packets would give it an interval."
             )
-    if packets < (needed := packets_to_settle(scenario, experiment.link_rates)):
+    if packets < (needed := packets * min(statistics.shortfall.max(), 1e9)):
         notes.append(
             "The run is too short for the slowest queue to settle, so means may be low and "
             f"intervals too narrow. Simulate {_rounded(needed)} packets or more."
@@ -135,6 +134,6 @@ def judge_traffic(
         stand_in = experiment.model_latency(experiment.contender("fcfs"))
     assert stand_in is not None
     # A class that sent nothing in this run would otherwise count as if it had no latency.
-    latency = np.where(statistics.packets > 0, statistics.mean, stand_in)
+    latency = np.where(statistics.classes.packets > 0, statistics.classes.mean, stand_in)
     notes = _doubts(experiment, statistics)
     return _judge(experiment, contender, statistics, scenario.totals > 0, latency, model, notes)

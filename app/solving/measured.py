@@ -19,9 +19,9 @@ from m2msched.core.latency import Queues, end_to_end
 from m2msched.core.orders import ServerQueue
 from m2msched.core.scenario import Scenario
 from m2msched.core.schedule import Schedules, Share
+from m2msched.core.simulator.estimates import RARE
 from m2msched.core.simulator.policies import scheduled
 from m2msched.core.simulator.runs import measure
-from m2msched.core.simulator.tally import RARE
 from m2msched.text.formatting import some_names
 from m2msched.text.notes import note
 from m2msched.text.problems import quoted
@@ -47,13 +47,18 @@ def measured_schedules(
     modelled = exact.joint_schedules(server, queues)
     orders = list(permutations(range(len(scenario.classes))))
     rules = [(order, preemptive) for preemptive in server.disciplines for order in orders]
+    # The method is the paper's, and so is its traffic: no timers, and no packet is dropped.
+    classes = replace(scenario.classes, timing=None)
+    poisson = replace(scenario, classes=classes, buffers=None, server_buffer=None)
     measured = {}
     for done, (order, preemptive) in enumerate(rules):
         progress("Simulating each order at the server", done, len(rules))
         alone = (Share(order, 1.0, preemptive),)
         policy = scheduled(replace(modelled, server=alone))
-        seen = measure(scenario, link_rates, policy, packets, seed)
-        measured[order, preemptive] = np.where(seen.rare, server.latency(alone), seen.at_server)
+        seen = measure(poisson, link_rates, policy, packets, seed, probe=False)
+        measured[order, preemptive] = np.where(
+            seen.rare, server.latency(alone), seen.classes.at_server
+        )
     if rare := [
         quoted(scenario.classes.names[i]) for i in np.flatnonzero(seen.rare & (scenario.totals > 0))
     ]:

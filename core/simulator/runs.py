@@ -1,26 +1,107 @@
-"""Whole runs: a scenario's own traffic in steady state, or a trace from first packet to last."""
+"""Whole runs: a scenario's own traffic in steady state or in a storm, or a trace."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 
-from m2msched.core.arrays import Floats
-from m2msched.core.scenario import Scenario
-from m2msched.core.simulator.events import SAME_INSTANT
+from m2msched.core.arrays import Flags, Floats
+from m2msched.core.scenario import Scenario, Storm
+from m2msched.core.simulator.estimates import RARE, Estimates, estimate, half_width, ratio
+from m2msched.core.simulator.memory import Memory, buffers
 from m2msched.core.simulator.network import Network
 from m2msched.core.simulator.policies import Policy
-from m2msched.core.simulator.state import Arrivals, Marks
-from m2msched.core.simulator.tally import BATCHES, Statistics, Tally
-from m2msched.core.simulator.traffic import CHUNK, poisson
+from m2msched.core.simulator.probes import plan_probes
+from m2msched.core.simulator.series import Series, SeriesTally
+from m2msched.core.simulator.settling import doubts
+from m2msched.core.simulator.sources import storm_packets
+from m2msched.core.simulator.state import NONE, Arrivals, Marks, Structs
+from m2msched.core.simulator.tally import Tally
+from m2msched.core.simulator.timed import timed
+from m2msched.core.simulator.timetable import timetable
+from m2msched.core.simulator.traffic import BATCHES, Chunk, instants, poisson, warm_up
+from m2msched.core.verdict import Bounded, SiteLatency, deadlines
+
+OnChunk: TypeAlias = Callable[[int], None]
 
 
-def _unmarked(arrivals: Arrivals) -> Marks:
-    return Marks(np.zeros(len(arrivals.time), np.int64), np.zeros(len(arrivals.time)))
+@dataclass(frozen=True, eq=False)
+class Statistics:
+    """What a run has shown. Rows of sites and nodes are the MAs, and last the server."""
+
+    classes: Estimates
+    sites: Estimates
+    """By the node at which packets enter, and class."""
+    traffic: Floats
+    """The packets that each site and class is expected to send in the run; a trace's own."""
+    probed: Flags
+    """The sites and classes whose figures are those of probes."""
+    shortfall: Floats
+    """For each site and class, how many times longer the run should be; 1 or less is enough."""
+    p99: Floats
+    deviations: Floats
+    """Batches × R: how far each batch's mean is from the run's. Zero for a trace."""
+    peak_backlog: Floats
+    """The most bytes that waited at each node, beside the packet in service."""
+    uncounted: int = 0
+    """The packets of warm-ups, and those between storms."""
+    repetitions: int | None = None
+    """The periods or storms that were counted."""
+    series: Series | None = None
+    exact: bool = False
+
+    @property
+    def rare(self) -> Flags:
+        """Which classes have too few packets for an interval."""
+        return (self.classes.packets - self.classes.dropped < RARE) & (not self.exact)
+
+    @cached_property
+    def ci95(self) -> Floats:
+        """The half-width of the 95% interval of each class's mean."""
+        return np.where(self.rare, np.nan, half_width(self.deviations))
+
+    def site_latency(self) -> SiteLatency:
+        """For the verdict. The server has a row only if packets enter there."""
+        rows, sites = slice(None if self.traffic[-1].any() else -1), self.sites
+        mean = Bounded(sites.mean[rows], sites.mean_low[rows], sites.mean_high[rows])
+        late = Bounded(sites.late[rows], sites.late_low[rows], sites.late_high[rows])
+        return SiteLatency(self.traffic[rows], mean, late, sites.at_server[rows])
 
 
-def warm_up(packets: int) -> int:
-    """The packets that are dropped before `packets` are counted: one batch."""
-    return packets // BATCHES
+def _run(
+    network: Network,
+    chunks: Iterable[Chunk],
+    tally: Tally,
+    series: SeriesTally | None,
+    on_progress: Callable[[float], None],
+) -> int:
+    """Feed chunks until all marked packets have left. Returns how many came by the last of them."""
+    marked = arrived = 0
+
+    def count(departed: Structs) -> None:
+        tally.add(departed)
+        if series:
+            series.add(departed)
+
+    for arrivals, marks, progress in chunks:
+        if progress > 1 and tally.counted == marked and marks.batch.max() == NONE:
+            break
+        count(network.feed(arrivals, marks))
+        network.move_origin(arrivals.time[-1])
+        marked += np.count_nonzero(marks.batch != NONE)
+        arrived = network.arrived if progress <= 1 else arrived
+        on_progress(min(progress, 1))
+    no_times, no_indices = np.empty(0), np.empty(0, np.int64)
+    nothing = Arrivals(no_times, no_indices, no_indices, no_times)
+    count(network.feed(nothing, Marks(no_indices, no_times), drain=True))
+    return arrived
+
+
+def _by_node(scenario: Scenario, values: Floats) -> Floats:
+    """Rows of `scenario.traffic`, with one added for a server at which no packet enters."""
+    return np.pad(values, ((0, bool(scenario.aggregators)), (0, 0)))
 
 
 def measure(
@@ -29,23 +110,62 @@ def measure(
     policy: Policy,
     packets: int,
     seed: int,
-    on_chunk: Callable[[int], None] = lambda done: None,
+    on_chunk: OnChunk = lambda done: None,
+    *,
+    storm: Storm | None = None,
+    probe: bool = True,
+    confidence: float = 0.95,
+    spaced_for: Floats | None = None,
 ) -> Statistics:
-    """Simulate the scenario's traffic, and count `packets` packets after a warm-up.
+    """Simulate the scenario's traffic for about `packets` packets; exactly, if it is Poisson.
+
+    With a `storm`, only the packets that are born while it lasts are counted. With `probe`, rare
+    classes get a second run. The time between storms follows from the link rates `spaced_for`:
+    give the slowest of a search, and all its runs see the same packets.
 
     Memory follows the longest backlog, not `packets`. Signals are handled between chunks.
     """
-    network = Network(link_rates, scenario.server_rate, policy, seed)
-    tally = Tally(len(scenario.classes), warm_up(packets), packets)
-    # Later arrivals can overtake the last counted packets, so they go on for up to a batch more.
-    horizon = packets + 2 * warm_up(packets)
-    for arrivals in poisson(scenario, seed):
-        tally.add(network.feed(arrivals, _unmarked(arrivals), drain=network.arrived >= horizon))
-        # The warm-up takes time too, so progress is the share of all packets that have come.
-        on_chunk(min(network.arrived * packets // (packets + warm_up(packets)), packets))
-        if tally.counted == packets:
-            break
-    return tally.statistics()
+    memory, due = Memory(scenario, link_rates, storm), deadlines(scenario.classes)
+    layout = memory if spaced_for is None else Memory(scenario, spaced_for, storm)
+    table = timetable(layout, packets)
+    plain = storm is None and not scenario.classes.timed.any()
+    batches, nodes = BATCHES if plain else table.batches, len(link_rates) + 1
+
+    def run(chunks: Iterable[Chunk], series: SeriesTally | None) -> tuple[Tally, Network, int]:
+        network = Network(link_rates, scenario.server_rate, policy, seed, buffers(scenario))
+        tally = Tally(due, nodes, batches)
+        arrived = _run(network, chunks, tally, series, lambda done: on_chunk(int(done * packets)))
+        return tally, network, arrived
+
+    series = SeriesTally(due, table, int(memory.clearing[:-1].argmax()) if nodes > 1 else NONE)
+    chunks = poisson(scenario, packets, seed) if plain else timed(scenario, table, seed, storm)
+    tally, network, arrived = run(chunks, series if table.cycle else None)
+
+    expected = scenario.traffic * table.seconds
+    if storm is not None:
+        expected = scenario.traffic * storm.over
+        expected[:, storm.class_index] += storm_packets(scenario, storm)
+        expected *= table.repetitions or 0
+    shortfall, unseen = doubts(memory, policy, table.seconds, table.repetitions)
+    sites = estimate(tally.by_site, tally.first, confidence, shortfall)
+    probed = np.zeros(shortfall.shape, bool)
+    if probe and (probes := plan_probes(memory, table, expected, seed)):
+        second, _, _ = run(timed(scenario, table, seed, storm, probes.packets), None)
+        probed[: len(expected)] = probes.cells
+        sites = sites.where(probed, estimate(second.by_site, second.first, confidence, shortfall))
+    return Statistics(
+        classes=estimate(tally.by_class, tally.first, confidence),
+        sites=replace(sites, late_high=np.minimum(sites.late_high + unseen[:, np.newaxis], 1)),
+        traffic=_by_node(scenario, expected),
+        probed=probed,
+        shortfall=shortfall,
+        p99=tally.p99(),
+        deviations=ratio(tally.by_class["excess"], tally.by_class["served"])[1],
+        peak_backlog=network.peak_backlog,
+        uncounted=warm_up(packets) if plain else arrived - tally.counted,
+        repetitions=table.repetitions,
+        series=series.series() if table.cycle else None,
+    )
 
 
 def replay(
@@ -54,25 +174,33 @@ def replay(
     policy: Policy,
     trace: Arrivals,
     seed: int,
-    on_chunk: Callable[[int], None] = lambda counted: None,
+    on_chunk: OnChunk = lambda counted: None,
 ) -> tuple[Statistics, Floats]:
-    """Count every packet of a trace, and tell when each left the server."""
+    """Count every packet of a trace, and tell when each left the server: never, if dropped."""
     # A calendar's times would use up the digits that short services need. Small times stay as
     # they are, since a subtraction's rounding could part two events that were meant to tie.
-    origin = 0.0 if 0 <= trace.time[0] < 1e6 else trace.time[0]
-    time, packets = trace.time - origin, len(trace.time)
-    network = Network(link_rates, scenario.server_rate, policy, seed)
-    tally = Tally(len(scenario.classes), 0, packets)
-    departures = np.full(packets, np.nan)
-    while (start := network.arrived) < packets:
-        # All packets of one instant must be in one chunk.
-        last = time[min(start + CHUNK, packets) - 1] * SAME_INSTANT**2
-        stop = int(np.searchsorted(time, last, "right"))
-        chunk = Arrivals._make(column[start:stop] for column in (time, *trace[1:]))
-        departed = network.feed(chunk, _unmarked(chunk), drain=stop == packets)
+    time = trace.time - (0.0 if 0 <= trace.time[0] < 1e6 else trace.time[0])
+    network = Network(link_rates, scenario.server_rate, policy, seed, buffers(scenario))
+    tally = Tally(deadlines(scenario.classes), len(link_rates) + 1, 1)
+    departures = np.full(len(time), np.nan)
+    for part in instants(time):
+        chunk = Arrivals._make(column[part] for column in (time, *trace[1:]))
+        marks = Marks(np.zeros(len(chunk.time), np.int64), np.full(len(chunk.time), np.nan))
+        departed = network.feed(chunk, marks, drain=part.stop == len(time))
         tally.add(departed)
-        departures[departed["number"]] = departed["left"] + (
-            trace.time[departed["number"]] - departed["born"]
-        )
+        number = departed["number"]
+        departures[number] = departed["left"] + (trace.time[number] - departed["born"])
         on_chunk(tally.counted)
-    return tally.statistics(), departures
+    sites = estimate(tally.by_site, tally.first, 0.95).exact()
+    statistics = Statistics(
+        classes=estimate(tally.by_class, tally.first, 0.95).exact(),
+        sites=sites,
+        traffic=sites.packets.astype(float),
+        probed=np.zeros(sites.packets.shape, bool),
+        shortfall=np.zeros(sites.packets.shape),
+        p99=tally.p99(),
+        deviations=np.zeros((2, len(scenario.classes))),
+        peak_backlog=network.peak_backlog,
+        exact=True,
+    )
+    return statistics, departures

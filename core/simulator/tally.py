@@ -1,128 +1,103 @@
-"""Statistics of latency, gathered in fixed memory.
+"""Counts and sums of latency, by batch, site and class, gathered in fixed memory."""
 
-Latencies of nearby packets are correlated, so intervals come from batch means: the packets are
-cut, by arrival, into BATCHES runs, each long enough to be nearly independent of the next.
-"""
-
-from dataclasses import dataclass
+import math
 
 import numpy as np
 
-from m2msched.core.arrays import Flags, Floats, Ints, lean_kernel
-from m2msched.core.simulator.state import Structs
-
-BATCHES = 20
-_STUDENT_T = 2.093024  # The 97.5% point, with BATCHES − 1 degrees of freedom.
-RARE = 10 * BATCHES
-"""A class with fewer packets than this gets no interval."""
+from m2msched.core.arrays import Floats, Ints, lean_kernel
+from m2msched.core.simulator.state import NONE, Struct, Structs
 
 # A positive float's leading bits are a logarithmic scale. The exponent and 8 more bits make bins
 # at most 0.4% wide, and the histogram spans 2^-40 to 2^40 seconds.
 _DROPPED_BITS = 52 - 8
 _FIRST_BIN, _BINS = (1023 - 40) << 8, 80 << 8
 
-_MOMENTS = np.dtype(
-    [(name, float) for name in ("packets", "origin", "squares", "at_server", "least", "most")]
+MOST_CELLS = 250_000
+"""With more sites times classes, each keeps one sum for all batches, and so gets no interval."""
+ON_THE_DOT = 1 + 1e-7
+"""A packet that arrives at its deadline is on time, though the clock rounds."""
+
+SUMS = np.dtype(
+    [(name, float) for name in ("served", "dropped", "late", "excess", "squares", "at_server")]
 )
+"""`excess` and `squares` are about the class's first latency, lest a small variance round away."""
+_EXTREMES = np.dtype([(name, float) for name in ("first", "least", "most")])
 
 
-def half_width(deviations: Floats) -> Floats:
-    """That of a 95% interval, from each batch's deviation from the estimate."""
-    return np.asarray(_STUDENT_T * np.sqrt((deviations**2).sum(axis=0) / BATCHES / (BATCHES - 1)))
-
-
-@dataclass(frozen=True, eq=False)
-class Statistics:
-    """Latency end to end, in seconds, by class. What too few packets leave unknown is NaN."""
-
-    packets: Ints
-    mean: Floats
-    variance: Floats
-    p99: Floats
-    at_server: Floats
-    """The mean time spent at the server alone."""
-    deviations: Floats
-    """BATCHES × R: how far each batch is from the mean, weighted by its share of the packets."""
-
-    @property
-    def rare(self) -> Flags:
-        """Which classes have too few packets to judge."""
-        return self.packets < RARE
-
-    @property
-    def ci95(self) -> Floats:
-        """The half-width of each mean's 95% interval."""
-        return np.where(self.rare, np.nan, half_width(self.deviations))
+@lean_kernel
+def _add(sums: Struct, excess: float, late: bool, at_server: float) -> None:
+    sums.served += 1
+    sums.late += late
+    sums.excess += excess
+    sums.squares += excess * excess
+    sums.at_server += at_server
 
 
 @lean_kernel
 def _count(
     departed: Structs,
-    first: int,
-    wanted: int,
-    moments: Structs,
-    counts: Ints,
-    sums: Floats,
+    deadlines: Floats,
+    by_class: Structs,
+    by_site: Structs,
+    extremes: Structs,
     histogram: Ints,
-) -> None:
-    batches_a_packet = BATCHES / wanted
+) -> int:
+    counted = 0
     for index in range(len(departed)):
         packet = departed[index]
-        if not first <= packet.number < first + wanted:
+        if packet.batch == NONE:
             continue
+        counted += 1
         latency, kind = packet.left - packet.born, packet.kind
-        batch = int((packet.number - first + 0.5) * batches_a_packet)
-        counts[batch, kind] += 1
-        sums[batch, kind] += latency
+        of_class = by_class[packet.batch, kind]
+        of_site = by_site[min(packet.batch, len(by_site) - 1), packet.entry, kind]
+        if latency == math.inf:
+            of_class.dropped += 1
+            of_site.dropped += 1
+            continue
 
-        moment = moments[kind]
-        if not moment.packets:
-            # Squares are taken about the first latency, lest a small variance be rounded away.
-            moment.origin = moment.least = moment.most = latency
-        moment.packets += 1
-        moment.squares += (latency - moment.origin) ** 2
-        moment.at_server += packet.left - packet.joined
-        moment.least, moment.most = min(moment.least, latency), max(moment.most, latency)
+        seen = extremes[kind]
+        if seen.most < 0:
+            seen.first = seen.least = latency
+        seen.least, seen.most = min(seen.least, latency), max(seen.most, latency)
+        late, at_server = latency > deadlines[kind], packet.left - packet.joined
+        _add(of_class, latency - seen.first, late, at_server)
+        _add(of_site, latency - seen.first, late, at_server)
 
         place = int(np.float64(latency).view(np.int64) >> _DROPPED_BITS) - _FIRST_BIN
         histogram[kind, min(max(place, 0), _BINS - 1)] += 1
+    return counted
 
 
 class Tally:
-    """Counts the `wanted` packets that are numbered from `first`, in whatever order they leave."""
+    """Counts each packet in the batch that it is marked with, in whatever order they leave."""
 
-    def __init__(self, classes: int, first: int, wanted: int) -> None:
-        self._first, self._wanted = first, wanted
-        self._moments = np.zeros(classes, _MOMENTS)
-        self._counts = np.zeros((BATCHES, classes), np.int64)
-        self._sums = np.zeros((BATCHES, classes))
+    def __init__(self, deadlines: Floats, nodes: int, batches: int) -> None:
+        classes = len(deadlines)
+        self._deadlines = deadlines * ON_THE_DOT
+        self._extremes = np.zeros(classes, _EXTREMES)
+        self._extremes["most"] = -1
         self._histogram = np.zeros((classes, _BINS), np.int64)
-
-    @property
-    def counted(self) -> int:
-        """How many of the wanted packets have left."""
-        return int(self._counts.sum())
+        self.by_class = np.zeros((batches, classes), SUMS)
+        site_batches = batches if nodes * classes <= MOST_CELLS else 1
+        self.by_site = np.zeros((site_batches, nodes, classes), SUMS)
+        self.counted = 0
 
     def add(self, departed: Structs) -> None:
-        """Take packets that have left the server."""
-        totals = self._moments, self._counts, self._sums, self._histogram
-        _count(departed, self._first, self._wanted, *totals)
+        """Take packets that have left the server, or were dropped."""
+        totals = self.by_class, self.by_site, self._extremes, self._histogram
+        self.counted += _count(departed, self._deadlines, *totals)
 
-    def statistics(self) -> Statistics:
-        """Sum up the packets so far."""
-        moments, packets = self._moments, self._counts.sum(axis=0)
-        seen = np.where(packets > 0, packets, np.nan)
-        mean = self._sums.sum(axis=0) / seen
-        squares = np.maximum(moments["squares"] - seen * (mean - moments["origin"]) ** 2, 0)
-        below = 100 * self._histogram.cumsum(axis=1) < 99 * packets[:, np.newaxis]
+    @property
+    def first(self) -> Floats:
+        """Each class's first latency, about which its sums are taken."""
+        return np.array(self._extremes["first"])
+
+    def p99(self) -> Floats:
+        """The latency that 99% of each class's served packets are within."""
+        served = self._histogram.sum(axis=1)
+        below = 100 * self._histogram.cumsum(axis=1) < 99 * served[:, np.newaxis]
         place = below.sum(axis=1) + _FIRST_BIN
         middle = ((2 * place + 1) << (_DROPPED_BITS - 1)).view(np.float64)
-        return Statistics(
-            packets=packets,
-            mean=mean,
-            variance=squares / np.where(packets > 1, packets - 1, np.nan),
-            p99=np.where(packets > 0, np.clip(middle, moments["least"], moments["most"]), np.nan),
-            at_server=moments["at_server"] / seen,
-            # A class's count differs from batch to batch, so its mean is a ratio estimate.
-            deviations=(self._sums - self._counts * mean) * BATCHES / seen,
-        )
+        clipped = np.clip(middle, self._extremes["least"], self._extremes["most"])
+        return np.where(served > 0, clipped, np.nan)

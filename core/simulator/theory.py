@@ -1,45 +1,81 @@
-"""What queueing theory expects of a run: the baselines' means, and how long queues remember."""
+"""What queueing theory expects of a policy that serves by rank, for Poisson traffic."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from m2msched.core.arrays import Floats
+from m2msched.core.arrays import Flags, Floats, Ints
 from m2msched.core.scenario import Classes, Scenario
-from m2msched.core.simulator.policies import Policy, Setting
+from m2msched.core.simulator.policies import Policy
 from m2msched.core.simulator.schedulers import RANKED
-from m2msched.core.simulator.tally import BATCHES
-
-_RELAXATIONS_A_BATCH = 10
 
 
-def _ranked(classes: Classes, arrivals: Floats, rates: Floats, setting: Setting) -> Floats:
-    """The formulas of `core.latency`, for ranks that classes may share. One node a row."""
-    ranks, rate = setting.weights, rates[:, np.newaxis]
-    ahead, ahead_or_level = ranks[:, np.newaxis] < ranks, ranks[:, np.newaxis] <= ranks
-    load, residual = arrivals * classes.size, arrivals * classes.half_square
-    free = rate - load @ ahead
-    waited_out = ahead_or_level if setting.preemptive else np.ones_like(ahead)
-    waiting = residual @ waited_out / (free * (rate - load @ ahead_or_level))
-    return np.asarray(classes.size / (free if setting.preemptive else rate) + waiting)
+class Orders(NamedTuple):
+    """Every setting of every node, one a row: the MAs' in turn, and last the server's."""
+
+    node: Ints
+    share: Floats
+    ranks: Floats
+    preemptive: Flags
+
+    @classmethod
+    def of(cls, policy: Policy) -> "Orders":
+        mixes = (*policy.mixes, policy.server)
+        settings = [setting for mix in mixes for setting in mix]
+        lengths = np.array([len(mix) for mix in mixes])
+        mix_of = np.append(policy.mix_of, len(mixes) - 1)
+        node = np.repeat(np.arange(len(mix_of)), lengths[mix_of])
+        # A node's rows end where its mix does.
+        row = np.arange(len(node)) + (lengths.cumsum()[mix_of] - lengths[mix_of].cumsum())[node]
+        return cls(
+            node,
+            np.array([setting.share for setting in settings])[row],
+            np.array([setting.weights for setting in settings])[row] * (policy.scheduler == RANKED),
+            np.array([setting.preemptive for setting in settings])[row] & (node == node[-1]),
+        )
+
+    @property
+    def firsts(self) -> Ints:
+        """Each node's first row."""
+        return np.flatnonzero(np.diff(self.node, prepend=-1))
+
+    def by_node(self, values: Floats) -> Floats:
+        """The sum of each node's rows."""
+        return np.add.reduceat(values, self.firsts)
+
+    def sum_ahead(self, values: Floats, level: bool) -> Floats:
+        """For each row and class, the sum over those ahead of it and, if asked, level with it."""
+        compare = np.less_equal if level else np.less
+        sums = [(values * compare(self.ranks, rank[:, None])).sum(axis=1) for rank in self.ranks.T]
+        return np.stack(sums, axis=1)
 
 
-def baseline_latency(scenario: Scenario, link_rates: Floats, policy: Policy) -> Floats | None:
-    """The model's means under `fcfs` or `priority:NAME`. Other baselines have no formula."""
-    if policy.scheduler != RANKED:
-        return None
-    classes, totals = scenario.classes, scenario.totals
-    server_rate = np.array([scenario.server_rate])
-    at_server = _ranked(classes, totals[np.newaxis], server_rate, policy.server[0])[0]
-    at_links = _ranked(classes, scenario.arrivals, link_rates, policy.mixes[0][0])
-    shares = scenario.arrivals / np.where(totals > 0, totals, 1.0)
-    return np.asarray(at_server + (shares * at_links).sum(axis=0))
+def ranked_waits(
+    classes: Classes, arrivals: Floats, rates: Floats, orders: Orders
+) -> tuple[Floats, Floats]:
+    """The formulas of `core.latency`, for ranks that classes may share.
 
-
-def packets_to_settle(scenario: Scenario, link_rates: Floats) -> int:
-    """The packets at which the warm-up, and each batch, far outlast every node's memory.
-
-    A queue forgets its past in about λ·E[x²]/(1 − ρ)² seconds, its relaxation time.
+    For each of the nodes' orders and each class: the mean latency beyond its own service, and the
+    bytes a second that are left after its rank. Where none are, the wait means nothing.
     """
-    arrivals = np.vstack([scenario.arrivals, scenario.totals])
-    spare = np.append(link_rates, scenario.server_rate) - scenario.classes.offered(arrivals)
-    relaxation = arrivals @ (2 * scenario.classes.half_square) / spare**2
-    return int(relaxation.max() * scenario.totals.sum() * _RELAXATIONS_A_BATCH * BATCHES)
+    arrivals, rate = arrivals[orders.node], rates[orders.node, np.newaxis]
+    load, residual = arrivals * classes.size, arrivals * classes.half_square
+    free, spare = (rate - orders.sum_ahead(load, level) for level in (False, True))
+    preemptive = orders.preemptive[:, np.newaxis]
+    everything = residual.sum(axis=1, keepdims=True)
+    waited_out = np.where(preemptive, orders.sum_ahead(residual, level=True), everything)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        interrupted = np.where(preemptive, classes.size * (1 / free - 1 / rate), 0)
+        return waited_out / (free * spare) + interrupted, spare
+
+
+def ranked_latency(scenario: Scenario, link_rates: Floats, policy: Policy) -> Floats:
+    """Each class's mean from end to end. It is not finite for one that overloads a node."""
+    classes, totals, orders = scenario.classes, scenario.totals, Orders.of(policy)
+    arrivals = np.vstack([scenario.arrivals, totals])
+    rates = np.append(link_rates, scenario.server_rate)
+    waits, spare = ranked_waits(classes, arrivals, rates, orders)
+    waits = np.where(spare > 0, waits, np.inf) * orders.share[:, np.newaxis]
+    latency = orders.by_node(waits) + classes.size / rates[:, np.newaxis]
+    shares = arrivals / np.where(totals > 0, totals, 1.0)
+    return np.asarray((shares * np.where(shares > 0, latency, 0)).sum(axis=0))

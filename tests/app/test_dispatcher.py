@@ -2,7 +2,6 @@ import math
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from itertools import islice
 from queue import Empty
 
 import numpy as np
@@ -14,8 +13,7 @@ from m2msched.core.latency import end_to_end
 from m2msched.core.schedule import Schedules, Share
 from m2msched.core.simulator.policies import scheduled
 from m2msched.core.simulator.runs import replay
-from m2msched.core.simulator.state import Arrivals
-from m2msched.core.simulator.traffic import poisson
+from m2msched.core.simulator.traffic import sample
 
 SCENARIO = m2msched.make_scenario(
     [0.1, 0.15, 0.3], size=[2, 1, 0.8], size_cv=0.5, a=1, b=1, server_rate=1, classes=list("abc")
@@ -35,8 +33,7 @@ def schedules(*mix):
 
 
 def traffic(chunks):
-    columns = zip(*islice(poisson(SCENARIO, 0), chunks), strict=True)
-    return Arrivals._make(map(np.concatenate, columns))
+    return sample(SCENARIO, 8192 * chunks, 0)
 
 
 def send(dispatcher, trace):

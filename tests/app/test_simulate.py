@@ -161,7 +161,7 @@ def test_a_trace_comes_back_with_its_departures(tmp_path):
         {"time": "1", "class": "y", "size": "1.0", "device": "b", "departure": "2.0"},
     ]
     assert [row.mean for row in result.classes.values()] == [5, 1]
-    assert (result.packets, result.warm_up, result.log_utility_ci95) == (2, 0, None)
+    assert (result.packets, result.warm_up, result.log_utility_ci95) == (2, 0, 0)
 
 
 @pytest.mark.parametrize(

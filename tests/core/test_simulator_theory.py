@@ -2,7 +2,6 @@
 
 import math
 import tracemalloc
-from itertools import islice
 
 import ciw
 import numpy as np
@@ -14,9 +13,8 @@ from m2msched.core.latency import end_to_end
 from m2msched.core.schedule import Schedules, Share
 from m2msched.core.simulator.policies import baseline, scheduled
 from m2msched.core.simulator.runs import measure, replay
-from m2msched.core.simulator.state import Arrivals
-from m2msched.core.simulator.theory import baseline_latency, packets_to_settle
-from m2msched.core.simulator.traffic import poisson
+from m2msched.core.simulator.theory import ranked_latency
+from m2msched.core.simulator.traffic import sample
 
 RATES, SIZES = np.array([0.1, 0.15, 0.3]), np.array([2.0, 1.0, 0.8])
 MIX = [((0, 1, 2), 0.2), ((2, 0, 1), 0.5), ((1, 2, 0), 0.3)]
@@ -29,7 +27,7 @@ def network(arrivals=RATES, server_rate=1.0, **more):
 def assert_agrees(statistics, expected):
     """Within two half-widths, which is four standard errors, and those under 2%."""
     assert (statistics.ci95 < 0.02 * expected).all()
-    assert (abs(statistics.mean - expected) < 2 * statistics.ci95).all()
+    assert (abs(statistics.classes.mean - expected) < 2 * statistics.ci95).all()
 
 
 @pytest.mark.parametrize("cv", [0, 1, (0, 0.5, 2)], ids=["constant", "exponential", "gamma"])
@@ -56,7 +54,7 @@ def test_means_at_mas_with_their_own_mixes_are_the_formulas():
     schedules = Schedules.of(mixes[1], [mixes[0], mixes[1], mixes[0]])
     statistics = measure(scenario, scenario.links, scheduled(schedules), 1_500_000, 1)
     assert_agrees(statistics, end_to_end(scenario, scenario.links, schedules))
-    assert statistics.at_server == pytest.approx(SIZES / 1e6, rel=0.01)
+    assert statistics.classes.at_server == pytest.approx(SIZES / 1e6, rel=0.01)
 
 
 @pytest.mark.parametrize("name", ["fcfs", "priority:c2"])
@@ -72,14 +70,14 @@ def test_means_at_mas_with_their_own_mixes_are_the_formulas():
 def test_the_baselines_with_formulas_follow_them(scenario, name):
     policy = baseline(name, scenario)
     statistics = measure(scenario, scenario.links, policy, 1_000_000, 2)
-    assert_agrees(statistics, baseline_latency(scenario, scenario.links, policy))
+    assert_agrees(statistics, ranked_latency(scenario, scenario.links, policy))
 
 
 def test_variance_and_p99_are_those_of_mm1():
     # The time in an M/M/1 queue is exponential, here with mean 1/(1 − 0.5).
     scenario = make_scenario([0.5], size=1, a=1, b=1, server_rate=1)
     statistics = measure(scenario, scenario.links, baseline("fcfs", scenario), 2_000_000, 0)
-    assert statistics.variance[0] == pytest.approx(4, rel=0.03)
+    assert statistics.classes.variance[0] == pytest.approx(4, rel=0.03)
     assert statistics.p99[0] == pytest.approx(2 * math.log(100), rel=0.02)
 
 
@@ -88,23 +86,15 @@ def test_about_95_percent_of_intervals_cover_the_true_mean():
     schedules = Schedules.shared(tuple(Share(*entry, True) for entry in MIX), (), 0)
     truth, policy = end_to_end(scenario, scenario.links, schedules), scheduled(schedules)
     runs = [measure(scenario, scenario.links, policy, 30_000, seed) for seed in range(300)]
-    covered = np.mean([abs(run.mean - truth) <= run.ci95 for run in runs], axis=0)
+    covered = np.mean([abs(run.classes.mean - truth) <= run.ci95 for run in runs], axis=0)
     # Three standard errors of a share of 95% among 300.
     assert covered == pytest.approx([0.95] * 3, abs=0.038)
 
 
-def test_the_packets_to_settle_grow_as_the_square_of_the_spare_capacity_shrinks():
-    # M/M/1 relaxes in 2ρ²/(1 − ρ)² arrivals, and 20 batches are to last 10 such times each.
-    for load in (0.5, 0.99):
-        scenario = make_scenario([load], size=1, a=1, b=1, server_rate=1)
-        expected = 400 * load**2 / (1 - load) ** 2
-        assert packets_to_settle(scenario, scenario.links) == pytest.approx(expected, abs=1)
-
-
 def test_each_stream_has_its_rate_and_each_class_its_sizes():
     rates = np.array([[0.1, 0, 0.3], [0, 0, 0], [0.05, 0.2, 0]])
-    chunks = poisson(network(rates, 9.0, rates=9.0, size_cv=(0, 1, 0.3)), 0)
-    time, kind, entry, size = map(np.concatenate, zip(*islice(chunks, 60), strict=True))
+    scenario = network(rates, 9.0, rates=9.0, size_cv=(0, 1, 0.3))
+    time, kind, entry, size = sample(scenario, 500_000, 0)
     counts = np.bincount(3 * entry + kind, minlength=9).reshape(3, 3)
     assert counts / time[-1] == pytest.approx(rates, rel=0.02)
     for index, cv in enumerate((0, 1, 0.3)):
@@ -116,7 +106,7 @@ def test_each_stream_has_its_rate_and_each_class_its_sizes():
 def test_exactly_the_packets_asked_for_are_counted(packets):
     scenario = network(server_rate=0.5901)  # So loaded that the last ones wait for the drain.
     statistics = measure(scenario, scenario.links, baseline("priority:c1", scenario), packets, 0)
-    assert statistics.packets.sum() == packets
+    assert statistics.classes.packets.sum() == packets
 
 
 def test_memory_does_not_grow_with_the_run():
@@ -146,7 +136,7 @@ def test_memory_does_not_grow_with_the_run():
 )
 def test_ciw_gives_the_same_departures(name, ranks, preemptive):
     scenario = network(preemption="always" if preemptive else "never")
-    trace = Arrivals._make(column[:1500] for column in next(poisson(scenario, 4)))
+    trace = sample(scenario, 1500, 4)
     if name == "order":
         policy = scheduled(Schedules.shared((Share((1, 2, 0), 1.0, preemptive),), (), 0))
     else:
