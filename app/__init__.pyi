@@ -4,6 +4,9 @@ from m2msched.core.errors import ClusterError as ClusterError
 from m2msched.core.errors import InfeasibleError as InfeasibleError
 from m2msched.core.errors import InputError as InputError
 from m2msched.core.scenario import Scenario as Scenario
+from m2msched.core.simulator.schedulers.interface import Node as Node
+from m2msched.core.simulator.schedulers.interface import Queue as Queue
+from m2msched.core.simulator.schedulers.interface import Scheduler as Scheduler
 from m2msched.deploy.cluster import Cluster as Cluster
 from m2msched.deploy.cluster import cluster_status as cluster_status
 from m2msched.deploy.cluster import join_cluster as join_cluster

@@ -14,13 +14,14 @@ from m2msched.core.latency import end_to_end
 from m2msched.core.scenario import Scenario
 from m2msched.core.schedule import Schedules
 from m2msched.core.simulator import policies
-from m2msched.core.simulator.policies import OPTIMAL, WEIGHTED, Policy
+from m2msched.core.simulator.policies import ACCUMULATING, OPTIMAL, WEIGHTED, Policy
 from m2msched.core.simulator.theory import ranked_latency
+from m2msched.policies import resolving
 from m2msched.results.plans import plan_from_record, read_plan
 from m2msched.results.result import Result
 from m2msched.solving.centralized import solve
 from m2msched.storage.files import PathLike
-from m2msched.text.problems import quoted, suggestion
+from m2msched.text.problems import quoted
 from m2msched.text.progress import OnProgress
 
 Weights: TypeAlias = Mapping[str, float] | Sequence[float] | Floats
@@ -32,13 +33,12 @@ _WIDEST_WEIGHTS = 1e9
 
 def policy_names(scenario: Scenario) -> tuple[str, ...]:
     """Every policy that a scenario can be simulated under."""
-    return (OPTIMAL, *policies.baseline_names(scenario.classes))
+    return resolving.policy_names(scenario.classes.names)
 
 
 def check_policy(name: str, scenario: Scenario) -> None:
-    """Refuse a name that `policy_names` lacks."""
-    if name not in (known := policy_names(scenario)):
-        raise InputError(f"--policy: {quoted(name)} is unknown. {suggestion(str(name), known)}")
+    """Refuse what is no policy."""
+    resolving.resolve_policy(name, scenario.classes.names)
 
 
 def checked_weights(
@@ -109,7 +109,7 @@ class Experiment:
             plan = plan_from_record(listed, scenario, "schedule")
         elif schedule is not None:
             plan = read_plan(schedule, scenario)
-        elif OPTIMAL in names or scenario.spectrum is not None:
+        elif {OPTIMAL, ACCUMULATING} & set(names) or scenario.spectrum is not None:
             plan = solve(scenario, progress=progress).plan
         else:
             return cls(scenario, None, None)
@@ -121,18 +121,18 @@ class Experiment:
 
     def contender(self, name: str, weights: Floats | None = None) -> Contender:
         """The policy of this name. One that takes no weights ignores them."""
-        if name == OPTIMAL and self.schedules is not None:
-            return Contender(name, policies.scheduled(self.schedules), None)
         if name not in WEIGHTED:
             weights = None
         elif weights is None:
             weights = policies.default_weights(name, self.scenario.classes)
-        return Contender(name, policies.baseline(name, self.scenario, weights), weights)
+        named = resolving.resolve_policy(name, self.scenario.classes.names)
+        policy = named.build(self.scenario, self.link_rates, self.schedules, weights)
+        return Contender(named.name, policy, weights)
 
     def model_latency(self, contender: Contender) -> Floats | None:
         """The model's mean latencies, for a policy that has a formula."""
-        if contender.name == OPTIMAL and self.schedules is not None:
+        if contender.name in (OPTIMAL, ACCUMULATING) and self.schedules is not None:
             return end_to_end(self.scenario, self.link_rates, self.schedules)
-        if contender.name in (*WEIGHTED, "max-weight"):
+        if not contender.policy.ranked:
             return None
         return ranked_latency(self.scenario, self.link_rates, contender.policy)

@@ -1,7 +1,7 @@
 """The event loop. At one instant departures come first, then all arrivals, then every choice.
 
 A float has too few digits for a microsecond's service in a run of years, so the loop keeps a local
-clock. `clock[EPOCH]` is the run's time at its zero, and `clock[OFFSET]` the arrivals' time there.
+clock. `call.epoch` is the run's time at its zero, and `origin[0]` the arrivals' time there.
 """
 
 import math
@@ -17,7 +17,6 @@ SAME_INSTANT = 1 + 1e-15
 # Shifting out the bits that drew an MA's order leaves an independent lot for the server.
 _LOT_SHIFT = 2.0**26
 
-EPOCH, OFFSET = range(2)
 # An empty network restarts its clock once that reads so many times the next packet's service.
 _SERVICES_A_CLOCK = 2.0**24
 
@@ -76,11 +75,12 @@ def advance(
     lots: Floats,
     first_number: int,
     drain: bool,
-    clock: Floats,
+    origin: Floats,
+    calls: Structs,
     nodes: Structs,
     queues: Structs,
     settings: Structs,
-    weights: Floats,
+    parameters: Floats,
     calendar: Ints,
     undecided: Ints,
     pool: Structs,
@@ -93,10 +93,10 @@ def advance(
     Returns how many packets left the server or were dropped, which are recorded in `departed`.
     The first `spare` entries of `free` are the pool's unused slots.
     """
-    last = len(nodes) - 1
+    call, last = calls[0], len(nodes) - 1
     server, server_queues = nodes[last], queues[last]
     taken = gone = 0
-    offset = clock[OFFSET]
+    offset = origin[0]
     born = arrivals.time[0] - offset if len(lots) else math.inf
     while drain or taken < len(lots):
         now = min(server.finish, nodes[calendar[1]].finish)
@@ -105,7 +105,7 @@ def advance(
                 break
             fastest = max(server.rate, nodes[arrivals.entry[taken]].rate)
             if born * fastest > _SERVICES_A_CLOCK * (arrivals.size[taken] + 1):
-                clock[EPOCH] += born
+                call.epoch += born
                 offset, born = arrivals.time[taken], 0.0
         # An arrival's time was rounded before the offset was taken from it.
         rounding = max(offset, 0.0) * (SAME_INSTANT - 1)
@@ -127,7 +127,7 @@ def advance(
             shifted = pool[slot].lot * _LOT_SHIFT
             pool[slot].lot = shifted - int(shifted)
             if has_room(server, server_queues, pool, pool[slot].length):
-                admit(server, server_queues, pool, slot, now, settings, weights)
+                admit(call, server, server_queues, pool, slot, now, settings, parameters)
             else:
                 _record(departed[gone], pool[slot], now, math.inf)
                 free[spare] = slot
@@ -140,7 +140,7 @@ def advance(
             packet.number, packet.lot, packet.born = first_number + taken, lots[taken], born
             if has_room(nodes[index], queues[index], pool, packet.length):
                 spare -= 1
-                admit(nodes[index], queues[index], pool, slot, now, settings, weights)
+                admit(call, nodes[index], queues[index], pool, slot, now, settings, parameters)
                 if index != last:
                     waiting = _mark(nodes, index, undecided, waiting)
             else:
@@ -152,8 +152,8 @@ def advance(
         for place in range(waiting):
             index = undecided[place]
             nodes[index].undecided = False
-            if serve(nodes[index], queues[index], pool, now):
+            if serve(call, nodes[index], queues[index], pool, now):
                 _rebook(calendar, nodes, index)
-        serve(server, server_queues, pool, now)
-    clock[OFFSET] = offset
+        serve(call, server, server_queues, pool, now)
+    origin[0] = offset
     return gone

@@ -3,9 +3,11 @@
 import numpy as np
 
 from m2msched.core.arrays import Floats
-from m2msched.core.simulator.events import EPOCH, OFFSET, advance, new_calendar
+from m2msched.core.simulator.calling import built_in
+from m2msched.core.simulator.events import advance, new_calendar
 from m2msched.core.simulator.policies import Policy
 from m2msched.core.simulator.state import (
+    CALL,
     DEPARTURE,
     NODE,
     NONE,
@@ -33,7 +35,7 @@ class Network:
     ) -> None:
         mixes = (*policy.mixes, policy.server)
         starts = np.cumsum([0, *map(len, mixes)])
-        self._weights = np.array([setting.weights for mix in mixes for setting in mix], float)
+        self._parameters = np.array([(s.ranks, s.weights) for mix in mixes for s in mix], float)
         self._settings = np.zeros(starts[-1], SETTING)
         self._settings["below"] = np.concatenate(
             [np.cumsum([setting.share for setting in mix]) for mix in mixes]
@@ -43,21 +45,29 @@ class Network:
 
         server = len(link_rates)
         self._nodes = np.zeros(server + 1, NODE)
-        self._nodes["scheduler"] = policy.scheduler
         self._nodes["rate"] = np.append(link_rates, server_rate)
         self._nodes["buffer"] = buffers
         self._nodes["mix"] = np.append(starts[policy.mix_of], starts[-2])
-        self._nodes["serving"], self._nodes["finish"] = NONE, np.inf
-        self._queues = np.zeros((server + 1, self._weights.shape[1]), QUEUE)
-        self._queues["tag"] = np.inf
+        self._nodes["serving"], self._nodes["setting"], self._nodes["finish"] = NONE, NONE, np.inf
+        self._queues = np.zeros((server + 1, self._parameters.shape[2]), QUEUE)
+        self._queues["deadline"] = policy.deadlines
         self._undecided = np.zeros(server + 1, np.int64)
         self._calendar = new_calendar(server)
+
+        self._call = np.zeros(1, CALL)
+        if policy.start is None:
+            self._schedulers = built_in(policy.scheduler, server + 1)
+        else:
+            self._schedulers = policy.start(self._call, self._queues, seed)
+        choose, stamp, states, _ = self._schedulers
+        self._call["choose"], self._call["stamp"], self._call["kind"] = choose, stamp, NONE
+        self._nodes["state"] = states.ctypes.data + states.itemsize * np.arange(server + 1)
 
         self._pool = np.zeros(0, PACKET)
         self._free = np.zeros(0, np.int64)
         self._spare = 0
         self._rng = np.random.default_rng(seed).spawn(1)[0]  # Apart from the traffic's stream.
-        self._clock = np.zeros(2)
+        self._origin = np.zeros(1)
         self.arrived = self._arrived_at_reset = 0
 
     @property
@@ -67,16 +77,16 @@ class Network:
 
     def move_origin(self, seconds: float) -> None:
         """The times of the next arrivals count from `seconds` later than those of the last."""
-        self._clock[OFFSET] -= seconds
+        self._origin[0] -= seconds
         # A network that never empties has its clock set back here, seldom enough to cost nothing.
         due = max(_PACKETS_A_CLOCK, 4 * len(self._nodes), 4 * len(self._pool))
-        if self.arrived - self._arrived_at_reset >= due and (now := -self._clock[OFFSET]) > 0:
+        if self.arrived - self._arrived_at_reset >= due and (now := -self._origin[0]) > 0:
             for times in (self._pool["born"], self._pool["joined"]):
                 times -= now
-            for times in (self._nodes["finish"], self._nodes["updated"]):
+            for times in (self._nodes["finish"], self._nodes["opened"]):
                 times -= now
-            self._clock[EPOCH] += now
-            self._clock[OFFSET], self._arrived_at_reset = 0.0, self.arrived
+            self._call["epoch"] += now
+            self._origin[0], self._arrived_at_reset = 0.0, self.arrived
 
     def feed(self, arrivals: Arrivals, marks: Marks, drain: bool = False) -> Structs:
         """Take more packets, and return a DEPARTURE for each that left or was dropped meanwhile.
@@ -86,24 +96,28 @@ class Network:
         count = len(arrivals.time)
         self._reserve(count)
         departed = np.empty(len(self._pool) - self._spare + count, DEPARTURE)
-        gone = advance(
-            arrivals,
-            marks,
-            self._rng.random(count),
-            self.arrived,
-            drain,
-            self._clock,
-            self._nodes,
-            self._queues,
-            self._settings,
-            self._weights,
-            self._calendar,
-            self._undecided,
-            self._pool,
-            self._free,
-            self._spare,
-            departed,
-        )
+        try:
+            gone = advance(
+                arrivals,
+                marks,
+                self._rng.random(count),
+                self.arrived,
+                drain,
+                self._origin,
+                self._call,
+                self._nodes,
+                self._queues,
+                self._settings,
+                self._parameters,
+                self._calendar,
+                self._undecided,
+                self._pool,
+                self._free,
+                self._spare,
+                departed,
+            )
+        except Exception as error:
+            raise self._schedulers.explain(error) from error
         self._spare += gone - count
         self.arrived += count
         return departed[:gone]

@@ -3,22 +3,40 @@
 import math
 
 from m2msched.core.arrays import Floats, lean_kernel
-from m2msched.core.simulator.schedulers import choose, stamp
+from m2msched.core.simulator.calling import ChoiceError, call_choose, call_stamp
 from m2msched.core.simulator.state import NONE, Struct, Structs
 
 
 @lean_kernel
 def _open_busy_period(
-    node: Struct, queues: Structs, lot: float, settings: Structs, weights: Floats
+    node: Struct, queues: Structs, packet: Struct, settings: Structs, parameters: Floats
 ) -> None:
-    """Draw a setting from the node's mix, and have the scheduler start afresh."""
+    """Draw a setting from the node's mix."""
     row = node.mix
-    while lot >= settings[row].below:
+    while packet.lot >= settings[row].below:
         row += 1
-    node.preemptive = settings[row].preemptive
-    node.turn, node.virtual_time, node.updated = 0, 0.0, 0.0
+    node.opened, node.choices = packet.joined, 0
+    if row != node.setting:
+        node.setting, node.preemptive = row, settings[row].preemptive
+        for kind in range(len(queues)):
+            queues[kind].rank, queues[kind].weight = (
+                parameters[row, 0, kind],
+                parameters[row, 1, kind],
+            )
+
+
+@lean_kernel
+def _show(call: Struct, node: Struct, queues: Structs, pool: Structs, now: float) -> None:
+    """Bring what a scheduler sees up to date. The loop reads none of it back."""
+    call.now, call.busy_for, call.choices = call.epoch + now, now - node.opened, node.choices
+    call.packets, call.rate, call.state = node.packets, node.rate, node.state
     for kind in range(len(queues)):
-        queues[kind].weight, queues[kind].credit = weights[row, kind], 0.0
+        queue = queues[kind]
+        oldest, held = pool[queue.first], queue.length > 0
+        queue.packets = queue.length
+        queue.waited, queue.age = held * (now - oldest.joined), held * (now - oldest.born)
+        queue.size, queue.tag = held * oldest.length, oldest.tag if held else 0.0
+        queue.ticket = held * oldest.ticket
 
 
 @lean_kernel
@@ -30,9 +48,9 @@ def has_room(node: Struct, queues: Structs, pool: Structs, length: float) -> boo
         in_service = pool[queues[node.serving].first].length
     else:
         # The node has yet to choose at this instant, and may take its shortest candidate.
-        in_service = math.inf
+        in_service = length
         for kind in range(len(queues)):
-            if queues[kind].packets:
+            if queues[kind].length:
                 in_service = min(in_service, pool[queues[kind].first].length)
     waiting = node.held + length - in_service
     if waiting > node.buffer * (1 + 1e-9):  # Sums of sizes round.
@@ -43,28 +61,34 @@ def has_room(node: Struct, queues: Structs, pool: Structs, length: float) -> boo
 
 @lean_kernel
 def admit(
+    call: Struct,
     node: Struct,
     queues: Structs,
     pool: Structs,
     slot: int,
     now: float,
     settings: Structs,
-    weights: Floats,
+    parameters: Floats,
 ) -> None:
     """Put a packet at the back of its class's queue."""
     packet = pool[slot]
+    packet.joined, packet.work, packet.ticket = now, packet.length / node.rate, node.admitted
     if not node.packets:
-        _open_busy_period(node, queues, packet.lot, settings, weights)
-    packet.joined, packet.work = now, packet.length / node.rate
-    packet.tag = stamp(node, queues, packet)
+        _open_busy_period(node, queues, packet, settings, parameters)
+    if call.stamp:
+        _show(call, node, queues, pool, now)
+        call.kind, call.length = packet.kind, packet.length
+        packet.tag = call_stamp(call.stamp, (node.state, call, queues, call.kind, call.length))
+        call.kind = NONE
     queue = queues[packet.kind]
-    if queue.packets:
+    if queue.length:
         pool[queue.last].behind = slot
     else:
-        queue.first, queue.tag = slot, packet.tag
+        queue.first = slot
     queue.last = slot
-    queue.packets += 1
+    queue.length += 1
     node.packets += 1
+    node.admitted += 1
     node.held += packet.length
 
 
@@ -73,12 +97,8 @@ def release(node: Struct, queues: Structs, pool: Structs) -> int:
     """Let the packet in service go, and return its slot."""
     queue = queues[node.serving]
     slot = int(queue.first)
-    queue.packets -= 1
-    if queue.packets:
-        queue.first = pool[slot].behind
-        queue.tag = pool[queue.first].tag
-    else:
-        queue.tag = math.inf
+    queue.first = pool[slot].behind  # With none behind, a stale slot that nothing trusts.
+    queue.length -= 1
     node.packets -= 1
     node.held = node.held - pool[slot].length if node.packets else 0.0
     node.serving, node.finish = NONE, math.inf
@@ -86,14 +106,21 @@ def release(node: Struct, queues: Structs, pool: Structs) -> int:
 
 
 @lean_kernel
-def serve(node: Struct, queues: Structs, pool: Structs, now: float) -> bool:
+def serve(call: Struct, node: Struct, queues: Structs, pool: Structs, now: float) -> bool:
     """Start on the scheduler's choice, if the node is free to, and tell whether it did.
 
     A packet that is displaced keeps the work done on it.
     """
-    if not node.packets or (node.serving != NONE and not node.preemptive):
+    if not node.packets:
         return False
-    kind = choose(node, queues)
+    if node.serving != NONE and not (node.preemptive and node.admitted > node.considered):
+        return False
+    _show(call, node, queues, pool, now)
+    kind = call_choose(call.choose, (node.state, call, queues))
+    if not (0 <= kind < len(queues) and queues[kind].length):
+        call.answer = kind
+        raise ChoiceError
+    node.choices, node.considered = node.choices + 1, node.admitted
     if kind == node.serving:
         return False
     if node.serving != NONE:

@@ -3,12 +3,14 @@
 Each is a NumPy record, so that a kernel reads `packet.born` and the state outlives a call.
 """
 
+from dataclasses import fields
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from m2msched.core.arrays import Floats, Ints
+from m2msched.core.simulator.schedulers.interface import Node, Queue
 
 Struct: TypeAlias = Any
 """One record of a type below."""
@@ -40,8 +42,8 @@ class Marks(NamedTuple):
     """The seconds since its period, or the last storm, began."""
 
 
-def _struct(**fields: type) -> np.dtype[Any]:
-    return np.dtype(list(fields.items()), align=True)
+def _struct(**types: type) -> np.dtype[Any]:
+    return np.dtype(list(types.items()), align=True)
 
 
 PACKET = _struct(
@@ -53,6 +55,7 @@ PACKET = _struct(
     born=float,
     joined=float,  # When it reached its present node.
     work=float,  # The seconds of service that it still needs at its present node.
+    ticket=np.int64,  # Its place among the arrivals at its present node.
     tag=float,  # What the scheduler stamped on it.
     behind=_INDEX,  # The slot of the next packet in its queue.
     batch=np.int32,
@@ -71,31 +74,47 @@ DEPARTURE = _struct(
     left=float,  # Infinite if it was dropped.
 )
 
+
+def _shown(interface: type[Node | Queue]) -> dict[str, Any]:
+    return {field.name: np.int64 if field.type is int else float for field in fields(interface)}
+
+
 QUEUE = _struct(
     first=_INDEX,  # The slot of the oldest packet, which stays here while it is served.
     last=_INDEX,
-    packets=np.int64,
-    tag=float,  # That of the oldest packet; infinite while the queue is empty.
-    weight=float,  # The class's weight, quantum or rank, as the scheduler reads it.
-    credit=float,  # The scheduler's own. Zero at the start of a busy period.
+    length=np.int64,
+    **_shown(Queue),
 )
 
 NODE = _struct(
-    scheduler=np.int64,
+    finish=float,  # When the packet in service will leave.
+    serving=np.int64,  # A class.
     rate=float,
     packets=np.int64,
     held=float,  # The bytes of those packets.
     buffer=float,  # The bytes that may wait, beside the packet in service.
     peak=float,  # The most that have waited.
-    serving=np.int64,  # A class.
-    finish=float,  # When the packet in service will leave.
-    mix=np.int64,  # The row of its first setting.
+    admitted=np.int64,  # The packets that it has ever taken.
+    considered=np.int64,  # That count at its last choice.
+    opened=float,  # When its busy period began.
+    choices=np.int64,  # Since then.
+    state=np.int64,  # The address of its scheduler's attributes.
+    mix=np.int32,  # The row of its first setting.
+    setting=np.int32,  # The row of that in force.
     preemptive=np.bool_,
     undecided=np.bool_,  # Whether it has yet to choose at this instant.
-    # The rest are the scheduler's own, and zero at the start of a busy period.
-    turn=np.int64,
-    virtual_time=float,
-    updated=float,
+)
+
+CALL = _struct(
+    choose=np.int64,  # The addresses of the scheduler's methods.
+    stamp=np.int64,
+    epoch=float,  # The run's time at the zero of the loop's clock.
+    # The rest describe the last call, so that one that fails can be explained.
+    state=np.int64,
+    kind=np.int64,  # The class of the packet being stamped, or NONE.
+    length=float,
+    answer=np.int64,  # A choice that was refused.
+    **_shown(Node),
 )
 
 SETTING = _struct(

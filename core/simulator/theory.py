@@ -7,7 +7,6 @@ import numpy as np
 from m2msched.core.arrays import Flags, Floats, Ints
 from m2msched.core.scenario import Classes, Scenario
 from m2msched.core.simulator.policies import Policy
-from m2msched.core.simulator.schedulers import RANKED
 
 
 class Orders(NamedTuple):
@@ -30,7 +29,7 @@ class Orders(NamedTuple):
         return cls(
             node,
             np.array([setting.share for setting in settings])[row],
-            np.array([setting.weights for setting in settings])[row] * (policy.scheduler == RANKED),
+            np.array([setting.ranks for setting in settings])[row] * policy.ranked,
             np.array([setting.preemptive for setting in settings])[row] & (node == node[-1]),
         )
 

@@ -249,7 +249,7 @@ def test_ctrl_c_stops_a_long_run_and_leaves_no_result(tmp_path):
 
 def test_compare_gives_each_policy_what_simulate_would_on_the_same_packets():
     result = compare("smart-metering", packets=20_000, seed=3)
-    assert len(result.policies) == 10
+    assert len(result.policies) == 12
     assert result.subcarriers == m2msched.solve("smart-metering").subcarriers
     counts = {tuple(row.packets for row in p.classes.values()) for p in result.policies.values()}
     assert len(counts) == 1
@@ -258,7 +258,7 @@ def test_compare_gives_each_policy_what_simulate_would_on_the_same_packets():
 
 
 def test_optimal_beats_every_baseline_on_the_papers_server():
-    optimal, *baselines = compare("single-server", packets=200_000).policies.values()
+    optimal, _, *baselines = compare("single-server", packets=200_000).policies.values()
     assert (optimal.policy, optimal.loss) == ("optimal", 0)
     assert all(other.loss > other.loss_ci95 > 0 for other in baselines)
 

@@ -1,45 +1,57 @@
-"""Round robin. A visit adds a class's weight to its credit, and a packet costs its tag.
+"""Round robin. A visit adds a class's weight to its credit, and each packet has a cost.
 
-Tags of 1 make this weighted round robin, and tags in bytes make it deficit round robin.
+A cost of 1 makes this weighted round robin, and a cost in bytes makes it deficit round robin.
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from m2msched.core.arrays import lean_kernel
-from m2msched.core.simulator.state import Struct, Structs
+from m2msched.core.simulator.schedulers.interface import Node, Queue
 
 
-@lean_kernel
-def _skip_idle_rounds(queues: Structs) -> None:
+def _cost(queue: Queue, in_bytes: bool) -> float:
+    return queue.size if in_bytes else 1.0
+
+
+def _skip_idle_rounds(queues: Sequence[Queue], in_bytes: bool) -> None:
     """Pay out at once the rounds in which no class could afford its packet."""
     rounds = math.inf
     for queue in queues:
         if queue.packets:
-            rounds = min(rounds, np.ceil((queue.tag - queue.credit) / queue.weight) - 1)
+            lacking = _cost(queue, in_bytes) - queue.credit
+            rounds = min(rounds, np.ceil(lacking / queue.weight) - 1)
     for queue in queues:
         if queue.packets:
             queue.credit += rounds * queue.weight
 
 
-@lean_kernel
-def choose(node: Struct, queues: Structs) -> int:
-    """`node.turn` counts the classes visited so far in this round, so 0 is before the first."""
-    kind, fruitless = int(node.turn) - 1, 0
-    while True:
-        if kind >= 0:
+class RoundRobin:
+    def __init__(self, in_bytes: bool) -> None:
+        self.in_bytes = in_bytes
+        self.visiting = 0
+
+    def choose(self, node: Node, queues: Sequence[Queue]) -> int:
+        """Each busy period starts at the first class, with no credit."""
+        kind, fruitless = self.visiting, 0
+        if not node.choices:
+            for queue in queues:
+                queue.credit = 0.0
+            kind, fruitless, queues[0].credit = 0, 1, queues[0].weight
+        while True:
             queue = queues[kind]
+            cost = _cost(queue, self.in_bytes)
             if not queue.packets:
                 queue.credit = 0.0
             # The margin lets a credit that rounding has left just short pay all the same.
-            elif queue.tag <= queue.credit * (1 + 1e-12):
-                queue.credit = max(queue.credit - queue.tag, 0.0)
-                node.turn = kind + 1
+            elif cost <= queue.credit * (1 + 1e-12):
+                queue.credit = max(queue.credit - cost, 0.0)
+                self.visiting = kind
                 return kind
-        if fruitless == len(queues):
-            _skip_idle_rounds(queues)
-            fruitless = 0
-        fruitless += 1
-        kind = kind + 1 if kind + 1 < len(queues) else 0
-        queues[kind].credit += queues[kind].weight
+            if fruitless == len(queues):
+                _skip_idle_rounds(queues, self.in_bytes)
+                fruitless = 0
+            fruitless += 1
+            kind = kind + 1 if kind + 1 < len(queues) else 0
+            queues[kind].credit += queues[kind].weight

@@ -1,0 +1,139 @@
+"""The one way from what a user gives as a policy to something that can be run."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+from m2msched.core.arrays import Floats
+from m2msched.core.errors import InputError
+from m2msched.core.scenario import Scenario
+from m2msched.core.schedule import Schedules
+from m2msched.core.simulator import policies
+from m2msched.core.simulator.policies import (
+    ACCUMULATING,
+    OPTIMAL,
+    ORDER,
+    PRIORITY,
+    WEIGHTED,
+    Policy,
+)
+from m2msched.core.simulator.schedulers.interface import Node, Queue, Scheduler
+from m2msched.policies.user_policy import UserPolicy
+from m2msched.text.problems import quoted, suggestion
+from m2msched.text.user_code import CodeRecord, UserCode, names_code
+
+
+@dataclass(frozen=True, eq=False)
+class NamedPolicy:
+    """A checked policy, which can be built for any network with its classes, and be pickled."""
+
+    name: str
+    order: tuple[int, ...] | None = None
+    """For `fcfs`, `priority:` and `order:`, the classes that come first. The rest go by arrival."""
+    user: UserPolicy | None = None
+
+    @property
+    def needs_schedules(self) -> bool:
+        return self.user is None and self.name in (OPTIMAL, ACCUMULATING)
+
+    @property
+    def takes_weights(self) -> bool:
+        return self.user is None and self.name in WEIGHTED
+
+    @property
+    def code(self) -> CodeRecord | None:
+        """What a result stores of a user's code."""
+        return None if self.user is None else self.user.record
+
+    @property
+    def fingerprint(self) -> str:
+        """Equal only for policies that act alike. A built-in one's is its name."""
+        return self.name if self.user is None else f"{self.name} {self.user.digest()}"
+
+    @property
+    def notes(self) -> list[str]:
+        """Why a user's policy runs slowly, if it does."""
+        return [] if self.user is None else self.user.notes
+
+    def build(
+        self,
+        scenario: Scenario,
+        link_rates: Floats,
+        schedules: Schedules | None = None,
+        weights: Floats | None = None,
+    ) -> Policy:
+        """The policy at every node. One that takes no schedules or weights ignores them."""
+        if self.user is not None:
+            setting = policies.led_by((), len(scenario.classes))
+            scheduler = self.user.scheduler
+            policy = policies.everywhere(scheduler, setting, scenario, self.user.preemptive)
+            return replace(policy, start=self.user.start)
+        if self.order is not None:
+            return policies.ordered(self.order, scenario)
+        if not self.needs_schedules:
+            return policies.baseline(self.name, scenario, weights if self.takes_weights else None)
+        if schedules is None:
+            raise ValueError(f"{self.name} is built from schedules")
+        if self.name == OPTIMAL:
+            return policies.scheduled(schedules)
+        return policies.accumulating(scenario, link_rates, schedules)
+
+
+PolicySource: TypeAlias = (
+    str | Scheduler | type[Scheduler] | Callable[[Node, Sequence[Queue]], int] | NamedPolicy
+)
+
+
+def policy_names(classes: Sequence[str]) -> tuple[str, ...]:
+    """The built-in policies, but for the many fixed orders."""
+    general = OPTIMAL, ACCUMULATING, "edf", "fcfs", *WEIGHTED, "max-weight"
+    return (*general, *(PRIORITY + name for name in classes))
+
+
+def order_name(classes: Iterable[str]) -> str:
+    """The name of the policy that serves these classes in this order."""
+    return ORDER + ",".join(classes)
+
+
+def resolve_policy(
+    source: PolicySource, classes: Sequence[str], *, stored: bool = False
+) -> NamedPolicy:
+    """Check a policy's name, FILE.py:NAME or object. A name that was `stored` loads no code."""
+    if isinstance(source, NamedPolicy):
+        return source
+    if not isinstance(source, str):
+        user = UserPolicy(source, tuple(classes))
+        return NamedPolicy(user.name, user=user)
+    if source == "fcfs":
+        return NamedPolicy(source, ())
+    if source in (known := policy_names(classes)):
+        first = source.removeprefix(PRIORITY)
+        return NamedPolicy(source, None if first == source else (classes.index(first),))
+    if source.startswith(ORDER):
+        order = _read_order(source.removeprefix(ORDER), classes)
+        return NamedPolicy(order_name(classes[kind] for kind in order), order)
+    if not names_code(source):
+        advice = suggestion(source, (*known, order_name(classes), "FILE.py:NAME"))
+        raise InputError(f"--policy: {quoted(source)} is unknown. {advice}")
+    if stored:
+        raise InputError(
+            f"the result was made with the code {quoted(source)}, and a stored file never loads "
+            "code. If you trust it, name it with --policy."
+        )
+    return NamedPolicy(source, user=UserPolicy(UserCode.read(source, "--policy"), tuple(classes)))
+
+
+def _read_order(text: str, classes: Sequence[str]) -> tuple[int, ...]:
+    parts, order = text.split(","), list[int]()
+    while parts:
+        # A class's own name may hold commas, so the longest that fits is taken.
+        spans = {",".join(parts[:count]).strip(): count for count in range(len(parts), 0, -1)}
+        name = next((name for name in spans if name in classes), parts[0].strip())
+        if name not in classes:
+            advice = suggestion(name, classes)
+            raise InputError(f"--policy {ORDER} no class is named {quoted(name)}. {advice}")
+        if classes.index(name) in order:
+            raise InputError(f"--policy {ORDER} {quoted(name)} comes twice. Name each class once.")
+        order.append(classes.index(name))
+        del parts[: spans[name]]
+    return tuple(order)

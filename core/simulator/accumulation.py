@@ -1,0 +1,62 @@
+"""The rates c under which accumulating priority has the mean latencies of a mix of orders.
+
+At a node that does not preempt, with the classes taken by rising c, Kleinrock's mean waits obey
+
+    W_i·[1 − Σ_{j>i} ρ_j·(1 − c_i/c_j)] = W0/(1 − ρ) − Σ_{j<i} ρ_j·W_j·(1 − c_j/c_i)
+
+Every wait is a multiple of W0, so only the loads ρ matter. With the mix's waits for W, class i's
+equation is a quadratic in r = c_{i−1}/c_i, whose coefficients follow from the classes before it.
+Where r is 0, class i and those after it are always ahead of the rest: they start a tier.
+"""
+
+import numpy as np
+
+from m2msched.core.arrays import Floats
+from m2msched.core.schedule import Mix
+
+# A class with no traffic in the model still needs a place, for the packets of a storm or a trace.
+_LEAST_LOAD = 1e-9
+_LEAST_RATIO = 1e-6
+
+
+def _waits(loads: Floats, mix: Mix) -> Floats:
+    """Cobham's mean waits over W0, by node and class."""
+    waits = np.zeros_like(loads)
+    for order, share, _ in mix:
+        ordered = loads[:, order]
+        free = 1 - np.cumsum(ordered, axis=1)
+        waits[:, order] += share / (free * (free + ordered))
+    return waits
+
+
+def fit_rates(loads: Floats, mix: Mix) -> tuple[Floats, Floats]:
+    """Each class's tier, from 0 for the first, and its rate. One node a row, at a load below 1."""
+    spare = 1 - loads.sum(axis=1, keepdims=True)
+    loads = np.maximum(loads, _LEAST_LOAD * spare)
+    waits = _waits(loads, mix)
+    rising = np.argsort(-waits, axis=1, kind="stable")
+    load, wait = (np.take_along_axis(each, rising, axis=1).T for each in (loads, waits))
+
+    tiers, rates = np.zeros_like(load), np.ones_like(load)
+    free = 1 - load.sum(axis=0)  # 1 − Σ_{j≥i} ρ_j
+    work = 1 / free  # 1/(1 − ρ) − Σ_{j<i} ρ_j·W_j
+    behind = np.zeros_like(free)  # Σ_{j<i} ρ_j·W_j·c_j/c_{i−1}
+    for i in range(1, len(load)):
+        free = free + load[i - 1]
+        ahead = np.maximum((work + behind) / wait[i - 1] - free, 0)  # Σ_{j≥i} ρ_j·c_{i−1}/c_j
+        served = load[i - 1] * wait[i - 1]
+        work, behind = work - served, behind + served
+        ratio = _root(behind, work - wait[i] * free, wait[i] * ahead)
+        apart = ratio < _LEAST_RATIO
+        tiers[i] = tiers[i - 1] + apart
+        rates[i] = np.where(apart, 1.0, rates[i - 1] / np.clip(ratio, _LEAST_RATIO, 1))
+        behind = behind * ratio
+
+    back = np.argsort(rising, axis=1)
+    return np.take_along_axis((tiers[-1] - tiers).T, back, 1), np.take_along_axis(rates.T, back, 1)
+
+
+def _root(a: Floats, b: Floats, c: Floats) -> Floats:
+    """The greater root of a·r² + b·r = c, for a > 0 and c ≥ 0, in forms that do not cancel."""
+    total = np.sqrt(b * b + 4 * a * c) + np.abs(b)
+    return np.where(b > 0, 2 * c / np.maximum(total, 1e-300), total / (2 * a))

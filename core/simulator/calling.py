@@ -1,0 +1,136 @@
+"""How the event loop calls a scheduler: at its address, as Numba calls any compiled function.
+
+So the loop is compiled and cached once for every scheduler, a user's too. A scheduler's `self` is
+a record of its attributes, and its `node` and `queues` are the public fields of CALL and QUEUE.
+"""
+
+from collections.abc import Callable
+from dataclasses import fields
+from functools import cache
+from types import FunctionType
+from typing import Any, NamedTuple, TypeAlias
+
+import numba
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from m2msched.core.arrays import lean_kernel
+from m2msched.core.simulator.schedulers.interface import Node, Queue, Scheduler
+from m2msched.core.simulator.state import CALL, QUEUE, Structs
+
+Function: TypeAlias = Callable[..., Any]
+
+
+def _public(struct: np.dtype[Any], interface: type[Node | Queue]) -> Any:
+    return numba.from_dtype(struct[[field.name for field in fields(interface)]])
+
+
+_NODE, _QUEUES = _public(CALL, Node), types.Array(_public(QUEUE, Queue), 1, "C", readonly=True)
+
+
+class Schedulers(NamedTuple):
+    """Every node's copy of one scheduler, ready for the loop."""
+
+    choose: int
+    stamp: int
+    """The address of each method. That of `stamp` is 0 where there is none."""
+    states: Structs
+    """A record for each node."""
+    explain: Callable[[Exception], Exception] = lambda error: error
+    """The error to raise for one that came out of the last call."""
+
+
+class ChoiceError(Exception):
+    """A scheduler chose a queue that holds no packet."""
+
+
+def _caller(returns: Any) -> Any:
+    def typer(_: Any, address: Any, arguments: Any) -> tuple[Any, Function]:
+        def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+            convention = context.call_conv
+            shape = convention.get_function_type(returns, arguments.types)
+            function = builder.inttoptr(values[0], shape.as_pointer())
+            given = [builder.extract_value(values[1], place) for place in range(len(arguments))]
+            status, answer = convention.call_function(
+                builder, function, returns, arguments.types, given
+            )
+            with builder.if_then(status.is_error, likely=False):
+                convention.return_status_propagate(builder, status)
+            return answer
+
+        return returns(address, arguments), generate
+
+    return intrinsic(typer)
+
+
+call_choose, call_stamp = _caller(types.int64), _caller(types.float64)
+"""Each takes an address and a tuple of arguments. A record is passed as its address, so an integer
+can stand for the state, whose type the loop does not know."""
+
+
+def address(compiled: Any, method: str, state: np.dtype[Any]) -> int:
+    """Compile a scheduler's `choose` or `stamp` for this state, and tell where its code is."""
+    shared = numba.from_dtype(state), _NODE, _QUEUES
+    arguments = shared if method == "choose" else (*shared, types.int64, types.float64)
+    compiled.compile((types.int64 if method == "choose" else types.float64)(*arguments))
+    result = compiled.overloads[arguments]
+    return int(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
+
+
+def attributes(scheduler: object) -> dict[str, Any]:
+    """The numbers and arrays of numbers that a scheduler or its class holds."""
+    found = {}
+    for holder in (*reversed(type(scheduler).__mro__), scheduler):
+        found |= getattr(holder, "__dict__", {})
+    return {
+        name: value
+        for name, value in found.items()
+        if isinstance(value, int | float | np.generic | np.ndarray)
+        and np.asarray(value).dtype.kind in "bif"
+        and not name.startswith("__")
+    }
+
+
+def state_of(values: dict[str, Any]) -> Structs:
+    """One record that holds these attributes."""
+    arrays = {name: np.asarray(value) for name, value in values.items()} or {"": np.zeros(())}
+    layout = [(name or "_", array.dtype, array.shape) for name, array in arrays.items()]
+    return np.array([tuple(arrays.values())], np.dtype(layout, align=True))
+
+
+def with_helpers(
+    function: Function, compiler: Callable[[Function], Any], done: dict[Function, Any]
+) -> Any:
+    """Compile a plain function, and those of its module that it calls. `done` gathers them all."""
+    if function not in done:
+        scope = dict(function.__globals__)
+        copy = FunctionType(
+            function.__code__, scope, None, function.__defaults__, function.__closure__
+        )
+        copy.__qualname__ = function.__qualname__
+        done[function] = compiler(copy)
+        for name in _names(function.__code__):
+            if getattr(scope.get(name), "__globals__", None) is function.__globals__:
+                scope[name] = with_helpers(scope[name], compiler, done)
+    return done[function]
+
+
+def _names(code: Any) -> set[str]:
+    inner = (_names(constant) for constant in code.co_consts if hasattr(constant, "co_names"))
+    return set(code.co_names).union(*inner)
+
+
+@cache
+def _kernel(method: Function) -> Any:
+    return with_helpers(method, lean_kernel, {})
+
+
+def built_in(scheduler: Scheduler, nodes: int) -> Schedulers:
+    """One of our own, whose machine code is kept for later processes."""
+    state, kind = state_of(attributes(scheduler)), type(scheduler)
+    choose, stamp = (
+        address(_kernel(getattr(kind, name)), name, state.dtype) if hasattr(kind, name) else 0
+        for name in ("choose", "stamp")
+    )
+    return Schedulers(choose, stamp, state.repeat(nodes))
