@@ -34,6 +34,20 @@ def seconds(aggregators: int, **shape: object) -> tuple[float, m2msched.Result]:
     return timed(partial(m2msched.solve, m2msched.generate(aggregators, **shape)), 3)
 
 
+def priced_against_fixed() -> Row:
+    """Both networks have 4 classes, and both times include checking the scenario."""
+    fixed, _ = seconds(1_000_000)
+    scenario = m2msched.generate(1_000_000, spare=2_000_000)
+    priced, result = timed(partial(m2msched.solve, scenario, allocation="priced"), 2)
+    lost = result.bound - result.log_utility
+    return Row(
+        "priced allocation, M = 1,000,000 with 2,000,000 spare subcarriers, against fixed links",
+        "≤ 10 times as long, within 1e-6 of its bound",
+        f"{priced / fixed:.1f} times ({priced:.2f} s against {fixed:.2f} s); {lost:.0e} below",
+        priced <= 10 * fixed and lost <= 1e-6,
+    )
+
+
 def measure() -> Iterator[Row]:
     yield against_cvxpy()
     yield tenfold("exact solve, to 1,000", seconds(100)[0], seconds(1000)[0])
@@ -45,6 +59,7 @@ def measure() -> Iterator[Row]:
     yield Row("exact solve, M = 1,000,000, R = 8", "gap ≤ 1e-6, under 2 GiB", measured, met)
     small, large = (seconds(count, classes=8)[0] for count in (100_000, 1_000_000))
     yield tenfold("exact solve, to 1,000,000", small, large)
+    yield priced_against_fixed()
 
     shape = {"classes": 16, "packet_sizes": "constant"}
     (small, _), (large, result) = seconds(10, **shape), seconds(100, **shape)

@@ -16,6 +16,7 @@ from m2msched.core.latency import Queues
 from m2msched.core.orders import ServerQueue, ranked
 
 _TOLERANCE = 1e-9
+_ROUNDING = 1e-12
 
 
 class Search(NamedTuple):
@@ -34,10 +35,16 @@ class Allocations:
     ) -> None:
         self._server, self._utility = server, server.utility
         self._per_subcarrier, self._box, self._total = per_subcarrier, (low, high), total
+        self._known: list[Vertex[Ints]] = []
+        """The priced allocation, once found. In a large network its prices all but prove it."""
 
     def bound(self) -> float:
         """The best log V if allocations too could share time, which no single one can beat."""
-        return self._hull(*self._box).bound
+        if not self._known:
+            return self._hull(*self._box).bound
+        value = self.log_value(self.priced)
+        close = value + _ROUNDING * min(abs(value), 1.0)
+        return self._hull(*self._box, self._known, lambda bound: bound <= close).bound
 
     def log_value(self, allocation: Ints) -> float:
         """log V under the best schedules for an allocation."""
@@ -52,7 +59,10 @@ class Allocations:
             if passes.has_tried(allocation):
                 break
             passes = passes.after(allocation, self._latency(allocation))
-        return passes.best()
+        best = passes.best()
+        tried = map(Vertex, passes.allocations, passes.latencies)
+        self._known = [vertex for vertex in tried if vertex.choice is best]
+        return best
 
     def search(self, effort: int) -> Search:
         """Branch and bound with no clock: a box costs O(M), so it opens `effort`/M of them."""
@@ -77,7 +87,7 @@ class Allocations:
             hull = self._hull(low, high, inside, beaten)
             heapq.heappush(boxes, (-hull.bound, next(serial), low, high, hull))
 
-        open_box(*self._box, ())
+        open_box(*self._box, self._known)
         for searched in count():
             if not boxes or beaten(-boxes[0][0]):
                 break
@@ -105,6 +115,8 @@ class Allocations:
         return Search(best, max(value, closed, -boxes[0][0] if boxes else value))
 
     def _latency(self, allocation: Ints) -> Floats:
+        if self._known and allocation is self._known[0].choice:
+            return self._known[0].latency
         return optimum(self._server, self._per_subcarrier.scaled(allocation)).latency
 
     def _cheapest(self, price: Floats, low: Ints, high: Ints) -> Vertex[Ints]:

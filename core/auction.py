@@ -1,10 +1,12 @@
 """Priced allocation: subcarriers go where they save most, at the end-to-end prices of latency."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from m2msched.core.arrays import Floats, Ints
+from m2msched.core.arrays import Floats, Ints, floats
+from m2msched.core.bids import demand_at, next_savings
 from m2msched.core.latency import Queues
 from m2msched.core.mixing import best_mix
 from m2msched.core.schedule import Order
@@ -12,17 +14,16 @@ from m2msched.core.utility import Utility
 
 _MOST_BIDS = 1 << 20
 """Of one MA at a time, so that they fit in a frame."""
+_SAMPLE = 4096
+"""The MAs whose bids foretell the threshold of a network several times as large."""
 _MOST_PASSES = 12
 _LEAST_GAIN = 1e-7
 
 
 def savings(per_subcarrier: Queues, order: Order, price: Floats, held: Ints, count: int) -> Floats:
     """What each of `count` more subcarriers would take off p·l, for MAs that have `held`."""
-    rows = np.repeat(np.arange(len(held)), count + 1)
-    subcarriers = (held[:, None] + np.arange(count + 1)).ravel()
-    latency = per_subcarrier.select(rows).scaled(subcarriers).latency(order)
-    cost = (latency * price).sum(axis=1).reshape(len(held), count + 1)
-    return np.asarray(np.maximum(cost[:, :-1] - cost[:, 1:], 0.0))
+    held = np.require(held, np.int64, ("C", "W"))
+    return next_savings(per_subcarrier, np.array(order, np.int64), floats(price), held, int(count))
 
 
 class Auction:
@@ -30,6 +31,7 @@ class Auction:
 
     At fixed prices an MA's cost is convex in its subcarriers, so its savings fall. An MA with a
     bid below the threshold is therefore done, and the others are asked for as many bids again.
+    Of equal bids, that of the first MA wins.
     """
 
     def __init__(self, room: Ints, spare: int) -> None:
@@ -43,13 +45,21 @@ class Auction:
             min(spare, 2 * spare // max(len(self.bidders), 1) + 2, _MOST_BIDS),
         )
 
+    def best_bids(self) -> Floats:
+        """The bids that are winning, largest first."""
+        return np.sort(self._bids)[::-1]
+
     def take(self, bids: Floats) -> None:
         """Clear the bids, one row for each of `bidders`, and set the next call."""
         allowed = self.start + np.arange(self.count) < self._room[self.bidders, None]
         self._bids = np.concatenate([self._bids, bids[allowed]])
         self._owners = np.concatenate([self._owners, np.repeat(self.bidders, allowed.sum(axis=1))])
         if len(self._bids) > self._spare:
-            winners = np.argpartition(-self._bids, self._spare)[: self._spare]
+            best_loser = -np.partition(-self._bids, self._spare)[self._spare]
+            above = np.flatnonzero(self._bids > best_loser)
+            tied = np.flatnonzero(self._bids == best_loser)
+            tied = tied[np.argsort(self._owners[tied], kind="stable")]
+            winners = np.concatenate([above, tied[: self._spare - len(above)]])
             self._bids, self._owners = self._bids[winners], self._owners[winners]
         self.won = np.bincount(self._owners, minlength=len(self._room))
         self.start += self.count
@@ -62,11 +72,50 @@ def cheapest_allocation(
     per_subcarrier: Queues, order: Order, price: Floats, low: Ints, high: Ints, total: int
 ) -> Ints:
     """The allocation of `total` subcarriers, between `low` and `high`, with the least p·l."""
-    auction = Auction(high - low, total - int(low.sum()))
+    if len(low) > 4 * _SAMPLE:
+        low, high = _narrowed(per_subcarrier, order, price, low, high, total)
+    rows, allocation = np.flatnonzero(low < high), low.copy()
+    undecided, spare = per_subcarrier.select(rows), total - int(low.sum())
+    allocation[rows] += _cleared(undecided, order, price, low[rows], high[rows], spare).won
+    return allocation
+
+
+def _cleared(
+    per_subcarrier: Queues, order: Order, price: Floats, low: Ints, high: Ints, spare: int
+) -> Auction:
+    auction = Auction(high - low, spare)
     while len(rows := auction.bidders):
         held = low[rows] + auction.start
         auction.take(savings(per_subcarrier.select(rows), order, price, held, auction.count))
-    return low + auction.won
+    return auction
+
+
+def _narrowed(
+    per_subcarrier: Queues, order: Order, price: Floats, low: Ints, high: Ints, total: int
+) -> tuple[Ints, Ints]:
+    """Tighter limits that still hold the cheapest allocation, and leave most MAs no choice.
+
+    This is Floyd and Rivest's selection: an auction among a sample gives a bid that is likely above
+    the threshold and one likely below. A sample that misleads costs time, never the answer.
+    """
+    rows = np.random.default_rng(0).integers(len(low), size=_SAMPLE)
+    spare = total - int(low.sum())
+    expected = spare * _SAMPLE / len(low)
+    margin = 0.03 * expected + 4 * math.sqrt(expected) + 4
+    sample, most = per_subcarrier.select(rows), math.ceil(expected + margin)
+    bids = _cleared(sample, order, price, low[rows], high[rows], most).best_bids()
+    if len(bids) < most:
+        return low, high
+    above = bids[int(expected - margin)] if expected > margin else math.inf
+    levels, budget = (above, bids[-1]), 2 * spare + len(low)
+    demand = demand_at(per_subcarrier, np.array(order), floats(price), low, high, levels, budget)
+    for held in demand:
+        # If the bids over some level are too few, all of them win; if too many, no other does.
+        if held.sum() <= total:
+            low = np.maximum(low, held)
+        else:
+            high = np.minimum(high, held)
+    return low, high
 
 
 @dataclass(frozen=True, eq=False)

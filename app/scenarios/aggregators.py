@@ -35,7 +35,7 @@ class Aggregators(NamedTuple):
 def check_links(
     problems: Problems, given: Mapping[str, Flags], shared: bool, place: Callable[[int], str]
 ) -> None:
-    """Record the aggregators that lack the right one of LINK_KEYS, for a `shared` spectrum or not."""
+    """Record the aggregators that lack the right kind of link, for a `shared` spectrum or not."""
 
     def refuse(bad: Flags, problem: str) -> None:
         problems.add_each(bad, lambda at: (place(at), problem))

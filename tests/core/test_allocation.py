@@ -7,7 +7,8 @@ from networks import VALUES, contested, reference, smart_metering
 from scipy.optimize import minimize_scalar
 
 import m2msched
-from m2msched.core.auction import Auction
+from m2msched.core.auction import Auction, cheapest_allocation
+from m2msched.core.conditions import Conditions
 from m2msched.core.greedy import greedy_allocation
 
 METERING = VALUES["smart-metering, exponential sizes, by the percentage of enhanced meters at MA 2"]
@@ -131,3 +132,24 @@ def test_the_auction_finds_the_largest_savings(seed):
     allowed = np.where(np.arange(200) < room[:, None], savings, 0)
     winners = np.argsort(-allowed, axis=None)[:spare] // 200
     assert auction.won.tolist() == np.bincount(winners, minlength=8).tolist()
+
+
+@pytest.mark.parametrize("sample", [1, 4, 99, 100])
+@pytest.mark.parametrize("kind", ["varied", "identical", "one giant", "no price"])
+def test_a_sampled_threshold_never_changes_the_cheapest_allocation(monkeypatch, sample, kind):
+    """Of 400 MAs, a sample of 1 or 4 often misleads, and one of 100 is not taken."""
+    monkeypatch.setattr("m2msched.core.auction._SAMPLE", sample)
+    point = Conditions.of(m2msched.generate(400, spare=0))
+    rows = np.zeros(400, int) if kind == "identical" else np.arange(400)
+    queues, low = point.per_subcarrier.select(rows), point.fewest[rows]
+    queues.weight[7] *= 1e6 if kind == "one giant" else 1
+    order, price = (2, 0, 3, 1), np.array([1, 0.2, 3, 0.5]) * (kind != "no price")
+    cost = np.array([queues.scaled(low + more).latency(order) @ price for more in range(61)])
+    largest = np.sort(-np.diff(cost, axis=0), axis=None)[::-1]
+    for spare in (0, 1, 37, 400, 3000, 23_999, 24_000):
+        won = cheapest_allocation(queues, order, price, low, low + 60, low.sum() + spare) - low
+        assert (won.sum(), won.min() >= 0) == (spare, True)
+        saved = (cost[0] - cost[won, np.arange(400)]).sum()
+        assert saved == pytest.approx(largest[:spare].sum(), rel=1e-12)
+        if kind in ("identical", "no price"):
+            assert (np.diff(won) <= 0).all(), "a tie goes to the first MA"
