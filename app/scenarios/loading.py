@@ -15,7 +15,7 @@ from m2msched.text.problems import quoted, suggestion
 
 ScenarioSource: TypeAlias = str | os.PathLike[str] | Scenario
 
-BUNDLED = ("single-server", "four-aggregators", "smart-metering")
+BUNDLED = ("single-server", "four-aggregators", "smart-metering", "power-outage")
 SCENARIO_FILE = "scenario.toml"
 
 

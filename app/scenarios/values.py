@@ -21,7 +21,7 @@ from m2msched.text.problems import quoted, suggestion
 
 MOST_DECIBELS = 150
 
-_SHARE = units.Quantity("99%", {"%": 0.01, "percent": 0.01}.get)
+SHARE = units.Quantity("99%", {"%": 0.01, "percent": 0.01}.get)
 
 
 def _read(kind: units.Quantity, value: object) -> float:
@@ -55,7 +55,7 @@ def _ratio(value: object) -> float:
 
 def _share(value: object) -> float:
     # Rounding makes "99.9%" the same number as 0.999.
-    if not 0 < (share := round(_read(_SHARE, value), 15)) <= 1:
+    if not 0 < (share := round(_read(SHARE, value), 15)) <= 1:
         raise ValueError(f"{quoted(value)} {NOT_A_SHARE}")
     return share
 

@@ -48,12 +48,12 @@ def test_check_lists_the_faults_of_the_file_and_its_table_together(cli, tmp_path
 
 def test_check_shows_the_loads_of_an_overloaded_network(cli, tmp_path):
     cli("init", "--out", tmp_path)
-    edit(tmp_path / "scenario.toml", "subcarriers = 12", "subcarriers = 5")
+    edit(tmp_path / "scenario.toml", "subcarriers = 20", "subcarriers = 5")
     checked = cli("check", tmp_path)
     assert checked.status == 2
     assert "harbour" in checked.stdout
-    assert "need 7" in checked.stderr
-    assert check(tmp_path).spare == -2
+    assert "need 13" in checked.stderr
+    assert check(tmp_path).spare == -8
 
 
 def test_loads_are_bytes_offered_over_the_rate():
