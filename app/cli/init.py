@@ -8,23 +8,37 @@ import typer
 
 import m2msched
 from m2msched.cli.options import Json
-from m2msched.cli.terminal import print_json, say
+from m2msched.cli.terminal import print_json, progress, say
+from m2msched.cli.trace_options import TRACE_HELP, Columns, parse_columns
 
 Folder = Annotated[Path, typer.Option("--out", metavar="DIR", help="Write the files here.")]
 
 
-def init(out: Folder = Path(), as_json: Json = False) -> None:
-    """Write a commented scenario and a table of aggregators to start from."""
-    announce("init", m2msched.init(out), as_json)
+def init(
+    name: Annotated[
+        str | None,
+        typer.Argument(metavar="NAME", help="A bundled scenario to copy, such as power-outage."),
+    ] = None,
+    trace: Annotated[Path | None, typer.Option("--from", metavar="TRACE", help=TRACE_HELP)] = None,
+    columns: Columns = None,
+    out: Folder = Path(),
+    as_json: Json = False,
+) -> None:
+    """Write a scenario to start from: an example, a bundled one, or the traffic of a trace."""
+    with progress():  # A large trace takes seconds to read.
+        scenario = m2msched.init(out, name=name, trace=trace, columns=parse_columns(columns))
+    announce("init", scenario, as_json, to_fill_in=trace is not None)
 
 
-def announce(command: str, scenario: Path, as_json: bool) -> None:
+def announce(command: str, scenario: Path, as_json: bool, to_fill_in: bool = False) -> None:
     """Tell which files were written, and what to do with them."""
-    from m2msched.scenarios.writing import TABLE_FILE
+    from m2msched.scenarios.sources import scenario_files
 
-    table = scenario.with_name(TABLE_FILE)
+    written = list(map(str, scenario_files(scenario)))
     if as_json:
-        print_json({"format": 1, "command": command, "files": [str(scenario), str(table)]})
-    else:
-        say(f"Wrote {scenario} and {table}.")
-        say(f"Next: m2msched check {shlex.quote(str(scenario))}")
+        print_json({"format": 1, "command": command, "files": written})
+        return
+    say(f"Wrote {' and '.join(written)}.")
+    if to_fill_in:
+        say("A trace shows no link rates or deadlines. Give yours on the lines marked FILL IN.")
+    say(f"Next: m2msched check {shlex.quote(str(scenario))}")

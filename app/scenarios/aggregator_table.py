@@ -20,11 +20,12 @@ from m2msched.text import units
 from m2msched.text.notes import note
 from m2msched.text.problems import Problems, quoted
 
-_TOTALS = ("total", "totals", "total:", "grand total", "sum", "all")
+TOTALS = ("total", "totals", "total:", "grand total", "sum", "all")
 _REQUIRED = ("name", *LINKS)
 """No class may take these names."""
 _OPTIONAL = ("cqi", "buffer", "devices")
 """A class may take one of these names, and the column is then its traffic."""
+OWN_COLUMNS = (*_REQUIRED, *_OPTIONAL)
 
 
 def from_table(
@@ -48,7 +49,7 @@ def from_table(
     sources = columns.device_columns(classes, with_interval)
     read = {key: columns.numbers(key, units.COUNT, 0.0) for key in dict.fromkeys(sources)}
     devices = np.column_stack([read[key] for key in sources])
-    if folded(names[-1]) in _TOTALS:
+    if folded(names[-1]) in TOTALS:
         traffic = np.hstack([arrivals, devices])
         if len(names) > 1 and np.allclose(traffic[-1], traffic[:-1].sum(axis=0), rtol=1e-2, atol=0):
             columns.problems.add(table.place(len(table) - 1, "name"), "a row of totals. Remove it.")

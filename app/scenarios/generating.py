@@ -10,7 +10,8 @@ from m2msched.core.latency import Queues, server_latency
 from m2msched.core.scenario import Scenario, Spectrum
 from m2msched.scenarios.from_arrays import make_scenario
 from m2msched.scenarios.sizes import SIZE_CV, PacketSizes
-from m2msched.scenarios.writing import claim_folder, write_generated
+from m2msched.scenarios.writing import SCENARIO_FILES, write_generated
+from m2msched.storage.outputs import writing
 from m2msched.text import limits
 from m2msched.text.options import check_choice, whole_number
 
@@ -40,14 +41,14 @@ def generate(
     seed = whole_number("seed", seed, 0)
     spare = None if spare is None else whole_number("spare", spare, 0, limits.SUBCARRIERS)
     check_choice("packet_sizes", packet_sizes, PacketSizes)
-    folder = None if out is None else claim_folder(out)
 
     random = np.random.default_rng(seed)
     name = f"{'contested' if contested else 'slack'}-{aggregators}x{classes}-seed{seed}"
-    network = _network(random, (aggregators, classes), spare, SIZE_CV[packet_sizes], name)
-    scenario = _with_utilities(random, network, contested)
-    if folder is not None:
-        write_generated(folder, scenario)
+    with writing("generate", out, SCENARIO_FILES, inputs=[]) as output:
+        network = _network(random, (aggregators, classes), spare, SIZE_CV[packet_sizes], name)
+        scenario = _with_utilities(random, network, contested)
+        if output.folder is not None:
+            write_generated(output.folder, scenario)
     return scenario
 
 

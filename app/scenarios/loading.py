@@ -17,6 +17,8 @@ ScenarioSource: TypeAlias = str | os.PathLike[str] | Scenario
 
 BUNDLED = ("single-server", "four-aggregators", "smart-metering", "power-outage")
 SCENARIO_FILE = "scenario.toml"
+FILL_IN = "# FILL IN"
+"""Ends a line of a scenario file whose value is only a stand-in."""
 
 
 def load_scenario(source: ScenarioSource, *, feasible: bool = True) -> Scenario:
@@ -28,7 +30,7 @@ def load_scenario(source: ScenarioSource, *, feasible: bool = True) -> Scenario:
     if isinstance(source, Scenario):
         scenario = source
         check_form(scenario, source_name(source))
-    elif (path := _locate(source)).suffix.lower() == ".json":
+    elif (path := locate(source)).suffix.lower() == ".json":
         scenario = _from_result(path)
     else:
         # Here, so that arrays and results load no Pydantic.
@@ -45,7 +47,8 @@ def source_name(source: ScenarioSource) -> str:
     return f"scenario {quoted(source.name)}" if isinstance(source, Scenario) else os.fspath(source)
 
 
-def _locate(source: str | os.PathLike[str]) -> Path:
+def locate(source: str | os.PathLike[str]) -> Path:
+    """The file that a name, a file or a folder stands for."""
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"{quoted(source)} is not a scenario. Give a name, a path or a Scenario.")
     # A name always means the bundled scenario, even beside a folder of results that shares it.

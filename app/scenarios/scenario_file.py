@@ -13,12 +13,15 @@ from m2msched.core.scenario import Scenario
 from m2msched.scenarios.aggregator_table import from_table
 from m2msched.scenarios.aggregators import LINK_KEYS, check_links, from_sections
 from m2msched.scenarios.assembly import assemble
+from m2msched.scenarios.loading import FILL_IN
 from m2msched.scenarios.names import check_names
 from m2msched.scenarios.schema import ScenarioFile
 from m2msched.scenarios.schema_errors import place_of, problem_of
+from m2msched.scenarios.sources import scenario_text, table_path
 from m2msched.scenarios.validity import check_form
 from m2msched.text import limits
-from m2msched.text.decoding import decode, read_bytes
+from m2msched.text.formatting import listed
+from m2msched.text.notes import note
 from m2msched.text.problems import Problems, quoted
 
 _MOST_PROBLEMS = 100
@@ -26,7 +29,9 @@ _MOST_PROBLEMS = 100
 
 def read_scenario_file(path: Path) -> Scenario:
     """A well-formed scenario, or an error that lists the problems of the file and of its table."""
-    data, problems = _parse(path), Problems()
+    text = scenario_text(path)
+    data, problems = _parse(text, path), Problems()
+    _note_stand_ins(text, path)
     # The names are taken as they stand, so that a problem in one section hides none in another.
     classes = _names(data, "class")
     try:
@@ -51,7 +56,7 @@ def read_scenario_file(path: Path) -> Scenario:
         problems.add(str(path), "has both a table of aggregators and [[aggregator]]. Keep one.")
     elif isinstance(table, str) and 0 < len(classes) <= limits.CLASSES:
         with problems.gathering():
-            located = path.parent / table.replace("\\", "/")
+            located = table_path(path, table)
             nodes = from_table(located, classes, _names(data, "class", having="every"), shared)
     problems.stop()
     nodes = nodes or from_sections(file.aggregator, file.classes, sections)
@@ -60,9 +65,16 @@ def read_scenario_file(path: Path) -> Scenario:
     return scenario
 
 
-def _parse(path: Path) -> dict[str, Any]:
-    text = decode(read_bytes(path, limits.SCENARIO_BYTES), path)
-    text = text.replace("\N{NO-BREAK SPACE}", " ")  # Pasting from a document brings these.
+def _note_stand_ins(text: str, path: Path) -> None:
+    lines = enumerate(text.split("\n"), 1)
+    if marked := [str(number) for number, line in lines if f" {FILL_IN}" in line]:
+        note(
+            f"{path}, line{'s' * (len(marked) > 1)} {listed(marked, 8)}: still marked FILL IN, so "
+            "every result rests on stand-ins. Give your own values, and remove the marks."
+        )
+
+
+def _parse(text: str, path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:

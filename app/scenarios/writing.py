@@ -1,51 +1,58 @@
-"""Writing scenario files: the one to start from, and generated ones. Neither replaces a user's."""
+"""Writing scenario files, so that they load back exactly."""
 
+import json
 import math
-from collections.abc import Iterator
-from importlib.resources import files
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from m2msched.core.errors import InputError
+from m2msched.core.arrays import Floats
 from m2msched.core.scenario import Scenario
 from m2msched.scenarios.loading import SCENARIO_FILE
 from m2msched.scenarios.sizes import SIZE_CV
-from m2msched.storage.files import PathLike, make_folder, write_csv, write_text
+from m2msched.storage.files import write_csv, write_text
+from m2msched.tables.headers import Expected, folded
 
 TABLE_FILE = "aggregators.csv"
+SCENARIO_FILES = (SCENARIO_FILE, TABLE_FILE)
 
-_GENERATED = "# Written by `m2msched generate`, which may replace it while this line stays.\n"
 _CHUNK = 4096
 
 
-def init(out: PathLike = ".") -> Path:
-    """Write a commented scenario.toml and its aggregators.csv to start from, and name the first."""
-    folder = make_folder(out)
-    _refuse_to_replace(folder)
-    for name in (TABLE_FILE, SCENARIO_FILE):
-        template = files("m2msched.scenarios") / "templates" / name
-        write_text(folder / name, template.read_text(encoding="utf-8"))
-    return folder / SCENARIO_FILE
+def toml_text(text: str) -> str:
+    """A TOML string. The reader takes a bare no-break space for a plain one, so it is escaped."""
+    return json.dumps(text, ensure_ascii=False).replace("\N{NO-BREAK SPACE}", "\\u00a0")
 
 
-def _refuse_to_replace(folder: Path) -> None:
-    for path in (folder / SCENARIO_FILE, folder / TABLE_FILE):
-        if path.exists():
-            raise InputError(f"{path}: exists already. Choose another folder, or move it away.")
+def fits_a_table(classes: Sequence[str], aggregators: Sequence[str]) -> bool:
+    """Whether no class can be taken for another column, nor the last aggregator for a total."""
+    from m2msched.scenarios.aggregator_table import OWN_COLUMNS, TOTALS  # These load Pydantic.
+
+    columns = [*OWN_COLUMNS, *classes, *(f"{name} devices" for name in classes)]
+    expected = Expected(columns)
+    return (
+        len(set(map(folded, columns))) == len(columns)
+        and all(expected.match(name) == (name, "") for name in classes)
+        and not any(folded(name).startswith("rate") for name in classes)
+        and folded(aggregators[-1]) not in TOTALS
+    )
 
 
-def claim_folder(out: PathLike) -> Path:
-    """Make the folder for a generated network, unless it holds one that was not generated."""
-    folder = make_folder(out)
-    path = folder / SCENARIO_FILE
-    if not (path.is_file() and path.read_bytes().startswith(_GENERATED.encode())):
-        _refuse_to_replace(folder)
-    return folder
+def write_table(path: Path, columns: Sequence[str], names: Sequence[str], values: Floats) -> None:
+    """Write a table of aggregators, with a row of `values` beside each name."""
+
+    def rows() -> Iterator[list[object]]:
+        for start in range(0, len(names), _CHUNK):
+            part = slice(start, start + _CHUNK)
+            for name, row in zip(names[part], values[part].tolist(), strict=True):
+                yield [name, *row]
+
+    write_csv(path, ["name", *columns], rows())
 
 
 def write_generated(folder: Path, scenario: Scenario) -> None:
-    """Write a generated network, whose names need no escaping, so that it loads back exactly."""
+    """Write a generated network, whose names need no escaping and whose values are short."""
     classes, spectrum = scenario.classes, scenario.spectrum
     packet_sizes = next(name for name, cv in SIZE_CV.items() if cv == classes.cv[0])
     sections = [
@@ -64,18 +71,8 @@ def write_generated(folder: Path, scenario: Scenario) -> None:
             f'[[class]]\nname = "{name}"\nsize = "{classes.size[at]:g} B"\n'
             f"a = {classes.a[at]}\nb = {classes.b[at]}\nbeta = {classes.beta[at]}\n"
         )
-    # The old table goes first, so that an interruption never pairs it with the new classes.
-    (folder / TABLE_FILE).unlink(missing_ok=True)
-    write_text(folder / SCENARIO_FILE, _GENERATED + "\n".join(sections))
-    header = ["name", "gain" if spectrum else "rate (B/s)", *classes.names]
-    write_csv(folder / TABLE_FILE, header, _rows(scenario))
-
-
-def _rows(scenario: Scenario) -> Iterator[list[object]]:
+    write_text(folder / SCENARIO_FILE, "\n".join(sections))
     links = scenario.links if scenario.gains is None else scenario.gains
-    for start in range(0, len(links), _CHUNK):
-        part = slice(start, start + _CHUNK)
-        values = np.column_stack([links[part], scenario.arrivals[part]]).tolist()
-        yield from (
-            [name, *row] for name, row in zip(scenario.aggregators[part], values, strict=True)
-        )
+    columns = ["gain" if spectrum else "rate (B/s)", *classes.names]
+    values = np.column_stack([links, scenario.arrivals])
+    write_table(folder / TABLE_FILE, columns, scenario.aggregators, values)

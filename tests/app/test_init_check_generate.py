@@ -10,13 +10,14 @@ from m2msched.core.exact import optimum
 from m2msched.core.latency import Queues
 from m2msched.core.orders import ServerQueue
 from m2msched.scenarios.document import fingerprint
+from m2msched.scenarios.loading import BUNDLED
 
 
 def edit(path, old, new):
     path.write_text(path.read_text(encoding="utf-8").replace(old, new), encoding="utf-8")
 
 
-def test_init_writes_a_scenario_with_no_faults(cli, tmp_path):
+def test_init_writes_a_scenario_with_no_problems(cli, tmp_path):
     assert cli("init", "--out", tmp_path).status == 0
     checked = cli("check", tmp_path / "scenario.toml")
     assert (checked.status, checked.stderr) == (0, "")
@@ -25,13 +26,39 @@ def test_init_writes_a_scenario_with_no_faults(cli, tmp_path):
 
 @pytest.mark.parametrize("command", [["init"], ["generate", 3]])
 @pytest.mark.parametrize("name", ["scenario.toml", "aggregators.csv"])
-def test_a_users_file_is_never_replaced(cli, tmp_path, command, name):
+def test_an_edited_file_is_moved_aside_and_an_unedited_one_replaced(cli, tmp_path, command, name):
+    for _ in range(2):
+        assert "backup" not in cli(*command, "--out", tmp_path).stderr
     (tmp_path / name).write_text("mine")
-    assert cli(*command, "--out", tmp_path).status == 2
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+    assert "backup-1" in cli(*command, "--out", tmp_path).stderr
+    assert (tmp_path / "backup-1" / name).read_text() == "mine"
+    assert check(tmp_path).ok
 
 
-def test_check_lists_the_faults_of_the_file_and_its_table_together(cli, tmp_path):
+@pytest.mark.parametrize("name", BUNDLED)
+def test_init_copies_a_bundled_scenario_and_leaves_no_stale_table(cli, tmp_path, name):
+    cli("init", "--out", tmp_path)
+    written = json.loads(cli("init", name, "--out", tmp_path, "--json").stdout)["files"]
+    assert written == [str(path) for path in tmp_path.glob("[!.]*")]
+    assert fingerprint(load_scenario(tmp_path)) == fingerprint(load_scenario(name))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["smart-meters"], "Did you mean 'smart-metering'"),
+        (["mine"], "use --out"),
+        (["smart-metering", "--from", "t.csv"], "not both"),
+        (["--column", "time=t"], "Add --from"),
+    ],
+)
+def test_init_names_a_wrong_argument_and_writes_nothing(cli, tmp_path, arguments, message):
+    done = cli("init", *arguments, "--out", tmp_path / "new")
+    assert (done.status, list(tmp_path.iterdir())) == (2, [])
+    assert message in done.stderr
+
+
+def test_check_lists_the_problems_of_the_file_and_its_table_together(cli, tmp_path):
     cli("init", "--out", tmp_path)
     edit(tmp_path / "scenario.toml", '"1 Mbps"', '"1"')
     edit(tmp_path / "scenario.toml", "beta = 0.6", "beat = 0.6")

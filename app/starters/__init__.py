@@ -1,0 +1,1 @@
+"""The files from which a user starts a scenario of their own."""

@@ -1,0 +1,51 @@
+"""`init`: a scenario to start from."""
+
+from collections.abc import Mapping
+from importlib.resources import files
+from pathlib import Path
+
+from m2msched.core.errors import InputError
+from m2msched.scenarios.loading import BUNDLED, SCENARIO_FILE
+from m2msched.scenarios.writing import SCENARIO_FILES
+from m2msched.storage.files import PathLike, write_text
+from m2msched.storage.outputs import writing
+from m2msched.text.problems import quoted, suggestion
+
+
+def init(
+    out: PathLike = ".",
+    *,
+    name: str | None = None,
+    trace: PathLike | None = None,
+    columns: Mapping[str, str] | None = None,
+) -> Path:
+    """Write a scenario.toml into `out`, with its table if it has one, and give its path.
+
+    It is a commented example; or the bundled scenario `name`; or the traffic of a `trace`, whose
+    `columns` map time, class, aggregator and size to its own names for them.
+    """
+    if name is not None and trace is not None:
+        raise InputError("--from: give either a bundled scenario's name or a trace, not both.")
+    if columns and trace is None:
+        raise InputError("--column: only a trace has columns. Add --from TRACE.")
+    if name is not None and name not in BUNDLED:
+        raise InputError(
+            f"{quoted(name)} is not a bundled scenario. {suggestion(str(name), BUNDLED)} "
+            "To name a folder for the files, use --out; to read a trace, use --from."
+        )
+    with writing("init", out, SCENARIO_FILES, inputs=[trace]) as output:
+        assert output.folder is not None
+        if trace is not None:
+            from m2msched.starters.from_trace import write_from_trace  # It alone needs SciPy.
+
+            write_from_trace(output.folder, trace, columns)
+        elif name is not None:
+            _copy(f"bundled/{name}.toml", output.folder / SCENARIO_FILE)
+        else:
+            for file in SCENARIO_FILES:
+                _copy(f"templates/{file}", output.folder / file)
+    return Path(out, SCENARIO_FILE)
+
+
+def _copy(resource: str, path: Path) -> None:
+    write_text(path, files("m2msched.scenarios").joinpath(resource).read_text(encoding="utf-8"))
