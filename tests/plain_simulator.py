@@ -10,15 +10,38 @@ class Packet:
     time: Fraction
     kind: int
     size: Fraction
+    born: Fraction
     unsent: Fraction = Fraction(0)
 
 
 def by_rank(ranks):
-    return lambda: lambda waiting, period: min(waiting, key=lambda packet: ranks[packet.kind])
+    return lambda: lambda waiting, period, now: min(waiting, key=lambda packet: ranks[packet.kind])
+
+
+def least(key):
+    """Of each class's oldest packet, the one with the least `key(packet, now)`."""
+
+    def pick(waiting, period, now):
+        heads = {packet.kind: packet for packet in reversed(waiting)}
+        return min(heads.values(), key=lambda packet: (key(packet, now), packet.kind))
+
+    return lambda: pick
+
+
+def earliest_deadline(deadlines):
+    return least(lambda packet, now: packet.born + deadlines[packet.kind])
+
+
+def accumulating(tiers, rates):
+    def key(packet, now):
+        rate = Fraction(rates[packet.kind])
+        return tiers[packet.kind], -rate * (now - packet.time), -rate
+
+    return least(key)
 
 
 def max_weight():
-    def pick(waiting, period):
+    def pick(waiting, period, now):
         kinds = [packet.kind for packet in waiting]
         return waiting[kinds.index(max(sorted(kinds), key=kinds.count))]
 
@@ -42,7 +65,7 @@ def rounds(quanta, cost):
     def start():
         running = []
 
-        def pick(waiting, period):
+        def pick(waiting, period, now):
             running[:] = running or [visits(waiting)]
             return next(running[0])
 
@@ -74,7 +97,7 @@ def fluid_finishes(packets, weights, rate):
 
 
 def fair_queueing(weights, rate):
-    def pick(waiting, period):
+    def pick(waiting, period, now):
         finish = fluid_finishes(period, weights, rate)
         return min(waiting, key=lambda packet: (finish[packet], packet.kind))
 
@@ -97,14 +120,14 @@ def serve(packets, rate, start_period, preemptive=False):
                 period.append(packet)
             if not waiting:
                 break
-            packet = pick(waiting, period)
+            packet = pick(waiting, period, now)
             step = packet.unsent / rate
             if preemptive and coming:
                 step = min(step, coming[0].time - now)
             now, packet.unsent = now + step, packet.unsent - step * rate
             if not packet.unsent:
                 waiting.remove(packet)
-                left.append(Packet(packet.number, now, packet.kind, packet.size))
+                left.append(Packet(packet.number, now, packet.kind, packet.size, packet.born))
     return left
 
 
@@ -112,7 +135,8 @@ def departures(trace, link_rates, server_rate, policy_at, preemptive=False):
     """When each packet leaves the server. `policy_at(rate)` gives a node's `start_period`."""
     entering = [[] for _ in range(len(link_rates) + 1)]
     for number, (time, kind, entry, size) in enumerate(zip(*trace, strict=True)):
-        entering[entry].append(Packet(number, Fraction(time), int(kind), Fraction(size)))
+        born = Fraction(time)
+        entering[entry].append(Packet(number, born, int(kind), Fraction(size), born))
     merged = []
     for packets, rate in zip(entering, map(Fraction, link_rates), strict=False):
         merged += serve(packets, rate, policy_at(rate))

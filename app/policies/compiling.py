@@ -143,7 +143,7 @@ def _reason(message: str, policy: CheckedScheduler) -> str:
     """The cause and its place, out of Numba's many lines."""
     lines = re.sub(r"\x1b\[[\d;]*m", "", message).strip().splitlines()
     cause = next((line for line in lines if line.strip() and "mode pipeline" not in line), "")
-    if field := re.search(r"(?:Field '|Unknown attribute ')(\w+)'.* (?:record|Record)", cause):
+    if field := re.fullmatch(r"(?:Cannot resolve setattr.*\.|')(\w+)(?:'| = .*)", cause.strip()):
         cause = f"{field[1]} is no number or NumPy array that exists from the start"
     found = re.findall(r'File "(.*)", line (\d+)', "\n".join(lines))
     own = [f"{file}, line {line}" for file, line in found if not file.endswith("compiling.py")]

@@ -1,90 +1,92 @@
-"""One node's schedule as a queue for a gateway's own program. It loads neither Ray nor Numba."""
+"""One node's policy as a queue for a gateway's own program. It loads neither Ray nor Numba."""
 
-import os
-import random
+import math
 import threading
-from collections import deque
-from collections.abc import Mapping
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from numbers import Real
 from queue import Empty
-from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Generic
 
 from m2msched.core.errors import InputError
-from m2msched.core.scenario import SERVER
-from m2msched.results.plans import PLANNERS, read_mix
-from m2msched.results.records import read_record
-from m2msched.results.result import Result
-from m2msched.storage.files import PathLike
+from m2msched.core.simulator.policies import OPTIMAL
+from m2msched.policies.live_node import LiveNode, Packet
+from m2msched.policies.resolving import PolicySource, resolve_policy
+from m2msched.policies.weights import Weights
+from m2msched.simulation.node_policy import NodePolicy, NodeSchedule, ScheduleSource
 from m2msched.text.problems import quoted, suggestion
 
-Packet = TypeVar("Packet")
-
-
-ScheduleSource: TypeAlias = Result | Mapping[str, Any] | PathLike
-
-
-class _Entry(NamedTuple):
-    order: tuple[str, ...]
-    share: float
-    preemptive: bool
-
-
-def _node_mix(source: ScheduleSource, node: str) -> list[_Entry]:
-    where = "the result"
-    if isinstance(source, str | os.PathLike):
-        where, source = os.fspath(source), read_record(source, PLANNERS)
-    try:
-        schedules = source["schedules"] if isinstance(source, Mapping) else source.schedules
-        mixes = {name: schedule["mix"] for schedule in schedules for name in schedule["nodes"]}
-        classes = mixes[SERVER][0]["order"]
-        mix = read_mix(mixes[node], classes) if node in mixes else None
-    except (AttributeError, LookupError, TypeError, ValueError) as error:
-        raise InputError(
-            f"{where}: its schedules are missing or damaged ({error}). "
-            "Give a result of run or solve."
-        ) from error
-    if mix is None:
-        raise InputError(f"{where}: no node is named {quoted(node)}. {suggestion(node, mixes)}")
-    return [
-        _Entry(tuple(classes[i] for i in each.order), each.share, each.preemptive) for each in mix
-    ]
+if TYPE_CHECKING:
+    from m2msched.scenarios.loading import ScenarioSource
 
 
 class Dispatcher(Generic[Packet]):
-    """A queue that hands out packets as one node's schedule says.
+    """A queue that hands out packets as one node would in `simulate`.
 
-    `source` is a result of `run` or `solve`: the object, its dict, its folder or its file. Any
+    `source` is a result of `run` or `solve` (the object, its dict, its folder or its file), or one
+    entry of its `schedules`. `node` is the server by default, or a lone entry's own node. Any
     number of threads may `put` and `update`, while one sender calls `get` whenever it is free.
 
-    Only the server's schedule can preempt, and then `preemptive` must be given: True if the sender
-    watches `outranked` and calls `put_back`, False to use the same orders without preemption, at
-    other latencies than the result's.
+    `policy` and `weights` are those of `simulate`. Every policy but `optimal` reads the result's
+    scenario and the node's rate, for which `scenario` and `rate` (bytes a second) can stand.
+    `clock` gives the time in seconds.
+
+    Only the server can preempt, and if its policy does, `preemptive` must be given: True if the
+    sender watches `outranked` and calls `put_back`, False to use the same orders without
+    preemption, at other latencies than the result's.
     """
 
     def __init__(
         self,
         source: ScheduleSource,
-        node: str = SERVER,
+        node: str | None = None,
         *,
         preemptive: bool | None = None,
         seed: int | None = None,
+        policy: PolicySource = OPTIMAL,
+        weights: Weights | None = None,
+        scenario: "ScenarioSource | None" = None,
+        rate: float | None = None,
+        clock: Callable[[], float] = time.monotonic,
     ) -> None:
-        self._node, self._preemptive = node, preemptive
-        self._mix = self._load(source)
-        self._queues: dict[str, deque[Packet]] = {name: deque() for name in self._mix[0].order}
-        self._random = random.Random(seed)
+        schedule = NodeSchedule.read(source, node)
+        self._node, self._preemptive, self._weights = schedule.node, preemptive, weights
+        self._scenario = None if scenario is None else schedule.scenario(scenario)
+        self._rate = None if rate is None else _amount("rate", rate, least=math.ulp(0))
+        self._plain = isinstance(policy, str) and policy == OPTIMAL and weights is None
+        classes = schedule.classes
+        if not self._plain:
+            classes = schedule.scenario(self._scenario).classes.names
+        self._kinds = {name: kind for kind, name in enumerate(classes)}
+        self._policy = resolve_policy(policy, classes)
+        built, link_rate, self._sizes = self._build(schedule)
+        if (user := self._policy.user) is not None:
+            built = replace(built, scheduler=user.copy_of(built.scheduler))
+        self._live = LiveNode[Packet](built, link_rate, user, seed)
         self._changed = threading.Condition()
-        self._drawn: _Entry | None = None  # None between busy periods.
-        self._sending: str | None = None
+        self._clock, self._started = clock, clock()
 
-    def put(self, packet: Packet, class_name: str) -> None:
-        """Add a packet, which may be any object."""
-        if class_name not in self._queues:
+    def put(
+        self, packet: Packet, class_name: str, *, size: float | None = None, age: float = 0.0
+    ) -> None:
+        """Add a packet, which may be any object, and which was born `age` seconds ago.
+
+        Its `size` in bytes is by default its own if it is bytes, and otherwise its class's mean.
+        """
+        if class_name not in self._kinds:
             raise InputError(
                 f"no class is named {quoted(class_name)}. "
-                + suggestion(str(class_name), self._queues)
+                + suggestion(str(class_name), self._kinds)
             )
+        kind = self._kinds[class_name]
+        if size is None:
+            raw = isinstance(packet, bytes | bytearray | memoryview)
+            size = memoryview(packet).nbytes if raw else self._sizes[kind]  # type: ignore[arg-type]
+        # A device's clock may run ahead of the gateway's, so an age may be negative.
+        size, age = _amount("size", size, least=0), _amount("age", age, least=-math.inf)
         with self._changed:
-            self._queues[class_name].append(packet)
+            self._live.admit(packet, kind, size, age, self._now())
             self._changed.notify()
 
     def get(self, timeout: float | None = None) -> Packet:
@@ -93,63 +95,71 @@ class Dispatcher(Generic[Packet]):
         A call says that the last packet is done. One that finds nothing ends the busy period.
         """
         with self._changed:
-            self._sending = None
-            if self._first_class() is None:
-                self._drawn = None
-                self._changed.wait_for(lambda: any(self._queues.values()), timeout)
-            if (class_name := self._first_class()) is None:
+            self._live.release()
+            if not self._changed.wait_for(lambda: any(self.waiting.values()), timeout):
                 raise Empty
-            self._sending = class_name
-            return self._queues[class_name].popleft()
+            self._live.release()  # Another thread's packet, if it called `get` meanwhile.
+            return self._live.serve(self._now())
 
     @property
     def waiting(self) -> dict[str, int]:
         """How many packets of each class have not been handed out."""
         with self._changed:
-            return {name: len(queue) for name, queue in self._queues.items()}
+            queues, serving = self._live.queues, self._live.serving
+            return {name: len(queues[i]) - (i == serving) for name, i in self._kinds.items()}
 
     @property
     def outranked(self) -> bool:
-        """Whether the order in force preempts, and a packet waits that is ahead of the last."""
+        """Whether the policy preempts, and a packet waits that it puts ahead of the last."""
         with self._changed:
-            if self._sending is None or self._drawn is None or not self._drawn.preemptive:
-                return False
-            ahead = self._drawn.order[: self._drawn.order.index(self._sending)]
-            return any(self._queues[name] for name in ahead)
+            return self._live.outranked(self._now())
 
     def put_back(self, rest: Packet) -> None:
         """Return what is left of the last packet to the front of its class."""
         with self._changed:
-            if self._sending is None:
+            if self._live.serving is None:
                 raise InputError("no packet is out. Call put_back at most once after each get.")
-            self._queues[self._sending].appendleft(rest)
-            self._sending = None
+            self._live.interrupt(self._live.serving, rest)
             self._changed.notify()
 
     def update(self, source: ScheduleSource) -> None:
-        """Follow a new result from the next `get` on. Waiting packets stay."""
-        mix = self._load(source)
-        if set(mix[0].order) != set(self._queues):
-            raise InputError(
-                f"the new schedule has the classes {sorted(mix[0].order)}, and this dispatcher "
-                f"{sorted(self._queues)}. Make a new dispatcher for other classes."
-            )
-        with self._changed:
-            self._mix, self._drawn = mix, None
+        """Follow a new result, or a new entry of `schedules`. Waiting packets stay.
 
-    def _load(self, source: ScheduleSource) -> list[_Entry]:
-        mix = _node_mix(source, self._node)
-        if self._preemptive is None and any(entry.preemptive for entry in mix):
+        The order in force lasts out its busy period, unless the new schedule does not have it.
+        """
+        schedule = NodeSchedule.read(source, self._node)
+        if set(schedule.classes) != set(self._kinds):
+            raise InputError(
+                f"the new schedule has the classes {sorted(schedule.classes)}, and this dispatcher "
+                f"{sorted(self._kinds)}. Make a new dispatcher for other classes."
+            )
+        built, link_rate, sizes = self._build(schedule)
+        with self._changed:
+            self._live.follow(built, link_rate)
+            self._sizes = sizes
+
+    def _now(self) -> float:
+        return self._clock() - self._started
+
+    def _build(self, schedule: NodeSchedule) -> NodePolicy:
+        classes = tuple(self._kinds)
+        if self._plain:
+            built = schedule.as_scheduled(classes)
+        else:
+            scenario = schedule.scenario(self._scenario)
+            built = schedule.under(self._policy, classes, scenario, self._weights, self._rate)
+        settings = built.policy.server
+        if self._preemptive is None and any(setting.preemptive for setting in settings):
             raise InputError(
                 f"the schedule of {quoted(self._node)} preempts, which a sender has to take part "
                 'in. Solve with preemption = "never", or pass preemptive=True or False.'
             )
-        return mix if self._preemptive else [entry._replace(preemptive=False) for entry in mix]
+        if not self._preemptive:
+            settings = tuple(setting._replace(preemptive=False) for setting in settings)
+        return built._replace(policy=replace(built.policy, server=settings))
 
-    def _first_class(self) -> str | None:
-        """The highest class with a packet. The first packet of a busy period draws the order."""
-        if not any(self._queues.values()):
-            return None
-        if self._drawn is None:
-            [self._drawn] = self._random.choices(self._mix, [entry.share for entry in self._mix])
-        return next(name for name in self._drawn.order if self._queues[name])
+
+def _amount(name: str, value: object, least: float) -> float:
+    if not (isinstance(value, Real) and least <= float(value) and math.isfinite(value)):
+        raise InputError(f"{name}: {quoted(value)} is out of range, or not a finite number.")
+    return float(value)

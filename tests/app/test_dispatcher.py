@@ -1,7 +1,10 @@
+import json
 import math
+import random
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from queue import Empty
 
 import numpy as np
@@ -14,9 +17,17 @@ from m2msched.core.schedule import Schedules, Share
 from m2msched.core.simulator.policies import scheduled
 from m2msched.core.simulator.runs import replay
 from m2msched.core.simulator.traffic import sample
+from m2msched.policies.resolving import policy_names, resolve_policy
 
+EXAMPLE = Path(__file__).parents[2] / "examples" / "shortest_first.py"
 SCENARIO = m2msched.make_scenario(
-    [0.1, 0.15, 0.3], size=[2, 1, 0.8], size_cv=0.5, a=1, b=1, server_rate=1, classes=list("abc")
+    [0.1, 0.15, 0.3],
+    size=[2, 1, 0.8],
+    size_cv=0.5,
+    a=1,
+    b=[9, 2, 4],
+    server_rate=1,
+    classes=list("abc"),
 )
 
 
@@ -32,19 +43,30 @@ def schedules(*mix):
     return Schedules.shared(tuple(shares), (), 0)
 
 
-def traffic(chunks):
-    return sample(SCENARIO, 8192 * chunks, 0)
+def traffic(packets):
+    return sample(SCENARIO, packets, 0)
 
 
-def send(dispatcher, trace):
+class Clock:
+    now = 0.0
+
+    def __call__(self):
+        return self.now
+
+
+def send(dispatcher, trace, clock=None, on_event=lambda: None):
     """Play a link of one byte a second, and tell when each packet was done."""
     left, times = np.zeros(len(trace.time)), [*trace.time.tolist(), math.inf]
     coming, number, finish = 0, None, math.inf
     while (now := min(times[coming], finish)) < math.inf:
+        if clock:
+            clock.now = now
+        on_event()
         if now == finish:
             left[number], number = now, None
         else:
-            dispatcher.put((coming, trace.size[coming]), "abc"[trace.kind[coming]])
+            size = trace.size[coming]
+            dispatcher.put((coming, size), "abc"[trace.kind[coming]], size=size)
             coming += 1
             if dispatcher.outranked:
                 dispatcher.put_back((number, finish - now))
@@ -64,17 +86,135 @@ def drained(dispatcher):
 
 @pytest.mark.parametrize(("stored", "honoured"), [(False, None), (True, True), (True, False)])
 def test_a_pure_order_gives_the_simulators_departures(stored, honoured):
-    trace, policy = traffic(1), scheduled(schedules(("bca", 1.0, bool(honoured))))
+    trace, policy = traffic(2000), scheduled(schedules(("bca", 1.0, bool(honoured))))
     _, expected = replay(SCENARIO, SCENARIO.links, policy, trace, 0)
     dispatcher = Dispatcher(record(("bca", 1.0, stored)), preemptive=honoured)
     assert send(dispatcher, trace) == pytest.approx(expected, rel=1e-12)
 
 
+@pytest.mark.soak
 def test_a_mix_gives_the_models_means():
-    mix, trace = [("abc", 0.3, True), ("cba", 0.5, True), ("bca", 0.2, False)], traffic(30)
+    mix, trace = [("abc", 0.3, True), ("cba", 0.5, True), ("bca", 0.2, False)], traffic(250_000)
     latency = send(Dispatcher(record(*mix), preemptive=True, seed=0), trace) - trace.time
     means = np.bincount(trace.kind, latency) / np.bincount(trace.kind)
     assert means == pytest.approx(end_to_end(SCENARIO, SCENARIO.links, schedules(*mix)), rel=0.025)
+
+
+class Alternating:
+    """It keeps state, stamps packets and preempts, so it shows every call that it gets."""
+
+    preemptive = True
+    calls = 0
+
+    def stamp(self, node, queues, kind, size):
+        return node.busy_for + size + node.packets
+
+    def choose(self, node, queues):
+        self.calls += 1 + node.choices
+        best, least = 0, math.inf
+        for kind, queue in enumerate(queues):
+            key = queue.tag + queue.waited * (self.calls % 3) - queue.packets + node.now % 1 * kind
+            if queue.packets and key < least:
+                best, least = kind, key
+        return best
+
+
+@pytest.mark.parametrize(
+    "policy", [*policy_names("abc")[1:-2], "order:c,a", f"{EXAMPLE}:policy", Alternating], ids=str
+)
+def test_every_policy_gives_the_simulators_departures(policy):
+    mix, trace, clock = [("abc", 0.7, False), ("cba", 0.3, False)], traffic(1000), Clock()
+    weights = np.array([1.0, 3.0, 2.0]) if policy == "drr" else None
+    named = resolve_policy(policy, "abc")
+    built = named.build(SCENARIO, SCENARIO.links, schedules(*mix), weights)
+    _, expected = replay(SCENARIO, SCENARIO.links, built, trace, 0)
+    options = {"scenario": SCENARIO, "weights": weights, "preemptive": True, "clock": clock}
+    dispatcher = Dispatcher(record(*mix), policy=named, **options)
+    assert send(dispatcher, trace, clock) == pytest.approx(expected, rel=1e-12)
+
+
+def test_edf_counts_the_time_that_a_packet_spent_on_its_way():
+    dispatcher = Dispatcher(record(("abc", 1, True)), policy="edf", scenario=SCENARIO)
+    for name, age in [("b", 0), ("c", 1), ("a", 8)]:  # They have 2, 3 and 1 seconds left.
+        dispatcher.put(name, name, age=age)
+    assert drained(dispatcher) == list("abc")
+
+
+@pytest.mark.parametrize("preemptive", [False, True])
+def test_updates_with_an_unchanged_plan_change_nothing(preemptive):
+    plan, trace = record(("abc", 0.8, preemptive), ("cba", 0.2, preemptive)), traffic(1000)
+    left_alone, updated = (Dispatcher(plan, preemptive=True, seed=0) for _ in range(2))
+    left = send(updated, trace, on_event=lambda: updated.update(plan))
+    assert left.tolist() == send(left_alone, trace).tolist()
+
+
+def test_new_shares_start_with_the_next_busy_period():
+    rare = 1e-12
+    dispatcher = Dispatcher(record(("ab", 1 - rare, True), ("ba", rare, True)), preemptive=True)
+    dispatcher.put("b1", "b")
+    dispatcher.get()
+    dispatcher.put("a1", "a")
+    dispatcher.update(record(("ab", rare, True), ("ba", 1 - rare, True)))
+    assert dispatcher.outranked
+    dispatcher.put_back("b1")
+    assert drained(dispatcher) == ["a1", "b1"]
+    with pytest.raises(Empty):
+        dispatcher.get(timeout=0)
+    for name in "ab":
+        dispatcher.put(name, name)
+    assert drained(dispatcher) == ["b", "a"]
+
+
+@pytest.mark.soak
+def test_frequent_updates_between_two_plans_give_the_means_of_their_average():
+    plans = [record(("abc", share, False), ("cba", 1 - share, False)) for share in (0.95, 0.65)]
+    dispatcher, trace, lots = Dispatcher(plans[0], seed=0), traffic(150_000), random.Random(1)
+    left = send(dispatcher, trace, on_event=lambda: dispatcher.update(lots.choice(plans)))
+    means = np.bincount(trace.kind, left - trace.time) / np.bincount(trace.kind)
+    average = schedules(("abc", 0.8, False), ("cba", 0.2, False))
+    assert means == pytest.approx(end_to_end(SCENARIO, SCENARIO.links, average), rel=0.025)
+
+
+def test_an_entry_of_the_schedules_is_enough():
+    result = m2msched.solve(m2msched.generate(3, spare=4))
+    entry = json.loads(json.dumps(result.schedules[1]))
+    node, names, rates = entry["nodes"][0], result.scenario.classes.names, []
+
+    def spy(seen, queues):
+        rates.append(seen.rate)
+        return 1
+
+    plain = Dispatcher(entry)
+    plain.update(entry)
+    plain.update(result)
+    for name in names:
+        plain.put(name, name)
+    assert drained(plain) in [share["order"] for share in entry["mix"]]
+
+    with pytest.raises(InputError, match="Pass scenario="):
+        Dispatcher(entry, policy="edf")
+    with pytest.raises(InputError, match="Pass rate="):
+        Dispatcher(entry, policy="accumulating", scenario=result.scenario)
+    for dispatcher in (
+        Dispatcher(entry, policy=spy, scenario=result.scenario, rate=7),
+        Dispatcher(result.to_dict(), node, policy=spy),
+    ):
+        dispatcher.put("packet", names[1])
+        dispatcher.get()
+    index = result.scenario.aggregators.index(node)
+    assert rates == [7, result.scenario.link_rates(result.plan.subcarriers)[index]]
+
+
+def test_a_policys_mistake_loses_no_packet():
+    answers = [0, 1]
+    plan = record(("abc", 1, False))
+    dispatcher = Dispatcher(plan, policy=lambda node, queues: answers.pop(0), scenario=SCENARIO)
+    dispatcher.put("packet", "b")
+    with pytest.raises(
+        InputError, match=r"test_dispatcher\.py, line \d+: .* 0 \(a\), which is empty"
+    ):
+        dispatcher.get()
+    assert dispatcher.get() == "packet"
 
 
 def test_an_order_lasts_until_a_get_finds_nothing():
@@ -132,10 +272,14 @@ def test_it_loads_a_node_from_an_object_a_folder_or_a_file(tmp_path):
         assert drained(dispatcher) in [entry["order"] for entry in mix]
 
     program = (
-        f"import sys, m2msched; queue = m2msched.Dispatcher(sys.argv[1], {node!r});"
-        "queue.put(7, 'c1'); print(queue.get(), 'ray' in sys.modules, 'numba' in sys.modules)"
+        "import sys, m2msched\n"
+        "for policy in sys.argv[2:]:\n"
+        f"    queue = m2msched.Dispatcher(sys.argv[1], {node!r}, policy=policy)\n"
+        "    queue.put(7, 'c1'); print(queue.get(), 'ray' in sys.modules, 'numba' in sys.modules)"
     )
-    assert subprocess.check_output([sys.executable, "-c", program, tmp_path]) == b"7 False False\n"
+    policies = "optimal", "accumulating", "wfs", f"{EXAMPLE}:policy"
+    printed = subprocess.check_output([sys.executable, "-c", program, tmp_path, *policies])
+    assert printed == b"7 False False\n" * 4
 
 
 @pytest.mark.parametrize(
@@ -159,6 +303,9 @@ def test_an_unknown_class_and_a_stray_put_back_are_refused():
     dispatcher = Dispatcher(record(("ab", 1.0, False)))
     with pytest.raises(InputError, match="no class is named 'z'"):
         dispatcher.put(1, "z")
+    for wrong in ({"size": -1}, {"size": "8"}, {"age": math.nan}):
+        with pytest.raises(InputError, match="not a finite number"):
+            dispatcher.put(1, "a", **wrong)
     with pytest.raises(InputError, match="no packet is out"):
         dispatcher.put_back(1)
     assert dispatcher.waiting == {"a": 0, "b": 0}

@@ -5,14 +5,22 @@ from fractions import Fraction
 import numpy as np
 import plain_simulator as plain
 import pytest
+from networks import with_classes
 
 from m2msched import load_scenario, make_scenario
 from m2msched.core.schedule import Schedules, Share
-from m2msched.core.simulator import runs
-from m2msched.core.simulator.policies import baseline, default_weights, scheduled
-from m2msched.core.simulator.state import Arrivals
+from m2msched.core.simulator import runs, traffic
+from m2msched.core.simulator.network import Network
+from m2msched.core.simulator.policies import (
+    accumulating,
+    baseline,
+    default_weights,
+    ordered,
+    scheduled,
+)
+from m2msched.core.simulator.state import Arrivals, Marks
 
-BASELINES = ["fcfs", "wrr", "drr", "wfs", "max-weight", "priority:b"]
+BASELINES = ["fcfs", "wrr", "drr", "wfs", "max-weight", "priority:b", "edf"]
 
 
 def network(link_rates=(), server_rate=1.0, preemption="always"):
@@ -21,7 +29,7 @@ def network(link_rates=(), server_rate=1.0, preemption="always"):
         np.full(shape, 1e-3),
         size=2,
         a=1,
-        b=1,
+        b=[12, 3, 7],
         server_rate=server_rate,
         rates=link_rates,
         preemption=preemption,
@@ -64,6 +72,8 @@ def at_server(rows):
         # A virtual time that missed the drying would give c the tag 6.5.
         ("wfs", [1, 1, 1], "0a6 0a1 0b1 4c4.5", [7, 8, 1, 12.5]),
         ("max-weight", None, "0a1 0b1 0b1 0c1 0c1", [3, 1, 4, 2, 5]),
+        # Due at 7, 12, 13 and 11.
+        ("edf", None, "0c9 0a1 6c1 8b1", [9, 11, 12, 10]),
     ],
 )
 def test_a_trace_leaves_as_worked_out_on_paper(name, weights, rows, expected):
@@ -90,7 +100,7 @@ def test_a_calendars_times_do_not_blur_short_services():
     trace = arrivals([1.7e9] * 100, [0] * 100, [0] * 100, [1] * 100)
     scenario = network(server_rate=1e8)
     statistics, _ = runs.replay(scenario, scenario.links, baseline("fcfs", scenario), trace, 0)
-    assert statistics.mean[0] == pytest.approx(50.5e-8)
+    assert statistics.classes.mean[0] == pytest.approx(50.5e-8)
 
 
 def test_drr_does_not_turn_a_round_for_each_quantum_of_a_huge_packet():
@@ -118,6 +128,7 @@ def random_trace(seed, aggregators, packets=120, whole=False):
 PLAIN = {
     "fcfs": lambda rate: plain.by_rank([0, 0, 0]),
     "priority:b": lambda rate: plain.by_rank([1, 0, 1]),
+    "edf": lambda rate: plain.earliest_deadline([12, 3, 7]),
     "max-weight": lambda rate: plain.max_weight(),
     "wrr": lambda rate: plain.rounds([2, 1, 4], lambda packet: 1),
     "drr": lambda rate: plain.rounds([4, 2, 8], lambda packet: packet.size),
@@ -128,7 +139,7 @@ PLAIN = {
 @pytest.mark.parametrize("link_rates", [(), (0.5,), (0.25, 0.5, 0.25)])
 @pytest.mark.parametrize("name", BASELINES)
 def test_a_baseline_matches_its_plain_version(name, link_rates, monkeypatch):
-    monkeypatch.setattr(runs, "CHUNK", 7)  # Queues must outlive the end of a chunk.
+    monkeypatch.setattr(traffic, "CHUNK", 7)  # Queues must outlive the end of a chunk.
     # Fluid times are seldom exact in floats, so wfs is not asked to break ties as fractions do.
     for seed in range(2 if name == "wfs" else 12):
         trace = random_trace(seed, len(link_rates), 60 if name == "wfs" else 120, seed > 3)
@@ -152,6 +163,48 @@ def test_each_node_follows_its_own_order(preemptive):
     assert left.tolist() == plain.departures(trace, rates, 1, policy_at, preemptive)
 
 
+@pytest.mark.parametrize(("order", "ranks"), [((2, 0, 1), [1, 2, 0]), ((1, 2), [2, 0, 1])])
+@pytest.mark.parametrize("preemption", ["always", "never"])
+def test_a_fixed_order_holds_at_every_node(order, ranks, preemption):
+    scenario, trace = network((0.25, 0.5), preemption=preemption), random_trace(6, 2, whole=True)
+    _, left = runs.replay(scenario, scenario.links, ordered(order, scenario), trace, 0)
+    pick, preemptive = plain.by_rank(ranks), preemption == "always"
+    assert left.tolist() == plain.departures(trace, (0.25, 0.5), 1, lambda rate: pick, preemptive)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_accumulating_priority_matches_its_plain_version(seed, monkeypatch):
+    monkeypatch.setattr(traffic, "CHUNK", 7)
+    rates = 0.25, 0.5, 0.125
+    tiered = Share((2, 0, 1), 0.7), Share((2, 1, 0), 0.3)
+    level = Share((0, 1, 2), 0.6), Share((2, 1, 0), 0.3), Share((1, 0, 2), 0.1)
+    scenario, trace = network(rates), random_trace(seed, 3, whole=seed > 2)
+    policy = accumulating(scenario, scenario.links, Schedules.of(tiered, [level, tiered, level]))
+    mixes = [*(policy.mixes[index] for index in policy.mix_of), policy.server]
+    settings = {rate: setting for rate, [setting] in zip((*rates, 1), mixes, strict=True)}
+    assert [each.ranks.max() for each in settings.values()] == [0, 1, 0, 1]
+    expected = plain.departures(trace, rates, 1, lambda r: plain.accumulating(*settings[r][:2]))
+    _, left = runs.replay(scenario, scenario.links, policy, trace, 0)
+    assert left == pytest.approx(expected, rel=1e-12)
+
+
+@pytest.mark.parametrize("name", BASELINES)
+def test_a_policy_acts_alike_after_years_and_as_the_clock_is_set_back(name, monkeypatch):
+    trace, fast = random_trace(7, 1, whole=True), 2.0**20
+    expected = replay(network([0.5]), trace, name, [2, 1, 4]) - trace.time
+    # The same packets a million times as fast, and again three years later.
+    scenario = with_classes(network([fast / 2], fast), b=np.array([12, 3, 7]) / fast)
+    policy = baseline(name, scenario, np.array([2.0, 1.0, 4.0]))
+    monkeypatch.setattr("m2msched.core.simulator.network._PACKETS_A_CLOCK", 0)
+    uplink, left = Network(scenario.links, fast, policy, 0), []
+    marks = Marks(np.zeros(len(trace.time), int), np.zeros(len(trace.time)))
+    for _ in range(8):
+        left.append(uplink.feed(trace._replace(time=trace.time / fast), marks, drain=True))
+        uplink.move_origin(1e8)
+    for departed in (np.sort(each, order="number") for each in left):
+        assert (departed["left"] - departed["born"]) * fast == pytest.approx(expected, rel=1e-9)
+
+
 @pytest.mark.parametrize("name", BASELINES)
 def test_work_is_conserved_and_each_class_keeps_its_order(name):
     trace = random_trace(1, 0, 30_000)
@@ -169,7 +222,7 @@ def test_work_is_conserved_and_each_class_keeps_its_order(name):
 def test_every_packet_leaves_once(name):
     scenario, trace = network([0.05] * 21), random_trace(2, 21, 30_000)
     statistics, left = runs.replay(scenario, scenario.links, baseline(name, scenario), trace, 0)
-    assert statistics.packets.tolist() == np.bincount(trace.kind).tolist()
+    assert statistics.classes.packets.tolist() == np.bincount(trace.kind).tolist()
     least = trace.size * np.where(trace.entry < 21, 21, 1)
     assert (left - trace.time >= least - 1e-6).all()
 
@@ -195,7 +248,7 @@ def test_statistics_are_those_of_the_departures():
     statistics, left = runs.replay(scenario, scenario.links, baseline("wfs", scenario), trace, 0)
     for kind in range(3):
         latency = (left - trace.time)[trace.kind == kind]
-        assert statistics.mean[kind] == pytest.approx(latency.mean())
-        assert statistics.variance[kind] == pytest.approx(latency.var(ddof=1))
+        assert statistics.classes.mean[kind] == pytest.approx(latency.mean())
+        assert statistics.classes.variance[kind] == pytest.approx(latency.var(ddof=1))
         p99 = np.quantile(latency, 0.99, method="inverted_cdf")
         assert statistics.p99[kind] == pytest.approx(p99, rel=0.002)
