@@ -6,7 +6,7 @@ At a node that does not preempt, with the classes taken by rising c, Kleinrock's
 
 Every wait is a multiple of W0, so only the loads ρ matter. With the mix's waits for W, class i's
 equation is a quadratic in r = c_{i−1}/c_i, whose coefficients follow from the classes before it.
-Where r is 0, class i and those after it are always ahead of the rest: they start a tier.
+Where class i and those after it lead every order of the mix, r is 0: they start a tier.
 """
 
 import numpy as np
@@ -16,7 +16,7 @@ from m2msched.core.schedule import Mix
 
 # A class with no traffic in the model still needs a place, for the packets of a storm or a trace.
 _LEAST_LOAD = 1e-9
-_LEAST_RATIO = 1e-6
+_LEAST_RATIO = 1e-12
 
 
 def _waits(loads: Floats, mix: Mix) -> Floats:
@@ -36,6 +36,7 @@ def fit_rates(loads: Floats, mix: Mix) -> tuple[Floats, Floats]:
     waits = _waits(loads, mix)
     rising = np.argsort(-waits, axis=1, kind="stable")
     load, wait = (np.take_along_axis(each, rising, axis=1).T for each in (loads, waits))
+    worst_place = np.max([np.argsort(order) for order, share, _ in mix if share], axis=0)[rising].T
 
     tiers, rates = np.zeros_like(load), np.ones_like(load)
     free = 1 - load.sum(axis=0)  # 1 − Σ_{j≥i} ρ_j
@@ -47,9 +48,10 @@ def fit_rates(loads: Floats, mix: Mix) -> tuple[Floats, Floats]:
         served = load[i - 1] * wait[i - 1]
         work, behind = work - served, behind + served
         ratio = _root(behind, work - wait[i] * free, wait[i] * ahead)
-        apart = ratio < _LEAST_RATIO
+        apart = worst_place[i:].max(axis=0) < len(load) - i
+        ratio = np.where(apart, 0.0, np.clip(ratio, _LEAST_RATIO, 1))
         tiers[i] = tiers[i - 1] + apart
-        rates[i] = np.where(apart, 1.0, rates[i - 1] / np.clip(ratio, _LEAST_RATIO, 1))
+        rates[i] = np.where(apart, 1.0, rates[i - 1] / np.maximum(ratio, _LEAST_RATIO))
         behind = behind * ratio
 
     back = np.argsort(rising, axis=1)
@@ -59,4 +61,4 @@ def fit_rates(loads: Floats, mix: Mix) -> tuple[Floats, Floats]:
 def _root(a: Floats, b: Floats, c: Floats) -> Floats:
     """The greater root of a·r² + b·r = c, for a > 0 and c ≥ 0, in forms that do not cancel."""
     total = np.sqrt(b * b + 4 * a * c) + np.abs(b)
-    return np.where(b > 0, 2 * c / np.maximum(total, 1e-300), total / (2 * a))
+    return np.asarray(np.where(b > 0, 2 * c / np.maximum(total, 1e-300), total / (2 * a)))

@@ -80,7 +80,7 @@ def address(compiled: Any, method: str, state: np.dtype[Any]) -> int:
 
 def attributes(scheduler: object) -> dict[str, Any]:
     """The numbers and arrays of numbers that a scheduler or its class holds."""
-    found = {}
+    found: dict[str, Any] = {}
     for holder in (*reversed(type(scheduler).__mro__), scheduler):
         found |= getattr(holder, "__dict__", {})
     return {
