@@ -9,7 +9,7 @@ import typer
 import m2msched
 from m2msched.cli.options import Json, ScenarioArgument
 from m2msched.cli.terminal import BAD_INPUT, complain, print_json, print_table, progress, say
-from m2msched.text.formatting import byte_count, duration
+from m2msched.text.formatting import byte_count, counted, duration
 
 if TYPE_CHECKING:
     from m2msched.scenarios.checking import Check
@@ -34,14 +34,24 @@ def check(scenario: ScenarioArgument, as_json: Json = False) -> None:
 def _show(found: "Check") -> None:
     if found.classes is None or found.loads is None:
         return
+    timing, on_time = found.timing or {}, found.on_time or {}
     print_table(
         "Classes",
-        ["class", "packets/s", "size", "deadline"],
+        ["class", "timing", "packets/s", "size", "deadline", "on time"],
         (
-            [name, f"{own['arrivals']:.6g}", byte_count(own["size"]), duration(own["deadline"])]
+            [
+                *(name, timing[name], f"{own['arrivals']:.6g}", byte_count(own["size"])),
+                duration(own["deadline"]),
+                "on average" if (share := on_time[name]) is None else f"{100 * share:.10g}%",
+            ]
             for name, own in found.classes.items()
         ),
+        text_columns=2,
     )
+    for name, packets in (found.storms or {}).items():
+        say(f"The storm {name} adds {counted(packets, 'packet')}.")
+    if found.storms or "aligned" in timing.values():
+        say("The loads below are averages. Bursts need more, and m2msched size finds how much.\n")
     loads = {name: math.inf if load is None else load for name, load in found.loads.items()}
     server, *aggregators = loads
     title = "Loads" if found.fewest is None else "Loads, on the fewest stable subcarriers"

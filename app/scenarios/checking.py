@@ -27,6 +27,12 @@ class Check:
     """The fewest subcarriers on which each MA is stable; None with fixed links."""
     spare: int | None = None
     """The subcarriers left over after those. It is negative if there are too few."""
+    timing: dict[str, str] | None = None
+    """By class: random, periodic or aligned."""
+    on_time: dict[str, float | None] | None = None
+    """By class: the share of packets that must meet the deadline. None: the mean must."""
+    storms: dict[str, int] | None = None
+    """The packets that each storm adds."""
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
@@ -53,6 +59,19 @@ def check(scenario: ScenarioSource) -> Check:
         _loads(network),
         fewest,
         spare,
+        *_requirements(network),
+        {s.name: round(s.share * int(network.storm_devices(s).sum())) for s in network.storms},
+    )
+
+
+def _requirements(network: Scenario) -> tuple[dict[str, str], dict[str, float | None]]:
+    classes = network.classes
+    timing = classes.timing or ("random",) * len(classes)
+    shares = np.full(len(classes), np.nan) if classes.on_time is None else classes.on_time
+    on_time = [None if np.isnan(share) else float(share) for share in shares]
+    return (
+        dict(zip(classes.names, timing, strict=True)),
+        dict(zip(classes.names, on_time, strict=True)),
     )
 
 

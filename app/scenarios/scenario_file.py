@@ -11,7 +11,7 @@ from pydantic import ValidationError
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import Scenario
 from m2msched.scenarios.aggregator_table import from_table
-from m2msched.scenarios.aggregators import LINK_KEYS, check_links, from_sections
+from m2msched.scenarios.aggregators import LINK_KEYS, Aggregators, check_links, from_sections
 from m2msched.scenarios.assembly import assemble
 from m2msched.scenarios.loading import FILL_IN
 from m2msched.scenarios.names import check_names
@@ -29,9 +29,23 @@ _MOST_PROBLEMS = 100
 
 def read_scenario_file(path: Path) -> Scenario:
     """A well-formed scenario, or an error that lists the problems of the file and of its table."""
+    data = read_toml(path)
+    scenario = assemble(*read_sections(data, path), data["server"], path)
+    check_form(scenario, str(path))
+    return scenario
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """A scenario file's data, not yet checked."""
     text = scenario_text(path)
-    data, problems = _parse(text, path), Problems()
+    data = _parse(text, path)
     _note_stand_ins(text, path)
+    return data
+
+
+def read_sections(data: dict[str, Any], path: Path) -> tuple[ScenarioFile, Aggregators]:
+    """Check each key by itself, and read the aggregators from their sections or their table."""
+    problems = Problems()
     # The names are taken as they stand, so that a problem in one section hides none in another.
     classes = _names(data, "class")
     try:
@@ -59,10 +73,7 @@ def read_scenario_file(path: Path) -> Scenario:
             located = table_path(path, table)
             nodes = from_table(located, classes, _names(data, "class", having="every"), shared)
     problems.stop()
-    nodes = nodes or from_sections(file.aggregator, file.classes, sections)
-    scenario = assemble(file, nodes, data["server"], path)
-    check_form(scenario, str(path))
-    return scenario
+    return file, nodes or from_sections(file.aggregator, file.classes, sections)
 
 
 def _note_stand_ins(text: str, path: Path) -> None:

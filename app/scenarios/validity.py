@@ -36,7 +36,7 @@ def range_problem(value: float, zero: bool) -> str:
 def check_form(scenario: Scenario, where: str) -> None:
     """Raise InputError unless the scenario is well formed. `where` names its source."""
     check_arrays(scenario, where)
-    _check_meaning(scenario, where)
+    check_meaning(scenario, where)
     if not scenario.totals.any():
         raise InputError(f"{where}: there is no traffic at all. Give some class arrivals above 0.")
 
@@ -99,7 +99,8 @@ def check_arrays(scenario: Scenario, where: str) -> None:
     problems.stop()
 
 
-def _check_meaning(scenario: Scenario, where: str) -> None:
+def check_meaning(scenario: Scenario, where: str) -> None:
+    """The second part of `check_form`: what each value may be, beside the others."""
     problems, classes, cqi = Problems(), scenario.classes, scenario.cqi
     if classes.on_time is not None:
         for i in np.flatnonzero(classes.on_time > 1):
@@ -146,6 +147,17 @@ def server_load(scenario: Scenario) -> float:
     return float(scenario.classes.offered(scenario.totals)) / scenario.server_rate
 
 
+def overload(load: float, rate: float, unit: str) -> str:
+    """What is wrong with a node of this load and rate, in the user's `unit` if that is known."""
+    needed = f"{load * rate:.6g} B/s ({bit_rate(load * rate)})"
+    if unit:
+        needed = f"{load * rate / units.RATE.scale(unit):.6g} {unit}"
+    return (
+        f"overloaded, with a load of {load:.4g}, which must be below 1. "
+        f"Raise its rate above {needed}, or lower the traffic."
+    )
+
+
 def check_stability(scenario: Scenario, where: str, as_written: bool = False) -> None:
     """Raise InfeasibleError unless every queue can have a load below 1.
 
@@ -154,27 +166,19 @@ def check_stability(scenario: Scenario, where: str, as_written: bool = False) ->
     """
     problems = Problems()
     full = 1 - 1e-12  # A load of exactly 1 can round to just under it.
-
-    def overload(load: float, rate: float, unit: str) -> str:
-        needed = f"{load * rate:.6g} B/s ({bit_rate(load * rate)})"
-        if as_written and unit:
-            needed = f"{load * rate / units.RATE.scale(unit):.6g} {unit}"
-        return (
-            f"overloaded, with a load of {load:.4g}, which must be below 1. "
-            f"Raise its rate above {needed}, or lower the traffic."
-        )
+    server_unit, link_unit = (scenario.server_unit, scenario.link_unit) if as_written else ("", "")
 
     def aggregator(at: int) -> str:
         return f"{where}, aggregator {quoted(scenario.aggregators[at])}"
 
     if (load := server_load(scenario)) >= full:
-        problems.add(f"{where}, server", overload(load, scenario.server_rate, scenario.server_unit))
+        problems.add(f"{where}, server", overload(load, scenario.server_rate, server_unit))
     links = scenario.links
     if scenario.spectrum is None:
         loads = scenario.offered / links
         problems.add_each(
             loads >= full,
-            lambda at: (aggregator(at), overload(loads[at], links[at], scenario.link_unit)),
+            lambda at: (aggregator(at), overload(loads[at], links[at], link_unit)),
         )
     elif (dead := links < limits.SMALLEST).any():
         problems.add_each(

@@ -154,3 +154,10 @@ def test_a_contested_optimum_mixes_orders_and_a_slack_one_loses_little():
 def test_generate_names_a_bad_option(options):
     with pytest.raises(InputError, match="(?i)" + next(iter(options)).replace("_", "-")):
         generate(**{"aggregators": 3} | options)
+
+
+def test_check_tells_of_timing_targets_and_storms(cli):
+    found = check("power-outage")
+    assert (found.timing["reading"], found.on_time["answer"]) == ("aligned", 0.95)
+    assert found.storms == {"outage": 2800}
+    assert "are averages" in cli("check", "power-outage").stdout
