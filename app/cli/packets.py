@@ -4,13 +4,21 @@ import math
 import re
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from m2msched.cli.trace_options import TRACE_HELP
 from m2msched.core.errors import InputError
+from m2msched.text.formatting import counted
 
-POLICIES = "optimal, fcfs, wrr, drr, wfs, max-weight or priority:CLASS"
+if TYPE_CHECKING:
+    from m2msched.simulation.results import Comparison, Simulation
+
+POLICIES = (
+    "optimal, accumulating, edf, fcfs, wrr, drr, wfs, max-weight, priority:CLASS, "
+    "order:CLASS,CLASS,… or your own FILE.py:NAME"
+)
 
 Weights = Annotated[
     str | None,
@@ -25,9 +33,14 @@ Schedule = Annotated[
     typer.Option(
         "--schedule",
         metavar="DIR",
-        help="Take the schedules and subcarriers from a result of run or solve.",
+        help="Take the schedules and subcarriers from a result of run, solve or size.",
     ),
 ]
+Storm = Annotated[
+    str | None,
+    typer.Option("--storm", metavar="NAME", help="Judge the packets born in this storm."),
+]
+Trace = Annotated[Path | None, typer.Option("--trace", metavar="FILE", help=TRACE_HELP)]
 
 
 def packets_option(
@@ -53,6 +66,16 @@ def parse_weights(text: str | None) -> list[float] | None:
         return None if text is None else [float(part) for part in text.split(",")]
     except ValueError:
         raise InputError(f"--weights: {text!r} is not a list of numbers, such as 4,2,1.") from None
+
+
+def sample_in_words(result: "Simulation | Comparison") -> str:
+    """`1,000 packets in 20 storms`."""
+    packets = counted(result.packets, "packet")
+    if result.trace:
+        return f"the trace's {packets}"
+    if not result.repetitions:
+        return packets
+    return f"{packets} in {counted(result.repetitions, 'storm' if result.storm else 'period')}"
 
 
 def with_interval(value: float, half_width: float | None) -> str:

@@ -2,25 +2,26 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from m2msched.core.arrays import Floats, Ints
-from m2msched.core.errors import InputError
-from m2msched.core.latency import end_to_end
+from m2msched.core.errors import InfeasibleError, InputError
 from m2msched.core.scenario import Scenario
-from m2msched.core.schedule import Schedules
+from m2msched.core.schedule import Schedules, Share
 from m2msched.core.simulator import policies
-from m2msched.core.simulator.policies import ACCUMULATING, OPTIMAL, WEIGHTED, Policy
+from m2msched.core.simulator.policies import OPTIMAL, WEIGHTED, Policy
 from m2msched.core.simulator.theory import ranked_latency
-from m2msched.policies import resolving
-from m2msched.results.plans import plan_from_record, read_plan
-from m2msched.results.result import Result
+from m2msched.policies.resolving import NamedPolicy
+from m2msched.results.plans import plan_from_record
+from m2msched.results.records import read_record
+from m2msched.results.stored import Stored
 from m2msched.solving.centralized import solve
 from m2msched.storage.files import PathLike
+from m2msched.text.formatting import bit_rate
 from m2msched.text.problems import quoted
 from m2msched.text.progress import OnProgress
 
@@ -29,25 +30,16 @@ Weights: TypeAlias = Mapping[str, float] | Sequence[float] | Floats
 
 PACKETS = 1_000_000
 _WIDEST_WEIGHTS = 1e9
-
-
-def policy_names(scenario: Scenario) -> tuple[str, ...]:
-    """Every policy that a scenario can be simulated under."""
-    return resolving.policy_names(scenario.classes.names)
-
-
-def check_policy(name: str, scenario: Scenario) -> None:
-    """Refuse what is no policy."""
-    resolving.resolve_policy(name, scenario.classes.names)
+_PLANNERS = ("run", "solve", "size")
 
 
 def checked_weights(
-    weights: Weights | None, scenario: Scenario, names: Sequence[str]
+    weights: Weights | None, scenario: Scenario, chosen: Sequence[NamedPolicy]
 ) -> Floats | None:
-    """A user's weights in the scenario's order, if those of `names` that take weights can."""
+    """A user's weights in the scenario's order, if those `chosen` that take weights can."""
     if weights is None:
         return None
-    if not set(names) & set(WEIGHTED):
+    if not any(policy.takes_weights for policy in chosen):
         raise InputError(f"--weights: only {', '.join(WEIGHTED)} take them. Choose one of those.")
     classes = scenario.classes.names
     given = list(weights) if np.iterable(weights) else []
@@ -60,7 +52,7 @@ def checked_weights(
     values = np.array(given, float)
     if values.max() > values.min() * _WIDEST_WEIGHTS:
         raise InputError("--weights: more than 10^9 times apart. For that, use a priority policy.")
-    if "wrr" in names and (values != np.round(values)).any():
+    if any(policy.name == "wrr" for policy in chosen) and (values != np.round(values)).any():
         raise InputError("--weights: those of wrr are packets a visit. Give whole numbers.")
     return values
 
@@ -69,7 +61,7 @@ def recorded_options(**options: object) -> dict[str, Any]:
     """The options as JSON holds them. A schedule that was passed as an object is only named."""
 
     def plain(value: object) -> object:
-        if isinstance(value, Result):
+        if isinstance(value, Stored):
             return f"<result of {value.command}>"
         if isinstance(value, os.PathLike):
             return os.fspath(value)
@@ -78,61 +70,126 @@ def recorded_options(**options: object) -> dict[str, Any]:
     return {name: plain(value) for name, value in options.items()}
 
 
-class Contender(NamedTuple):
-    """A policy by name, with what is known of it before any packet is sent."""
+class SavedPlan(NamedTuple):
+    """What `--schedule` names: a result of run, solve or size."""
 
-    name: str
+    record: Mapping[str, Any]
+    where: str
+
+    @classmethod
+    def read(cls, schedule: Stored | PathLike) -> "SavedPlan":
+        if not isinstance(schedule, Stored):
+            return cls(read_record(schedule, _PLANNERS), str(schedule))
+        if schedule.command not in _PLANNERS:
+            raise InputError(
+                f"schedule: a result of {schedule.command} has no plan. "
+                "Give one of run, solve or size."
+            )
+        keys = "command", "schedules", "subcarriers", "policy", "server_rate"
+        return cls({key: getattr(schedule, key, None) for key in keys}, "schedule")
+
+    @property
+    def sized(self) -> bool:
+        return bool(self.record["command"] == "size")
+
+    @property
+    def policy(self) -> str:
+        """The policy that the plan was made for."""
+        return str(self.record.get("policy")) if self.sized else OPTIMAL
+
+    def fitted(self, scenario: Scenario) -> tuple[Scenario, list[str]]:
+        """The scenario with the server's rate that `size` found, and a note if that is new."""
+        rate = self.record.get("server_rate") if self.sized else None
+        if rate is None or rate == scenario.server_rate:
+            return scenario, []
+        if not (isinstance(rate, int | float) and 0 < rate < np.inf):
+            raise InputError(f"{self.where}: its server_rate is damaged. Run size again.")
+        note = (
+            f"The server runs at the {bit_rate(rate)} that size found, not at the scenario's "
+            f"{bit_rate(scenario.server_rate)}."
+        )
+        return replace(scenario, server_rate=float(rate)), [note]
+
+
+class Contender(NamedTuple):
+    """A policy, with what is known of it before any packet is sent."""
+
+    named: NamedPolicy
     policy: Policy
     weights: Floats | None
+    model: Floats | None
+    """The model's mean latencies, for a policy that has a formula."""
+    orders: Schedules | None
+    """For a policy of whole priority orders, whose late shares have a formula too."""
 
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """A scenario on the subcarriers of `optimal`, which every policy uses."""
+    """A scenario on the subcarriers of `optimal`, or of a saved plan, which every policy uses."""
 
     scenario: Scenario
     subcarriers: Ints | Floats | None
     schedules: Schedules | None
-    """Those of `optimal`; None where it is not among the policies."""
+    """None where no policy needs them."""
+    notes: list[str] = field(default_factory=list)
 
     @classmethod
     def prepare(
         cls,
         scenario: Scenario,
-        names: Sequence[str],
-        schedule: Result | PathLike | None,
+        chosen: Sequence[NamedPolicy],
+        saved: SavedPlan | None,
         progress: OnProgress,
     ) -> "Experiment":
-        """Take the plan from a saved result, or solve for it if anything needs one."""
-        if isinstance(schedule, Result):
-            listed = {"schedules": schedule.schedules, "subcarriers": schedule.subcarriers}
-            plan = plan_from_record(listed, scenario, "schedule")
-        elif schedule is not None:
-            plan = read_plan(schedule, scenario)
-        elif {OPTIMAL, ACCUMULATING} & set(names) or scenario.spectrum is not None:
-            plan = solve(scenario, progress=progress).plan
-        else:
+        """Take the saved plan, or solve for one if anything needs it."""
+        if saved is not None:
+            scenario, notes = saved.fitted(scenario)
+            plan = plan_from_record(saved.record, scenario, saved.where)
+            if saved.sized and scenario.spectrum and plan.subcarriers is not None:
+                spectrum = replace(scenario.spectrum, subcarriers=int(plan.subcarriers.sum()))
+                scenario = replace(scenario, spectrum=spectrum)
+            return cls(scenario, plan.subcarriers, plan.schedules, notes)
+        if scenario.spectrum is None and not any(policy.needs_schedules for policy in chosen):
             return cls(scenario, None, None)
+        plan = solve(scenario, progress=progress).plan
         return cls(scenario, plan.subcarriers, plan.schedules)
 
     @property
     def link_rates(self) -> Floats:
         return self.scenario.link_rates(self.subcarriers)
 
-    def contender(self, name: str, weights: Floats | None = None) -> Contender:
-        """The policy of this name. One that takes no weights ignores them."""
-        if name not in WEIGHTED:
+    @property
+    def stable(self) -> bool:
+        """Whether every node keeps up with the scenario's traffic."""
+        scenario = self.scenario
+        at_server = scenario.classes.offered(scenario.totals) < scenario.server_rate
+        return bool(at_server and (scenario.offered < self.link_rates).all())
+
+    def check_stable(self) -> None:
+        """For a sized plan, whose scenario was not checked as it was read."""
+        if not self.stable:
+            raise InfeasibleError(
+                "the scenario's traffic overloads this plan. Run size for this scenario."
+            )
+
+    def contender(self, named: NamedPolicy, weights: Floats | None = None) -> Contender:
+        """The policy at every node. One that takes no weights ignores them."""
+        scenario, rates = self.scenario, self.link_rates
+        if not named.takes_weights:
             weights = None
         elif weights is None:
-            weights = policies.default_weights(name, self.scenario.classes)
-        named = resolving.resolve_policy(name, self.scenario.classes.names)
-        policy = named.build(self.scenario, self.link_rates, self.schedules, weights)
-        return Contender(named.name, policy, weights)
-
-    def model_latency(self, contender: Contender) -> Floats | None:
-        """The model's mean latencies, for a policy that has a formula."""
-        if contender.name in (OPTIMAL, ACCUMULATING) and self.schedules is not None:
-            return end_to_end(self.scenario, self.link_rates, self.schedules)
-        if not contender.policy.ranked:
-            return None
-        return ranked_latency(self.scenario, self.link_rates, contender.policy)
+            weights = policies.default_weights(named.name, scenario.classes)
+        policy = named.build(scenario, rates, self.schedules, weights)
+        model = orders = None
+        if self.stable and named.needs_schedules and self.schedules is not None:
+            # Accumulating priority has the schedule's means, but other tails.
+            model = ranked_latency(scenario, rates, policies.scheduled(self.schedules))
+            orders = self.schedules if named.name == OPTIMAL else None
+        elif self.stable and named.order is not None:
+            model = ranked_latency(scenario, rates, policy)
+            rest = sorted(set(range(len(scenario.classes))) - set(named.order))
+            if len(rest) <= 1:
+                link = Share((*named.order, *rest), 1.0)
+                server = link._replace(preemptive=policy.server[0].preemptive)
+                orders = Schedules.shared((server,), (link,), len(scenario.aggregators))
+        return Contender(named, policy, weights, model, orders)

@@ -1,14 +1,20 @@
 """What `simulate` and `compare` return. The attributes are the keys of their JSON."""
 
-from collections.abc import Mapping
-from dataclasses import astuple, dataclass, field, fields
-from typing import Any, ClassVar
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, ClassVar, Literal, TypeAlias
+
+from typing_extensions import TypedDict
 
 from m2msched.core.scenario import Scenario
 from m2msched.results.plans import Subcarriers
 from m2msched.results.stored import Stored
+from m2msched.results.verdicts import Sites, Verdict, WorstSite
 from m2msched.storage.bounds import Count, NonNegative, NotEmpty, Positive, Proportion
-from m2msched.storage.files import PathLike, write_csv
+from m2msched.text.user_code import CodeRecord
+
+Basis: TypeAlias = Literal["packets", "probes", "formula"]
+TrafficKind: TypeAlias = Literal["poisson", "periodic", "storm", "trace"]
+Columns: TypeAlias = dict[str, list[float | None]]
 
 
 @dataclass(frozen=True)
@@ -22,16 +28,63 @@ class ClassLatency:
     variance: float | None
     p99: float | None
     model_mean: float | None
-    """None for a trace, and for a policy that has no formula."""
+    """For the scenario's rates as Poisson streams. None for a policy that has no formula."""
     at_server: float | None
     """The part of the mean that is spent at the server."""
     rare: bool
-    """Whether the class has traffic, but too few packets to judge."""
+    """Whether the class has traffic, but too few packets for an interval of its mean."""
+    _: KW_ONLY
+    late: Proportion | None = None
+    """The share of its packets that were past the deadline, or dropped."""
+    late_low: Proportion | None = None
+    late_high: Proportion | None = None
+    model_late: Proportion | None = None
+    """The model's late share, beside a replay's."""
+    dropped: Count = 0
+    probes: Count = 0
+    """The extra packets that stood in for it, at the sites where it is rare."""
+
+
+class SimulatedSites(Sites):
+    """Each class's figures at each site, with the ends of their 95% intervals."""
+
+    mean_low: Columns
+    mean_high: Columns
+    late_low: Columns
+    late_high: Columns
+    packets: dict[str, list[Count]]
+    dropped: dict[str, list[Count]]
+    basis: dict[str, list[Basis | None]]
+    """What the verdict rests on."""
+
+
+class PeakBacklog(TypedDict):
+    """The most bytes that waited at each node: the buffer with which it would have dropped none."""
+
+    node: list[str]
+    bytes: list[NonNegative]
+
+
+class Backlogs(TypedDict):
+    links: list[NonNegative]
+    worst_link: list[NonNegative]
+    server: list[NonNegative]
+
+
+class TimeSeries(TypedDict):
+    """The bytes held, and the fate of the packets born, through an average period or storm."""
+
+    kind: Literal["period", "storm"]
+    time: list[float]
+    backlog: Backlogs
+    worst_link: str | None
+    latency: Columns
+    late: Columns
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """What one policy achieved."""
+    """What one policy achieved. What has a default is None in files of earlier releases."""
 
     policy: str
     weights: dict[str, Positive] | None
@@ -40,6 +93,16 @@ class Outcome:
     log_utility_ci95: NonNegative | None
     model_log_utility: float | None
     classes: dict[str, ClassLatency]
+    _: KW_ONLY
+    verdict: dict[str, Verdict | None] | None = None
+    late: dict[str, Proportion | None] | None = None
+    worst_late: Proportion | None = None
+    """The largest late share of any class at any site."""
+    worst_site: dict[str, WorstSite | None] | None = field(default=None, repr=False)
+    sites: SimulatedSites | None = field(default=None, repr=False)
+    peak_backlog: PeakBacklog | None = field(default=None, repr=False)
+    series: TimeSeries | None = field(default=None, repr=False)
+    code: CodeRecord | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True)
@@ -49,6 +112,18 @@ class Standing(Outcome):
     loss: float
     """The first policy's log_utility less this one's."""
     loss_ci95: float | None
+
+
+class ReplayedTrace(TypedDict):
+    """A trace, and its load at its busiest node beside the scenario's there."""
+
+    path: str
+    sha256: str
+    packets: Count
+    seconds: NonNegative
+    node: str
+    load: NonNegative | None
+    scenario_load: NonNegative
 
 
 @dataclass(frozen=True)
@@ -61,6 +136,12 @@ class _Run(Stored):
     subcarriers: Subcarriers = field(repr=False)
     notes: list[str]
     """What a reader must know before trusting the numbers."""
+    _: KW_ONLY
+    traffic: TrafficKind | None = None
+    storm: str | None = None
+    repetitions: Count | None = None
+    """The periods or storms that were counted."""
+    trace: ReplayedTrace | None = None
 
 
 @dataclass(frozen=True)
@@ -70,6 +151,13 @@ class Simulation(Outcome, _Run):
     command: ClassVar[str] = "simulate"
 
 
+class Ranking(TypedDict):
+    """The policies, best first."""
+
+    utility: list[str]
+    late: list[str]
+
+
 @dataclass(frozen=True)
 class Comparison(_Run):
     """The result of `compare`."""
@@ -77,14 +165,4 @@ class Comparison(_Run):
     command: ClassVar[str] = "compare"
 
     policies: NotEmpty[dict[str, Standing]]
-
-
-def write_latencies(path: PathLike, outcomes: Mapping[str, Outcome]) -> None:
-    """Write a row for each policy and class."""
-    header = ["policy", "class", *(column.name for column in fields(ClassLatency))]
-    rows = (
-        (policy, name, *astuple(row))
-        for policy, outcome in outcomes.items()
-        for name, row in outcome.classes.items()
-    )
-    write_csv(path, header, rows)
+    ranking: Ranking | None = field(default=None, kw_only=True)

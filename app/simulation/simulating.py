@@ -1,104 +1,100 @@
-"""`simulate`: one policy, on a scenario's own traffic or on a trace."""
+"""`simulate`: one policy, on a scenario's own traffic, in one of its storms, or on a trace."""
+
+from collections.abc import Mapping
+from pathlib import Path
 
 from m2msched.core.errors import InputError
 from m2msched.core.simulator.policies import OPTIMAL
-from m2msched.core.simulator.runs import replay
-from m2msched.core.simulator.traffic import warm_up
-from m2msched.results.plans import list_subcarriers
-from m2msched.results.records import write_record
-from m2msched.results.result import Result
+from m2msched.policies.resolving import PolicySource, resolve_policy
+from m2msched.results.records import RESULT_FILE, write_record
+from m2msched.results.stored import Stored
+from m2msched.results.verdicts import SITES_FILE
 from m2msched.scenarios.loading import ScenarioSource, load_scenario
-from m2msched.simulation.departures import check_destination, write_departures
+from m2msched.scenarios.sources import scenario_files
 from m2msched.simulation.experiment import (
-    PACKETS,
     Experiment,
+    SavedPlan,
     Weights,
-    check_policy,
     checked_weights,
     recorded_options,
 )
-from m2msched.simulation.judging import judge_trace, judge_traffic
-from m2msched.simulation.results import Simulation, write_latencies
-from m2msched.storage.files import PathLike, make_folder
-from m2msched.text import limits
-from m2msched.text.options import whole_number
+from m2msched.simulation.results import Simulation
+from m2msched.simulation.tables import LATENCY_FILE, write_latencies
+from m2msched.simulation.workloads import Workload
+from m2msched.storage.files import PathLike, write_csv
+from m2msched.storage.outputs import writing
 from m2msched.text.progress import OnProgress, quiet
-from m2msched.traces.reading import read_trace
+
+
+def _check_departures(path: PathLike, trace: PathLike | None) -> None:
+    if trace is None:
+        raise InputError("--departures: they are those of a trace's packets. Give a trace too.")
+    if Path(path).is_dir() or Path(path).suffix.lower() == ".xlsx":
+        raise InputError(f"{path}: departures are written as CSV. Name a .csv file.")
 
 
 def simulate(
     scenario: ScenarioSource,
     *,
-    policy: str = OPTIMAL,
+    policy: PolicySource | None = None,
     packets: int | None = None,
     seed: int = 0,
     weights: Weights | None = None,
-    schedule: Result | PathLike | None = None,
+    schedule: Stored | PathLike | None = None,
+    storm: str | None = None,
     trace: PathLike | None = None,
+    columns: Mapping[str, str] | None = None,
     departures: PathLike | None = None,
     out: PathLike | None = None,
     progress: OnProgress = quiet,
 ) -> Simulation:
-    """Send packets through the MAs and the server, and measure each class's latency.
+    """Send packets through the network, and judge each class's latency at each site.
 
-    `policy` is optimal, fcfs, wrr, drr, wfs, max-weight or priority:CLASS; `weights` are those of
-    wrr, drr or wfs. `schedule` is a result of `run` or `solve`, whose schedules and subcarriers
-    take the place of the exact ones. `packets` are counted after a warm-up: a million by default.
-    `trace` is a table of packets to replay instead, and `departures` the CSV for when each left.
+    `policy` is a built-in one's name, FILE.py:NAME or your own scheduler; `weights` are those of
+    wrr, drr or wfs. `schedule` is a result of `run`, `solve` or `size`, whose plan takes the place
+    of the exact one. The default policy is optimal, or the one that `size` chose.
+
+    `packets` are counted after a warm-up: a million by default. `storm` names one of the
+    scenario's. `trace` is a recording to replay instead, `columns` says which of its columns is
+    the time, class, aggregator or size, and `departures` is the CSV for when each packet left.
     """
-    if trace is not None and packets is not None:
-        raise InputError("--packets: a trace is replayed whole. Give either packets or a trace.")
-    # A trace brings its own traffic, which may overload the network for as long as it lasts.
-    network = load_scenario(scenario, feasible=trace is None)
-    check_policy(policy, network)
-    count = whole_number("packets", PACKETS if packets is None else packets, 1, limits.PACKETS)
-    seed = whole_number("seed", seed, 0)
-    given = checked_weights(weights, network, [policy])
+    saved = None if schedule is None else SavedPlan.read(schedule)
+    # A trace may overload the network for as long as it lasts, and a sized plan may enlarge it.
+    network = load_scenario(scenario, feasible=trace is None and not (saved and saved.sized))
+    default = OPTIMAL if saved is None else saved.policy
+    source = default if policy is None else policy
+    named = resolve_policy(source, network.classes.names, stored=policy is None)
+    given = checked_weights(weights, network, [named])
     if departures is not None:
-        check_destination(departures, trace)
-    folder = None if out is None else make_folder(out)
-    if trace is not None:
-        progress("Reading the trace")
-    recorded = None if trace is None else read_trace(trace, network)
-    experiment = Experiment.prepare(network, [policy], schedule, progress)
-    contender = experiment.contender(policy, given)
+        _check_departures(departures, trace)
 
-    if recorded is None:
-        verdict = judge_traffic(experiment, contender, count, seed, progress)
-    else:
-        count = len(recorded.table)
-        statistics, left = replay(
-            network,
-            experiment.link_rates,
-            contender.policy,
-            recorded.arrivals,
-            seed,
-            lambda counted: progress("Replaying", counted, count),
+    inputs = [*scenario_files(scenario), schedule, trace, named.code and named.code["file"]]
+    files = [RESULT_FILE, LATENCY_FILE, SITES_FILE]
+    with writing("simulate", out, files, inputs=inputs, files=[departures]) as output:
+        workload = Workload.of(network, packets, seed, storm, trace, columns, progress)
+        experiment = Experiment.prepare(network, [named], saved, progress)
+        if trace is None:
+            experiment.check_stable()
+        trial, left = workload.run(experiment, experiment.contender(named, given), progress, True)
+        options = recorded_options(
+            policy=named.name,
+            packets=workload.packets if trace is None else None,
+            seed=workload.seed,
+            weights=given,
+            schedule=schedule,
+            storm=storm,
+            trace=trace,
+            columns=columns and dict(columns),
+            departures=departures,
         )
-        verdict = judge_trace(experiment, contender, statistics)
-        if departures is not None:
-            write_departures(departures, recorded, left)
+        summary = workload.summary(experiment, [trial])
+        summary["notes"] += named.notes
+        result = Simulation(options=options, **summary, **vars(trial.outcome))
 
-    options = recorded_options(
-        policy=policy,
-        packets=count if recorded is None else None,
-        seed=seed,
-        weights=given,
-        schedule=schedule,
-        trace=trace,
-        departures=departures,
-    )
-    result = Simulation(
-        scenario=network,
-        options=options,
-        seed=seed,
-        **vars(verdict.outcome),
-        packets=count,
-        warm_up=warm_up(count) if recorded is None else 0,
-        subcarriers=list_subcarriers(network, experiment.subcarriers),
-        notes=verdict.notes,
-    )
-    if folder is not None:
-        write_latencies(folder / "latency.csv", {policy: result})
-        write_record(folder, result.to_dict())
+        if departures is not None and workload.trace is not None and left is not None:
+            write_csv(output.file(departures), *workload.trace.with_departures(left))
+        if output.folder:
+            write_latencies(output.folder, [trial])
+            write_csv(output.folder / SITES_FILE, *trial.sites.table(experiment.subcarriers))
+            write_record(output.folder, result.to_dict())
     return result

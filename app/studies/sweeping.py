@@ -7,12 +7,13 @@ from typing import Any, ClassVar
 
 from m2msched.core.choices import Allocation, Method
 from m2msched.core.scenario import Scenario
+from m2msched.policies.resolving import resolve_policy
 from m2msched.results.records import write_record
 from m2msched.results.stored import Stored
 from m2msched.scenarios.document import fingerprint
 from m2msched.scenarios.loading import ScenarioSource, load_scenario, source_name
 from m2msched.scenarios.validity import check_form
-from m2msched.simulation.experiment import PACKETS, check_policy
+from m2msched.simulation.experiment import PACKETS
 from m2msched.solving.centralized import check_method_fits
 from m2msched.storage.bounds import Count, NotEmpty
 from m2msched.storage.files import PathLike, make_folder, staged, write_csv
@@ -93,7 +94,7 @@ def sweep(
         note("This scenario has no spectrum to share out, so there is one allocation.")
         allocations = allocations[:1]
     for policy in policies:
-        check_policy(policy, network)
+        resolve_policy(policy, network.classes.names)
     packets = whole_number("packets", packets, 1, limits.PACKETS)
     seed = whole_number("seed", seed, 0)
     workers, curves = worker_count(workers), (methods, allocations, policies)

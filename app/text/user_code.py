@@ -10,7 +10,9 @@ from dataclasses import dataclass, field
 from importlib.util import decode_source
 from pathlib import Path
 from types import ModuleType
-from typing import Any, TypedDict
+from typing import Any
+
+from typing_extensions import TypedDict  # Pydantic cannot read typing's before Python 3.12.
 
 from m2msched.core.errors import InputError
 from m2msched.text.problems import quoted, suggestion

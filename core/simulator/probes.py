@@ -10,13 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from m2msched.core.arrays import Flags, Floats
+from m2msched.core.scenario import Classes
+from m2msched.core.simulator.estimates import RARE
 from m2msched.core.simulator.memory import Memory, with_timing
 from m2msched.core.simulator.sources import ENTRY_SHIFT, Packets, storm_packets
 from m2msched.core.simulator.state import NONE
 from m2msched.core.simulator.timetable import Timetable
+from m2msched.core.verdict import allowed_late
 
-ENOUGH = 1000
-"""So many packets with none late show that under 1% would be."""
 _MOST_A_CLASS, _MOST = 4000, 500_000
 _LEAST_GAIN = 3
 """A second run is worth its time if it gives so many times a class's own packets."""
@@ -27,6 +28,11 @@ class Probes(NamedTuple):
     cells: Flags
     """The sites and classes that they stand for."""
     packets: Packets
+
+
+def enough_packets(classes: Classes) -> Floats:
+    """For a verdict at one site: enough for a mean, and for ten late ones at the class's limit."""
+    return np.asarray(np.fmax(10 / np.maximum(allowed_late(classes), 1e-9), RARE))
 
 
 def _most_probes(memory: Memory, table: Timetable, rare: Flags) -> Floats:
@@ -42,7 +48,9 @@ def _most_probes(memory: Memory, table: Timetable, rare: Flags) -> Floats:
         storm = storm_packets(scenario, memory.storm).sum()
         most = np.minimum(most, storms)
         most[-1] = max(most[-1], storms * (storm // _STORM_PACKETS_A_PROBE))
-    at_links = np.minimum(most[:sites], _MOST_A_CLASS * rare.sum(axis=1))
+    at_links = np.minimum(
+        most[:sites], rare @ np.maximum(2 * enough_packets(classes), _MOST_A_CLASS)
+    )
     return np.asarray(at_links * min(min(most[-1], _MOST) / max(at_links.sum(), 1), 1))
 
 
@@ -57,7 +65,8 @@ def _times(table: Timetable, seed: int, places: Floats) -> Floats:
 
 def plan_probes(memory: Memory, table: Timetable, expected: Floats, seed: int) -> Probes | None:
     """Probes for the sites and classes that have few `expected` packets, and could have more."""
-    rare = (expected > 0) & (expected < ENOUGH) & ~with_timing(memory.scenario.classes, "aligned")
+    classes = memory.scenario.classes
+    rare = (expected > 0) & (expected < enough_packets(classes)) & ~with_timing(classes, "aligned")
     if not rare.any():
         return None
     each = _most_probes(memory, table, rare) / np.maximum(rare.sum(axis=1), 1)

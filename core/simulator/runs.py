@@ -65,7 +65,9 @@ class Statistics:
     def site_latency(self) -> SiteLatency:
         """For the verdict. The server has a row only if packets enter there."""
         rows, sites = slice(None if self.traffic[-1].any() else -1), self.sites
-        mean = Bounded(sites.mean[rows], sites.mean_low[rows], sites.mean_high[rows])
+        # The mean leaves out what never arrived, so with drops it cannot show a deadline met.
+        mean_high = np.where(sites.dropped > 0, np.inf, sites.mean_high)
+        mean = Bounded(sites.mean[rows], sites.mean_low[rows], mean_high[rows])
         late = Bounded(sites.late[rows], sites.late_low[rows], sites.late_high[rows])
         return SiteLatency(self.traffic[rows], mean, late, sites.at_server[rows])
 

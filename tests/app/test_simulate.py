@@ -82,7 +82,7 @@ def test_smart_meterings_rare_class_is_flagged(cli):
 
 
 def test_a_run_too_short_for_its_load_says_so():
-    [remark] = simulate(two_classes([0.25, 0.49]), packets=20_000).notes
+    remark = simulate(two_classes([0.25, 0.49]), packets=20_000).notes[0]
     assert "too short" in remark
 
 
@@ -221,7 +221,7 @@ def test_a_bad_trace_exits_2_and_names_the_row(cli, tmp_path, row, message):
 def test_departures_never_replace_the_trace(tmp_path):
     trace = tmp_path / "trace.csv"
     trace.write_text("time,class\n0,x\n")
-    with pytest.raises(InputError, match="the trace itself"):
+    with pytest.raises(InputError, match="simulate reads this file"):
         simulate(two_classes(), trace=trace, departures=tmp_path / "." / "trace.csv")
 
 

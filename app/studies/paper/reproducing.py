@@ -6,11 +6,12 @@ from typing import Any, ClassVar
 
 from m2msched.figures.curves import Chart, draw_chart
 from m2msched.figures.sequence import draw_sequence
-from m2msched.results.records import write_record
+from m2msched.results.records import RESULT_FILE, write_record
 from m2msched.results.sequence import Diagram
 from m2msched.results.stored import Stored
 from m2msched.simulation.experiment import PACKETS
-from m2msched.storage.files import PathLike, make_folder, staged, write_csv
+from m2msched.storage.files import PathLike, write_csv
+from m2msched.storage.outputs import writing
 from m2msched.studies.paper.charts import charts_of
 from m2msched.studies.paper.exact_claims import exact_claims
 from m2msched.studies.paper.experiments import gather
@@ -61,19 +62,18 @@ def paper(
     """
     packets = whole_number("packets", packets, _FEWEST_PACKETS, limits.PACKETS)
     seed, workers = whole_number("seed", seed, 0, 2**48), worker_count(workers)
-    folder = None if out is None else make_folder(out)
-
-    evidence = gather(packets, seed, workers, progress)
-    charts = charts_of(evidence)
-    figures = [_arrows(evidence.sequence), *map(_numbers, charts, charts.values())]
-    result = Paper(
-        {"packets": packets, "seed": seed},
-        sorted(figures, key=lambda figure: figure.name),
-        [*simulated_claims(evidence), *exact_claims(evidence)],
-    )
-    if folder is not None:
-        with staged(folder) as draft:
-            _write(draft, result, charts, evidence.sequence, progress)
+    files = RESULT_FILE, "claims.csv", "[01][0-9]-*.csv", "[01][0-9]-*.png"
+    with writing("paper", out, files, inputs=()) as output:
+        evidence = gather(packets, seed, workers, progress)
+        charts = charts_of(evidence)
+        figures = [_arrows(evidence.sequence), *map(_numbers, charts, charts.values())]
+        result = Paper(
+            {"packets": packets, "seed": seed},
+            sorted(figures, key=lambda figure: figure.name),
+            [*simulated_claims(evidence), *exact_claims(evidence)],
+        )
+        if output.folder:
+            _write(output.folder, result, charts, evidence.sequence, progress)
     return result
 
 

@@ -12,8 +12,11 @@ from scipy.special import stdtrit
 
 from m2msched.core.arrays import Floats
 from m2msched.core.scenario import Scenario
+from m2msched.policies.resolving import resolve_policy
 from m2msched.results.result import Result
-from m2msched.simulation.comparing import compare
+from m2msched.simulation.experiment import Experiment, SavedPlan
+from m2msched.simulation.workloads import Workload
+from m2msched.text.progress import quiet
 
 REPLICATIONS = 10
 
@@ -36,17 +39,17 @@ def replicate(
     scenario: Scenario, policies: Mapping[str, str], plan: Result, packets: int, seed: int
 ) -> dict[str, Samples]:
     """Simulate `packets` in all under each of {name: policy}. No run draws from `seed` itself."""
-    first, names = seed * REPLICATIONS + 1, list(policies.values())
-    runs = [
-        compare(scenario, policies=names, packets=packets // REPLICATIONS, seed=own, schedule=plan)
-        for own in range(first, first + REPLICATIONS)
-    ]
-    return {
-        name: Samples(
-            np.array([run.policies[policy].log_utility for run in runs]),
-            np.array(
-                [[c.variance for c in run.policies[policy].classes.values()] for run in runs], float
-            ),
+    chosen = [resolve_policy(policy, scenario.classes.names) for policy in policies.values()]
+    experiment = Experiment.prepare(scenario, chosen, SavedPlan.read(plan), quiet)
+    seeds = range(seed * REPLICATIONS + 1, (seed + 1) * REPLICATIONS + 1)
+    # The paper judges no site, so its rare class needs no probes.
+    workloads = [Workload(packets // REPLICATIONS, own, probe=False) for own in seeds]
+    samples = {}
+    for name, policy in zip(policies, chosen, strict=True):
+        contender = experiment.contender(policy)
+        runs = [workload.run(experiment, contender, quiet)[0].outcome for workload in workloads]
+        samples[name] = Samples(
+            np.array([run.log_utility for run in runs]),
+            np.array([[row.variance for row in run.classes.values()] for run in runs], float),
         )
-        for name, policy in policies.items()
-    }
+    return samples
