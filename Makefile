@@ -1,6 +1,8 @@
-# Each target makes what it needs in .venv. Only Python 3.11 and make have to be there.
+# Each target makes what it needs in .venv. Only Python 3.11 to 3.14 and make have to be there.
 
-PYTHON ?= $(shell python3.11 -V >/dev/null 2>&1 && echo python3.11 || echo python3)
+IS_SUPPORTED := import sys; assert (3, 11) <= sys.version_info[:2] <= (3, 14)
+PYTHON ?= $(shell for python in python3.11 python3.12 python3.13 python3.14 python3; do \
+	$$python -c '$(IS_SUPPORTED)' 2>/dev/null && break; done; echo $$python)
 SCENARIO ?= smart-metering
 
 BIN := .venv/bin
@@ -10,7 +12,15 @@ LINK := $(INSTALL) --no-build-isolation --config-settings editable_mode=strict -
 # Folders are listed too, so that a deleted or renamed file counts as a change.
 SOURCES := $(shell find app actors core deploy protocol -name __pycache__ -prune -o -print)
 
-.PHONY: run test lint bench soak test-cluster clean
+# A .venv that another Python made, or that was left half made, is made again.
+UNUSABLE := $(shell $(BIN)/python -c '$(IS_SUPPORTED); import pip' 2>/dev/null || echo unusable)
+
+LOWEST := .venv/lowest
+# What reads users' files, what computes, and a job submitted to Ray, which needs ray[default].
+LOWEST_TESTS := tests/core tests/protocol tests/deploy/test_other_clusters.py \
+	$(foreach topic,command_line figure scenario stored_formats table trace unit,$(wildcard tests/app/test_$(topic)*.py))
+
+.PHONY: run test lint bench soak test-cluster test-lowest clean unusable
 .NOTPARALLEL:
 
 run: .venv/linked
@@ -34,12 +44,24 @@ soak: .venv/dev .venv/linked
 test-cluster: .venv/dev .venv/linked
 	$(BIN)/pytest -m cluster
 
+test-lowest: .venv/made
+	$(BIN)/python -m venv --clear $(LOWEST)
+	sed -n '/^dependencies = /,/^]/s/^ *"\([^>]*\)>=\([^,;"]*\).*/\1==\2/p' pyproject.toml > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/python -m pip install --quiet --disable-pip-version-check \
+		-r $(LOWEST)/pins.txt 'ray[default]' --editable '.[test]'
+	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/kernels $(LOWEST)/bin/pytest -n 2 --dist loadfile $(LOWEST_TESTS)
+
 clean:
 	rm -rf .venv build dist *.egg-info .hypothesis .*_cache
 	find . -name __pycache__ -prune -exec rm -r {} +
 
-.venv/made: pyproject.toml constraints.txt
-	$(PYTHON) -m venv .venv
+.venv/made: pyproject.toml constraints.txt $(UNUSABLE)
+ifdef UNUSABLE
+	@$(PYTHON) -c '$(IS_SUPPORTED)' 2>/dev/null || { \
+		echo "m2msched needs Python 3.11 to 3.14, but $(PYTHON) is $$($(PYTHON) -V 2>/dev/null || echo missing)."; \
+		echo "Install one, or name it: make PYTHON=/path/to/python3.11"; exit 1; } >&2
+	$(PYTHON) -m venv --clear .venv
+endif
 	$(INSTALL) --upgrade setuptools
 	@touch $@
 

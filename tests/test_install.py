@@ -100,3 +100,33 @@ def test_a_git_url_installs_everything(machine, source, tmp_path):
     assert left_out(source, package) == set()
     # The wheel's test has paid for compiling once already.
     assert_the_papers_result(machine.run(command, *RUN, "--actors", 1, NUMBA_DISABLE_JIT="1"))
+
+
+def fake_python(path, release):
+    """A Python that is as old as it says, as far as the Makefile asks."""
+    pretend = f"import sys; sys.version_info = {release}; exec(sys.argv[1])"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(
+        f'#!/bin/sh\n[ "$1" = -V ] && echo Python {".".join(map(str, release))} && exit\n'
+        f'exec {sys.executable} -c "{pretend}" "$2"\n'
+    )
+    path.chmod(0o755)
+    return path
+
+
+def test_make_says_which_python_it_needs_and_replaces_an_old_venv(machine, tmp_path):
+    for name in ("Makefile", "pyproject.toml", "constraints.txt"):
+        shutil.copy(ROOT / name, tmp_path)
+    old = fake_python(tmp_path / ".venv" / "bin" / "python", (3, 10, 12))
+    (tmp_path / ".venv" / "made").touch()
+
+    refused = machine.run("make", "-C", tmp_path, "run", f"PYTHON={old}")
+    assert refused.returncode != 0
+    assert f"needs Python 3.11 to 3.14, but {old} is Python 3.10.12" in refused.stderr
+
+    def steps():
+        return machine.run("make", "-nC", tmp_path, ".venv/made", f"PYTHON={sys.executable}").stdout
+
+    assert "venv --clear .venv" in steps()
+    fake_python(old, (3, 12, 0))
+    assert "venv --clear" not in steps()

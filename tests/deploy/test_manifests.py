@@ -14,7 +14,6 @@ from kuberay import JOB, submitter_command
 from m2msched.deploy.environment import client_settings
 
 
-
 def test_the_job_asks_for_our_ray_a_token_and_no_usage_reports():
     cluster = JOB["spec"]["rayClusterSpec"]
     assert cluster["rayVersion"].split(".")[:2] == version("ray").split(".")[:2]
@@ -28,7 +27,9 @@ def test_the_job_asks_for_our_ray_a_token_and_no_usage_reports():
 
 
 def test_the_entrypoint_passes_through_the_submitters_shell_unchanged(tmp_path):
-    (tmp_path / "ray").write_text('#!/bin/sh\n[ "$2" = submit ] && printf "%s\\n" "$@"; [ "$2" != status ]')
+    (tmp_path / "ray").write_text(
+        '#!/bin/sh\n[ "$2" = submit ] && printf "%s\\n" "$@"; [ "$2" != status ]'
+    )
     (tmp_path / "ray").chmod(0o755)
     printed = subprocess.check_output(
         submitter_command("http://head:8265"), env={"PATH": str(tmp_path)}, text=True

@@ -12,7 +12,6 @@ import psutil
 import pytest
 from kuberay import submitter_command
 from real_processes import (
-    M2MSCHED,
     UNSHARE,
     answer,
     can_isolate,
@@ -31,7 +30,7 @@ pytestmark = pytest.mark.ray
 HEAD, DASHBOARD = "127.0.0.1:6379", "http://127.0.0.1:8265"
 RAY = Path(sys.executable).with_name("ray")
 RUN = ("run", "single-server", "--json")
-JOIN = "from m2msched.deploy.session import ray_session\nwith ray_session(): pass"
+JOIN = "from m2msched.deploy.session import ray_session\nwith ray_session(None, print): pass"
 
 
 @contextmanager
@@ -67,8 +66,8 @@ def site():
     with ray_head(None, "--num-cpus=0", "--include-dashboard=false", "--no-monitor") as machine:
         machine.gave_up = machine.m2msched(*RUN, "--address=auto", M2MSCHED_CLUSTER_WAIT="0.1")
         machine.unasked = machine.m2msched("cluster", "join", HEAD)
-        run = machine.start(*M2MSCHED, *RUN, RAY_ADDRESS=HEAD)
-        machine.said = [run.stderr.readline() for _ in range(2)]
+        run = machine.start(sys.executable, "-uc", JOIN, RAY_ADDRESS=HEAD)
+        machine.said = [run.stdout.readline() for _ in range(2)]
         answer(machine.m2msched("cluster", "join", HEAD, "--json", RAY_AUTH_MODE="disabled"))
         machine.waited = finish(run)
         yield machine
@@ -76,7 +75,10 @@ def site():
 
 def test_a_run_joins_at_ray_address_and_waits_for_a_worker(site):
     assert site.said == [f"Joining {HEAD}\n", "Waiting for a host with a free CPU\n"]
-    assert answer(site.waited)["converged"]
+    assert site.waited.returncode == 0, site.waited.stderr
+    done = site.m2msched(*RUN, RAY_ADDRESS=HEAD)
+    assert answer(done)["converged"]
+    assert f"Joining {HEAD}" in done.stderr
 
 
 def test_auto_finds_the_cluster_and_the_wait_has_an_end(site):
