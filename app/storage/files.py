@@ -4,6 +4,7 @@ import csv
 import errno
 import io
 import os
+import re
 import secrets
 import shutil
 from collections.abc import Iterable, Iterator, Sequence
@@ -18,7 +19,8 @@ PathLike: TypeAlias = str | os.PathLike[str]
 DRAFT = ".m2msched-draft-"
 """How the name of a folder starts that holds a command's unfinished files."""
 
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+# Text that only looks guarded gets an apostrophe too, so that dropping one always restores it.
+_FORMULA = re.compile(r"'*[=+@-]|[\t\r]")
 
 
 def file_in(source: PathLike, name: str) -> Path:
@@ -102,7 +104,7 @@ def write_text(path: PathLike, text: str) -> None:
 
 def _cell(value: object) -> object:
     # A leading apostrophe makes a spreadsheet take the rest as text; our own reader drops it.
-    is_formula = isinstance(value, str) and value.startswith(_FORMULA_STARTS)
+    is_formula = isinstance(value, str) and _FORMULA.match(value)
     return f"'{value}" if is_formula else value
 
 
