@@ -1,5 +1,5 @@
 # From the repository's root: docker build -f deploy/Dockerfile -t m2msched .
-# BASE is any image with Python 3.11 or later, and its venv module.
+# BASE is any image with Python 3.11 to 3.14, and its venv module.
 ARG BASE=python:3.11-slim
 FROM ${BASE}
 

@@ -71,14 +71,14 @@ def join_cluster(address: str, *, host: str | None = None, cpus: int | None = No
 def cluster_status(address: str | None = None) -> Cluster:
     """List the hosts of the cluster at `address`, or of the one that this machine is a part of."""
     running = [entry for entry in registry.entries() if entry.is_running()]
-    if address is None and running:
-        address = running[-1].address
+    if address is None:
+        if not running and not os.environ.get("RAY_ADDRESS"):
+            raise ClusterError(
+                "no host is running on this machine. Start or join a cluster, or give --address."
+            )
+        address = running[-1].address if running else "auto"
     check_platform()
-    if address is None and not os.environ.get("RAY_ADDRESS"):
-        raise ClusterError(
-            "no host is running on this machine. Start or join a cluster, or give --address."
-        )
-    head = probe(cluster_address(address) or "local")
+    head = probe(cluster_address(address) or address)
     members = tuple(entry.pid for entry in running if entry.address == head.address)
     return Cluster(head.address, head.hosts, members)
 
