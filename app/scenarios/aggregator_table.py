@@ -87,9 +87,11 @@ class _Columns:
                 values = table.numbers(key, kind, blank)
         if key in table and kind is not units.DECIBELS:
             zero = kind is not units.RATE
+            bad = out_of_range(values, zero) & ~np.isnan(values)
+            cells = table.texts(key) if bad.any() else []
             self.problems.add_each(
-                out_of_range(values, zero) & ~np.isnan(values),
-                lambda row: (table.place(row, key), range_problem(values[row], zero)),
+                bad,
+                lambda row: (table.place(row, key), range_problem(values[row], zero, cells[row])),
             )
         return values
 

@@ -50,7 +50,9 @@ def source_name(source: ScenarioSource) -> str:
 def locate(source: str | os.PathLike[str]) -> Path:
     """The file that a name, a file or a folder stands for."""
     if not isinstance(source, str | os.PathLike):
-        raise InputError(f"{quoted(source)} is not a scenario. Give a name, a path or a Scenario.")
+        is_result = isinstance(getattr(source, "scenario", None), Scenario)
+        remedy = "Give its .scenario." if is_result else "Give a name, a path or a Scenario."
+        raise InputError(f"{quoted(source)} is not a scenario. {remedy}")
     # A name always means the bundled scenario, even beside a folder of results that shares it.
     if source in BUNDLED:
         return Path(__file__).parent / "bundled" / f"{source}.toml"

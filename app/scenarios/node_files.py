@@ -10,7 +10,7 @@ from m2msched.core.scenario import Classes, Scenario
 from m2msched.scenarios.assembly import assemble, classes_of
 from m2msched.scenarios.loading import ScenarioSource, load_scenario, locate, source_name
 from m2msched.scenarios.scenario_file import read_sections, read_toml
-from m2msched.scenarios.validity import check_arrays, check_meaning, overload
+from m2msched.scenarios.validity import DEAD_LINK, check_arrays, check_meaning, overload
 from m2msched.text import limits
 from m2msched.text.problems import quoted, suggestion
 
@@ -70,7 +70,7 @@ def load_aggregator(source: ScenarioSource, name: str | None = None) -> Aggregat
     k, shared = names.index(name), scenario.spectrum is not None
     link, place = float(scenario.links[k]), f"{where}, aggregator {quoted(name)}"
     if link < limits.SMALLEST:
-        raise InfeasibleError(f"{place}: its link carries nothing. Raise its gain.")
+        raise InfeasibleError(f"{place}: {DEAD_LINK}")
     if not shared and scenario.fewest[k] > 1:
         problem = overload(scenario.offered[k] / link, link, scenario.link_unit)
         raise InfeasibleError(f"{place}: {problem}")

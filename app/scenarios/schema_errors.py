@@ -15,12 +15,15 @@ _WANTED = {
     "int_type": "a whole number, with no quotes",
     "dict_type": "a table, as in { alarm = 0.5 }",
     "model_type": "a table, under one pair of brackets as in [server]",
-    "list_type": "a list of tables, each under two pairs of brackets as in [[class]]",
 }
 
 
 def _keys(section: type[Section]) -> dict[str, FieldInfo]:
     return {field.alias or key: field for key, field in section.model_fields.items()}
+
+
+def _header(section: str) -> str:
+    return f"[{section}]" if section in ("server", "spectrum") else f"[[{section}]]"
 
 
 def place_of(location: Sequence[int | str], data: Mapping[str, Any]) -> list[str]:
@@ -43,15 +46,21 @@ def problem_of(error: ErrorDetails) -> str:
             return str(context["error"])
         case "extra_forbidden" if key in _keys(ScenarioFile) and key not in _keys(section):
             return "this key does not belong here. Move it to the top, above the first [section]."
+        case "extra_forbidden" if homes := [h for h in SECTIONS if key in _keys(SECTIONS[h])]:
+            return f"this key does not belong here. Move it to {' or '.join(map(_header, homes))}."
         case "extra_forbidden":
             return f"unknown key. {suggestion(key, _keys(section))}"
         case "missing" | "too_short" if key in SECTIONS and len(location) == 1:
-            return f"missing. Add a {'[[class]]' if key == 'class' else f'[{key}]'} section."
+            return f"missing. Add a {_header(key)} section."
         case "missing":
             meaning = _keys(section)[key].description
             return f"missing. Add it{f': {meaning[0].lower()}{meaning[1:]}' if meaning else '.'}"
         case "list_type" if section is Storm:
             return f'{value} does not fit. Give a list of names, as in ["plant"].'
+        case "list_type" if key in SECTIONS:
+            return f"there may be several. Write each under two pairs of brackets: {_header(key)}."
+        case "string_type" if key == "aggregators" and isinstance(error["input"], list):
+            return "this key names a table's file. Start each one's section with [[aggregator]]."
         case "literal_error":
             choices = re.findall("'(.+?)'", context["expected"])
             return f"{value} is unknown. {suggestion(str(error['input']), choices)}"

@@ -17,20 +17,25 @@ from m2msched.text.formatting import bit_rate
 from m2msched.text.options import is_whole
 from m2msched.text.problems import Problems, quoted, suggestion
 
+DEAD_LINK = "its link carries nothing, or next to it. Raise its gain or snr."
+_HOPELESS = 10**12
+"""Past this many, the subcarriers that a link needs are no longer counted."""
+
 
 def out_of_range(values: Floats, zero: bool) -> Flags:
     """Which values are not positive quantities, or zero where that is allowed."""
     return ~((values >= (0 if zero else limits.SMALLEST)) & (values <= limits.LARGEST))
 
 
-def range_problem(value: float, zero: bool) -> str:
-    """What is wrong with a value that is out of range."""
+def range_problem(value: float, zero: bool, written: str | None = None) -> str:
+    """What is wrong with a value that is out of range, which was `written` so, with its unit."""
+    shown = f"{value:g}" if written is None else quoted(written)
     if not np.isfinite(value):
         return f"{value} is not a finite number. Give one."
     if value <= 0:
-        cause = f"{value:g} is negative" if value else "it is 0"
+        cause = f"{shown} is negative" if value else "it is 0"
         return f"{cause}. Give {'0 or more' if zero else 'more than 0'}."
-    return f"{value:g} is outside {limits.SMALLEST:g} to {limits.LARGEST:g}. Check its unit."
+    return f"{shown} is outside {limits.SMALLEST:g} to {limits.LARGEST:g}. Check its unit."
 
 
 def check_form(scenario: Scenario, where: str) -> None:
@@ -180,10 +185,8 @@ def check_stability(scenario: Scenario, where: str, as_written: bool = False) ->
             loads >= full,
             lambda at: (aggregator(at), overload(loads[at], links[at], link_unit)),
         )
-    elif (dead := links < limits.SMALLEST).any():
-        problems.add_each(
-            dead, lambda at: (aggregator(at), "its link carries nothing. Raise its gain.")
-        )
+    elif (dead := (links < limits.SMALLEST) | (scenario.fewest > _HOPELESS)).any():
+        problems.add_each(dead, lambda at: (aggregator(at), DEAD_LINK))
     elif (needed := scenario.fewest.sum(dtype=float)) > scenario.spectrum.subcarriers:
         neediest = int(scenario.fewest.argmax())
         problems.add(

@@ -35,7 +35,7 @@ def _read(kind: units.Quantity, value: object) -> float:
 def _in_range(kind: units.Quantity, value: object, zero: bool) -> float:
     number = _read(kind, value)
     if out_of_range(np.array(number), zero):
-        raise ValueError(range_problem(number, zero))
+        raise ValueError(range_problem(number, zero, value if isinstance(value, str) else None))
     return number
 
 
@@ -48,6 +48,8 @@ def quantity(kind: units.Quantity, zero: bool = False) -> BeforeValidator:
 
 
 def _ratio(value: object) -> float:
+    if isinstance(value, str) and value.strip().lower().endswith("dbm"):
+        raise ValueError(f"{quoted(value)} is a power. Give the signal's less the noise's, in dB.")
     if not abs(decibels := _read(units.DECIBELS, value)) <= MOST_DECIBELS:
         raise ValueError(f"{decibels:g} dB is out of range. Keep within ±{MOST_DECIBELS} dB.")
     return float(10 ** (decibels / 10))

@@ -9,6 +9,7 @@ from m2msched.scenarios.loading import BUNDLED, SCENARIO_FILE
 from m2msched.scenarios.writing import SCENARIO_FILES
 from m2msched.storage.files import PathLike, write_text
 from m2msched.storage.outputs import writing
+from m2msched.text.options import check_path
 from m2msched.text.problems import quoted, suggestion
 
 
@@ -24,6 +25,9 @@ def init(
     It is a commented example; or the bundled scenario `name`; or the traffic of a `trace`, whose
     `columns` map time, class, aggregator and size to its own names for them.
     """
+    check_path("out", out)
+    if trace is not None:
+        check_path("from", trace)
     if name is not None and trace is not None:
         raise InputError("--from: give either a bundled scenario's name or a trace, not both.")
     if columns and trace is None:

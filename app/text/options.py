@@ -1,6 +1,7 @@
 """Checks of the options that functions take. Messages name the flag, which is also the keyword."""
 
 import math
+import os
 from numbers import Integral, Real
 from typing import Any, get_args
 
@@ -27,6 +28,11 @@ def check_choice(option: str, value: object, choices: Any) -> None:
     if value not in get_args(choices):
         hint = suggestion(str(value), get_args(choices))
         raise _refuse(option, f"{quoted(value)} is unknown. {hint}")
+
+
+def check_path(option: str, value: object) -> None:
+    if not isinstance(value, str | os.PathLike):
+        raise _refuse(option, f"{quoted(value)} is not a path. Give a text or a Path.")
 
 
 def whole_number(option: str, value: Any, least: int, most: float = math.inf) -> int:

@@ -117,7 +117,7 @@ def test_every_way_to_say_the_same_network_agrees(load):
     ],
     ids=lambda text: text[:20],
 )
-def test_a_fault_in_the_file_is_named_with_its_place(load, old, new, message):
+def test_a_problem_in_the_file_is_named_with_its_place(load, old, new, message):
     with pytest.raises(InputError, match=rf"s\.toml.*{message}"):
         load(FIXED.replace(old, new))
 
@@ -126,7 +126,7 @@ def test_a_fault_in_the_file_is_named_with_its_place(load, old, new, message):
     ("table", "message"),
     [
         ("name,rate,alarm\na,100,1", r"row 2, column 'rate': the unit is missing.*header"),
-        ("name,rate,alarm\na,1 kbps,-1", "row 2, column 'alarm': -1 is negative"),
+        ("name,rate,alarm\na,1 kbps,-1", "row 2, column 'alarm': '-1' is negative"),
         ("name,rate,alarm\na,1 kbps,1\na,1 kbps,1", "row 3, column 'name': 'a' is repeated"),
         ("name,rate,alarm\nserver,1 kbps,1", "row 2, column 'name': 'server' is reserved"),
         ("name,rate,alram\na,1 kbps,1", "unknown column 'alram'. Did you mean 'alarm'"),
@@ -136,7 +136,7 @@ def test_a_fault_in_the_file_is_named_with_its_place(load, old, new, message):
     ],
 )
 @pytest.mark.filterwarnings("ignore::m2msched.InputNote")
-def test_a_fault_in_the_table_is_named_with_its_place(load, table, message):
+def test_a_problem_in_the_table_is_named_with_its_place(load, table, message):
     with pytest.raises(InputError, match=rf"sites\.csv.*{message}"):
         load(TABLED, table)
 
