@@ -1,5 +1,6 @@
 """`m2msched generate`."""
 
+from contextlib import suppress
 from typing import Annotated
 
 import typer
@@ -8,11 +9,24 @@ import m2msched
 from m2msched.cli.init import Folder, announce
 from m2msched.cli.options import Json, Seed, choice
 from m2msched.cli.terminal import progress
+from m2msched.core.errors import InputError
 from m2msched.scenarios.sizes import PacketSizes
 
 
+def _count(given: str) -> int | str:
+    """What is no whole number goes on as it is, for `generate` to refuse."""
+    from m2msched.text.units import COUNT
+
+    with suppress(InputError):
+        if (count := COUNT.parse(given.replace("_", ""))).is_integer():
+            return int(count)
+    return given
+
+
 def generate(
-    aggregators: Annotated[int, typer.Argument(metavar="AGGREGATORS", help="How many there are.")],
+    aggregators: Annotated[
+        int, typer.Argument(metavar="AGGREGATORS", parser=_count, help="How many, as 50 or 1e6.")
+    ],
     out: Folder,
     classes: Annotated[int, typer.Option(metavar="N", help="How many classes of packets.")] = 4,
     contested: Annotated[

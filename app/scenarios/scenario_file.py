@@ -93,6 +93,8 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
         line = text.split("\n")[int(found[1]) - 1].strip() if found else ""
         if re.search("[“”„‘’]", line):
             remedy = 'Use straight quotes (").'
+        elif line.startswith("```"):
+            remedy = "Remove the lines that start with ```."
         elif "\\" in line:
             remedy = "Write a path with / in place of \\."
         elif re.search(r"= *\d+,\d", line):

@@ -26,6 +26,7 @@ from m2msched.scenarios.values import (
     Rate,
     Share,
     quantity,
+    whole,
     word,
 )
 from m2msched.text import limits, units
@@ -55,7 +56,7 @@ class Server(Section):
 class Spectrum(Section):
     """The subcarriers that the aggregators share."""
 
-    subcarriers: int = Field(ge=1, le=limits.SUBCARRIERS)
+    subcarriers: Annotated[int, Field(ge=1, le=limits.SUBCARRIERS), BeforeValidator(whole)]
     """How many there are."""
     bandwidth: Annotated[float, quantity(units.BANDWIDTH)]
     """Of one subcarrier, as "15 kHz"."""
@@ -107,7 +108,7 @@ class Aggregator(Section):
     """The channel's |h|², with a spectrum."""
     snr: Decibels | None = None
     """In place of gain, as "12 dB"."""
-    cqi: Annotated[int, Field(ge=1, le=BEST_CQI)] | None = None
+    cqi: Annotated[int, Field(ge=1, le=BEST_CQI), BeforeValidator(whole)] | None = None
     """In place of gain: LTE's channel quality indicator, from 1 to 15."""
     buffer: Buffer | None = None
     """The room for packets that wait, as "64 kB". There is no limit by default."""

@@ -12,7 +12,7 @@ from m2msched.text.problems import quoted, suggestion
 
 _WANTED = {
     "string_type": "text, in quotes",
-    "int_type": "a whole number, with no quotes",
+    "int_type": "a whole number",
     "dict_type": "a table, as in { alarm = 0.5 }",
     "model_type": "a table, under one pair of brackets as in [server]",
 }

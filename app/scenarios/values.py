@@ -16,6 +16,7 @@ from pydantic import (
 
 from m2msched.scenarios.timing_checks import NOT_A_SHARE
 from m2msched.scenarios.validity import out_of_range, range_problem
+from m2msched.tables.headers import folded
 from m2msched.text import units
 from m2msched.text.problems import quoted, suggestion
 
@@ -80,7 +81,14 @@ def _counts(value: object, info: ValidationInfo) -> dict[str, float] | float:
 
 
 def word(value: object) -> object:
-    return value.strip().lower() if isinstance(value, str) else value
+    """A choice, in any letter case or width."""
+    return folded(value) if isinstance(value, str) else value
+
+
+def whole(value: object) -> object:
+    """A whole number that is written in quotes, or as 4.0."""
+    number = _read(units.COUNT, value) if isinstance(value, str) else value
+    return int(number) if isinstance(number, float) and number.is_integer() else value
 
 
 Positive = Annotated[float, quantity(units.PLAIN)]

@@ -109,7 +109,7 @@ def test_a_name_prints_on_a_terminal_that_lacks_its_letters(cli, tmp_path):
 
 
 def test_a_large_network_is_summarised_on_the_terminal_and_whole_in_json(cli, tmp_path):
-    assert cli("generate", 3000, "--out", tmp_path).status == 0
+    assert cli("generate", "3,000", "--out", tmp_path).status == 0
     assert len(cli("check", tmp_path).stdout.splitlines()) < 40
     assert len(json.loads(cli("check", tmp_path, "--json").stdout)["loads"]) == 3001
 

@@ -123,6 +123,11 @@ def test_sections_a_table_arrays_and_a_stored_result_give_one_scenario(load):
     assert fingerprint(scenario_from_document(document)) == fingerprint(load(TOWN))
 
 
+def test_whole_numbers_may_be_in_quotes_and_words_in_any_case(load):
+    typed = TOWN.replace("= 40", '= "40"').replace("= 7", "= 7.0").replace("aligned", "Ａligned")
+    assert fingerprint(load(typed)) == fingerprint(load(TOWN))
+
+
 def test_each_cqi_has_the_efficiency_that_the_standard_prints():
     printed = [0.1523, 0.2344, 0.3770, 0.6016, 0.8770, 1.1758, 1.4766, 1.9141, 2.4063, 2.7305]
     printed += [3.3223, 3.9023, 4.5234, 5.1152, 5.5547]
