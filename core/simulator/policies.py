@@ -19,6 +19,7 @@ from m2msched.core.simulator.schedulers.longest_queue import LongestQueue
 from m2msched.core.simulator.schedulers.priority import Priority
 from m2msched.core.simulator.schedulers.round_robin import RoundRobin
 from m2msched.core.simulator.state import Structs
+from m2msched.core.verdict import deadlines
 
 if TYPE_CHECKING:  # A Dispatcher runs policies without Numba.
     from m2msched.core.simulator.calling import Schedulers
@@ -100,7 +101,7 @@ def everywhere(
     """One setting at every node. Only the server can preempt, and only if the scenario lets it."""
     server = setting._replace(preemptive=preempts and scenario.preemption != "never")
     mix_of = np.zeros(len(scenario.aggregators), np.int64)
-    return Policy(scheduler, (server,), ((setting,),), mix_of, scenario.classes.b)
+    return Policy(scheduler, (server,), ((setting,),), mix_of, deadlines(scenario.classes))
 
 
 def led_by(order: Sequence[int], classes: int) -> Setting:
@@ -120,7 +121,7 @@ def default_weights(name: str, classes: Classes) -> Floats:
 
     The paper makes whole numbers of `wrr`'s by a power of ten that leaves the least two digits.
     """
-    urgency = 1 / (classes.b + 4 / classes.a)
+    urgency = 1 / deadlines(classes)
     if name != "wrr":
         return np.asarray(urgency / urgency.sum())
     visits = urgency / classes.size

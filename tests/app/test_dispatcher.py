@@ -24,8 +24,7 @@ SCENARIO = m2msched.make_scenario(
     [0.1, 0.15, 0.3],
     size=[2, 1, 0.8],
     size_cv=0.5,
-    a=1,
-    b=[9, 2, 4],
+    deadline=[9, 2, 4],
     server_rate=1,
     classes=list("abc"),
 )

@@ -28,8 +28,8 @@ def network(link_rates=(), server_rate=1.0, preemption="always"):
     return make_scenario(
         np.full(shape, 1e-3),
         size=2,
-        a=1,
-        b=[12, 3, 7],
+        a=[0.5, 4, 1],
+        b=[4, 2, 3],  # Deadlines of 12, 3 and 7.
         server_rate=server_rate,
         rates=link_rates,
         preemption=preemption,
@@ -193,7 +193,8 @@ def test_a_policy_acts_alike_after_years_and_as_the_clock_is_set_back(name, monk
     trace, fast = random_trace(7, 1, whole=True), 2.0**20
     expected = replay(network([0.5]), trace, name, [2, 1, 4]) - trace.time
     # The same packets a million times as fast, and again three years later.
-    scenario = with_classes(network([fast / 2], fast), b=np.array([12, 3, 7]) / fast)
+    scenario = network([fast / 2], fast)
+    scenario = with_classes(scenario, a=scenario.classes.a * fast, b=scenario.classes.b / fast)
     policy = baseline(name, scenario, np.array([2.0, 1.0, 4.0]))
     monkeypatch.setattr("m2msched.core.simulator.network._PACKETS_A_CLOCK", 0)
     uplink, left = Network(scenario.links, fast, policy, 0), []
