@@ -4,6 +4,7 @@ So the loop is compiled and cached once for every scheduler, a user's too. A sch
 a record of its attributes, and its `node` and `queues` are the public fields of CALL and QUEUE.
 """
 
+import dis
 from collections.abc import Callable
 from dataclasses import fields
 from functools import cache
@@ -39,6 +40,9 @@ class Schedulers(NamedTuple):
     """A record for each node."""
     explain: Callable[[Exception], Exception] = lambda error: error
     """The error to raise for one that came out of the last call."""
+    timed: bool = True
+    pure: bool = False
+    """As in CALL. They only save time, and are known only of our own schedulers."""
 
 
 class ChoiceError(Exception):
@@ -126,6 +130,17 @@ def _kernel(method: Function) -> Any:
     return with_helpers(method, lean_kernel, {})
 
 
+@cache
+def _habits(kind: type[Scheduler]) -> tuple[bool, bool]:
+    """`timed` and `pure`, read from the code of the methods and their helpers."""
+    reached: dict[Function, Any] = {}
+    with_helpers(kind.choose, lambda function: function, reached)
+    steps = {step.opname for function in reached for step in dis.get_instructions(function)}
+    with_helpers(getattr(kind, "stamp", kind.choose), lambda function: function, reached)
+    timed = any(_names(function.__code__) & {"waited", "age"} for function in reached)
+    return timed, not steps & {"STORE_ATTR", "STORE_SUBSCR"}
+
+
 def built_in(scheduler: Scheduler, nodes: int) -> Schedulers:
     """One of our own, whose machine code is kept for later processes."""
     state, kind = state_of(attributes(scheduler)), type(scheduler)
@@ -133,4 +148,5 @@ def built_in(scheduler: Scheduler, nodes: int) -> Schedulers:
         address(_kernel(getattr(kind, name)), name, state.dtype) if hasattr(kind, name) else 0
         for name in ("choose", "stamp")
     )
-    return Schedulers(choose, stamp, state.repeat(nodes))
+    timed, pure = _habits(kind)
+    return Schedulers(choose, stamp, state.repeat(nodes), timed=timed, pure=pure)

@@ -59,8 +59,9 @@ class Network:
             self._schedulers = built_in(policy.scheduler, server + 1)
         else:
             self._schedulers = policy.start(self._call, self._queues, seed)
-        choose, stamp, states, _ = self._schedulers
-        self._call["choose"], self._call["stamp"], self._call["kind"] = choose, stamp, NONE
+        for name in ("choose", "stamp", "timed", "pure"):
+            self._call[name] = getattr(self._schedulers, name)
+        self._call["kind"], states = NONE, self._schedulers.states
         self._nodes["state"] = states.ctypes.data + states.itemsize * np.arange(server + 1)
 
         self._pool = np.zeros(0, PACKET)

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from m2msched.core.arrays import Floats, lean_kernel
 from m2msched.core.simulator.calling import ChoiceError, call_choose, call_stamp
 from m2msched.core.simulator.state import NONE, Struct, Structs
@@ -30,13 +32,24 @@ def _show(call: Struct, node: Struct, queues: Structs, pool: Structs, now: float
     """Bring what a scheduler sees up to date. The loop reads none of it back."""
     call.now, call.busy_for, call.choices = call.epoch + now, now - node.opened, node.choices
     call.packets, call.rate, call.state = node.packets, node.rate, node.state
-    for kind in range(len(queues)):
-        queue = queues[kind]
-        oldest, held = pool[queue.first], queue.length > 0
-        queue.packets = queue.length
-        queue.waited, queue.age = held * (now - oldest.joined), held * (now - oldest.born)
-        queue.size, queue.tag = held * oldest.length, oldest.tag if held else 0.0
-        queue.ticket = held * oldest.ticket
+    if call.timed:
+        for kind in range(len(queues)):
+            queue = queues[kind]
+            if queue.length:
+                oldest = pool[queue.first]
+                queue.waited, queue.age = now - oldest.joined, now - oldest.born
+
+
+@lean_kernel
+def _lead(queue: Struct, pool: Structs, slot: int) -> None:
+    """Make this packet the oldest of its queue."""
+    packet = pool[slot]
+    queue.first, queue.size, queue.ticket, queue.tag = (
+        slot,
+        packet.length,
+        packet.ticket,
+        packet.tag,
+    )
 
 
 @lean_kernel
@@ -84,10 +97,11 @@ def admit(
     if queue.length:
         pool[queue.last].behind = slot
     else:
-        queue.first = slot
+        _lead(queue, pool, slot)
     queue.last = slot
-    queue.length += 1
+    queue.length = queue.packets = queue.length + 1
     node.packets += 1
+    node.newest = packet.kind
     node.admitted += 1
     node.held += packet.length
 
@@ -97,8 +111,11 @@ def release(node: Struct, queues: Structs, pool: Structs) -> int:
     """Let the packet in service go, and return its slot."""
     queue = queues[node.serving]
     slot = int(queue.first)
-    queue.first = pool[slot].behind  # With none behind, a stale slot that nothing trusts.
-    queue.length -= 1
+    queue.length = queue.packets = queue.length - 1
+    if queue.length:
+        _lead(queue, pool, pool[slot].behind)
+    else:
+        queue.size, queue.waited, queue.age, queue.ticket, queue.tag = 0.0, 0.0, 0.0, 0, 0.0
     node.packets -= 1
     node.held = node.held - pool[slot].length if node.packets else 0.0
     node.serving, node.finish = NONE, math.inf
@@ -115,11 +132,14 @@ def serve(call: Struct, node: Struct, queues: Structs, pool: Structs, now: float
         return False
     if node.serving != NONE and not (node.preemptive and node.admitted > node.considered):
         return False
-    _show(call, node, queues, pool, now)
-    kind = call_choose(call.choose, (node.state, call, queues))
-    if not (0 <= kind < len(queues) and queues[kind].length):
-        call.answer = kind
-        raise ChoiceError
+    if call.pure and node.packets == queues[node.newest].length:
+        kind = np.int64(node.newest)  # There is nothing to choose.
+    else:
+        _show(call, node, queues, pool, now)
+        kind = call_choose(call.choose, (node.state, call, queues))
+        if not (0 <= kind < len(queues) and queues[kind].length):
+            call.answer = kind
+            raise ChoiceError
     node.choices, node.considered = node.choices + 1, node.admitted
     if kind == node.serving:
         return False

@@ -101,6 +101,7 @@ NODE = _struct(
     state=np.int64,  # The address of its scheduler's attributes.
     mix=np.int32,  # The row of its first setting.
     setting=np.int32,  # The row of that in force.
+    newest=_INDEX,  # The class of the last packet that it took.
     preemptive=np.bool_,
     undecided=np.bool_,  # Whether it has yet to choose at this instant.
 )
@@ -108,6 +109,8 @@ NODE = _struct(
 CALL = _struct(
     choose=np.int64,  # The addresses of the scheduler's methods.
     stamp=np.int64,
+    timed=np.bool_,  # Whether they may read how long packets have waited.
+    pure=np.bool_,  # Whether `choose` changes nothing, so that it need not always be asked.
     epoch=float,  # The run's time at the zero of the loop's clock.
     # The rest describe the last call, so that one that fails can be explained.
     state=np.int64,
