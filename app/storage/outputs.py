@@ -15,6 +15,9 @@ from m2msched.core.errors import InputError
 from m2msched.storage.destination import Destination
 from m2msched.storage.files import PathLike, file_in, make_folder
 from m2msched.storage.manifest import MANIFEST, Entry, checksum
+from m2msched.text.notes import note
+
+_FILE_SUFFIXES = (".csv", ".html", ".json", ".png", ".toml")
 
 
 @contextmanager
@@ -80,12 +83,15 @@ class Output:
 
     def _claim(self, out: PathLike | None, files: list[PathLike]) -> None:
         if out is not None:
-            self._out = self._destination(Path(out))
+            folder = _as_path(out)
+            if folder.suffix.lower() in _FILE_SUFFIXES and not os.path.lexists(folder):
+                note(f"--out names a folder, so the files will be in {folder}{os.sep}.")
+            self._out = self._destination(folder)
             self.folder = self._out.draft
             for name in self._names:
                 for path in self._out.folder.glob(name):
                     self._refuse_input(path, "Choose another --out.")
-        for given in map(Path, files):
+        for given in map(_as_path, files):
             remedy = "Choose another name for the output."
             try:
                 if given.exists() and not given.is_file():
@@ -140,6 +146,12 @@ class Output:
             if new:
                 beside = [folder / source.resolve().name for source in self._inputs]
                 destination.publish(new, [path.name for path in beside if self._is_input(path)])
+
+
+def _as_path(given: PathLike) -> Path:
+    if not isinstance(given, str | os.PathLike) or "\0" in str(given):
+        raise InputError(f"{given!r} is not a path. Give the name of the output, as text.")
+    return Path(given)
 
 
 def _remove_if_empty(folder: Path) -> None:

@@ -124,6 +124,13 @@ def test_a_named_file_must_be_free_to_be_a_file(tmp_path):
     assert list(tmp_path.iterdir()) == []
 
 
+def test_out_is_the_path_of_a_folder(tmp_path):
+    with pytest.raises(InputError, match="5 is not a path"):
+        write(5, "1")
+    with pytest.warns(InputNote, match="names a folder"):
+        write(tmp_path / "plan.json", "1")
+
+
 def test_a_named_file_is_replaced_but_never_dropped(tmp_path):
     for text in "12":
         write(tmp_path, text, ["result.json"], files=[tmp_path / "left.tsv"])
