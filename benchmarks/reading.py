@@ -15,6 +15,7 @@ import openpyxl
 from benchmarks.harness import Row, report
 from m2msched import generate, load_scenario
 from m2msched.tables.table import read_table
+from m2msched.tables.times import read_times
 
 Reading = Callable[[], object]
 
@@ -50,7 +51,7 @@ def _dated_trace(folder: Path, rows: int) -> Reading:
 
     def read() -> object:
         table = read_table(path, ["time", "class"])
-        return table.times("time"), table.indices("class", ["c0", "c1"])
+        return read_times(table, "time"), table.indices("class", ["c0", "c1"])
 
     return read
 

@@ -14,8 +14,9 @@ from m2msched.scenarios.cqi import NOT_A_CQI, is_cqi
 from m2msched.scenarios.names import name_problems
 from m2msched.scenarios.validity import out_of_range, range_problem
 from m2msched.scenarios.values import MOST_DECIBELS
+from m2msched.tables.columns import Table
 from m2msched.tables.headers import folded, lacking
-from m2msched.tables.table import Table, read_table
+from m2msched.tables.table import read_table
 from m2msched.text import units
 from m2msched.text.notes import note
 from m2msched.text.problems import Problems, quoted

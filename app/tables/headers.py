@@ -11,8 +11,10 @@ from m2msched.text import limits
 from m2msched.text.problems import quoted
 
 _WITH_UNIT = re.compile(r"(.+?)\s*[(\[]\s*(?:in )?(.+?)\s*[)\]]")
-_WITH_SUFFIX = re.compile(r"(.+?)[ _](db|s|ms|us|sec|seconds|bytes|bits|[kmg]?bps)", re.IGNORECASE)
-FORMULA_GUARDS = ("'=", "'+", "'-", "'@")
+_WITH_SUFFIX = re.compile(
+    r"(.+?)[ _](db|s|ms|us|ns|sec|seconds|bytes|bits|[kmg]?bps)", re.IGNORECASE
+)
+FORMULA_GUARD = re.compile(r"'+[-=+@]")
 """How a cell starts when an apostrophe keeps a spreadsheet from taking it for a formula."""
 
 
@@ -29,6 +31,26 @@ def folded(name: str) -> str:
     return " ".join(filter(None, words))
 
 
+def readings(cell: str) -> list[tuple[str, str]]:
+    """Each name that a header's cell may stand for, with its unit. The most literal is first."""
+    cell = cell.strip()[:300]
+    cell = cell[1:] if FORMULA_GUARD.match(cell) else cell
+    found = [(cell, ""), (cell.lstrip("#% "), "")]
+    normalized = unicodedata.normalize("NFKC", cell)
+    for pattern in (_WITH_UNIT, _WITH_SUFFIX):
+        if parts := pattern.fullmatch(normalized):
+            found += [(f"{parts[1]} {parts[2]}", ""), (parts[1], parts[2])]
+    return found
+
+
+def check_width(header: Sequence[str], place: str) -> None:
+    """Refuse a header of too many columns."""
+    if len(header) > limits.TABLE_COLUMNS:
+        raise InputError(
+            f"{place}: over the limit of {limits.TABLE_COLUMNS:,} columns. Remove some."
+        )
+
+
 class Expected:
     """The names of the columns that a reader wants."""
 
@@ -38,14 +60,7 @@ class Expected:
 
     def match(self, cell: str) -> tuple[str, str] | None:
         """The name that a header's cell stands for, and its unit."""
-        cell = cell.strip()[:300]
-        cell = cell[1:] if cell.startswith(FORMULA_GUARDS) else cell
-        readings = [(cell, ""), (cell.lstrip("# "), "")]
-        normalized = unicodedata.normalize("NFKC", cell)
-        for pattern in (_WITH_UNIT, _WITH_SUFFIX):
-            if parts := pattern.fullmatch(normalized):
-                readings += [(f"{parts[1]} {parts[2]}", ""), (parts[1], parts[2])]
-        for name, unit in readings:
+        for name, unit in readings(cell):
             if name in self._exact:
                 return name, unit
             if folded(name) in self._loose:
@@ -58,10 +73,7 @@ class Expected:
 
     def find(self, header: Sequence[str], place: str) -> tuple[dict[str, Column], tuple[str, ...]]:
         """The expected columns that a header has, and its other cells."""
-        if len(header) > limits.TABLE_COLUMNS:
-            raise InputError(
-                f"{place}: over the limit of {limits.TABLE_COLUMNS:,} columns. Remove some."
-            )
+        check_width(header, place)
         columns: dict[str, Column] = {}
         others = []
         for position, cell in enumerate(header):

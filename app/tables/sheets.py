@@ -5,14 +5,18 @@ import io
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from m2msched.core.errors import InputError
 from m2msched.tables.workbooks import worksheets
 from m2msched.text import limits
-from m2msched.text.decoding import decode, read_bytes
+from m2msched.text.decoding import decode
 from m2msched.text.notes import note
 
+Score: TypeAlias = Callable[[Sequence[str]], int]
+"""How much a row looks like the header."""
+
+WORKBOOK = b"PK\x03\x04"
 _HEADER_WITHIN = 50
 _BLOCK = 1 << 20
 
@@ -23,21 +27,32 @@ class Sheet(NamedTuple):
     header: list[str]
     header_row: int
     rows: Iterator[list[str]]
-    delimiter: str
-    """Empty for a worksheet."""
+    delimiter: str = ""
+    """Empty where the file is not delimited text."""
+    item: str = "row"
+    """What a message calls a row."""
+    is_workbook: bool = False
 
 
-def open_sheet(path: Path, score: Callable[[Sequence[str]], int]) -> Sheet:
+def open_sheet(data: bytes, path: Path, score: Score) -> Sheet:
     """Find the header: the first row with the highest score, for any delimiter or sheet."""
-    data = read_bytes(path, limits.TABLE_BYTES)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path}: an old or encrypted workbook. Save it as plain .xlsx or CSV.")
-    is_workbook = data.startswith(b"PK\x03\x04")
-    readings = (
-        [("", rows) for rows in worksheets(data, path)]
-        if is_workbook
-        else _splits(decode(data, path), path)
-    )
+    if data.startswith(WORKBOOK):
+        return workbook_sheet(data, path, score)
+    return text_sheet(decode(data, path, "Save it as CSV or .xlsx."), path, score)
+
+
+def workbook_sheet(data: bytes, path: Path, score: Score) -> Sheet:
+    """The worksheet with the best header."""
+    return _best([("", rows) for rows in worksheets(data, path)], path, score)
+
+
+def text_sheet(text: str, path: Path, score: Score) -> Sheet:
+    """The text, split at the delimiter that gives the best header."""
+    return _best(_splits(text, path), path, score)
+
+
+def _best(readings: list[tuple[str, Iterator[list[str]]]], path: Path, score: Score) -> Sheet:
+    is_workbook = not any(delimiter for delimiter, _ in readings)
     found, errors = [], []
     for delimiter, rows in readings:
         top: list[list[str]] = []
@@ -49,7 +64,9 @@ def open_sheet(path: Path, score: Callable[[Sequence[str]], int]) -> Sheet:
         ranks = [(score(row[: limits.TABLE_COLUMNS]), any(row)) for row in top]
         if ranks and max(ranks)[1]:
             at = ranks.index(max(ranks))
-            sheet = Sheet(top[at], at + 1, chain(top[at + 1 :], rows), delimiter)
+            sheet = Sheet(
+                top[at], at + 1, chain(top[at + 1 :], rows), delimiter, "row", is_workbook
+            )
             found.append(((ranks[at][0], 0 if is_workbook else len(top[at])), sheet))
     if not found:
         raise errors[0] if errors else InputError(f"{path}: empty. Add a header and some rows.")
@@ -84,12 +101,18 @@ def _lines(text: str) -> Iterable[str]:
 def _records(text: str, delimiter: str, path: Path) -> Iterator[list[str]]:
     # An empty line is added, which comes out as an empty row unless a quote was left open.
     reader = csv.reader(chain(_lines(text), "\n"), delimiter=delimiter, skipinitialspace=True)
-    number, row = 0, []
+    number, held = 0, None
     try:
         for row in reader:
-            number += 1
-            yield row
+            if held is not None:
+                yield held
+            number, held = number + 1, row
     except csv.Error:
-        number, row = number + 1, ["a cell too long to be one"]
-    if row:
+        if held is not None:
+            yield held
+        raise InputError(
+            f"{path}, row {number + 1}: a cell of over {csv.field_size_limit():,} characters, or "
+            'a quote (") that is never closed. Shorten the cell, or close the quote.'
+        ) from None
+    if held:
         raise InputError(f'{path}, row {number}: a quote (") is never closed. Close or remove it.')

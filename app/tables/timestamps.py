@@ -15,13 +15,15 @@ from dateutil import parser
 from m2msched.core.arrays import Floats
 from m2msched.core.errors import InputError
 from m2msched.tables.cells import Cells
+from m2msched.tables.zones import Zones
 from m2msched.text.problems import quoted
 
 _TIME = re.compile(
     r"T?(?<!\d)(\d{1,6}):([0-5]\d)(?::([0-5]\d|60)(?:[.,](\d+))?)?(?![\d.:])\s*(?:([ap])\.?m\b\.?)?"
-    r"\s*(Z|UTC|GMT)?(?:([-+])(\d\d?):?(\d\d)?)?",
+    r"\s*((?:Z|UTC|GMT)(?![a-z]))?(?:([-+])(\d\d?):?(\d\d)?)?",
     re.IGNORECASE,
 )
+_ZONE = re.compile(r"\s*([(\[]?[^\W\d]\D*?)(\s\d{4})?")
 _YEAR_LAST = re.compile(r"(?<!\d)(\d\d?)([-./]) ?(\d\d?)\2 ?(\d\d|\d{4})(?!\d)")
 _MOMENT = re.compile(r"\d:\d|\d[-/]\d|\d\. ?\d\d?\. ?\d|\dT\d|[a-z]{3}.*\d", re.IGNORECASE)
 _DEFAULTS = datetime(2000, 1, 1), datetime(2004, 3, 3)
@@ -52,10 +54,19 @@ def iso_seconds(cells: Cells) -> Floats | None:
     return np.asarray((moments - moments[0]) / np.timedelta64(1, "s"))
 
 
-class _Moment(NamedTuple):
-    seconds: int
-    fraction: float
-    """Kept apart, as a float of all the seconds since the year 1 has no room for microseconds."""
+def _zone(text: str, time: re.Match[str]) -> tuple[str, str]:
+    """The name of the zone that follows a time, and what is then left: "CET 2024" has a year."""
+    rest = text[time.end() :]
+    if not (named := _ZONE.fullmatch(rest)):
+        return time[6] or "", rest
+    return f"{time[6] or ''} {named[1]}".strip("()[] "), named[2] or ""
+
+
+class Moment(NamedTuple):
+    """A date and time, or a time of day."""
+
+    nanoseconds: int
+    """Whole, as a float of all the seconds since the year 1 has no room for microseconds."""
     has_date: bool
     has_zone: bool
 
@@ -66,37 +77,42 @@ class Clock:
     def __init__(self, cells: Iterable[str]) -> None:
         self._cells = cells
         self._days: dict[str, int] = {}
-        self._first: _Moment | None = None
+        self.first: Moment | None = None
+        self.zones = Zones(_zone(cell, time)[0] for cell in cells if (time := _TIME.search(cell)))
 
     def seconds(self, text: str) -> float:
-        """The time since the first cell read; or since midnight, where there are no dates."""
-        moment = self._moment(text)
-        first = self._first = self._first or moment
+        """The time since the first cell read."""
+        moment = self._moment(text[:200])
+        first = self.first = self.first or moment
         if (moment.has_date, moment.has_zone) != (first.has_date, first.has_zone):
             part = "a date" if moment.has_date != first.has_date else "a time zone"
             raise InputError(
                 f"only one of {quoted(text)} and the first row has {part}. Write them all alike."
             )
-        if not moment.has_date:
-            return moment.seconds + moment.fraction
-        return moment.seconds - first.seconds + (moment.fraction - first.fraction)
+        return (moment.nanoseconds - first.nanoseconds) / 10**9
 
-    def _moment(self, text: str) -> _Moment:
+    def _moment(self, text: str) -> Moment:
         if not (time := _TIME.search(text)):
-            with suppress(ValueError):  # The compact form, 20250331T140509.
-                return self._moment(datetime.fromisoformat(text).isoformat())
-            return _Moment(self._day(text, text) * 86400, 0.0, True, False)
+            with suppress(ValueError):  # The compact form, 20250331T140509, or without its T.
+                compact = re.sub(r"^(\d{8})(?=\d{6}$)", r"\1T", text)
+                if _TIME.search(spelled := datetime.fromisoformat(compact).isoformat()):
+                    return self._moment(spelled)
+            return Moment(self._day(text, text) * 86400 * 10**9, True, False)
         hours, minutes, seconds, fraction, half, utc, sign, east, east_minutes = time.groups("")
-        date = (text[: time.start()] + " " + text[time.end() :]).strip(" ,")
+        zone, rest = _zone(text, time)
+        date = (text[: time.start()] + " " + rest).strip(" ,")
         if (date and int(hours) > 24) or (half and int(hours) > 12):
             raise InputError(f"{quoted(text)} has no such hour. {_REMEDY}")
         hour = int(hours) % 12 + 12 * (half in "pP") if half else int(hours)
         whole = hour * 3600 + int(minutes) * 60 + int(seconds or 0)
-        if sign:
-            whole -= int(f"{sign}1") * (int(east) * 3600 + int(east_minutes or 0) * 60)
         if date:
             whole += self._day(date, text) * 86400
-        return _Moment(whole, float(f"0.{fraction}"), bool(date), bool(utc or sign))
+        if sign:
+            whole -= int(f"{sign}1") * (int(east) * 3600 + int(east_minutes or 0) * 60)
+        elif zone:
+            whole -= self.zones.offset(zone, whole if date else None)
+        nanoseconds = whole * 10**9 + int(fraction[:9].ljust(9, "0"))
+        return Moment(nanoseconds, bool(date), bool(utc or sign or zone))
 
     def _day(self, date: str, text: str) -> int:
         if date not in self._days:

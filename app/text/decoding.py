@@ -15,6 +15,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_CONTROL = re.compile(r"[\x01-\x08\x0e-\x1f]")
 _CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gbk", "cp949", "cp950"]
 
 
@@ -39,7 +40,7 @@ def _declared(data: bytes) -> str | None:
     # UTF-16 with no mark shows in the zero half of each ASCII character.
     head = data[:4096]
     for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
-        if zeros.count(0) > len(head) / 4:
+        if zeros.count(0) > len(head) / 4 and head.count(0) < len(head) * 0.55:
             return encoding
     return None
 
@@ -63,8 +64,11 @@ def _legacy(data: bytes, path: Path) -> str:
     return data.decode(page, "replace")
 
 
-def decode(data: bytes, path: Path) -> str:
-    """The text, with no byte-order mark and with every line ending in a line feed."""
+def decode(data: bytes, path: Path, remedy: str = "Save it as UTF-8 text.") -> str:
+    """The text, with no byte-order mark and with every line ending in a line feed.
+
+    `remedy` is the advice for a file that is not text.
+    """
     encoding = _declared(data)
     try:
         text = data.decode(encoding or "utf-8")
@@ -75,7 +79,10 @@ def decode(data: bytes, path: Path) -> str:
                 "Save it again as UTF-8."
             ) from error
         text = "\0" if b"\0" in data else _legacy(data, path)
-    if "\0" in text:
-        raise InputError(f"{path}: not a text file. Save it as UTF-8 text.")
+    if (zero := text.find("\0")) > 0 and "\n" in text[:zero] and not _CONTROL.search(text, 0, zero):
+        line = text.count("\n", 0, zero) + 1
+        raise InputError(f"{path}, line {line}: damaged, as zero bytes stand here. Copy it again.")
+    if zero >= 0:
+        raise InputError(f"{path}: not a text file. {remedy}")
     text = text.lstrip("\ufeff").removesuffix("\x1a")
     return re.sub("\r\r?\n?", "\n", text) if "\r" in text else text

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeAlias
 
 from m2msched.core.errors import InputError
@@ -25,6 +25,7 @@ _PLAIN = re.compile(r"\d*([.,]?)\d*")
 _GROUPED = re.compile(
     rf"[1-9]\d{{0,2}}([.,]|{_GAP})(?:\d{{2,3}}(?=,)\1|\d{{3}}\1)*\d{{3}}(?:(?!\1)([.,])\d*)?"
 )
+_ADDRESS = re.compile(r"\d{1,3}(\.\d{1,3}){3}")
 _LONGEST = 400
 _NARROW = {ord(character) + 0xFEE0: character for character in "0123456789.,+-"}
 """From the full-width forms that East Asian keyboards type."""
@@ -70,7 +71,7 @@ def marks_shown(texts: Iterable[str], default: Marks) -> Marks:
         if len(text) > _LONGEST or not (match := _LEADING.fullmatch(text)):
             continue
         _, digits, exponent = _parts(match[1])
-        if not exponent and _EITHER.fullmatch(digits):
+        if (not exponent and _EITHER.fullmatch(digits)) or _ADDRESS.fullmatch(digits):
             continue
         if plain := _PLAIN.fullmatch(digits):
             decimal.add(plain[1])
@@ -83,3 +84,16 @@ def marks_shown(texts: Iterable[str], default: Marks) -> Marks:
     if len(decimal) == 2:  # Written by several hands, so one cell proves nothing of another.
         return {} if "." in grouping else POINT
     return dict.fromkeys(decimal - grouping, ".") | dict.fromkeys(grouping - decimal, "")
+
+
+def marks_of_counts(texts: Sequence[str]) -> Marks:
+    """What the marks mean in a column of whole things, where 1.700 cannot be 1.7.
+
+    They are left open by a column such as 2.000 and 5.000, which is whole either way.
+    """
+    numbers = [match[1] for text in texts if (match := _LEADING.fullmatch(text[:_LONGEST]))]
+    grouped = any(
+        number.isdigit() or (_EITHER.fullmatch(number) and not number.endswith("000"))
+        for number in numbers
+    )
+    return {**(WHOLE if grouped else {}), **marks_shown(numbers, {})}

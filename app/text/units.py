@@ -105,6 +105,8 @@ class Quantity:
 
     def parse(self, text: str, marks: Marks = POINT, unit: str = "") -> float:
         """Read a number and its unit. `unit` is that of a number which has none of its own."""
+        if self.needs_unit and not re.search(r"\d", text):
+            raise InputError(f'{quoted(text)} is not a number. Write it as in "{self.example}".')
         value, own_unit = split_number(text, marks)
         return value * self.scale(own_unit or unit)
 

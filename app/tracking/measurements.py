@@ -12,7 +12,9 @@ from m2msched.core.scenario import Scenario
 from m2msched.scenarios.aggregators import LINKS
 from m2msched.scenarios.schema import MOST_DECIBELS
 from m2msched.scenarios.validity import out_of_range, range_problem
-from m2msched.tables.table import Table, read_table
+from m2msched.tables.columns import Table
+from m2msched.tables.table import read_table
+from m2msched.tables.times import read_times
 from m2msched.text import units
 from m2msched.text.problems import Problems, quoted, suggestion
 
@@ -52,7 +54,7 @@ def read_conditions(path: str | os.PathLike[str], scenario: Scenario) -> Measure
     table = read_table(path, _OWN_COLUMNS[:2], [*_OWN_COLUMNS[2:], *by_column])
     _check_header(table, by_column)
 
-    time = table.times("time")
+    time = read_times(table, "time").seconds
     backwards = np.diff(time, prepend=time[0]) < 0
     problem = "is before the row above, so time runs backwards. Sort the rows by time."
     table.refuse(backwards, "time", problem)

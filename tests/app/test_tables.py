@@ -1,16 +1,28 @@
+import gzip
 import re
-from datetime import datetime
+import zipfile
+from datetime import datetime, timedelta
+from pathlib import Path
 
 import openpyxl
 import pytest
+from openpyxl.worksheet.formula import ArrayFormula
 
-from m2msched import InputError, InputNote
+from m2msched import InputError, InputNote, load_scenario
 from m2msched.storage.files import write_csv
+from m2msched.tables import sheets
+from m2msched.tables.cells import CHUNK
 from m2msched.tables.table import read_table
+from m2msched.tables.times import read_times
 from m2msched.text import limits
-from m2msched.text.units import RATE
+from m2msched.text.units import COUNT, RATE
 
+CASES = Path(__file__).parents[1] / "cases"
 CLEAN = "name,gain\nplant,3.205\nZürich,0.5\n"
+
+
+def seconds(table):
+    return read_times(table, "time").seconds
 
 
 @pytest.fixture
@@ -50,6 +62,7 @@ def workbook(tmp_path):
         CLEAN.replace(",", ";"),
         CLEAN.replace(",", ";").replace(".", ","),
         CLEAN.strip(),
+        gzip.compress(CLEAN.encode(), mtime=0),
         "sep=;\n" + CLEAN.replace(",", ";"),
         'Sites; by name, and gain\n"as of May"\n\n' + CLEAN,
         ' GAIN\xa0, Name \n"3,205", plant\n"0,5", "Zürich"\n',
@@ -79,7 +92,7 @@ def test_a_stray_byte_spoils_no_other_name(table):
 def test_a_workbook_reads_like_text(workbook):
     rows = [[datetime(2025, 3, 4, 12), 3.205], [], [datetime(2025, 3, 5, 12, 0, 1), "2 kbps"]]
     read = read_table(workbook(["Title"], ["Time", "Rate (B/s)"], *rows), ["time", "rate"])
-    assert read.times("time").tolist() == [0, 86401]
+    assert seconds(read).tolist() == [0, 86401]
     assert read.numbers("rate", RATE).tolist() == [3.205, 250]
     assert read.place(1, "rate").endswith("t.xlsx, row 5, column 'rate'")
 
@@ -179,12 +192,12 @@ def test_many_like_faults_are_counted(table):
     ],
 )
 def test_times_in_their_usual_spellings(table, cells):
-    assert table('time\n"{}"\n"{}"\n'.format(*cells), "time").times("time").tolist() == [0, 90061.5]
+    assert seconds(table('time\n"{}"\n"{}"\n'.format(*cells), "time")).tolist() == [0, 90061.5]
 
 
 def test_dates_keep_their_microseconds(table):
     read = table("time\n2025-03-30 10:00:00.000001\n2025-03-30 10:00:00.000003\n", "time")
-    assert read.times("time")[1] == pytest.approx(2e-6, rel=1e-9)
+    assert seconds(read)[1] == pytest.approx(2e-6, rel=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -196,13 +209,13 @@ def test_dates_keep_their_microseconds(table):
         (("2025-03-30 10:00+02", "2025-03-30 11:00"), "time zone"),
         (("2025-03-30 10:00", "11:00"), "a date"),
         (("2025-03-30 10:00", "2025-02-30 10:00"), "not a time"),
-        (("2025-03-30 10:00", "2025-03-30 11:00 CEST"), "not a time"),
+        (("2025-03-30 10:00", "2025-03-30 11:00 CEST"), "time zone"),
         (("2025-03-30 10:00", "12"), "not a time"),
     ],
 )
 def test_unclear_times_are_refused(table, cells, cause):
     with pytest.raises(InputError, match=f"row 3, column 'time': .*{cause}"):
-        table("time\n{}\n{}\n".format(*cells), "time").times("time")
+        seconds(table("time\n{}\n{}\n".format(*cells), "time"))
 
 
 @pytest.mark.parametrize(
@@ -216,15 +229,15 @@ def test_unclear_times_are_refused(table, cells, cause):
 )
 def test_a_bad_first_time_is_the_only_one_blamed(table, cells):
     with pytest.raises(InputError) as refused:
-        table("\n".join(["time", *cells]), "time").times("time")
+        seconds(table("\n".join(["time", *cells]), "time"))
     assert re.findall(r"row (\d+), column", str(refused.value)) == ["2"]
 
 
 def test_a_spreadsheets_day_numbers_are_noted(table):
     with pytest.warns(InputNote, match=r"time \(days\)"):
-        table("time\n45718.5\n45719\n", "time").times("time")
-    seconds = table("time (days)\n45718.5\n45719\n", "time").times("time")
-    assert seconds[1] - seconds[0] == 43200
+        seconds(table("time\n45718.5\n45719\n", "time"))
+    days = seconds(table("time (days)\n45718.5\n45719\n", "time"))
+    assert days[1] - days[0] == 43200
 
 
 @pytest.mark.parametrize("limit", ["TABLE_BYTES", "TABLE_ROWS", "TABLE_CELLS", "TABLE_COLUMNS"])
@@ -232,3 +245,105 @@ def test_a_table_past_a_limit_is_refused(table, monkeypatch, limit):
     monkeypatch.setattr(limits, limit, 1)
     with pytest.raises(InputError, match="the limit of"):
         table("name,gain\n" + "a,1\n" * 100)
+
+
+@pytest.mark.parametrize("end", ["", "\n", "\n\n"])
+@pytest.mark.parametrize("rows", [49, 50, CHUNK - 1, CHUNK, CHUNK + 1, 2 * CHUNK - 1, 2 * CHUNK])
+def test_a_table_of_any_length_is_read_whole(table, rows, end):
+    numbers = [str(row) for row in range(rows)]
+    assert table("\n".join(["gain", *numbers]) + end, "gain").texts("gain") == numbers
+    wide = "\n".join(["name,gain", *(f"a,{number}" for number in numbers)]) + end
+    assert table(wide).row_numbers.tolist() == list(range(2, rows + 2))
+    with pytest.raises(InputError, match=f"row {rows + 1}: a quote"):
+        table(wide.rstrip() + ',"' + end)
+
+
+def test_a_block_of_text_may_end_anywhere(table, monkeypatch):
+    text = 'name,gain\n"a\n\nb",1\n\nc,2\n'
+    for size in range(len("name,"), len(text) + 1):
+        monkeypatch.setattr(sheets, "_BLOCK", size)
+        assert list(table(text).rows()) == [["a\n\nb", "1"], ["c", "2"]]
+
+
+@pytest.mark.parametrize("rows", [CHUNK - 1, CHUNK])
+def test_a_workbook_of_any_length_is_read_whole(workbook, rows):
+    path = workbook(["gain"], *([row + 0.125] for row in range(rows)))
+    assert read_table(path, ["gain"]).numbers("gain").tolist() == [n + 0.125 for n in range(rows)]
+
+
+@pytest.mark.parametrize("end", ["", "\n"])
+def test_the_limit_of_rows_holds_exactly(table, monkeypatch, end):
+    monkeypatch.setattr(limits, "TABLE_ROWS", CHUNK)
+    assert len(table("name,gain" + "\na,1" * CHUNK + end)) == CHUNK
+    with pytest.raises(InputError, match="the limit of 512 rows"):
+        table("name,gain" + "\na,1" * (CHUNK + 1) + end)
+
+
+@pytest.mark.parametrize(
+    ("cells", "counts"),
+    [
+        (("1.700", "2.400"), [1700, 2400]),
+        (('"1,700"', '"2,000"'), [1700, 2000]),
+        (('"2,000"',), [2000]),
+        (("2.000", "30"), [2000, 30]),
+        (("400.000", "1700.000"), [400, 1700]),
+        (("1.125", "2.5"), [1.125, 2.5]),
+    ],
+)
+def test_a_mark_in_a_count_groups_thousands_unless_the_column_shows_otherwise(table, cells, counts):
+    text = "name,gain\n" + "".join(f"a,{cell}\n" for cell in cells)
+    assert table(text).numbers("gain", COUNT).tolist() == counts
+
+
+def test_a_count_that_is_whole_either_way_is_noted(table):
+    with pytest.warns(InputNote, match="'2.000' is read as 2"):
+        assert table("name,gain\na,2.000\n").numbers("gain", COUNT).tolist() == [2]
+
+
+def test_names_and_addresses_prove_nothing_of_the_numbers(table):
+    assert table('name,gain\n"2.400,5 MHz",1.125\n').numbers("gain").tolist() == [1.125]
+    read = table("ip;gain\n192.168.100.200;1.125\n10.0.0.1;0.5\n", "ip", "gain")
+    assert read.numbers("gain").tolist() == [1.125, 0.5]
+
+
+def test_devices_are_whole():
+    readings = load_scenario(CASES / "grouped-count").arrivals[:, 2]
+    assert readings * 900 == pytest.approx([1700, 2400])
+
+
+def test_a_workbooks_numbers_do_not_follow_its_texts_marks():
+    assert load_scenario(CASES / "mixed-cells").arrivals[0, :2].tolist() == pytest.approx(
+        [1.125, 1200.5 / 3600]
+    )
+
+
+def test_a_placeholder_is_not_taken_for_a_formulas_value(workbook):
+    with pytest.raises(InputError, match="cell D2: a formula that was never computed"):
+        load_scenario(CASES / "uncomputed-formula")
+    path = workbook(["name", "x", "gain"], ["a", ArrayFormula("B2:C2", "={1,2}")])
+    with pytest.raises(InputError, match="cell C2: a formula"):
+        read_table(path, ["name", "gain"])
+
+
+def test_a_formula_that_is_not_read_does_no_harm(workbook):
+    assert load_scenario(CASES / "hidden-formula").aggregators == ("plant", "suburb", "harbour")
+    with pytest.warns(InputNote, match="ignoring the column 'x'"):
+        assert len(read_table(workbook(["name", "x"], ["a", "=1+1"]), ["name"])) == 1
+
+
+def test_a_formula_gives_the_value_that_a_spreadsheet_saved(tmp_path):
+    with (
+        zipfile.ZipFile(CASES / "uncomputed-formula/a.xlsx") as old,
+        zipfile.ZipFile(tmp_path / "a.xlsx", "w") as new,
+    ):
+        for name in old.namelist():
+            part = old.read(name).replace(b' fullCalcOnLoad="1"', b"")
+            new.writestr(name, part.replace(b'"D3"><v>30</v>', b'"D3" t="str"><f>""</f><v></v>'))
+    with pytest.warns(InputNote, match="ignoring"):
+        read = read_table(tmp_path / "a.xlsx", ["telemetry devices"])
+    assert read.texts("telemetry devices") == ["0", "", "60"]
+
+
+def test_a_workbooks_durations_may_pass_a_day(workbook):
+    path = workbook(["time"], [timedelta(hours=1)], [timedelta(hours=25)])
+    assert seconds(read_table(path, ["time"])).tolist() == [3600, 90000]

@@ -71,3 +71,11 @@ def test_any_text_gives_a_number_or_an_input_error(pieces):
             assert isinstance(kind.parse("".join(pieces)), float)
         except InputError as error:
             assert str(error).endswith(".")
+
+
+def test_devices_are_whole_and_intervals_may_be_words():
+    assert units.TRAFFIC.parse("1.800 meters, every hour") == 0.5
+    assert units.TRAFFIC.parse("1.125 packets every s") == 1.125
+    assert [units.INTERVAL.parse(word) for word in ("Hourly", "daily")] == [3600, 86400]
+    with pytest.raises(InputError, match='Write it as in "15 min"'):
+        units.INTERVAL.parse("monthly")

@@ -1,0 +1,154 @@
+"""Each packet's class and aggregator: by the trace's own names, or by a scenario's."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from m2msched.core.arrays import Ints
+from m2msched.core.errors import InputError
+from m2msched.tables.headers import folded
+from m2msched.text import limits
+from m2msched.text.notes import note
+from m2msched.text.problems import Problems, quoted, suggestion
+from m2msched.traces.fields import Field, find_field
+from m2msched.traces.names import ADDRESSES, FIELDS, USUAL, spelled
+from m2msched.traces.roles import LEFT_OUT, Choice
+from m2msched.traces.source import Source
+
+OTHER = "other"
+"""The class of packets that lack the field, as ARP lacks a port."""
+
+
+class Grouping(NamedTuple):
+    """The rows of a trace, sorted under labels."""
+
+    role: str
+    field: Field
+    labels: list[str]
+    """In the order of their first rows. An empty one is a missing value."""
+    codes: Ints
+    """The index of each row's label, or -1 where a rule leaves the row out."""
+
+    @property
+    def is_literal(self) -> bool:
+        """Whether the column bears the role's own name, so that it was written for this use."""
+        return spelled(self.field.name) == self.role
+
+
+def _group(role: str, field: Field, choice: Choice) -> Grouping:
+    values = field.values.tolist()
+    labels: dict[str, int] = {}
+    found = {}
+    for value in dict.fromkeys(values):
+        label = choice.label(value)
+        is_out = bool(choice.rules) and label == LEFT_OUT
+        found[value] = -1 if is_out else labels.setdefault(label, len(labels))
+    index = np.fromiter(map(found.__getitem__, values), np.int64, len(values))
+    return Grouping(role, field, list(labels), index)
+
+
+def _candidates(source: Source, role: str, names: Sequence[str]) -> Iterator[Grouping]:
+    for name in names:
+        # Several columns of one name are an error only where that name is asked for.
+        if len(source.header.named(name)) > 1 and name not in FIELDS:
+            continue
+        if (field := find_field(source, role, name)) and (field.values != "").any():
+            yield _group(role, field, Choice(name))
+
+
+def choose(
+    source: Source, role: str, choice: Choice | None, known: Sequence[str] | None
+) -> Grouping | None:
+    """The column that the user chose, the one named as the role, or else the likeliest.
+
+    With a scenario's `known` names, that is the usual column with the most of them.
+    """
+    if choice is not None:
+        if not (field := find_field(source, role, choice.name)):
+            raise source.unknown(role, choice.name)
+        return _group(role, field, choice)
+    field = find_field(source, role, role)
+    if field and spelled(field.name) == role:
+        return _group(role, field, Choice(role))
+    if known is None:
+        most = limits.CLASSES if role == "class" else limits.AGGREGATORS
+        usual = _candidates(source, role, USUAL[role])
+        return next((grouping for grouping in usual if len(grouping.labels) <= most), None)
+    if len(known) == 1:
+        return None
+    names = set(map(folded, known))
+
+    def matches(grouping: Grouping) -> int:
+        fits = np.array([folded(label) in names for label in grouping.labels])
+        return int(fits[grouping.codes].sum())
+
+    usual = _candidates(source, role, USUAL[role] + ADDRESSES * (role == "aggregator"))
+    best = max(usual, key=matches, default=None)
+    return best if best and (role == "class" or matches(best)) else None
+
+
+def own_names(source: Source, grouping: Grouping, blank: str, rows: Ints) -> list[str]:
+    """The labels of these rows, made fit to be names."""
+    labels = (grouping.labels[at] for at in np.unique(grouping.codes[rows]).tolist())
+    names = list(dict.fromkeys(_printable(label) or blank for label in labels))
+    spellings: dict[str, str] = {}
+    for name in names:
+        if (first := spellings.setdefault(folded(name), name)) != name:
+            note(
+                f"{source.place}: {quoted(first)} and {quoted(name)} are kept apart. If they are "
+                f"one {grouping.role}, spell them alike."
+            )
+            break
+    return names
+
+
+def _printable(label: str) -> str:
+    return re.sub(r"[\0-\x1f\x7f-\x9f\u2028\u2029]", " ", label).strip()
+
+
+def indices(
+    source: Source, grouping: Grouping, names: Sequence[str], blank: str, rows: Ints
+) -> Ints:
+    """The place in `names` of each of these rows' label. One with none is labelled `blank`."""
+    source.use(*grouping.field.columns)
+    exact = {name: at for at, name in enumerate(names)}
+    blank = "" if grouping.is_literal else blank
+    labels = [label or blank for label in grouping.labels]
+    if strays := set(labels).difference(exact):
+        spellings = list(map(folded, names))
+        counts = Counter(spellings)
+        loose = {name: at for at, name in enumerate(spellings) if counts[name] == 1}
+        for label, name in zip(strays, map(_printable, strays), strict=True):
+            exact[label] = exact.get(name, loose.get(folded(name), -1))
+    found = np.array([exact[label] for label in labels], np.int64)[grouping.codes[rows]]
+    if (found < 0).any():
+        raise _unknown(source, grouping, names, rows[found < 0])
+    return found
+
+
+def _unknown(source: Source, grouping: Grouping, names: Sequence[str], rows: Ints) -> InputError:
+    """Each unknown label once, at its first row."""
+    role, field = grouping.role, grouping.field
+    labels, firsts, counts = np.unique(grouping.codes[rows], return_index=True, return_counts=True)
+
+    def describe(at: int) -> tuple[str, str]:
+        label, more = grouping.labels[labels[at]], counts[at] - 1
+        place = source.table.place(int(rows[firsts[at]]), field.name)
+        also = f", here and in {more:,} more" if more else ""
+        if not label:
+            return place, f"the cell is empty{also}. Fill it in, or give a rule."
+        return place, f"the {role} {quoted(label)} is unknown{also}. {suggestion(label, names)}"
+
+    problems = Problems()
+    problems.add_each(np.ones(len(labels), np.bool_), describe)
+    if not grouping.is_literal:
+        rule = f"{role}={field.name}:{grouping.labels[labels[0]][:60]}={names[0]},*={LEFT_OUT}"
+        problems.add(
+            source.place,
+            f"say which value is which {role}, as in --column '{rule}', where *={LEFT_OUT} leaves "
+            "out the other packets. Or choose another column.",
+        )
+    return InputError("\n".join(problems.found))

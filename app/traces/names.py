@@ -1,0 +1,133 @@
+"""The usual names of a trace's columns, and finding them in a header."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+
+from m2msched.tables.headers import Column, readings
+
+
+def _names(text: str) -> tuple[str, ...]:
+    return tuple(text.split())
+
+
+PAYLOADS = _names("frm_payload phy_payload payload_raw data payload")
+"""These hold a message itself, whose length is then the size."""
+
+USUAL = {
+    "time": _names(
+        "time frame.time_epoch frame.time_relative relative_time time_relative arrival_time "
+        "timestamp received_at reported_at rx_time rx_timestamp epoch epoch_time unix_time ts tst "
+        "frame.time_utc frame.time _ws.col.Time _ws.col.cls_time utc_time datetime arrival "
+        "published_at created_at sim_time date t"
+    ),
+    "size": _names(
+        "size frame.len length packet_size packet_length packet_len pkt_size pkt_len frame_size "
+        "frame_length _ws.col.Length ip.len ip_length len bytes packet_bytes size_tb1 tb_size "
+        "payload_size payload_len payload_length message_size"
+    ),
+    "class": _names(
+        "class traffic_class application protocol f_port topic packet_type message_type type "
+        "category kind priority lcid port dscp"
+    ),
+    "aggregator": _names(
+        "aggregator site gateway gateway_id gateway_name hotspots.name concentrator ma cell_id"
+    ),
+}
+"""The likeliest is first."""
+
+ADDRESSES = _names("source destination device dev_eui device_id imsi")
+"""These are taken for the aggregator only where they hold a scenario's aggregators."""
+
+FIELDS = {
+    "source": _names("source ip.src ipv6.src _ws.col.Source _ws.col.def_src src_ip src eth.src"),
+    "destination": _names(
+        "destination ip.dst ipv6.dst _ws.col.Destination _ws.col.def_dst dst_ip dst eth.dst"
+    ),
+    "port": _names("port tcp.dstport udp.dstport sctp.dstport destination_port dst_port dport"),
+    "dscp": _names("dscp ip.dsfield.dscp ipv6.tclass.dscp"),
+    "protocol": _names("protocol _ws.col.Protocol proto"),
+    "application": _names("application _ws.col.Protocol"),
+    "length": _names("length frame.len _ws.col.Length"),
+}
+"""Where an export has a capture's fields. A row's value is in the first that is filled."""
+
+LAYERS = _names("frame.protocols ip.proto ipv6.nxt eth.type tcp.srcport udp.srcport tcp.len")
+"""What an export's protocols are told from, where it does not name them."""
+
+_OTHERS = _names("departure size_tb2")
+
+
+def spelled(name: str) -> str:
+    """A name's letters and digits: frame.len, frame_len and FrameLen are one name."""
+    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+_KNOWN = {
+    spelled(name)
+    for names in (*USUAL.values(), *FIELDS.values(), PAYLOADS, ADDRESSES, LAYERS, _OTHERS)
+    for name in names
+}
+
+
+def _meanings(cell: str, is_nested: bool) -> dict[str, tuple[int, str]]:
+    """The names that a header's cell answers to, each with its depth in the record and its unit."""
+    parts = cell[:300].split(".") if is_nested else [cell]
+    meanings: dict[str, tuple[int, str]] = {}
+    for depth in range(len(parts)):
+        words = re.sub(r"(?<=[a-z])(?=(?:[MUN]s|Seconds|Bytes)$)", "_", ".".join(parts[depth:]))
+        for name, unit in readings(words):
+            meanings.setdefault(spelled(name), (depth, unit))
+    return meanings
+
+
+def _without_indices(name: str) -> str:
+    return re.sub(r"\[0?\]|\.0(?=\.|$)", "", name)
+
+
+class Wanted:
+    """The usual names, and those that the user gave."""
+
+    def __init__(self, given: Iterable[str]) -> None:
+        self._given = {spelled(_without_indices(name)) for name in given}
+        self._names = _KNOWN | self._given
+        self._times = {spelled(name) for name in USUAL["time"]} | self._given
+
+    def has_key(self, key: str) -> bool:
+        """Whether a JSON key may be needed."""
+        return not self._names.isdisjoint(_meanings(key, True))
+
+    def score(self, row: Sequence[str]) -> int:
+        """How much a row looks like the header. One that names a time outranks all that do not."""
+        names = {name for cell in filter(None, row) for name in _meanings(cell, False)}
+        return len(names & self._names) + len(self._names) * bool(names & self._times)
+
+
+class Header:
+    """A trace's header. Where its keys are nested, a name may be the end of one."""
+
+    def __init__(self, cells: Sequence[str], is_nested: bool) -> None:
+        self._cells = [cell.strip() for cell in cells]
+        self._meanings = [_meanings(cell, is_nested) for cell in cells]
+
+    def ranked(self, names: Sequence[str]) -> list[tuple[str, list[Column]]]:
+        """The names that are here, each with the columns that fit it best. Outer keys are first."""
+        found = []
+        for name in names:
+            key = spelled(_without_indices(name))
+            fits = [
+                (meanings[key][0], Column(at, meanings[key][1]))
+                for at, meanings in enumerate(self._meanings)
+                if key in meanings
+            ]
+            if fits:
+                depth = min(fits)[0]
+                found.append((depth, name, [column for level, column in fits if level == depth]))
+        return [(name, columns) for _, name, columns in sorted(found, key=lambda fit: fit[0])]
+
+    def named(self, name: str) -> list[Column]:
+        """The columns that a user's name stands for. The very spelling wins."""
+        if self._cells.count(name) == 1:
+            at = self._cells.index(name)
+            return [Column(at, max((unit for _, unit in self._meanings[at].values()), default=""))]
+        return next((columns for _, columns in self.ranked([name])), [])

@@ -1,0 +1,136 @@
+"""A trace of any format as one table, in which columns are looked up by name."""
+
+import hashlib
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from m2msched.core.errors import InputError
+from m2msched.tables.cells import Cells
+from m2msched.tables.columns import Table
+from m2msched.tables.files import unpacked
+from m2msched.tables.headers import Column, check_width
+from m2msched.tables.sheets import WORKBOOK, Sheet, text_sheet, workbook_sheet
+from m2msched.tables.table import gather, refuse_uncomputed
+from m2msched.text import limits
+from m2msched.text.decoding import decode, read_bytes
+from m2msched.text.problems import quoted, suggestion
+from m2msched.traces.captures import is_capture
+from m2msched.traces.logs import is_json, log_sheet
+from m2msched.traces.names import USUAL, Header, Wanted
+from m2msched.traces.roles import Choice
+
+_CAPTURE = "Give the capture itself."
+_OTHER_TEXTS = {
+    r"(?s).{0,600}<(?:pdml|psml)": ("Wireshark's XML", _CAPTURE),
+    r"(?s).{0,200}<FlowMonitor": ("ns-3's FlowMonitor, with totals only", "Use EnablePcap."),
+    r"\s*<[?!\w]": ("XML or HTML", "Export the packets as CSV or JSON."),
+    r"[-+dtr] [\d.e-]+ (?:/NodeList/|ns3::)": ("an ASCII trace of ns-3", "Use EnablePcap."),
+    r"% start\tend\t": (
+        "ns-3's RLC or PDCP statistics, with totals for each interval and no packets",
+        "Give UlMacStats.txt or UlTxPhyStats.txt, or use EnablePcap.",
+    ),
+    r"[\d:.]+ (?:IP6?|ARP,) ": ("tcpdump's text", "Record a capture, with tcpdump -w FILE."),
+    r"No\. +Time +Source| *\d+ +[\d.]+ +\S+ +(?:→|->) ": ("Wireshark's plain text", _CAPTURE),
+    r"#separator ": ("a Zeek log, with connections and no packets", _CAPTURE),
+    r"version \d\nrun ": (
+        "an OMNeT++ result",
+        "Export a vector of packet sizes with opp_scavetool, as CSV with a row for each packet.",
+    ),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A trace's cells, before any is given a meaning."""
+
+    table: Table
+    header: Header
+    keys: Sequence[str]
+    """All its columns' names. A log's table has only those that may be needed."""
+    sha256: str
+    read: set[int] = field(default_factory=set)
+    """The positions of the columns that have been put to use."""
+
+    def name(self, column: Column) -> str:
+        """A column's name, as the file spells it."""
+        return self.table.header[column.position].strip()
+
+    def cells(self, column: Column) -> Cells:
+        """A column's cells."""
+        return self.table.cells[:, column.position]
+
+    def view(self, *columns: Column) -> Table:
+        """The table, with these columns under their own names."""
+        self.use(*columns)
+        return replace(self.table, columns={self.name(column): column for column in columns})
+
+    def use(self, *columns: Column) -> None:
+        """Count these columns as read."""
+        refuse_uncomputed(self.table, [column.position for column in columns])
+        self.read.update(column.position for column in columns)
+
+    def derived(self, name: str, cells: Cells) -> Table:
+        """A table of one column that was worked out from others, in the same rows."""
+        return replace(self.table, columns={name: Column(0, "")}, cells=cells[:, None], stored=None)
+
+    def only(self, role: str, columns: Sequence[Column]) -> Column:
+        """The one column that fits a role."""
+        if len(columns) > 1:
+            one, other = map(self.name, columns[:2])
+            raise InputError(
+                f"{self.place}: the {role} comes twice, as {quoted(one)} and {quoted(other)}. "
+                f"Keep one, or choose with --column {role}=NAME."
+            )
+        return columns[0]
+
+    def unknown(self, role: str, name: str) -> InputError:
+        """The refusal of a name that is not in the trace."""
+        hint = suggestion(name, filter(None, map(str.strip, self.keys)))
+        return InputError(f"{self.place}: no column {quoted(name)} for the {role}. {hint}")
+
+    @property
+    def place(self) -> str:
+        """The header's place, with which an error starts."""
+        table = self.table
+        return f"{table.path}, row {table.header_row}" if table.header_row else str(table.path)
+
+
+def open_source(path: Path, choices: Mapping[str, Choice]) -> Source:
+    """Read a file in the format that its content shows, whatever its name."""
+    data = read_bytes(path, limits.TABLE_BYTES)
+    digest = hashlib.sha256(data).hexdigest()
+    sheet, keys = _sheet(unpacked(data, path), path, Wanted(c.name for c in choices.values()))
+    place = f"{path}, row {sheet.header_row}" if sheet.header_row else str(path)
+    check_width(sheet.header, place)
+    header = Header(sheet.header, sheet.item == "record")
+    if "time" not in choices and not header.ranked(USUAL["time"]):
+        names = ", ".join(quoted(key) for key in keys[:12] if key)
+        if all(re.match(r"\s*(?:[-+.]?\d|$)", key) for key in keys[:1]):
+            remedy = "Add a header: tshark writes one with -E header=y."
+        else:
+            remedy = "Say which is the time, with --column time=NAME."
+        raise InputError(f"{place}: no column 'time' among {names or 'its keys'}. {remedy}")
+    return Source(gather(sheet, path, {}, ()), header, keys, digest)
+
+
+def _sheet(data: bytes, path: Path, wanted: Wanted) -> tuple[Sheet, Sequence[str]]:
+    if is_capture(data):
+        from m2msched.traces.frames import capture_sheet  # Here, as dpkt is slow to load.
+
+        sheet = capture_sheet(data, path)
+    elif data.startswith(WORKBOOK):
+        sheet = workbook_sheet(data, path, wanted.score)
+    else:
+        remedy = (
+            "A trace is a pcap or pcapng capture, CSV, .xlsx or JSON. Export it as one of these."
+        )
+        text = decode(data, path, remedy)
+        if is_json(text):
+            return log_sheet(text, path, wanted.has_key)
+        for start, (kind, export) in _OTHER_TEXTS.items():
+            if re.match(start, text[:1000]):
+                raise InputError(f"{path}: this is {kind}, which is not read. {export}")
+        sheet = text_sheet(text, path, wanted.score)
+    return sheet, sheet.header
