@@ -29,6 +29,8 @@ from m2msched.simulation.results import ClassLatency as ClassLatency
 from m2msched.simulation.results import Comparison as Comparison
 from m2msched.simulation.results import Simulation as Simulation
 from m2msched.simulation.simulating import simulate as simulate
+from m2msched.sizing.result import Sizing as Sizing
+from m2msched.sizing.sizing import size as size
 from m2msched.solving.centralized import solve as solve
 from m2msched.solving.distributed import run as run
 from m2msched.solving.settings import RunOptions as RunOptions

@@ -179,7 +179,7 @@ def _least_stretch(scenario: Scenario, link_rates: Floats) -> float:
     """
     whole = float(scenario.offered.sum())
     shares = scenario.offered / (whole or 1) * np.minimum(scenario.server_rate / link_rates, 1)
-    spacing = min(float(np.linalg.norm(shares)), 1.0)
+    spacing = min(float(np.linalg.norm(shares)), 1 - 1e-6)  # W(s) is 0/0 at s = 0.
     return _LEAST_STRETCH * (1 - spacing) / (1 + spacing / 2 / (1 - whole / scenario.server_rate))
 
 

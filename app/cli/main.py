@@ -19,6 +19,7 @@ from m2msched.text.notes import InputNote
 _COMMANDS = {
     "Make a scenario": ("init", "check", "generate"),
     "Find the schedules": ("run", "solve"),
+    "Size a network": ("size",),
     "Simulate packets": ("simulate", "compare"),
     "Follow changing conditions": ("track", "lookup"),
     "Measure and explain": ("report", "sweep", "overhead", "trace", "paper"),

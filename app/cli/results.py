@@ -5,7 +5,14 @@ from typing import TYPE_CHECKING
 
 from m2msched.cli.terminal import print_table, say
 from m2msched.cli.verdicts import print_verdict
-from m2msched.text.formatting import byte_count, duration, order_in_words, percent, some_names
+from m2msched.text.formatting import (
+    byte_count,
+    counted,
+    duration,
+    order_in_words,
+    percent,
+    some_names,
+)
 
 if TYPE_CHECKING:
     from m2msched.results.plans import ListedSchedule
@@ -96,6 +103,9 @@ def print_course(result: "RunResult") -> None:
     rows = [(kind, *(f"{tally[column]:,}" for column in columns)) for kind, tally in tallies]
     print_table("Messages", ("kind", *columns), rows)
     say(f"{byte_count(total['bytes'])} took {duration(result.emulated_time)} of emulated time.")
+    if heard := result.server_heard:
+        frames = counted(heard["frames"], "frame")
+        say(f"The server heard {frames}, of {byte_count(heard['bytes'])} in all.")
     if result.options["backend"] == "ray":
         hosts = sorted({str(actor["host"]) for actor in result.placement})
         restarts = f", with {result.restarts} restarted" if result.restarts else ""

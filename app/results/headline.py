@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
-from m2msched.text.formatting import counted, duration, percent
+from m2msched.text.formatting import counted, duration, listed, percent
 
 if TYPE_CHECKING:
     from m2msched.results.verdicts import WorstSite, WorstSites
@@ -61,9 +61,9 @@ def headline(worst_site: "WorstSites") -> str:
     sentences = []
     for word, rest in (("missed", "Also missed"), ("unsure", "Also unsure")):
         names = [name for name, site in sites.items() if site["verdict"] == word]
-        sentences += [_shortfall(name, sites[name]) for name in names[:_MOST_SENTENCES]]
+        sentences += [shortfall(name, sites[name]) for name in names[:_MOST_SENTENCES]]
         if others := names[_MOST_SENTENCES:]:
-            sentences.append(f"{rest}: {_listed(others)}.")
+            sentences.append(f"{rest}: {listed(others)}.")
     for on_average in (False, True):
         if names := [n for n in worst_site if n in met and _on_average(met[n]) == on_average]:
             verb = "meets its deadline" if len(names) == 1 else "meet their deadlines"
@@ -76,7 +76,7 @@ def summary(worst_site: "WorstSites") -> str:
     sites = _by_concern(worst_site)
     for word, opening in (("missed", "Missed by"), ("unsure", "Unsure of")):
         if names := [name for name, site in sites.items() if site["verdict"] == word]:
-            return f"{opening} {_listed(names, 3)}"
+            return f"{opening} {listed(names, 3)}"
     return "All met" + " on average" * any(map(_on_average, sites.values()))
 
 
@@ -121,7 +121,7 @@ def _all_met(sites: dict[str, "WorstSite"]) -> str:
     if len(averaged) == len(sites):
         text = f"Every class meets its deadline on average{everywhere and ','}{everywhere}."
     else:
-        but = f", {_listed(averaged)} only on average" if averaged else ""
+        but = f", {listed(averaged)} only on average" if averaged else ""
         text = f"Every class meets its deadline{everywhere}{but}."
     late, name = max(((sites[name]["late"] or 0, name) for name in averaged), default=(0, ""))
     if late >= 1e-4:
@@ -129,7 +129,8 @@ def _all_met(sites: dict[str, "WorstSite"]) -> str:
     return text
 
 
-def _shortfall(name: str, site: "WorstSite") -> str:
+def shortfall(name: str, site: "WorstSite") -> str:
+    """The sentence for a class that is missed or unsure."""
     missed = site["verdict"] == "missed"
     count = site["missed" if missed else "unsure"]
     where = _at(site)
@@ -157,11 +158,4 @@ def _at(site: "WorstSite") -> str:
 
 
 def _classes(names: Sequence[str]) -> str:
-    return f"Class{'es' * (len(names) > 1)} {_listed(names)}"
-
-
-def _listed(names: Sequence[str], most: int = 4) -> str:
-    *first, last = (
-        names if len(names) <= most else [*names[: most - 1], f"{len(names) - most + 1:,} more"]
-    )
-    return f"{', '.join(first)} and {last}" if first else last
+    return f"Class{'es' * (len(names) > 1)} {listed(names)}"

@@ -13,9 +13,7 @@ from m2msched.core.choices import DISCIPLINES
 from m2msched.core.errors import InfeasibleError, InputError
 from m2msched.core.scenario import SERVER, Scenario
 from m2msched.core.schedule import Mix, Plan, Schedules, Share
-from m2msched.results.records import read_record
 from m2msched.storage.bounds import NotEmpty, Positive, Proportion
-from m2msched.storage.files import PathLike
 from m2msched.text.formatting import some_names
 
 PLANNERS = ("run", "solve")
@@ -96,6 +94,29 @@ def read_mix(listed: Sequence[ListedShare], classes: Sequence[str]) -> Mix:
 
 
 def plan_from_record(record: Mapping[str, Any], scenario: Scenario, where: str) -> Plan:
+    """Where the policy of a `size` has no schedules, the plan has the best for its subcarriers."""
+    if record.get("command") != "size" or record.get("schedules") is not None:
+        return _listed_plan(record, scenario, where)
+    if record.get("amount") is None:
+        raise InputError(f"{where}: holds no plan, as that size found none. Give another result.")
+    # Here, so that a Dispatcher loads no Numba.
+    from m2msched.core.exact import joint_schedules
+    from m2msched.core.latency import Queues
+    from m2msched.core.orders import ServerQueue
+
+    order = tuple(range(len(scenario.classes)))
+    server = (Share(order, 1.0, scenario.preemption == "always"),)
+    stand_in = Schedules.shared(server, (Share(order, 1.0),), len(scenario.aggregators))
+    plan = _listed_plan(
+        {**record, "schedules": list_schedules(scenario, stand_in)}, scenario, where
+    )
+    if scenario.classes.offered(scenario.totals) >= scenario.server_rate:
+        return plan  # No schedule is better than another at an overloaded server.
+    links = Queues.aggregators(scenario, scenario.link_rates(plan.subcarriers))
+    return Plan(plan.subcarriers, joint_schedules(ServerQueue.of(scenario), links))
+
+
+def _listed_plan(record: Mapping[str, Any], scenario: Scenario, where: str) -> Plan:
     remedy = "Give a result of run or solve for this scenario."
     try:
         mixes: dict[str, Mix] = {}
@@ -119,8 +140,3 @@ def plan_from_record(record: Mapping[str, Any], scenario: Scenario, where: str) 
         overloaded = some_names([scenario.aggregators[k] for k in np.flatnonzero(~stable)])
         raise InfeasibleError(f"{where}: its subcarriers leave {overloaded} overloaded. {remedy}")
     return Plan(subcarriers, schedules)
-
-
-def read_plan(source: PathLike, scenario: Scenario) -> Plan:
-    """The plan of a saved run or solve, for a scenario with the same classes and nodes."""
-    return plan_from_record(read_record(source, PLANNERS), scenario, str(source))

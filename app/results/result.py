@@ -28,6 +28,7 @@ from m2msched.results.stored import UNSTORED, Added, Shape, Stored, computed
 from m2msched.results.verdicts import SITES_FILE, Judgement, Sites, Verdict, WorstSite
 from m2msched.storage.bounds import Count, NonNegative, NotEmpty, Positive, Proportion
 from m2msched.storage.files import PathLike, write_csv
+from m2msched.text.user_code import CodeRecord
 
 MOST_SITES = 10_000
 """Past this many MAs, a result lists its sites only on request."""
@@ -171,6 +172,8 @@ class RunResult(Result):
     """[{host, nodes}], one entry an actor."""
     advice: list[str]
     """What fell short, and the option that mends it."""
+    code: CodeRecord | None = field(default=None, repr=False)
+    """A user's own exchange, by file, name and hash."""
     server_heard: Heard | None = None
     """All that the AS received."""
     processor_time: dict[str, NonNegative] | None = field(default=None, repr=False)

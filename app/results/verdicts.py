@@ -60,9 +60,11 @@ class Judgement:
     scenario: Scenario
     figures: SiteLatency
 
-    @property
+    @cached_property
     def site_names(self) -> Sequence[str]:
-        return self.scenario.aggregators or (SERVER,)
+        """The server is a site too where packets enter there."""
+        names = self.scenario.aggregators
+        return names if len(self.figures.traffic) == len(names) else (*names, SERVER)
 
     @cached_property
     def codes(self) -> NDArray[np.int8]:
@@ -112,7 +114,7 @@ class Judgement:
             rows = slice(start, start + _ROWS_AT_A_TIME)
             columns: list[Sequence[Any]] = [self.site_names[rows]]
             if subcarriers is not None:
-                columns.append(subcarriers[rows].tolist())
+                columns.append([*subcarriers[rows].tolist(), None][: len(columns[0])])
             columns.append(_in_words(self.codes[rows].max(axis=1)))
             for of_class in zip(*self._columns(rows), strict=True):
                 columns += of_class
@@ -127,25 +129,17 @@ class Judgement:
         )
         return means, lates, [_in_words(column) for column in self.codes[rows].T]
 
-    def _worst(self, index: int) -> WorstSite | None:
-        classes, figures = self.scenario.classes, self.figures
-        codes = np.ascontiguousarray(self.codes[:, index])
-        word = _WORDS[code := int(codes.max())]
-        if word is None:
-            return None
-        allowed = float(rule.allowed_late(classes)[index])
-        rows = np.flatnonzero(codes == code)
-        # Late shares can tie, at 0 or at 1, or be unknown. The mean then decides.
-        ranking = (figures.mean,) if np.isnan(allowed) else (figures.late, figures.mean)
-        for figure in ranking:
-            values = np.nan_to_num(figure.value[rows, index], nan=-1.0)
-            rows = rows[values == values.max()]
-        site = rows[0], index
+    def at(self, site: int, index: int) -> WorstSite:
+        """One class at one site, as if there were no other."""
+        classes, figures, cell = self.scenario.classes, self.figures, (site, index)
+        allowed, word = float(rule.allowed_late(classes)[index]), _WORDS[self.codes[cell]]
+        assert word is not None
+        judged = figures.mean if np.isnan(allowed) else figures.late
         at_server = np.broadcast_to(figures.at_server, figures.traffic.shape)
-        arrays = figures.mean.value, at_server, figures.late.value, *ranking[0][1:]
-        mean, there, late, low, high = _listed(np.array([array[site] for array in arrays]))
+        arrays = figures.mean.value, at_server, figures.late.value, judged.low, judged.high
+        mean, there, late, low, high = _listed(np.array([array[cell] for array in arrays]))
         return {
-            "aggregator": self.site_names[rows[0]],
+            "aggregator": self.site_names[site],
             "verdict": word,
             "mean": mean,
             "at_server": there,
@@ -154,6 +148,22 @@ class Judgement:
             "high": high,
             "deadline": float(rule.deadlines(classes)[index]),
             "on_time": None if np.isnan(allowed) else round(1 - allowed, 15),
+            "sites": 1,
+            "missed": int(word == "missed"),
+            "unsure": int(word == "unsure"),
+        }
+
+    def _worst(self, index: int) -> WorstSite | None:
+        codes, figures = np.ascontiguousarray(self.codes[:, index]), self.figures
+        if (code := codes.max()) == rule.IDLE:
+            return None
+        rows = np.flatnonzero(codes == code)
+        on_average = np.isnan(rule.allowed_late(self.scenario.classes)[index])
+        # Late shares can tie, at 0 or at 1, or be unknown. The mean then decides.
+        for figure in (figures.mean,) if on_average else (figures.late, figures.mean):
+            values = np.fmax(figure.value[rows, index], -1.0)
+            rows = rows[values == values.max()]
+        return self.at(rows[0], index) | {
             "sites": int(np.count_nonzero(codes)),
             "missed": int(np.count_nonzero(codes == rule.MISSED)),
             "unsure": int(np.count_nonzero(codes == rule.UNSURE)),

@@ -1,0 +1,1 @@
+"""`size`: the least network on which every class meets its deadline at every site."""

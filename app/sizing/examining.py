@@ -1,0 +1,134 @@
+"""The tests that a trial may be put to, from a quick look to the one that an answer must pass."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from m2msched.core import verdict
+from m2msched.core.arrays import Flags, Floats
+from m2msched.core.scenario import Storm
+from m2msched.core.verdict import MET, MISSED, UNSURE
+from m2msched.policies.resolving import NamedPolicy
+from m2msched.sizing.evidence import Evidence
+from m2msched.sizing.findings import Finding, Findings, Trial, chosen
+
+CONFIDENCE = 0.99
+"""A search looks several times, so each look must be surer than the 95% of one simulation."""
+_GLANCE, _LOOKS = 1 / 128, (1 / 16, 1 / 4, 1)
+"""The lengths of runs, as shares of the longest."""
+_FEWEST_PACKETS = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Examiner:
+    """Its public methods are `Test`s of one policy."""
+
+    evidence: Evidence
+    policy: NamedPolicy
+    packets: int
+    """Of the longest run."""
+
+    def by_formulas(self, trial: Trial, asked: Flags | None) -> Findings:
+        """Met by the formulas, whether or not they hold."""
+        return self._met(trial, [self.evidence.predicted(self.policy, trial)])
+
+    def hopeful(self, trial: Trial, asked: Flags | None) -> Findings:
+        """Not ruled out by the formulas, nor unlikely after a short run."""
+        each = [
+            self._formulas(trial, s) or self._run(trial, s, _GLANCE) for s in self.evidence.storms
+        ]
+        hopes = np.array([self._hope(finding) for finding in each])
+        return Findings(trial, each, np.asarray(~self._past_limit(hopes).any(axis=(0, 2))))
+
+    def shown(self, trial: Trial, asked: Flags | None) -> Findings:
+        """Met by the formulas, or on fresh packets. Runs grow for as long as that may yet be."""
+        storms = self.evidence.storms
+        formulas = [self._formulas(trial, storm) for storm in storms]
+        each = [f or self._run(trial, s, _LOOKS[0]) for f, s in zip(formulas, storms, strict=True)]
+        runs = [None if f else finding for f, finding in zip(formulas, each, strict=True)]
+        for look in _LOOKS if self.evidence.trace is None else ():
+            doubtful = self._doubtful(each, runs, formulas, look / 4, asked)
+            for index in np.flatnonzero(doubtful).tolist():
+                if look > _LOOKS[0] or runs[index] is None:
+                    runs[index] = run = self._run(trial, storms[index], look)
+                    each[index] = self._joined(formulas[index], run)
+        return self._met(trial, each)
+
+    def checked(self, findings: Findings) -> Findings:
+        """Findings that have passed, in full, with fresh packets where they had only formulas."""
+        trial, (normal, *stormy) = findings.trial, findings.each
+        if self.evidence.formulas_hold(self.policy, None):
+            formulas = self.evidence.predicted(self.policy, trial, whole=True)
+            if normal.packets:
+                measured = self._codes(formulas) != MET
+                figures = chosen(measured, normal.figures, formulas.figures)
+                normal = normal._replace(figures=figures)
+            else:
+                # Among many sites and classes, some would seem to fail by chance alone.
+                confidence = 1 - (1 - CONFIDENCE) / formulas.figures.traffic.size
+                normal = self._joined(formulas, self._run(trial, None, _LOOKS[0], confidence))
+        return self._met(trial, [normal, *stormy])
+
+    def _formulas(self, trial: Trial, storm: Storm | None) -> Finding | None:
+        hold = self.evidence.formulas_hold(self.policy, storm)
+        return self.evidence.predicted(self.policy, trial) if hold else None
+
+    def _run(
+        self, trial: Trial, storm: Storm | None, length: float, confidence: float = CONFIDENCE
+    ) -> Finding:
+        packets = max(int(self.packets * length), min(self.packets, _FEWEST_PACKETS))
+        fresh = length > _GLANCE
+        return self.evidence.simulated(self.policy, trial, storm, packets, confidence, fresh)
+
+    def _codes(self, finding: Finding) -> Floats:
+        return verdict.site_verdicts(self.evidence.scenario.classes, finding.figures).astype(float)
+
+    def _met(self, trial: Trial, each: list[Finding]) -> Findings:
+        return Findings(trial, each, np.max(list(map(self._codes, each)), axis=(0, 2)) <= MET)
+
+    def _joined(self, formulas: Finding | None, run: Finding) -> Finding:
+        """Packets settle what the formulas leave open, and overrule them where they show a miss."""
+        if formulas is None:
+            return run
+        before, now = self._codes(formulas), self._codes(run)
+        measured = ((before == UNSURE) & (now == MET)) | ((before != MISSED) & (now == MISSED))
+        basis = (run if measured.any() else formulas).basis
+        return Finding(None, basis, run.packets, chosen(measured, run.figures, formulas.figures))
+
+    def _hope(self, finding: Finding) -> Floats:
+        """The least that each judged figure is likely to be. It is NaN where nothing is known."""
+        value, low, _ = verdict.judged(self.evidence.scenario.classes, finding.figures)
+        hope = low if finding.basis != "simulation" else (value + low) / 2
+        return np.where(finding.figures.traffic > 0, hope, 0)
+
+    def _past_limit(self, figure: Floats) -> Flags:
+        return figure > verdict.limits(self.evidence.scenario.classes)
+
+    def _doubtful(
+        self,
+        each: list[Finding],
+        runs: list[Finding | None],
+        formulas: list[Finding | None],
+        length: float,
+        asked: Flags | None,
+    ) -> Flags:
+        """The conditions in which a longer run could still get a site that is `asked` to pass."""
+        classes = self.evidence.scenario.classes
+        codes = np.array(list(map(self._codes, each)))
+        lost = codes == MISSED
+        for index, (run, formula) in enumerate(zip(runs, formulas, strict=True)):
+            if run is None or length < _LOOKS[0]:
+                continue
+            value, _, high = verdict.judged(classes, run.figures)
+            hope = (
+                self._hope(run)
+                if formula is None
+                else np.fmax(self._hope(run), self._hope(formula))
+            )
+            # An interval narrows as the root of the run's length, or as the length itself while
+            # no packet is late.
+            width = (high - value) * np.where(value > 0, length**0.5, length)
+            lost[index] |= (codes[index] == UNSURE) & self._past_limit(hope + np.nan_to_num(width))
+        alive = ~lost.any(axis=(0, 2))
+        alive = alive & (alive.all() if asked is None else asked)
+        return np.asarray((codes[:, alive] == UNSURE).any(axis=(1, 2)))

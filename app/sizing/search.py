@@ -1,0 +1,183 @@
+"""The search over policies: a race on quick tests, and then a strict test of the winners."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from m2msched.core.arrays import Flags, Ints
+from m2msched.policies.resolving import NamedPolicy
+from m2msched.sizing.bisection import least
+from m2msched.sizing.evidence import Evidence
+from m2msched.sizing.examining import Examiner
+from m2msched.sizing.findings import Findings, Test
+from m2msched.sizing.orders import Orders
+from m2msched.sizing.questions import Question
+
+_FINALISTS, _REPAIRS = 2, 5
+
+Entrants: TypeAlias = Callable[[Callable[[], NamedPolicy | None]], Iterator[NamedPolicy]]
+"""Gives policies one by one, and may ask which of them leads so far."""
+
+
+class Attempt(NamedTuple):
+    steps: Ints
+    passed: Flags
+    findings: Findings | None
+    """None for an overloaded network."""
+
+
+class Answer(NamedTuple):
+    """The least steps at which a policy passed some test, and the attempts that led there."""
+
+    policy: NamedPolicy
+    steps: Ints
+    attempts: list[Attempt]
+
+    @property
+    def cost(self) -> int:
+        return int(self.steps.sum())
+
+
+@dataclass(eq=False)
+class Search:
+    question: Question
+    evidence: Evidence
+    packets: int
+    best: Answer | None = None
+    """Its last attempt is the check."""
+    estimates: dict[str, Answer | None] = field(default_factory=dict)
+    """By policy. None where it did not beat the best so far."""
+    confirmed: dict[str, Answer | None] = field(default_factory=dict)
+    least_by_orders: float | None = None
+    """A cost below which every fixed order is sure to miss."""
+    _first: NamedPolicy | None = None
+
+    def run(self, given: NamedPolicy | None) -> None:
+        """Size for one policy, or for the best of the fixed orders and EDF."""
+        first = self.orders.by_deadline
+        self._first = given or first
+        self.evidence.stage = "Sizing by the formulas"
+        guess = self._least(first, self._examiner(first).by_formulas, self.question.start)
+        start = self.question.start if guess is None else guess.steps
+        if given is not None:
+            self._alone(given, start)
+            return
+        by_formulas = self.evidence.formulas_suffice(first)
+        if not by_formulas:
+            self._alone(NamedPolicy("edf"), start)
+        found = self._contest(self.orders, start, "Trying priority orders")
+        if self.orders.all_tried and (by_formulas or self.evidence.trace is not None):
+            self.least_by_orders = min([self._below, *(answer.cost for answer in found)])
+        if by_formulas:
+            self._alone(NamedPolicy("edf"), start)
+
+    def nearest(self) -> Answer:
+        """Where no policy has passed: the best estimate, or else the most that there is to try."""
+        hopeful = min(filter(None, self.estimates.values()), key=lambda a: a.cost, default=None)
+        policy, steps, _ = hopeful or (self._first, self.question.ceiling, None)
+        assert policy is not None
+        return Answer(policy, steps, [self._attempt(policy, steps, self._examiner(policy).shown)])
+
+    @cached_property
+    def orders(self) -> Orders:
+        return Orders(self.evidence)
+
+    def _examiner(self, policy: NamedPolicy) -> Examiner:
+        return Examiner(self.evidence, policy, self.packets)
+
+    @property
+    def _below(self) -> float:
+        return math.inf if self.best is None else self.best.cost
+
+    def _alone(self, policy: NamedPolicy, start: Ints) -> None:
+        self._contest(lambda _: iter([policy]), start, f"Trying {policy.name}")
+
+    def _contest(self, entrants: Entrants, start: Ints, stage: str) -> list[Answer]:
+        """Returns the answers of the hopeful race."""
+        if self.evidence.formulas_suffice(next(entrants(lambda: None))):
+            for answer in self._race(entrants, lambda by: by.by_formulas, start, stage)[-1:]:
+                self._confirm(answer)
+        hopefuls = self._race(entrants, lambda by: by.hopeful, start, stage)
+        for answer in hopefuls[::-1][:_FINALISTS]:
+            self._confirm(answer)
+        return hopefuls
+
+    def _race(
+        self, entrants: Entrants, test_of: Callable[[Examiner], Test], start: Ints, stage: str
+    ) -> list[Answer]:
+        """Each answer that beat all before it. A policy first tries one step less than the best."""
+        self.evidence.stage, question = stage, self.question
+        leaders: list[Answer] = []
+        policies = entrants(lambda: leaders[-1].policy if leaders else None)
+        for count, policy in enumerate(policies):
+            self.evidence.progress(stage, count)
+            examiner, leader = self._examiner(policy), leaders[-1] if leaders else self.best
+            below = math.inf
+            if leader is not None:
+                exact = self.evidence.formulas_suffice(policy) or self.evidence.trace is not None
+                stride = 1 if exact else question.stride(leader.steps)
+                start, below = leader.steps - stride, leader.cost - stride + 1
+            elif count:
+                start = question.ceiling
+            answer = self._least(policy, test_of(examiner), start, below)
+            self.estimates[policy.name] = answer or self.estimates.get(policy.name)
+            leaders += [answer] if answer else []
+        return leaders
+
+    def _confirm(self, hopeful: Answer) -> None:
+        policy, question = hopeful.policy, self.question
+        if policy.name in self.confirmed or hopeful.cost >= self._below:
+            return
+        self.evidence.stage = f"Checking {policy.name}"
+        self.confirmed[policy.name], examiner = None, self._examiner(policy)
+        start, floor, attempts = hopeful.steps, question.floor, list[Attempt]()
+        ceiling = np.minimum(question.ample(start), question.ceiling)
+        for _ in range(_REPAIRS):
+            answer = self._least(policy, examiner.shown, start, self._below, (floor, ceiling))
+            if answer is None:
+                return
+            # Sites share the server, so they must pass together and not only one by one.
+            steps, attempts = answer.steps, attempts + answer.attempts
+            whole = (f for at, passed, f in attempts if (at == steps).all() and passed.all())
+            findings = next(whole, None) or self._attempt(policy, steps, examiner.shown).findings
+            assert findings is not None
+            findings = examiner.checked(findings) if findings.passed.all() else findings
+            attempts.append(Attempt(steps, passed := question.passed(findings), findings))
+            if passed.all():
+                self.best = self.confirmed[policy.name] = Answer(policy, steps, attempts)
+                return
+            start = floor = steps + ~passed
+            ceiling = np.maximum(ceiling, floor)
+
+    def _attempt(
+        self, policy: NamedPolicy, steps: Ints, test: Test, asked: Flags | None = None
+    ) -> Attempt:
+        examiner = self._examiner(policy)
+        by_formulas = test != examiner.hopeful and self.evidence.formulas_suffice(policy)
+        quick = examiner.by_formulas if by_formulas else examiner.hopeful
+        asked = np.ones(len(steps), bool) if asked is None else asked
+        findings = self.question.attempt(steps, asked, test, quick)
+        return Attempt(steps, self.question.passed(findings), findings)
+
+    def _least(
+        self,
+        policy: NamedPolicy,
+        test: Test,
+        start: Ints,
+        below: float = math.inf,
+        within: tuple[Ints, Ints] | None = None,
+    ) -> Answer | None:
+        question, attempts = self.question, []
+
+        def passes(steps: Ints, asked: Flags) -> tuple[Flags, int]:
+            attempts.append(attempt := self._attempt(policy, steps, test, asked))
+            noisy = attempt.findings is not None and attempt.findings.simulated
+            return attempt.passed, question.stride(steps) if noisy else 1
+
+        floor, ceiling = within or (question.floor, question.ceiling)
+        steps = least(passes, start, floor, ceiling, below, 1 if within else question.jump)
+        return None if steps is None else Answer(policy, steps, attempts)

@@ -1,0 +1,133 @@
+"""`size`: the fewest subcarriers, the slowest server or the most devices that are on time."""
+
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from m2msched.core.errors import InputError
+from m2msched.core.scenario import Scenario
+from m2msched.policies.resolving import PolicySource, resolve_policy
+from m2msched.results.records import RESULT_FILE, write_record
+from m2msched.results.verdicts import SITES_FILE
+from m2msched.scenarios.loading import ScenarioSource, load_scenario, source_name
+from m2msched.scenarios.sources import scenario_files
+from m2msched.scenarios.validity import check_stability
+from m2msched.sizing.choices import Sized
+from m2msched.sizing.concluding import conclude
+from m2msched.sizing.evidence import Evidence
+from m2msched.sizing.questions import Devices, Question, ServerRate, Subcarriers
+from m2msched.sizing.result import Sizing, TraceFile
+from m2msched.sizing.search import Search
+from m2msched.storage.files import PathLike, write_csv
+from m2msched.storage.outputs import writing
+from m2msched.text import limits
+from m2msched.text.notes import note
+from m2msched.text.options import check_choice, whole_number
+from m2msched.text.progress import OnProgress, quiet
+from m2msched.traces.reading import read_trace
+
+_QUESTIONS: dict[Sized, Callable[[Scenario], Question]] = {
+    "subcarriers": Subcarriers,
+    "server": ServerRate,
+    "devices": Devices,
+}
+_PACKETS_A_SITE, _FEWEST_PACKETS, _MOST_PACKETS = 640_000, 16_000_000, 160_000_000
+
+
+def size(
+    scenario: ScenarioSource,
+    for_: Sized | None = None,
+    *,
+    policy: PolicySource | None = None,
+    trace: PathLike | None = None,
+    columns: Mapping[str, str] | None = None,
+    packets: int | None = None,
+    seed: int = 0,
+    out: PathLike | None = None,
+    progress: OnProgress = quiet,
+) -> Sizing:
+    """Find what it takes for every class to meet its deadline at every site, also in every storm.
+
+    `for_` is `subcarriers` by default, or `server` where there is no spectrum. With no `policy`,
+    the fixed priority orders and EDF are tried. With a `trace`, its packets take the place of the
+    scenario's traffic. `packets` is the length of the longest simulation that may be run.
+    """
+    network, where = load_scenario(scenario, feasible=False), source_name(scenario)
+    if for_ is None:
+        for_ = "server" if network.spectrum is None else "subcarriers"
+    check_choice("for", for_, Sized)
+    _check_options(network, where, for_, trace, columns, packets)
+    _check_the_rest_is_stable(network, where, for_)
+    if packets is None and trace is None:
+        wanted = _PACKETS_A_SITE * len(network.aggregators)
+        packets = min(max(wanted, _FEWEST_PACKETS), _MOST_PACKETS)
+    if packets is not None:
+        packets = whole_number("packets", packets, 1, limits.PACKETS)
+    seed = whole_number("seed", seed, 0)
+    given = None if policy is None else resolve_policy(policy, network.classes.names)
+    options: dict[str, Any] = {
+        "for_": for_,
+        "policy": given and given.name,
+        "trace": None if trace is None else os.fspath(trace),
+        "columns": dict(columns) if columns else None,
+        "packets": packets,
+        "seed": seed,
+    }
+    inputs = [*scenario_files(scenario), trace, given and given.code and given.code["file"]]
+    with writing("size", out, [RESULT_FILE, SITES_FILE], inputs=inputs) as output:
+        evidence, recorded = Evidence(network, None, seed, progress), None
+        if trace is not None:
+            progress("Reading the trace")
+            read = read_trace(trace, network, columns)
+            evidence.trace = read.arrivals
+            recorded = TraceFile(path=os.fspath(trace), sha256=read.sha256, packets=len(read))
+            if for_ == "subcarriers" and read.arrivals.entry.min() == len(network.aggregators):
+                raise InputError(
+                    f"{trace}: no packet passes an aggregator, so subcarriers change nothing. "
+                    "Name its column by --column aggregator=NAME, or use --for server."
+                )
+        search = Search(_QUESTIONS[for_](network), evidence, packets or 0)
+        search.run(given)
+        result, findings = conclude(for_, search, options, recorded)
+        for remark in given.notes if given else ():
+            note(remark)
+        if output.folder is not None:
+            if result.amount is not None:
+                table = findings.worst.table(findings.trial.subcarriers)
+                write_csv(output.folder / SITES_FILE, *table)
+            write_record(output.folder, result.to_dict())
+    return result
+
+
+def _check_options(
+    network: Scenario, where: str, sized_for: Sized, trace: object, columns: object, packets: object
+) -> None:
+    if sized_for == "subcarriers" and network.spectrum is None:
+        raise InputError(
+            f"{where}: has no [spectrum], so there are no subcarriers to size. "
+            "Use --for server or --for devices."
+        )
+    if trace is None and columns:
+        raise InputError("--column: it names the columns of a trace. Add --trace FILE.")
+    if trace is not None and packets is not None:
+        raise InputError("--packets: a trace is replayed whole. Leave out --packets.")
+    if trace is not None and sized_for == "devices":
+        raise InputError(
+            "--for devices: a trace does not say what more devices would send. "
+            "Make a scenario of it with `init --from`, and size that."
+        )
+
+
+def _check_the_rest_is_stable(network: Scenario, where: str, sized_for: Sized) -> None:
+    """What is being sized may be overloaded as given. Nothing else may."""
+    if sized_for == "server":
+        network = replace(network, server_rate=np.inf)
+    elif sized_for == "devices":
+        network = Devices(network).scenario_at(Devices(network).ceiling)
+    elif network.spectrum is not None:
+        spectrum = replace(network.spectrum, subcarriers=limits.SUBCARRIERS)
+        network = replace(network, spectrum=spectrum)
+    check_stability(network, where, as_written=True)
