@@ -1,6 +1,5 @@
 """`m2msched sweep`."""
 
-from itertools import groupby
 from typing import Annotated, Any, get_args
 
 import typer
@@ -10,8 +9,8 @@ from m2msched.cli.options import Json, Out, ScenarioArgument, Seed, Workers
 from m2msched.cli.packets import POLICIES, packets_option
 from m2msched.cli.terminal import note, print_json, print_table, progress, say
 from m2msched.core.choices import Allocation, Method
+from m2msched.results.headline import summary
 
-_CURVES_A_TABLE = 4
 _MOST_NOTES = 8
 
 
@@ -25,7 +24,7 @@ def sweep(
         str,
         typer.Option(
             metavar="PATH",
-            help="Such as traffic, server.rate, class.c1.b or aggregator.ma1.arrivals.c1.",
+            help="Such as traffic, server.rate, spectrum.subcarriers or class.NAME.every.",
         ),
     ],
     values: Annotated[
@@ -43,6 +42,9 @@ def sweep(
         list[str] | None, _names(", ".join(get_args(Allocation)), "exact")
     ] = None,
     policy: Annotated[list[str] | None, _names(f"Also simulate {POLICIES}", False)] = None,
+    storm: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Simulate the policies in this storm.")
+    ] = None,
     packets: Annotated[int, packets_option()] = 1_000_000,
     seed: Seed = 0,
     workers: Workers = None,
@@ -59,6 +61,7 @@ def sweep(
             points=points,
             log=log,
             **{option: names for option, names in chosen.items() if names},
+            storm=storm,
             packets=packets,
             seed=seed,
             workers=workers,
@@ -73,27 +76,30 @@ def sweep(
             say(f"Wrote the result, its tables and a plot to {out}.")
     if result.resumed:
         note(f"Took {result.resumed:,} of the values from the sweep that was interrupted.")
-    notes = list(dict.fromkeys(text for point in result.points for text in point.notes))
+    feasible = (point for point in result.points if point.status == "ok")
+    notes = list(dict.fromkeys(text for point in feasible for text in point.notes))
     for text in notes[:_MOST_NOTES]:
         note(text)
     if len(notes) > _MOST_NOTES:
         note(f"There are {len(notes) - _MOST_NOTES:,} more notes, which --json and --out give.")
 
 
-def _cell(point: "m2msched.SweepPoint") -> str:
+def _cells(point: "m2msched.SweepPoint") -> tuple[str, str]:
+    from m2msched.studies.needs import needs_in_words  # Not for --help: it loads NumPy.
+
     if point.utility is None:
-        return point.status
+        return f"Needs {needs_in_words(point.needs or {})}", point.status
     error = point.log_utility_ci95
-    return f"{point.utility:.6g}" if error is None else f"{point.utility:.4g} ±{error:.2%}"
+    utility = f"{point.utility:.6g}" if error is None else f"{point.utility:.4g} ±{error:.2%}"
+    return summary(point.worst_site or {}), utility
 
 
 def _print(result: "m2msched.Sweep") -> None:
-    rows = [list(row) for _, row in groupby(result.points, key=lambda point: point.value)]
-    for start in range(0, len(rows[0]), _CURVES_A_TABLE):
-        some = slice(start, start + _CURVES_A_TABLE)
+    for curve in dict.fromkeys(point.curve for point in result.points):
+        points = (point for point in result.points if point.curve == curve)
         print_table(
-            f"System utility against {result.parameter}",
-            (result.unit or "value", *(point.curve for point in rows[0][some])),
-            ((f"{row[0].value:.6g}", *map(_cell, row[some])) for row in rows),
-            text_columns=0,
+            f"{result.parameter}, under {curve}",
+            (result.unit or "value", "deadlines", "utility"),
+            ((f"{point.value:.6g}", *_cells(point)) for point in points),
+            text_columns=2,
         )

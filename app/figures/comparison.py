@@ -1,66 +1,69 @@
-"""Policies side by side: what each is worth, and each class's latency, with 95% intervals."""
+"""Policies side by side: each one's score, and each class's delay and late packets."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
 
+from m2msched.figures.curves import shortened
+from m2msched.figures.limits import allowed_at, late_at, late_axis, limit_in_legend
 from m2msched.figures.style import figure, log_scale, look
 from m2msched.storage.files import PathLike
-from m2msched.text.formatting import printable
 
 Policies: TypeAlias = Mapping[str, Mapping[str, Any]]
 """The `policies` of a comparison's record."""
 
-
-def _label(name: str) -> str:
-    return printable(name if len(name) <= 28 else f"{name[:27]}…")
-
-
-def _draw_utility(axes: Axes, policies: Policies) -> None:
-    values = [outcome["log_utility"] for outcome in policies.values()]
-    errors = [outcome["log_utility_ci95"] or 0 for outcome in policies.values()]
-    axes.errorbar(values, range(len(values)), xerr=errors, fmt="o", color="black", capsize=3)
-    axes.axvline(values[0], color="black", linestyle=":", linewidth=1, marker="")
-    axes.set_yticks(range(len(policies)), map(_label, policies))
-    axes.set_ylim(len(policies) - 0.5, -0.5)
-    axes.locator_params(axis="x", nbins=5)
-    axes.set_xlabel("log utility (higher is better)")
-
-
-def _draw_latency(axes: Axes, policies: Policies) -> None:
-    first = next(iter(policies.values()))["classes"]
-    names = [name for name, row in first.items() if row["packets"]]
-    handles = []
-    for index, name in enumerate(names):
-        rows = [outcome["classes"][name] for outcome in policies.values()]
-        offset = 0.6 * ((index + 0.5) / len(names) - 0.5)
-        colour, marker = look(index)
-        drawn = axes.errorbar(
-            [row["mean"] for row in rows],
-            np.arange(len(rows)) + offset,
-            xerr=[row["ci95"] or 0 for row in rows],
-            linestyle="",
-            color=colour,
-            marker=marker,
-            markerfacecolor="white" if first[name]["rare"] else None,
-        )
-        handles.append(drawn)
-    log_scale(axes.xaxis)
-    axes.set_xlabel("mean latency (s)")
-    labels = [_label(name) + (" (rare)" if first[name]["rare"] else "") for name in names]
-    columns = math.ceil(len(names) / max(len(policies), 8))
-    axes.legend(
-        handles, labels, title="class", loc="upper left", bbox_to_anchor=(1, 1), ncols=columns
-    )
+_Site: TypeAlias = Mapping[str, Any]
+_Figure: TypeAlias = Callable[[_Site], float | None]
 
 
 def plot_comparison(path: PathLike, policies: Policies) -> None:
-    """Draw one row for each policy."""
-    with figure(path, (10.0, max(3.0, 1.2 + 0.38 * len(policies)))) as drawing:
-        utility, latency = drawing.subplots(1, 2, sharey=True)
-        _draw_utility(utility, policies)
-        _draw_latency(latency, policies)
-        drawing.suptitle("Policies on the same packets, with 95% intervals")
+    """Draw one row for each policy, with each class at its worst site."""
+    first = next(iter(policies.values()))["worst_site"]
+    sites = {
+        name: [outcome["worst_site"][name] for outcome in policies.values()]
+        for name in first
+        if first[name]
+    }
+    known = any(own[0]["late"] is not None for own in sites.values())
+    with figure(path, (10.0, max(3.4, 1.7 + 0.38 * len(policies)))) as drawing:
+        drawing.suptitle("Policies on the same packets")
+        score, delay, *late = drawing.subplots(1, 2 + known, sharey=True)
+        _draw_score(score, policies)
+        _draw_classes(delay, sites, lambda site: site["mean"], lambda site: site["deadline"])
+        log_scale(delay.xaxis)
+        delay.set_xlabel("average delay at the worst site (s)")
+        for axes in late:
+            _draw_classes(axes, sites, late_at, allowed_at)
+            late_axis(axes.xaxis)
+            axes.set_xlabel("late packets at the worst site")
+        limit_in_legend(delay, "deadline, or late share allowed" if known else "deadline")
+        handles, labels = delay.get_legend_handles_labels()
+        drawing.legend(handles, labels, loc="outside lower center", ncols=min(len(labels), 5))
+
+
+def _draw_score(axes: Axes, policies: Policies) -> None:
+    values = [outcome["utility"] for outcome in policies.values()]
+    errors = [each["utility"] * (each["log_utility_ci95"] or 0) for each in policies.values()]
+    axes.errorbar(values, range(len(values)), xerr=errors, fmt="o", color="black", capsize=3)
+    axes.axvline(values[0], color="black", linestyle=":", linewidth=1, marker="")
+    axes.set_yticks(range(len(policies)), [shortened(name, 28) for name in policies])
+    axes.set_ylim(len(policies) - 0.5, -0.5)
+    axes.locator_params(axis="x", nbins=4)
+    axes.ticklabel_format(axis="x", useOffset=False)
+    axes.set_xlabel("score" + ", with its 95% interval" * any(errors))
+
+
+def _draw_classes(
+    axes: Axes, sites: Mapping[str, Sequence[_Site]], value: _Figure, limit: _Figure
+) -> None:
+    for index, (name, own) in enumerate(sites.items()):
+        colour, marker = look(index)
+        rows = np.arange(len(own)) + 0.6 * ((index + 0.5) / len(sites) - 0.5)
+        values = [value(site) or math.nan for site in own]
+        label = f"\N{ZERO WIDTH SPACE}{shortened(name, 28)}"  # A legend drops a label like _x.
+        axes.plot(values, rows, linestyle="", color=colour, marker=marker, label=label)
+        if most := limit(own[0]):
+            axes.axvline(most, color=colour, linestyle="--", linewidth=1, marker="")

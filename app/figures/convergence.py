@@ -12,18 +12,20 @@ _FLOOR = 1e-12
 
 
 def draw_convergence(path: PathLike, result: RunResult) -> None:
-    """V beside the centralized optimum on the same subcarriers, and how far short it falls."""
+    """The score beside the optimum on the same subcarriers, and how far short it falls."""
     history, best = np.array(result.history), result.log_utility + (result.gap or 0.0)
     with figure(path, (9.0, 3.8)) as drawing:
         drawing.suptitle(f"Convergence: {shortened(result.scenario.name)}")
         utility, shortfall = drawing.subplots(1, 2)
-        utility.plot(np.exp(history), label="distributed")
-        utility.axhline(np.exp(best), color="black", linestyle="--", label="centralized optimum")
-        utility.set_ylabel("system utility V")
+        utility.plot(np.exp(history), label="the nodes' plan")
+        utility.axhline(
+            np.exp(best), color="black", linestyle="--", label="the best on these links"
+        )
+        utility.set_ylabel("score")
         utility.ticklabel_format(axis="y", useOffset=False)
         utility.legend()
-        shortfall.plot(np.maximum(best - history, _FLOOR))
-        shortfall.set_ylabel(f"shortfall in log V (drawn down to {_FLOOR:g})")
+        shortfall.plot(np.maximum(-np.expm1(history - best), _FLOOR))
+        shortfall.set_ylabel(f"share of the score lost (down to {_FLOOR:g})")
         log_scale(shortfall.yaxis)
         for axes in (utility, shortfall):
             axes.set_xlabel("round")

@@ -32,7 +32,7 @@ def shortened(text: str, most: int = 40) -> str:
     return printable(text if len(text) <= most else f"{text[: most - 9]}…{text[-8:]}")
 
 
-def draw_curves(axes: Axes, curves: Curves) -> None:
+def draw_curves(axes: Axes, curves: Curves, dashed: bool = True) -> None:
     """Markers are hollow and dashes differ, so that curves which coincide all stay in sight."""
     for index, (name, dots) in enumerate(curves.items()):
         x, y, error = np.array(dots, float).reshape(-1, 3).T
@@ -42,7 +42,7 @@ def draw_curves(axes: Axes, curves: Curves) -> None:
             y,
             label=f"\N{ZERO WIDTH SPACE}{shortened(name)}",  # A legend drops a label like _x.
             color=colour,
-            linestyle=_DASHES[index % len(_DASHES)],
+            linestyle=_DASHES[index % len(_DASHES) * dashed],
             linewidth=1.3,
             marker=marker if len(x) < 50 else "",
             markersize=6 if index else 10,

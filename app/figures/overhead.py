@@ -1,4 +1,4 @@
-"""What the three exchanges cost, against the number of classes and of MAs."""
+"""What the exchanges cost, against the number of classes and of MAs."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -12,18 +12,24 @@ from m2msched.storage.files import PathLike
 
 _Costs = Sequence[Mapping[str, Any]]
 
-_NAMES = {"alpha": "α (case 1)", "gamma": "γ (case 2)", "price": "price"}
+_NAMES = {"alpha": "α (case 1)", "gamma": "γ (case 2)"}
 _AXES = {
     "classes": "classes R, with {aggregators} MAs",
     "aggregators": "MAs M, with {classes} classes",
 }
 
 
+def _name(exchange: str) -> str:
+    return _NAMES.get(exchange) or shortened(exchange, 24)
+
+
 def _draw_series(axes: Axes, costs: _Costs, key: str) -> None:
     against = costs[0]["against"]
     curves = {
-        name: [Dot(cost[against], cost[key]) for cost in costs if cost["exchange"] == exchange]
-        for exchange, name in _NAMES.items()
+        _name(exchange): [
+            Dot(cost[against], cost[key]) for cost in costs if cost["exchange"] == exchange
+        ]
+        for exchange in dict.fromkeys(cost["exchange"] for cost in costs)
     }
     draw_curves(axes, curves)
     if key == "round_values":
@@ -42,7 +48,7 @@ def _draw_series(axes: Axes, costs: _Costs, key: str) -> None:
 def _draw_bars(axes: Axes, costs: _Costs, key: str) -> None:
     heights = [cost[key] or 0 for cost in costs]
     bars = axes.bar(
-        [_NAMES[cost["exchange"]].replace(" (", "\n(") for cost in costs], heights, color=COLOURS
+        [_name(cost["exchange"]).replace(" (", "\n(") for cost in costs], heights, color=COLOURS
     )
     axes.bar_label(
         bars,
@@ -51,6 +57,7 @@ def _draw_bars(axes: Axes, costs: _Costs, key: str) -> None:
             for cost in costs
         ],
     )
+    axes.tick_params(axis="x", labelrotation=90 * (len(costs) > 4))
     axes.grid(axis="x", visible=False)
 
 
@@ -79,4 +86,4 @@ def draw_overhead(path: PathLike, record: Mapping[str, Any]) -> None:
         )
         if not record["scenario"]:
             handles = grid[0, 0].get_legend_handles_labels()
-            drawing.legend(*handles, loc="outside lower center", ncols=4)
+            drawing.legend(*handles, loc="outside lower center", ncols=5)

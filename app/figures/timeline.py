@@ -15,9 +15,9 @@ from m2msched.storage.files import PathLike
 
 _MOST_POINTS, _MOST_BANDS = 400, 8
 _LOOKS = {
-    "never": ("never re-solve", COLOURS[1], ":"),
-    "on-change": ("re-solve on change", COLOURS[0], "-"),
-    "afresh": ("solve afresh", COLOURS[6], "--"),
+    "never": ("never plan anew", COLOURS[1], ":"),
+    "on-change": ("when it matters", COLOURS[0], "-"),
+    "afresh": ("in every block", COLOURS[6], "--"),
 }
 
 
@@ -47,7 +47,7 @@ def _plot(drawing: Figure, record: Mapping[str, Any]) -> None:
         overhead.plot(edges, sent[edges], marker="", **style)
     if (outage := grouped([block["outage"] for block in blocks])).any():
         utility.stairs(outage, edges, fill=True, color="0.87", label="outage", zorder=0)
-    utility.set_ylabel("system utility V")
+    utility.set_ylabel("score")
     overhead.set_ylabel("bytes sent so far")
     overhead.yaxis.set_major_formatter(EngFormatter("B"))
     overhead.set_xlabel("block" if width == 1 else f"block (means over {width})")

@@ -59,7 +59,11 @@ class Command(NamedTuple):
     text: str
 
 
-Part: TypeAlias = str | Table | Picture | Diagram | Command
+class Bullets(NamedTuple):
+    items: Sequence[str]
+
+
+Part: TypeAlias = str | Bullets | Table | Picture | Diagram | Command
 
 
 class Section(NamedTuple):
@@ -85,6 +89,13 @@ class Page:
     deadlines: Table
     warnings: list[str] = field(default_factory=list)
     sections: list[Section] = field(default_factory=list)
+
+
+def first_few(notes: Sequence[str]) -> list[str]:
+    """The distinct notes, or the first of them and how many more there are."""
+    distinct, most = list(dict.fromkeys(notes)), MOST_ROWS // 2
+    more = [f"There are {len(distinct) - most:,} more such notes in the result."]
+    return distinct if len(distinct) <= most + 1 else distinct[:most] + more
 
 
 _TEMPLATES = Environment(

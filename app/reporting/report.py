@@ -10,8 +10,9 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 from m2msched.core.errors import InputError
 from m2msched.reporting.layout import Page, render
+from m2msched.reporting.pages.comparison import compare_page
 from m2msched.reporting.pages.plan import run_page, solve_page
-from m2msched.reporting.pages.simulation import compare_page, simulate_page
+from m2msched.reporting.pages.simulation import simulate_page
 from m2msched.reporting.pages.sweep import sweep_page
 from m2msched.reporting.pages.tracking import track_page
 from m2msched.reporting.sections.protocol import sequence_section

@@ -2,20 +2,27 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from m2msched.core.choices import Allocation, Method
 from m2msched.core.errors import InfeasibleError
 from m2msched.core.scenario import Scenario
+from m2msched.policies.resolving import NamedPolicy
+from m2msched.results.network_means import NO_SITES, judge_means
 from m2msched.results.plans import Subcarriers
 from m2msched.results.result import Result
+from m2msched.results.verdicts import Judgement, Verdict, WorstSite
 from m2msched.scenarios.validity import check_stability
 from m2msched.simulation.comparing import compare
+from m2msched.simulation.results import Outcome
 from m2msched.solving.centralized import solve
+from m2msched.solving.given_links import in_order, solve_on
+from m2msched.studies.needs import Needs, needs_of
 from m2msched.studies.ranges import Scale
 from m2msched.text.notes import InputNote
+from m2msched.text.user_code import CodeRecord
 
 LATENCY_KEYS = ("mean", "ci95", "variance", "p99")
 
@@ -41,6 +48,33 @@ class SweepPoint:
     classes: dict[str, dict[str, float | None]] = field(default_factory=dict, repr=False)
     """{class: {mean, ci95, variance, p99}}, of latency from end to end."""
     notes: list[str] = field(default_factory=list)
+    verdict: dict[str, Verdict | None] | None = None
+    late: dict[str, float | None] | None = field(default=None, repr=False)
+    worst_site: dict[str, WorstSite | None] | None = field(default=None, repr=False)
+    needs: Needs | None = None
+    """What an infeasible network lacks."""
+    code: CodeRecord | None = field(default=None, repr=False)
+    """The policy's, if it is the user's own."""
+
+
+def with_verdict(point: SweepPoint, scenario: Scenario) -> SweepPoint:
+    """Fill in what a point from the first release lacks. `scenario` is that at its value."""
+    if point.status == "infeasible":
+        return replace(point, needs=point.needs or needs_of(scenario))
+    if point.worst_site is not None:
+        return point
+    is_optimum = point.policy is None and point.method == "exact"
+    if is_optimum and (plan := solve_on(scenario, in_order(scenario, point.subcarriers))):
+        return replace(point, **_verdict_keys(plan))
+    exact = point.policy is None and point.method != "simulated"
+    rows = (point.classes[name] for name in scenario.classes.names)
+    means = [(row["mean"], 0.0 if exact else row["ci95"], None) for row in rows]
+    notes = [*point.notes, *[NO_SITES] * (len(scenario.aggregators) > 1)]
+    return replace(point, **_verdict_keys(judge_means(scenario, means)), notes=notes)
+
+
+def _verdict_keys(source: Result | Outcome | Judgement) -> dict[str, Any]:
+    return {key: getattr(source, key) for key in ("verdict", "late", "worst_site")}
 
 
 class _Curve(NamedTuple):
@@ -60,9 +94,10 @@ class Survey:
     scale: Scale
     methods: Sequence[Method]
     allocations: Sequence[Allocation]
-    policies: Sequence[str]
+    policies: Sequence[NamedPolicy]
     packets: int
     seed: int
+    storm: str | None
 
     def scenario_at(self, value: float) -> Scenario:
         return self.change(self.scenario, value * self.scale.worth)
@@ -77,16 +112,16 @@ class Survey:
             check_stability(network, self.place(value))
         except InfeasibleError as error:
             curves = (curve for each in self.allocations for curve in self._curves(each))
-            return [
-                SweepPoint(value, *c, "infeasible", notes=str(error).split("\n")) for c in curves
-            ]
+            notes, needs = str(error).split("\n"), needs_of(network)
+            return [SweepPoint(value, *c, "infeasible", notes=notes, needs=needs) for c in curves]
         return [point for each in self.allocations for point in self._points(network, value, each)]
 
     def _curves(self, allocation: Allocation) -> list[_Curve]:
         """The methods, then the policies, which are simulated on the first method's plan."""
         suffix = f", {allocation} allocation" if len(self.allocations) > 1 else ""
         shown = None if self.scenario.spectrum is None else allocation
-        pairs = [*product(self.methods, [None]), *product(self.methods[:1], self.policies)]
+        names = [policy.name for policy in self.policies]
+        pairs = [*product(self.methods, [None]), *product(self.methods[:1], names)]
         return [
             _Curve((policy or method) + suffix, method, shown, policy) for method, policy in pairs
         ]
@@ -111,11 +146,17 @@ class Survey:
                     for name, mean in result.latency.items()
                 },
                 notes=notes,
+                **_verdict_keys(result),
             )
         if not self.policies:
             return
         compared = compare(
-            network, policies=self.policies, packets=self.packets, seed=self.seed, schedule=plans[0]
+            network,
+            policies=self.policies,
+            packets=self.packets,
+            seed=self.seed,
+            schedule=plans[0],
+            storm=self.storm,
         )
         for curve, outcome in zip(curves[len(plans) :], compared.policies.values(), strict=True):
             yield SweepPoint(
@@ -130,6 +171,8 @@ class Survey:
                     for name, row in outcome.classes.items()
                 },
                 notes=compared.notes,
+                code=outcome.code,
+                **_verdict_keys(outcome),
             )
 
     def _solve(
@@ -143,4 +186,4 @@ class Survey:
         notes = [str(each.message) for each in caught or ()]
         if result.stopped_early:
             notes.append("Branch and bound stopped at its time limit, with its best so far.")
-        return result, notes
+        return result, notes if self.policies else notes + result.caveats

@@ -90,7 +90,7 @@ def test_names_stay_text_in_every_command(tmp_path, cli, scenario, drawn, comman
         page = Page("out/report.html")
         assert [name for name in (AWKWARD_TITLE, *CLASSES, *NODES) if name not in page.text] == []
         assert "script" not in page.tags
-    for path in filter(lambda path: path.is_file(), tmp_path.rglob("*")):
+    for path in filter(lambda path: path.is_file(), tmp_path.rglob("[!.]*")):
         assert re.fullmatch(r"a/b/c/(out/)?[a-z]+\.[a-z]+", path.relative_to(tmp_path).as_posix())
 
 

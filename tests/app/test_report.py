@@ -1,7 +1,9 @@
 import json
 import math
 import re
+from dataclasses import replace
 
+import numpy as np
 import pytest
 from pages import REPORTED, SAMPLES, Page, blank_plots, record_of
 
@@ -9,8 +11,9 @@ import m2msched
 from m2msched.protocol.messages import MESSAGES
 from m2msched.reporting.sections.findings import shortfall
 from m2msched.reporting.sections.protocol import messages_section
+from m2msched.results.headline import headline
 
-REFERENCE = SAMPLES.parents[1] / "reference"
+REFERENCE, CASES = SAMPLES.parents[1] / "reference", SAMPLES.parents[1] / "cases"
 
 
 @pytest.fixture(autouse=True)
@@ -19,9 +22,9 @@ def words_only():
         yield
 
 
-def queue(deadline):
+def queue(deadline, **more):
     """M/M/1 at a load of one half: its mean latency is 1/(μ − λ) = 2 s."""
-    return m2msched.make_scenario([0.5], size=100, server_rate=100, deadline=deadline)
+    return m2msched.make_scenario([0.5], size=100, server_rate=100, deadline=deadline, **more)
 
 
 def tandem(**changes):
@@ -36,36 +39,76 @@ def opened(folder):
 
 
 @pytest.mark.parametrize(
-    ("deadline", "headline", "verdict"),
+    ("deadline", "on_time", "row", "tone"),
     [
-        (20, "Every class meets its deadline.", ["Met", "2 s", "20 s", "10.0%"]),
-        (2.5, "Every class meets its deadline. But c1 is slow.", ["Met, but slow", "2 s"]),
-        (1.6, "Class c1 misses its deadline.", ["Missed", "2 s", "1.6 s", "125.0%"]),
+        # Latency is exponential, so a share of exp(−deadline / 2 s) is late.
+        (20, None, ["Met on average", "mean 20 s", "2 s", "0.00454%"], "good"),
+        (2.5, None, ["Met on average", "mean 2.5 s", "2 s", "28.7%"], "plain"),
+        (1.6, None, ["Missed", "mean 1.6 s", "2 s", "44.9%"], "bad"),
+        (10, 0.99, ["Met", "99% in 10 s", "2 s", "0.674%"], "good"),
+        (9, 0.99, ["Missed", "99% in 9 s", "2 s", "1.11%"], "bad"),
     ],
 )
-def test_it_says_whether_a_deadline_is_met(tmp_path, deadline, headline, verdict):
-    m2msched.solve(queue(deadline), out=tmp_path)
+def test_it_opens_with_the_results_own_verdict(tmp_path, deadline, on_time, row, tone):
+    result = m2msched.solve(queue(deadline, on_time=on_time), out=tmp_path)
     report, page, _ = opened(tmp_path)
-    assert report.headline == headline
-    assert page.row("c1")[: len(verdict)] == verdict
-    assert page.text.index(headline) < page.text.index("The network")
+    assert page.row("c1") == row
+    assert report.headline == headline(result.worst_site)
+    assert f'class="headline {tone}"' in (tmp_path / "report.html").read_text()
+    assert page.text.index(report.headline) < page.text.index("The network")
+
+
+def test_one_slow_site_is_not_hidden_by_the_average(tmp_path):
+    m2msched.solve(CASES / "slow-site", out=tmp_path)
+    report, page, found = opened(tmp_path)
+    assert report.headline.startswith("Class alarm misses its deadline at Ridge")
+    assert page.row("alarm")[:5] == ["Missed", "mean 20 s", "Ridge", "1.353 min", "43%"]
+    assert (page.row("Ridge")[:2], page.row("Town")[0]) == (["Missed", "alarm"], "Met")
+    assert found["Bottleneck"]["answer"] == "Ridge"
+
+
+@pytest.mark.parametrize("subcarriers", [27, 72])
+def test_the_bottleneck_is_where_the_delay_is_and_not_where_the_load_is(tmp_path, subcarriers):
+    valley = m2msched.load_scenario(CASES / "valley")
+    valley = replace(valley, spectrum=replace(valley.spectrum, subcarriers=subcarriers))
+    result = m2msched.solve(valley, out=tmp_path)
+    _, page, found = opened(tmp_path)
+    slowest = valley.aggregators[np.argmax(result.sites["mean"]["alarm"])]
+    busiest = re.search(r"The (?:link of )?(\w+) is the busiest", page.text)[1]
+    assert found["Bottleneck"]["answer"] == slowest != busiest
+    assert busiest == {27: "C18", 72: "server"}[subcarriers]
 
 
 @pytest.mark.parametrize(
-    ("server_rate", "node", "load", "room"), [(1000, "ma2", 80, 25), (225, "server", 88.9, 12.5)]
+    ("server_rate", "words"),
+    [(1000, "link of ma2 .* 80.0%.*grew by 25.0%"), (225, "server .* 88.9%.*grew by 12.5%")],
 )
-def test_the_bottleneck_is_the_first_node_to_overflow(tmp_path, server_rate, node, load, room):
+def test_it_names_the_first_node_to_overflow(tmp_path, server_rate, words):
     m2msched.solve(tandem(server_rate=server_rate), out=tmp_path)
-    _, page, found = opened(tmp_path)
-    assert found["Bottleneck"]["answer"] == node
-    assert re.search(f"in use {load:.1f}%.*grew by {room:.1f}%", found["Bottleneck"]["detail"])
+    _, page, _ = opened(tmp_path)
+    assert re.search(words, page.text)
     assert page.row("c2")[0] == "No traffic"
 
 
-def test_the_delay_is_split_between_links_and_server(tmp_path):
+def test_the_delay_is_split_between_link_and_server(tmp_path):
     m2msched.solve(tandem(), out=tmp_path)
-    # The links take 1/(2 − 1) and 1/(1.25 − 1) s, and the server 1/(10 − 2) s.
-    assert ["c1", "2.5 s", "125 ms", "95.2%"] in opened(tmp_path)[1].rows
+    # The slower link takes 1/(1.25 − 1) s, and the server 1/(10 − 2) s.
+    assert ["c1", "ma2", "4 s", "125 ms", "97.0%"] in opened(tmp_path)[1].rows
+
+
+@pytest.mark.parametrize("command", REPORTED)
+def test_every_page_states_its_assumptions(tmp_path, command):
+    text = Page(m2msched.report(SAMPLES / command, out=tmp_path).file).text
+    for words in ("Poisson traffic", "Shannon's rate", "gamma distributed for reading"):
+        assert words in text
+    assert ("Rayleigh fading" in text) == (command == "track")
+
+
+def test_the_formulas_give_no_verdict_on_timed_traffic(tmp_path):
+    m2msched.solve("power-outage", out=tmp_path)
+    report, page, _ = opened(tmp_path)
+    assert page.row("alarm")[0] == "Unsure"
+    assert "not Poisson" in report.warnings[0]
 
 
 def test_the_distance_from_the_best_covers_what_greedy_allocation_loses(tmp_path):
@@ -113,45 +156,27 @@ def test_a_search_that_stopped_early_says_so(tmp_path):
     assert found["Distance from the best"]["answer"] == "Up to 20% below"
 
 
-def test_a_simulated_mean_whose_interval_holds_the_deadline_gets_no_verdict(tmp_path):
-    mean = m2msched.simulate(queue(10), packets=5000).classes["c1"].mean
-    m2msched.simulate(queue(mean * 1.001), packets=5000, out=tmp_path)
-    report, page, _ = opened(tmp_path)
-    assert "cannot be judged" in report.headline
-    assert page.row("c1")[0] == "Too close to call"
-
-
-def test_a_replayed_trace_is_not_measured_against_the_model(tmp_path):
-    (tmp_path / "trace.csv").write_text("time,class\n0,c1\n0.5,c1\n")
-    m2msched.simulate(queue(20), trace=tmp_path / "trace.csv", out=tmp_path)
-    _, page, found = opened(tmp_path)
-    assert found["Distance from the best"]["answer"] == "Not known"
-    assert "not the trace's" in found["Bottleneck"]["detail"]
-    assert "does not hold what --trace named" in page.text
-
-
-def test_a_comparison_answers_for_the_best_policy_and_admits_a_tie(tmp_path):
-    m2msched.compare("single-server", policies=["fcfs", "optimal"], packets=20_000, out=tmp_path)
-    assert opened(tmp_path)[0].headline.startswith("Of the 2 policies, optimal scores highest.")
-    m2msched.compare(queue(20), policies=["fcfs", "wrr"], packets=5000, out=tmp_path)
-    assert "fcfs does best, level with wrr." in opened(tmp_path)[0].headline
-    m2msched.compare("single-server", policies=["fcfs", "optimal"], packets=9, out=tmp_path)
-    assert opened(tmp_path)[0].headline.startswith("Too few packets were sent to rank")
-
-
 def test_a_sweep_says_at_which_values_the_deadline_is_met(tmp_path):
     # 1/(μ − λ) is inside 3 s from 83.3 B/s on, and the queue is stable above 50 B/s.
     rates = "40, 60, 80, 90, 200 B/s"
     m2msched.sweep(queue(3), vary="server.rate", values=rates, workers=1, out=tmp_path)
     report, page, _ = opened(tmp_path)
     assert "with server.rate from 90 B/s to 200 B/s, but not at the other" in report.headline
-    assert page.row("40 B/s")[:3] == ["Infeasible", "server", "125.0%"]
-    assert page.row("80 B/s")[:3] == ["Missed by c1", "server", "62.5%"]
+    assert page.row("40 B/s")[:2] == ["Infeasible", "Needs over 400 bit/s at the server"]
+    assert page.row("80 B/s")[:2] == ["Missed by c1", "server"]
+
+
+def test_a_sweep_says_how_many_subcarriers_an_infeasible_value_needs(tmp_path):
+    options = {"vary": "spectrum.subcarriers", "values": "25..27", "workers": 1}
+    m2msched.sweep(CASES / "valley", **options, out=tmp_path)
+    report, page, _ = opened(tmp_path)
+    assert page.row("26")[:2] == ["Infeasible", "Needs 27 subcarriers"]
+    assert report.warnings[0].endswith("It needs 27 subcarriers.")
 
 
 def test_a_swept_deadline_is_judged_at_each_of_its_values(tmp_path):
     m2msched.sweep(queue(9), vary="class.c1.deadline", values="1, 3 s", workers=1, out=tmp_path)
-    assert opened(tmp_path)[1].row("c1") == ["Met at 3 s", "2 s", "1 s to 3 s"]
+    assert opened(tmp_path)[1].row("c1")[:3] == ["Met at 3 s", "mean 1 s to mean 3 s", "2 s"]
 
 
 def test_tracking_counts_the_blocks_in_which_a_deadline_is_met(tmp_path):
@@ -160,9 +185,20 @@ def test_tracking_counts_the_blocks_in_which_a_deadline_is_met(tmp_path):
     (measured := tmp_path / "measured.csv").write_text(f"time,aggregator,rate\n{rows}")
     m2msched.track(tandem(deadline=10), conditions=measured, backend="local", out=tmp_path)
     report, page, found = opened(tmp_path)
-    assert re.search("traffic in 75.0%.*deadline in 50.0%", report.headline)
+    assert re.search("traffic in 75.0%.*on average over all sites in 50.0%", report.headline)
     assert page.row("c1")[-1] == "50.0%"
     assert found["Bottleneck"]["answer"] == "ma2"
+
+
+def test_a_runs_page_says_who_did_the_work(tmp_path):
+    work = {"server_heard": {"frames": 12, "bytes": 3400}, "processor_time": {"a": 1, "b": 3}}
+    record = record_of(SAMPLES / "run") | work
+    record["options"] |= {"fan_in": 8}
+    (tmp_path / "result.json").write_text(json.dumps(record))
+    page = opened(tmp_path)[1]
+    assert "The server received 12 messages, of 3.4 kB in all." in page.text
+    assert "more than 8 others" in page.text and "--fan-in 8" in page.text
+    assert page.row("b") == ["3 s", "75.0%"]
 
 
 def test_a_runs_page_has_its_counts_and_its_diagram(tmp_path):

@@ -121,7 +121,9 @@ def test_a_plan_loads_whole_and_can_be_simulated(command):
 @pytest.mark.parametrize("command", REPORTED)
 def test_a_result_reports(tmp_path, command):
     page = Page(m2msched.report(SAMPLES / command, out=tmp_path).file)
-    assert page.row("alarm")[0].startswith(("Met", "At risk"))
+    unsure = command in ("simulate", "compare")  # They hold no figures for single sites.
+    assert page.row("alarm")[0].startswith("Unsure" if unsure else "Met")
+    assert ("no figures for single sites" in page.text) == (unsure or command == "sweep")
     assert page.row("server")[1] == "400 kbit/s"
 
 
@@ -145,7 +147,10 @@ def test_the_interrupted_sweep_continues(tmp_path):
     shutil.copy(SAMPLES / "cut-sweep" / "sweep.journal", tmp_path)
     result = m2msched.sweep(SCENARIO, **SWEEP, workers=1, out=tmp_path)
     assert result.resumed == 2
-    assert result.to_dict()["points"][:4] == whole["points"][:4]
+    resumed = [point | {"notes": []} for point in result.to_dict()["points"][:4]]
+    assert holds(resumed, [point | {"notes": []} for point in whole["points"][:4]])
+    # The method's verdict is worked out again. The policy's means alone cannot give one.
+    assert [point["verdict"]["alarm"] for point in resumed] == ["met", "unsure"] * 2
 
 
 def test_the_lookup_table_answers():

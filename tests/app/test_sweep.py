@@ -1,17 +1,23 @@
 import csv
+import hashlib
 import json
+import math
+import re
+import shutil
 from pathlib import Path
 
 import pytest
 
 import m2msched
 from m2msched.scenarios.document import fingerprint
+from m2msched.scenarios.validity import check_form
 from m2msched.studies.parameters import find_parameter
 from m2msched.studies.ranges import read_scale
 from m2msched.text.units import RATE, TRAFFIC
 
 BUNDLED = Path(m2msched.__file__).parent / "scenarios" / "bundled"
 ALONE, FIXED, SHARED = "single-server", "four-aggregators", "smart-metering"
+TIMED, VALLEY = "power-outage", Path(__file__).parents[1] / "cases" / "valley"
 
 
 def rows_of(path):
@@ -38,6 +44,9 @@ def rows_of(path):
         (SHARED, "aggregator.ma3.snr", "13 dB", "gain = 1.12", 'snr = "13 dB"'),
         (SHARED, "spectrum.snr", "12 dB", '"10 dB"', '"12 dB"'),
         (SHARED, "spectrum.bandwidth", "0.02 MHz", '"15 kHz"', '"20 kHz"'),
+        (SHARED, "spectrum.snr_gap", "0.3 dB", "[spectrum]", '[spectrum]\nsnr_gap = "0.3 dB"'),
+        (SHARED, "aggregator.ma3.cqi", "13", "gain = 1.12", "cqi = 13"),
+        (TIMED, "class.reading.every", "20 min", '"15 min"', '"20 min"'),
         (SHARED, "spectrum.subcarriers", "44", "subcarriers = 40", "subcarriers = 44"),
     ],
 )
@@ -57,6 +66,71 @@ def test_one_class_follows_the_mm1_formula_until_it_overloads():
     assert [p.classes["c1"]["mean"] for p in points[:3]] == pytest.approx([1 / 3, 1 / 2, 1])
     assert [p.status for p in points] == ["ok"] * 3 + ["infeasible"] * 2
     assert "load of 1.25" in points[-1].notes[0]
+
+
+def test_each_point_has_its_verdict_in_every_file_and_on_the_terminal(cli, tmp_path):
+    # In M/M/1 a share exp(−(μ − λ)·deadline) is late, which is 1% at μ − λ = 0.92 a second.
+    queue = m2msched.make_scenario([1.0], size=10, server_rate=40, deadline=5, on_time=0.99)
+    m2msched.solve(queue, out=tmp_path / "queue")
+    done = cli(
+        "sweep",
+        tmp_path / "queue",
+        "--vary",
+        "server.rate",
+        "--values",
+        "8, 19, 20 B/s",
+        "--workers",
+        1,
+        "--out",
+        tmp_path,
+    )
+    assert re.search(
+        r"8 .*Needs over 80 bit/s.*\n.*19 .*Missed by c1.*\n.*20 .*All met", done.stdout
+    )
+    points = json.loads((tmp_path / "result.json").read_text())["points"]
+    assert [p["verdict"] for p in points] == [None, {"c1": "missed"}, {"c1": "met"}]
+    assert points[0]["needs"] == {"server_rate": 10}
+    assert [row["verdict"] for row in rows_of(tmp_path / "sweep.csv")] == ["missed"] * 2 + ["met"]
+    late = [float(row["late"]) for row in rows_of(tmp_path / "latency.csv")]
+    assert late == pytest.approx([math.exp(-4.5), math.exp(-5)], rel=1e-4)
+
+
+def test_an_infeasible_point_needs_just_what_makes_it_feasible():
+    points = m2msched.sweep(VALLEY, vary="spectrum.subcarriers", values="25..27", workers=1).points
+    assert [point.needs for point in points] == [{"subcarriers": 27}] * 2 + [None]
+    links = m2msched.make_scenario([[1], [2], [3]], size=10, rates=40, server_rate=99, deadline=9)
+    (point,) = m2msched.sweep(links, vary="traffic", values=[2]).points
+    assert point.needs == {"server_rate": 120, "link_rates": {"ma3": 60, "ma2": 40}, "links": 2}
+
+
+@pytest.mark.parametrize(
+    ("path", "value", "read"),
+    [
+        ("class.alarm.on_time", 0.5, lambda s: s.classes.on_time[0]),
+        ("class.reading.spread", 5, lambda s: s.classes.spread[2]),
+        ("storm.outage.share", 0.1, lambda s: s.storms[0].share),
+        ("storm.outage.over", 99, lambda s: s.storms[0].over),
+        ("server.buffer", 5000, lambda s: s.server_buffer),
+        ("aggregator.{}.buffer", 5000, lambda s: s.buffers[0]),
+        ("aggregator.{}.devices.reading", 90, lambda s: s.arrivals[0, 2] * 900),
+        ("aggregator.{}.arrivals.reading", 0.1, lambda s: s.devices[0, 2] / 900),
+    ],
+)
+def test_the_keys_of_real_networks_can_be_varied(path, value, read):
+    network = m2msched.load_scenario(TIMED)
+    changed = find_parameter(network, path.format(network.aggregators[0])).change(network, value)
+    check_form(changed, path)
+    assert read(changed) == pytest.approx(value)
+
+
+def test_a_users_policy_runs_in_the_workers_and_is_named_by_its_hash(tmp_path):
+    code = Path(shutil.copy(Path(__file__).parents[2] / "examples" / "shortest_first.py", tmp_path))
+    options = {"vary": "traffic", "values": "0.5, 1", "packets": 2000, "workers": 1}
+    result = m2msched.sweep(ALONE, policies=[f"{code}:policy", "edf"], **options)
+    alone = m2msched.simulate(ALONE, policy=f"{code}:policy", packets=2000)
+    own = result.points[-2]
+    assert (own.log_utility, own.verdict) == (alone.log_utility, alone.verdict)
+    assert own.code["sha256"] == hashlib.sha256(code.read_bytes()).hexdigest()
 
 
 def test_names_may_hold_dots():
@@ -132,6 +206,10 @@ def test_a_sweep_with_no_feasible_point_still_draws(cli, tmp_path):
         ("class.c1.deadline", "0,1", [], "more than 0"),
         ("traffic", "1", ["--method", "exakt"], "Did you mean 'exact'?"),
         ("traffic", "1", ["--policy", "priority:c9"], "--policy"),
+        ("class.c1.every", "1 min", [], "needs `every` and `devices`"),
+        ("class.c1.on_time", "99, 101%", [], "not a share"),
+        ("server.buffer", "1 kB", [], "Add --policy"),
+        ("traffic", "1", ["--policy", "edf", "--storm", "x"], "--storm"),
         ("traffic", "1", ["--workers", 0], "--workers"),
     ],
 )

@@ -1,138 +1,113 @@
-"""The report of `simulate` and of `compare`."""
+"""The report of `simulate`, on which that of `compare` builds."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import asdict, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import TypeVar
 
-from m2msched.core import exact
-from m2msched.core.errors import InputError
-from m2msched.core.latency import Queues
-from m2msched.core.orders import ServerQueue
-from m2msched.core.scenario import Scenario
-from m2msched.core.schedule import Plan
-from m2msched.figures.comparison import plot_comparison
-from m2msched.reporting.layout import Cell, Finding, Page, Section, Table, Tag
-from m2msched.reporting.plots import picture
+from m2msched.core.scenario import SERVER
+from m2msched.reporting.layout import Finding, Page, Section, Table, first_few
+from m2msched.reporting.sections import assumptions
+from m2msched.reporting.sections.backlog import backlog_section
 from m2msched.reporting.sections.deadlines import (
-    Delay,
-    Verdict,
     deadline_table,
-    headline,
-    judge,
-    measured,
-    summary,
+    headline_tag,
+    in_class_order,
+    sites_section,
 )
-from m2msched.reporting.sections.findings import (
-    DISTANCE,
-    first_few,
-    policy_in_words,
-    score,
-    score_finding,
-)
-from m2msched.reporting.sections.network import (
-    Links,
-    allocation_section,
-    bottleneck,
-    network_section,
-)
-from m2msched.simulation.results import ClassLatency, Comparison, Outcome, Simulation, Standing
-from m2msched.solving.limits import check_solve_fits
-from m2msched.solving.scoring import score as score_plan
-from m2msched.text.formatting import amount, counted, duration, listed, percent
+from m2msched.reporting.sections.findings import DISTANCE, bottleneck, score, score_finding
+from m2msched.reporting.sections.network import Links, allocation_section, network_section
+from m2msched.reporting.sections.schedules import policy_in_words
+from m2msched.results.headline import late_share
+from m2msched.results.network_means import NO_SITES, judge_means
+from m2msched.simulation.results import ClassLatency, Comparison, Outcome, ReplayedTrace, Simulation
+from m2msched.solving.given_links import solve_on
+from m2msched.text.formatting import amount, counted, duration, percent
+
+_Outcome = TypeVar("_Outcome", bound=Outcome)
+_UNKNOWN = Finding(DISTANCE, "Not known", "The model gives no best score for this traffic.")
 
 
-def simulate_page(record: Simulation) -> Page:
-    scenario = record.scenario
-    return _page(record, scenario, record, replayed=record.options["trace"] is not None)
+def simulate_page(result: Simulation) -> Page:
+    return outcome_page(result, result)
 
 
-def compare_page(record: Comparison) -> Page:
-    """The page of the best policy. One takes the first's place only by a lead beyond the noise."""
-    scenario = record.scenario
-    first, *others = policies = [record.policies[name] for name in record.options["policies"]]
-    ahead = [each for each in others if each.loss < 0 and not _is_level(each)]
-    best = min([first, *ahead], key=lambda each: each.loss)
-    page = _page(record, scenario, best, replayed=False)
-    tied = [each.policy for each in others if best is first and _is_level(each)]
-    verb = "does best" if best is first else "scores highest"  # Intervals are against the first.
-    lead = f"Of the {len(policies)} policies, {best.policy} {verb}"
-    lead += f", level with {listed(tied)}." if tied else "."
-    if first.log_utility_ci95 is None:
-        lead = "Too few packets were sent to rank the policies."
-    plot = picture(
-        lambda path: plot_comparison(path, {each.policy: asdict(each) for each in policies}),
-        "The logarithm of each policy's score, and each class's average delay under it.",
-    )
-    opening = "Every policy got the very same packets, so they differ by the policy alone."
-    ranking = Section("The policies", [opening, _ranking(scenario, policies), plot])
-    text, tone = page.headline
-    return replace(
-        page,
-        subject=f"Policies compared on {counted(record.packets, 'packet')}",
-        headline=Tag(f"{lead} {text}", tone) if others else page.headline,
-        sections=[ranking, *page.sections],
-    )
+def is_replay(run: Simulation | Comparison) -> bool:
+    return run.options.get("trace") is not None
 
 
-def _is_level(standing: Standing) -> bool:
-    return standing.loss_ci95 is None or abs(standing.loss) <= standing.loss_ci95
+def with_verdict(run: Simulation | Comparison, outcome: _Outcome) -> _Outcome:
+    """An outcome from the first release is judged by its means."""
+    if outcome.worst_site is not None:
+        return outcome
+    rows = (outcome.classes[name] for name in run.scenario.classes.names)
+    means = [(row.mean, 0.0 if is_replay(run) else row.ci95, row.at_server) for row in rows]
+    found = judge_means(run.scenario, means)
+    return replace(outcome, verdict=found.verdict, late=found.late, worst_site=found.worst_site)
 
 
-def _page(
-    record: Simulation | Comparison, scenario: Scenario, outcome: Outcome, replayed: bool
-) -> Page:
-    links, verdicts = Links.of(scenario, record.subcarriers), _judged(scenario, outcome.classes)
-    how = f"{outcome.policy} ({policy_in_words(outcome.policy)})"
-    opening = f"Every node followed the policy {how}. "
-    if replayed:
-        opening += f"The {counted(record.packets, 'packet')} came from a recorded trace."
-    else:
-        opening += f"{record.packets:,} packets were counted, after {record.warm_up:,} to warm up."
-    if outcome.weights:
-        weights = ", ".join(f"{name} {amount(weight)}" for name, weight in outcome.weights.items())
-        opening += f" The policy's weights were {weights}."
-    error = outcome.log_utility_ci95
-    spread = f"Measured to ± {percent(error)}." if error else ""
+def outcome_page(run: Simulation | Comparison, outcome: Outcome) -> Page:
+    """How one policy fared in a run."""
+    scenario, replayed = run.scenario, is_replay(run)
+    older = [NO_SITES] * (outcome.worst_site is None and len(scenario.aggregators) > 1)
+    outcome, links = with_verdict(run, outcome), Links.of(scenario, run.subcarriers)
+    worst_site = in_class_order(scenario, outcome.worst_site or {})
+    error, storm = outcome.log_utility_ci95, run.storm and f"In the storm {run.storm}:"
+    as_modelled = not (replayed or run.storm or scenario.classes.timed.any()) and scenario.lossless
     untraced = "These are the scenario's rates. The trace brought its own traffic." * replayed
     return Page(
-        f"{counted(record.packets, 'packet')}, {'replayed' if replayed else 'simulated'}",
-        headline(verdicts),
+        f"{counted(run.packets, 'packet')}, {'replayed' if replayed else 'simulated'}",
+        headline_tag(worst_site, storm or ""),
         [
-            score_finding(outcome.utility, spread),
-            bottleneck(links, " at the scenario's rates (not the trace's)" * replayed),
-            _UNKNOWN if replayed else _distance(links, outcome.log_utility, error),
+            score_finding(outcome.utility, f"Measured to ± {percent(error)}." if error else ""),
+            bottleneck(worst_site, links),
+            _distance(links, outcome.log_utility, error) if as_modelled else _UNKNOWN,
         ],
-        deadline_table(verdicts, f"Deadlines under {outcome.policy}"),
-        first_few(record.notes),
+        deadline_table(
+            scenario, worst_site, outcome.late or {}, f"Deadlines under {outcome.policy}"
+        ),
+        first_few([*older, *run.notes]),
         [
-            Section("The packets", [opening, _latencies(outcome.classes)]),
+            assumptions.assumptions_section(scenario, _assumed(run, outcome), replayed),
+            Section("The packets", [_opening(run, outcome), *_latencies(run, outcome.classes)]),
+            backlog_section(scenario, outcome),
+            sites_section(scenario, worst_site, outcome.sites),
             network_section(links, untraced),
             allocation_section(links),
         ],
     )
 
 
-def _delay(row: ClassLatency) -> Delay:
-    return Delay(row.mean, row.ci95, row.rare)
+def _assumed(run: Simulation | Comparison, outcome: Outcome) -> Iterator[str]:
+    if is_replay(run):
+        yield assumptions.replayed(run.options["trace"], run.trace and run.trace["sha256"])
+    else:
+        yield from assumptions.simulated_traffic(run.scenario, filter(None, [run.storm]))
+        yield assumptions.MEASURED
+    for each in run.policies.values() if isinstance(run, Comparison) else [outcome]:
+        yield from assumptions.users_code("policy", each.code)
 
 
-def _judged(scenario: Scenario, classes: Mapping[str, ClassLatency]) -> list[Verdict]:
-    return judge(scenario, {name: _delay(row) for name, row in classes.items()})
-
-
-_UNKNOWN = Finding(DISTANCE, "Not known", "The model gives no best score for this traffic.")
+def _opening(run: Simulation | Comparison, outcome: Outcome) -> str:
+    text = f"Every node followed the policy {outcome.policy} ({policy_in_words(outcome.policy)}). "
+    if is_replay(run):
+        text += f"The {counted(run.packets, 'packet')} came from a recorded trace."
+    elif run.repetitions:
+        rounds = counted(run.repetitions, "storm" if run.storm else "period")
+        text += f"The packets are those of {rounds}."
+    else:
+        text += f"{run.packets:,} packets were counted, after {run.warm_up:,} to warm up."
+    if outcome.weights:
+        weights = ", ".join(f"{name} {amount(weight)}" for name, weight in outcome.weights.items())
+        text += f" The policy's weights were {weights}."
+    return text
 
 
 def _distance(links: Links, log_utility: float, error: float | None) -> Finding:
     """A measured score against the model's optimum, which a simulation's result does not hold."""
-    scenario = links.scenario
-    try:
-        check_solve_fits(scenario, scenario.name, "exact")
-    except InputError:
+    if (plan := solve_on(*links)) is None:
         return _UNKNOWN
-    server, queues = ServerQueue.of(scenario), Queues.aggregators(scenario, links.rates)
-    plan = Plan(links.subcarriers, exact.joint_schedules(server, queues))
-    best = score_plan(scenario, plan).log_utility
+    best = plan.log_utility
     detail = f"By the model, the best mix of priority orders here scores {score(math.exp(best))}."
     if error is None:
         return Finding(DISTANCE, "Not known", f"{detail} Too few packets were sent to compare.")
@@ -144,31 +119,52 @@ def _distance(links: Links, log_utility: float, error: float | None) -> Finding:
     return Finding(DISTANCE, f"{below} below", f"{detail} This distance is measured, not proven.")
 
 
-def _latencies(classes: Mapping[str, ClassLatency]) -> Table:
+def _latencies(run: Simulation | Comparison, classes: Mapping[str, ClassLatency]) -> list[Table]:
+    def average(row: ClassLatency) -> str:
+        spread = f" ± {percent(row.ci95 / row.mean)}" if row.ci95 and row.mean else ""
+        return duration(row.mean) + spread
+
+    in_order = [(name, classes[name]) for name in run.scenario.classes.names]
     rows = [
         (
-            *(name, f"{row.packets:,}", measured(_delay(row)), duration(row.model_mean)),
+            *(name, f"{row.packets:,}", average(row), duration(row.model_mean)),
             *map(duration, (row.at_server, row.variance and math.sqrt(row.variance), row.p99)),
         )
-        for name, row in classes.items()
+        for name, row in in_order
     ]
-    header = "Class", "Packets", "Average", "Predicted", "At the server", "Jitter", "99% within"
-    note = "± gives a 95% confidence interval. Jitter is the delay's standard deviation."
-    return Table("Delay from end to end", header, rows, 1, note)
+    header = "Class", "Packets", "Average", "By the model", "At the server", "Jitter", "99% within"
+    note = (
+        f"{'± gives a 95% confidence interval. ' * (not is_replay(run))}The model takes the "
+        "scenario's packets to arrive at random. Jitter is the delay's standard deviation."
+    )
+    tables = [Table("Delay from end to end, over all sites", header, rows, 1, note)]
+    if run.trace is not None:
+        tables.insert(0, _beside_the_model(run.trace, in_order))
+    return tables
 
 
-def _ranking(scenario: Scenario, policies: list[Standing]) -> Table:
-    first = policies[0]
-
-    def row(each: Standing) -> list[Cell]:
-        met = summary(_judged(scenario, each.classes))
-        ratio = math.exp(min(-each.loss, 100))
-        change = f"{percent(1 - ratio)} lower" if ratio < 1 else f"{percent(ratio - 1)} higher"
-        change = f"{ratio:.3g} times" if ratio > 10 else change
-        against = "–" if each is first else "level" if _is_level(each) else change
-        return [each.policy, policy_in_words(each.policy), met, score(each.utility), against]
-
-    header = "Policy", "Rule", "Deadlines", "Score", f"Against {first.policy}"
-    rows = list(map(row, sorted(policies, key=lambda each: each.loss)))
-    note = "Level means that the difference is within its 95% confidence interval."
-    return Table("From best to worst", header, rows, 3, note)
+def _beside_the_model(trace: ReplayedTrace, classes: list[tuple[str, ClassLatency]]) -> Table:
+    rows = [
+        (
+            *(name, duration(row.mean), duration(row.model_mean)),
+            *(late_share(row.late), late_share(row.model_late)),
+        )
+        for name, row in classes
+    ]
+    header = (
+        "Class",
+        "Delay, replayed",
+        "Delay, by the model",
+        "Late, replayed",
+        "Late, by the model",
+    )
+    note = "The model has no formula for this policy or this traffic. " * all(
+        row.model_mean is None for _, row in classes
+    )
+    if trace["load"] is not None:
+        node = "the server" if trace["node"] == SERVER else f"the link of {trace['node']}"
+        note += (
+            f"Over its {duration(trace['seconds'])}, the trace offers {node} a load of "
+            f"{percent(trace['load'])}. The scenario offers {percent(trace['scenario_load'])}."
+        )
+    return Table("The replay beside the model", header, rows, 1, note)

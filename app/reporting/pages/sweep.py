@@ -1,207 +1,207 @@
-"""The report of `sweep`. It answers for the first curve, and shows the others beside it."""
+"""The report of `sweep`. It answers for one curve, and shows the others beside it."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from itertools import groupby
-from typing import NamedTuple
 
 import numpy as np
 
 from m2msched.core.scenario import Scenario
 from m2msched.figures.sweep import draw_sweep
-from m2msched.reporting.layout import Cell, Finding, Page, Section, Table, Tag
-from m2msched.reporting.pages.plan import distance
+from m2msched.reporting.layout import Cell, Finding, Page, Section, Table, Tag, first_few
 from m2msched.reporting.plots import picture
-from m2msched.reporting.sections.deadlines import (
-    IDLE,
-    MISSED,
-    Delay,
-    Verdict,
-    judge,
-    named,
-    summary,
-)
-from m2msched.reporting.sections.findings import DISTANCE, first_few, score
-from m2msched.reporting.sections.network import (
-    Links,
-    allocation_section,
-    bottleneck,
-    load_bar,
-    network_section,
-)
+from m2msched.reporting.sections import assumptions
+from m2msched.reporting.sections.deadlines import IDLE, summary_tag
+from m2msched.reporting.sections.findings import DISTANCE, bottleneck, distance, score
+from m2msched.reporting.sections.network import Links, allocation_section, network_section
+from m2msched.results import headline
+from m2msched.results.verdicts import Verdict, overall
+from m2msched.studies.needs import needs_in_words
 from m2msched.studies.parameters import find_parameter
-from m2msched.studies.points import SweepPoint
+from m2msched.studies.points import SweepPoint, with_verdict
 from m2msched.studies.sweeping import Sweep
 from m2msched.text.formatting import counted, duration, listed
 
-_MOST_VALUES, _CURVES_A_TABLE = 25, 4
+_MOST_VALUES = 25
 
 
-class _Step(NamedTuple):
-    """The first curve at one value. Where that is infeasible, there are no verdicts."""
+class _Curve:
+    """The points of the curve that the page answers for."""
 
-    label: str
-    point: SweepPoint
-    verdicts: list[Verdict]
+    def __init__(self, result: Sweep) -> None:
+        self.path, self._scenario, self._unit = result.parameter, result.scenario, result.unit
+        self._parameter = find_parameter(result.scenario, self.path)
+        points = [with_verdict(point, self.scenario_at(point)) for point in result.points]
+        self.sweep = replace(result, points=points)
+        self.name = self.sweep.leading_curve()
+        self.points = [point for point in points if point.curve == self.name]
+        self.feasible = [point for point in self.points if point.status == "ok"]
 
-    @property
-    def all_met(self) -> bool:
-        return bool(self.verdicts) and not named(self.verdicts, MISSED)
+    def scenario_at(self, point: SweepPoint) -> Scenario:
+        worth = self._parameter.kind.parse(f"1 {self._unit}")
+        return self._parameter.change(self._scenario, point.value * worth)
 
+    def label(self, point: SweepPoint) -> str:
+        sign = "×" * (self.path.rpartition(".")[2] == "traffic" and not self._unit)
+        return f"{sign}{point.value:.6g} {self._unit}".rstrip()
 
-class _Sweep:
-    def __init__(self, record: Sweep, scenario: Scenario) -> None:
-        self._scenario, self._parameter = scenario, find_parameter(scenario, record.parameter)
-        self._worth = self._parameter.kind.parse(f"1 {record.unit}")
-        sign = "×" * (record.parameter.rpartition(".")[2] == "traffic" and not record.unit)
-        self.steps = [
-            _Step(f"{sign}{point.value:.6g} {record.unit}".rstrip(), point, self._judged(point))
-            for point in record.points
-            if point.curve == record.points[0].curve
-        ]
-
-    def _scenario_at(self, point: SweepPoint) -> Scenario:
-        return self._parameter.change(self._scenario, point.value * self._worth)
-
-    def _judged(self, point: SweepPoint) -> list[Verdict]:
-        if point.status != "ok":
-            return []
-        delays = {name: Delay(row["mean"]) for name, row in point.classes.items()}
-        return judge(self._scenario_at(point), delays)
-
-    def links(self, step: _Step) -> Links:
-        """An infeasible value has no allocation, so the spectrum is split as the traffic needs."""
-        scenario = self._scenario_at(step.point)
-        if step.verdicts or scenario.spectrum is None:
-            return Links.of(scenario, step.point.subcarriers)
-        return Links(
-            scenario, scenario.fewest * (scenario.spectrum.subcarriers / scenario.fewest.sum())
-        )
-
-    def where(self, holds: Callable[[_Step], bool]) -> str:
+    def where(self, holds: Callable[[SweepPoint], bool]) -> str:
         """`from 20 B/s to 40 B/s and at 60 B/s`; empty where it never holds."""
-        stretches = [list(group) for held, group in groupby(self.steps, holds) if held]
+        runs = [[*map(self.label, run)] for held, run in groupby(self.points, holds) if held]
         return listed(
-            [
-                f"from {steps[0].label} to {steps[-1].label}"
-                if steps[1:]
-                else f"at {steps[0].label}"
-                for steps in stretches
-            ]
+            [f"from {run[0]} to {run[-1]}" if run[1:] else f"at {run[0]}" for run in runs]
+        )
+
+    def judged(self, word: Verdict, name: str | None = None) -> str:
+        """Where one class, or the network as a whole, has this verdict."""
+        return self.where(
+            lambda point: (
+                word
+                == (point.verdict and (point.verdict[name] if name else overall(point.verdict)))
+            )
         )
 
 
-def sweep_page(record: Sweep) -> Page:
-    scenario = record.scenario
-    sweep, path = _Sweep(record, scenario), record.parameter
-    feasible = [step for step in sweep.steps if step.verdicts]
-    ranked = sorted(feasible, key=lambda step: step.point.log_utility or 0.0)
-    worst = (ranked or sweep.steps)[0]
-    links, there = sweep.links(worst), f"{path} at {worst.label}"
+def sweep_page(result: Sweep) -> Page:
+    curve = _Curve(result)
+    ranked = sorted(curve.feasible, key=lambda point: point.log_utility or 0.0)
+    worst = (ranked or curve.points)[0]
+    scenario, there = curve.scenario_at(worst), f"{curve.path} at {curve.label(worst)}"
+    links = Links.of(scenario, worst.subcarriers) if ranked else Links.fewest(scenario)
     which = "the feasible value with the lowest score" if ranked else "the first value"
     sections = [
-        _course(sweep, record),
+        assumptions.assumptions_section(scenario, _assumed(result, scenario)),
+        _course(curve),
         network_section(links, f"It is shown with {there}, {which}."),
     ]
     if ranked:
         sections.append(allocation_section(links, f"This is the plan with {there}."))
+    limit = bottleneck(worst.worst_site, links, f"With {there}:")
+    if worst.needs:
+        limit = Finding("Needed", needs_in_words(worst.needs), f"That is with {there}.")
     return Page(
-        f"What if {path} changes",
-        _headline(sweep, path),
-        [_scores(ranked), bottleneck(links, f" with {there}"), _distance(feasible)],
-        _deadlines(sweep, scenario, feasible),
-        list(_warnings(sweep, record)),
+        f"What if {curve.path} changes",
+        _headline(curve),
+        [_scores(curve, ranked), limit, _distance(result.points)],
+        _deadlines(curve),
+        list(_warnings(curve)),
         sections,
     )
 
 
-def _course(sweep: _Sweep, record: Sweep) -> Section:
-    count, path = len(sweep.steps), record.parameter
-    places = np.unique(np.linspace(0, count - 1, _MOST_VALUES).round().astype(int))
-    shown = [sweep.steps[at] for at in places]
-    opening = f"The network was planned afresh at {counted(count, 'value')} of {path}."
-    if len(shown) < count:
-        opening += f" The tables show {len(shown)} of them, and sweep.csv has all."
-    table = _values(sweep, shown, path)
-    if not any(step.verdicts for step in sweep.steps):
-        return Section("The sweep", [opening, table])
-    plot = picture(
-        lambda file: draw_sweep(file, record.to_dict()),
-        f"The score V, and each class's average delay, against {path}.",
-    )
-    return Section("The sweep", [opening, plot, table, *_curves(record, shown)])
+def _assumed(result: Sweep, scenario: Scenario) -> Iterator[str]:
+    if not result.options["policies"]:
+        yield from assumptions.by_formulas(scenario)
+        return
+    yield from assumptions.simulated_traffic(scenario, filter(None, [result.options.get("storm")]))
+    yield f"Under a policy: {assumptions.MEASURED}"
+    yield f"Under a method: {' '.join(assumptions.by_formulas(scenario))}"
+    for code in {point.policy: point.code for point in result.points if point.code}.values():
+        yield from assumptions.users_code("policy", code)
 
 
-def _headline(sweep: _Sweep, path: str) -> Tag:
-    met = sweep.where(lambda step: step.all_met)
+def _headline(curve: _Curve) -> Tag:
+    met, unsure = curve.judged("met"), curve.judged("unsure")
+    doubt = f" The verdict is unsure {unsure}." * bool(unsure)
     if not met:
-        return Tag(f"No value of {path} that was tried lets every class meet its deadline.", "bad")
-    claim = f"Every class meets its deadline with {path} {met}"
-    if all(step.all_met for step in sweep.steps):
-        return Tag(f"{claim}, the whole range tried.", "good")
-    return Tag(f"{claim}, but not at the other values tried.", "doubt")
+        verb = "is shown to let" if unsure else "lets"
+        text = f"No value of {curve.path} that was tried {verb} every class meet its deadline."
+        return Tag(text + doubt, "doubt" if unsure else "bad")
+    sites = [site for p in curve.feasible for site in (p.worst_site or {}).values() if site]
+    averaged = " on average" * any(site["on_time"] is None for site in sites)
+    claim = f"Every class meets its deadline{averaged} with {curve.path} {met}"
+    if all(point.verdict and overall(point.verdict) == "met" for point in curve.points):
+        tones = {summary_tag(point.worst_site or {}).tone for point in curve.points}
+        return Tag(f"{claim}, the whole range tried.", "good" if tones == {"good"} else "plain")
+    rest = "." if unsure else ", but not at the other values tried."
+    return Tag(claim + rest + doubt, "doubt")
 
 
-def _warnings(sweep: _Sweep, record: Sweep) -> Iterator[str]:
-    if overloaded := sweep.where(lambda step: not step.verdicts):
+def _warnings(curve: _Curve) -> Iterator[str]:
+    if overloaded := curve.where(lambda point: point.status != "ok"):
+        needs = {needs_in_words(point.needs) for point in curve.points if point.needs}
+        needed = f"It needs {needs.pop()}." if len(needs) == 1 else "The table says what it needs."
         yield (
-            f"The network is infeasible with {record.parameter} {overloaded}: more traffic "
-            "arrives than some node can carry, so its queue grows without end under any plan."
+            f"The network is infeasible with {curve.path} {overloaded}: more traffic arrives than "
+            f"some node can carry, so its queue grows without end under any plan. {needed}"
         )
-    yield from first_few([text for p in record.points if p.status == "ok" for text in p.notes])
+    points = curve.sweep.points
+    yield from first_few([text for p in points if p.status == "ok" for text in p.notes])
 
 
-def _scores(ranked: Sequence[_Step]) -> Finding:
+def _scores(curve: _Curve, ranked: Sequence[SweepPoint]) -> Finding:
     if not ranked:
         return Finding("Score", "None", "There is no plan to score at any of the values.")
     low, high = ranked[0], ranked[-1]
-    detail = f"Lowest at {low.label}, highest at {high.label}. With no delay it would be 1."
-    return Finding("Score", f"{score(low.point.utility)} to {score(high.point.utility)}", detail)
+    detail = f"Lowest at {curve.label(low)}, highest at {curve.label(high)}."
+    answer = f"{score(low.utility)} to {score(high.utility)}"
+    return Finding("Score", answer, f"{detail} With no delay it would be 1.")
 
 
-def _distance(feasible: Sequence[_Step]) -> Finding:
-    if not feasible:
-        return Finding(DISTANCE, "No plan", "No plan keeps up with the traffic.")
-
+def _distance(points: Sequence[SweepPoint]) -> Finding:
     def loss(point: SweepPoint) -> float:
         above = 0.0 if point.bound is None else point.bound - (point.log_utility or 0.0)
         return max(point.gap or 0.0, above)
 
-    worst = max((step.point for step in feasible), key=loss)
+    plans = [point for point in points if point.curve == points[0].curve and point.status == "ok"]
+    if not plans:
+        return Finding(DISTANCE, "No plan", "No plan keeps up with the traffic.")
+    worst = max(plans, key=loss)
     topic, answer, detail = distance(worst.log_utility or 0.0, worst.gap, worst.bound)
-    return Finding(topic, answer, f"{detail} This is the worst case over the values.")
+    return Finding(topic, answer, f"{detail} This is the worst case of {worst.curve}.")
 
 
-def _deadlines(sweep: _Sweep, scenario: Scenario, feasible: Sequence[_Step]) -> Table:
-    def row(index: int) -> list[Cell]:
-        name, own = scenario.classes.names[index], [step.verdicts[index] for step in feasible]
-        means = sorted(each.delay.mean for each in own if each.delay.mean is not None)
-        if not means:
-            return [name, IDLE if own else Tag("Never met", "bad"), "–", "–"]
-        where = sweep.where(lambda step: bool(step.verdicts) and step.verdicts[index].tag != MISSED)
-        tag = Tag(f"Met {where}", "doubt" if named(own, MISSED) else "good")
-        limits = sorted(each.deadline for each in own)
-        spans = (" to ".join(dict.fromkeys(map(duration, (v[0], v[-1])))) for v in (means, limits))
-        return [name, tag if where else Tag("Never met", "bad"), *spans]
+def _deadlines(curve: _Curve) -> Table:
+    def span(values: Sequence[float | None], show: Callable[[float], str]) -> str:
+        known = sorted(value for value in values if value is not None)
+        return " to ".join(dict.fromkeys(map(show, known[:1] + known[-1:]))) or "–"
 
-    rows = list(map(row, range(len(scenario.classes))))
-    note = "A deadline is for the average delay. Values between those tried were not checked."
-    return Table("Deadlines", ("Class", "Verdict", "Average delay", "Deadline"), rows, 2, note)
+    def row(name: str) -> list[Cell]:
+        sites = [site for point in curve.feasible if (site := (point.worst_site or {})[name])]
+        if not sites:
+            return [name, IDLE if curve.feasible else Tag("Never met", "bad"), "–", "–", "–"]
+        met, unsure = curve.judged("met", name), curve.judged("unsure", name)
+        tag = Tag(f"Unsure {unsure}", "doubt") if unsure else Tag("Never met", "bad")
+        if met:
+            always = all(site["verdict"] == "met" for site in sites)
+            tag = Tag(f"Met {met}", "good" if always else "doubt")
+        needs = " to ".join(dict.fromkeys(map(headline.requirement, (sites[0], sites[-1]))))
+        means, lates = [site["mean"] for site in sites], [site["late"] for site in sites]
+        return [name, tag, needs, span(means, duration), span(lates, headline.late_share)]
 
-
-def _values(sweep: _Sweep, shown: Sequence[_Step], path: str) -> Table:
-    def row(step: _Step) -> list[Cell]:
-        node, load = sweep.links(step).busiest()
-        tag = summary(step.verdicts) if step.verdicts else Tag("Infeasible", "bad")
-        return [step.label, tag, node, load_bar(load), score(step.point.utility)]
-
-    header = path, "Deadlines", "Bottleneck", "Its time in use", "Score"
-    return Table(f"Value by value, under {shown[0].point.curve}", header, list(map(row, shown)), 3)
+    header = "Class", "Verdict", "Needs", "Average delay", "Late"
+    note = "The figures are each class's at its worst site. Values in between were not checked."
+    rows = list(map(row, curve.sweep.scenario.classes.names))
+    return Table(f"Deadlines under {curve.name}", header, rows, 3, note)
 
 
-def _curves(record: Sweep, shown: Sequence[_Step]) -> Iterator[Table]:
-    scores = {(point.curve, point.value): score(point.utility) for point in record.points}
-    curves = list(dict.fromkeys(curve for curve, _ in scores))
-    for start in range(0, len(curves) if curves[1:] else 0, _CURVES_A_TABLE):
-        some = curves[start : start + _CURVES_A_TABLE]
-        rows = [[step.label, *(scores[name, step.point.value] for name in some)] for step in shown]
-        yield Table("The score of each method and policy", (record.parameter, *some), rows)
+def _course(curve: _Curve) -> Section:
+    count, path = len(curve.points), curve.path
+    places = np.unique(np.linspace(0, count - 1, _MOST_VALUES).round().astype(int))
+    opening = f"The network was planned afresh at {counted(count, 'value')} of {path}."
+    if len(places) < count:
+        opening += f" The tables show {len(places)} of them, and sweep.csv has all."
+    shown = {curve.points[at].value for at in places}
+    names = dict.fromkeys([curve.name, *(point.curve for point in curve.sweep.points)])
+    tables = [_values(curve, name, shown) for name in (names if curve.feasible else [curve.name])]
+    if not curve.feasible:
+        return Section("The sweep", [opening, *tables])
+    plot = picture(
+        lambda file: draw_sweep(file, curve.sweep.to_dict(), curve.name),
+        f"The score, and each class's delay and late packets at its worst site, against {path}.",
+    )
+    return Section("The sweep", [opening, plot, *tables])
+
+
+def _values(curve: _Curve, name: str, shown: set[float]) -> Table:
+    def row(point: SweepPoint) -> list[Cell]:
+        if point.worst_site is None:
+            needs = f"Needs {needs_in_words(point.needs or {})}"
+            return [curve.label(point), Tag("Infeasible", "bad"), needs, "–"]
+        found = headline.bottleneck(point.worst_site)
+        node = found.node if found else "–"
+        return [curve.label(point), summary_tag(point.worst_site), node, score(point.utility)]
+
+    rows = [row(p) for p in curve.sweep.points if p.curve == name and p.value in shown]
+    header = curve.path, "Deadlines", "Bottleneck", "Score"
+    return Table(f"Value by value, under {name}", header, rows, 3)

@@ -4,130 +4,107 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from m2msched.core.arrays import floats
 from m2msched.core.scenario import SERVER, Scenario
 from m2msched.figures.timeline import draw_timeline
-from m2msched.reporting.layout import MOST_ROWS, Bar, Cell, Finding, Page, Part, Section, Table, Tag
+from m2msched.reporting.layout import MOST_ROWS, Bar, Finding, Page, Part, Section, Table
 from m2msched.reporting.plots import picture
-from m2msched.reporting.sections.deadlines import IDLE
+from m2msched.reporting.sections.assumptions import assumptions_section, by_formulas, users_code
+from m2msched.reporting.sections.blocks import BlockVerdicts
 from m2msched.reporting.sections.findings import (
     DISTANCE,
-    lost_warning,
+    bottleneck,
     proven_distance,
     score,
     score_finding,
     shortfall,
 )
-from m2msched.reporting.sections.network import (
-    Links,
-    allocation_section,
-    bottleneck,
-    network_section,
-)
-from m2msched.reporting.sections.protocol import messages_section
-from m2msched.scenarios.deadlines import deadlines
-from m2msched.text.formatting import byte_count, counted, duration, percent
+from m2msched.reporting.sections.network import Links, allocation_section, network_section
+from m2msched.reporting.sections.protocol import lost_warning, messages_section
+from m2msched.results.caveats import formula_caveats
+from m2msched.text.formatting import byte_count, counted, percent
 from m2msched.tracking.results import Block, Tracking
 
 _STRATEGIES = {"never": "Never", "on-change": "When it matters", "afresh": "In every block"}
 
 
-def track_page(record: Tracking) -> Page:
-    scenario = record.scenario
-    blocks, links = record.blocks, _usual_links(scenario, record.blocks)
-    met, all_met = _on_time(blocks, scenario)
-    stable = sum(block.log_utility is not None for block in blocks)
+def track_page(result: Tracking) -> Page:
+    scenario = result.scenario
+    blocks, links = result.blocks, _usual_links(scenario, result.blocks)
+    verdicts = BlockVerdicts(scenario, blocks)
     sections = [
-        _course(record),
-        _outage(record, scenario),
+        assumptions_section(scenario, _assumed(result)),
+        _course(result),
+        _outage(result, scenario),
         network_section(links, "These are the scenario's own figures; each block has others."),
     ]
     if any(block.subcarriers for block in blocks):
         sections.append(allocation_section(links, "Each share is an average over the blocks."))
-    mean = record.strategies["on-change"].mean_utility
+    mean = result.strategies["on-change"].mean_utility
     return Page(
         f"Changing conditions, over {counted(len(blocks), 'block')}",
-        _headline(all_met, stable, len(blocks)),
+        verdicts.headline(),
         [
             score_finding(mean, "On average, with an overloaded block as 0."),
-            _culprit(record) or bottleneck(links, " in the scenario's own conditions"),
+            _culprit(result) or bottleneck(None, links, "In the scenario's own conditions:"),
             _distance(blocks),
         ],
-        _deadlines(scenario, met, stable, len(blocks)),
-        list(_warnings(record)),
-        [*sections, messages_section(record.messages, None)],
+        verdicts.table(),
+        list(_warnings(result)),
+        [*sections, messages_section(result.messages, None)],
     )
 
 
 def _usual_links(scenario: Scenario, blocks: Sequence[Block]) -> Links:
     """The mean allocation; or, if there never was one, the fewest subcarriers that would do."""
-    if scenario.spectrum is None:
-        return Links(scenario, None)
     held = [Links.of(scenario, b.subcarriers).subcarriers for b in blocks if b.subcarriers]
-    return Links(scenario, np.array(held).mean(axis=0) if held else floats(scenario.fewest))
+    return Links(scenario, np.array(held).mean(axis=0)) if held else Links.fewest(scenario)
 
 
-def _on_time(blocks: Sequence[Block], scenario: Scenario) -> tuple[dict[str, int], int]:
-    """The blocks in which each class that ever has traffic meets its deadline, and all do."""
-    names = scenario.classes.names
-    stable = [
-        [block.latency.get(name) or 0.0 for name in names] for block in blocks if block.latency
-    ]
-    latency = np.array(stable).reshape(-1, len(names))
-    met, active = (
-        latency <= deadlines(scenario.classes),
-        (scenario.totals > 0) | latency.any(axis=0),
-    )
-    by_class = {name: int(met[:, i].sum()) for i, name in enumerate(names) if active[i]}
-    return by_class, int(met.all(axis=1).sum())
+def _fades(result: Tracking) -> bool:
+    options, shared = result.options, result.scenario.spectrum is not None
+    return bool(shared and options["fading"] and not options["conditions"])
 
 
-def _headline(met: int, stable: int, count: int) -> Tag:
-    if met == count:
-        return Tag("Every class meets its deadline in every block.", "good")
-    if not stable:
-        return Tag("The network is overloaded in every block, so deadlines are missed.", "bad")
-    kept = f"The network keeps up with its traffic in {percent(stable / count)} of the blocks."
-    if met == stable:
-        on_time = "In all of those, every class meets its deadline."
-    else:
-        on_time = f"Every class meets its deadline in {percent(met / count)} of all blocks."
-    return Tag(f"{kept} {on_time}", "doubt" if stable == count else "bad")
+def _assumed(result: Tracking) -> Iterator[str]:
+    options = result.options
+    if options["conditions"]:
+        yield f"The conditions were measured, and read from {options['conditions']}."
+    if _fades(result):
+        memory = "are independent"
+        if options["correlation"]:
+            memory = f"have a correlation of {options['correlation']:g}"
+        yield (
+            "Each link has Rayleigh fading about the scenario's gain, independently of the others, "
+            f"and successive blocks {memory}. That is a model of a link with no line of sight, "
+            "not a measurement: a steadier link has far less outage."
+        )
+    if options["drift"]:
+        yield f"Traffic drifts at random, by about {percent(options['drift'])} a block."
+    yield "A block lasts long enough for its queues to settle, and leaves no backlog to the next."
+    yield from by_formulas(result.scenario)
+    yield from users_code("exchange", getattr(result, "code", None))
 
 
-def _deadlines(scenario: Scenario, met: dict[str, int], stable: int, count: int) -> Table:
-    def row(name: str, deadline: float) -> list[Cell]:
-        if name not in met:
-            return [name, IDLE, duration(deadline), "–"]
-        tag = Tag("Met in every block", "good")
-        if met[name] < count:
-            tag = Tag("Missed at times", "doubt") if met[name] else Tag("Missed", "bad")
-        if 0 < met[name] == stable < count:
-            tag = Tag("Met unless overloaded", "doubt")
-        return [name, tag, duration(deadline), Bar(percent(met[name] / count), met[name] / count)]
-
-    rows = list(map(row, scenario.classes.names, deadlines(scenario.classes)))
-    note = "A deadline is for the average delay within a block."
-    return Table("Deadlines", ("Class", "Verdict", "Deadline", "Blocks on time"), rows, 2, note)
-
-
-def _warnings(record: Tracking) -> Iterator[str]:
-    outages = sum(block.outage for block in record.blocks)
+def _warnings(result: Tracking) -> Iterator[str]:
+    outages = sum(block.outage for block in result.blocks)
     if outages:
         yield (
-            f"Outage in {outages:,} of {counted(len(record.blocks), 'block')}: more traffic "
+            f"Outage in {outages:,} of {counted(len(result.blocks), 'block')}: more traffic "
             "arrived than the network could carry, whatever the plan."
+            + " This assumes Rayleigh fading on every link."
+            * _fades(result)
         )
-    if stale := sum(block.log_utility is None and not block.outage for block in record.blocks):
+    if stale := sum(block.log_utility is None and not block.outage for block in result.blocks):
         yield f"In {counted(stale, 'block')} with no outage, the plan in use overloaded some node."
-    if not record.converged:
+    if not result.converged:
         yield "In some blocks the nodes did not converge, and used the last plan that they had."
-    if record.lost:
-        yield lost_warning(record.lost)
+    if result.lost:
+        yield lost_warning(result.lost)
+    yield from formula_caveats(result.scenario)
 
 
-def _culprit(record: Tracking) -> Finding | None:
-    if not (causes := record.outage.causes):
+def _culprit(result: Tracking) -> Finding | None:
+    if not (causes := result.outage.causes):
         return None
     node = max(causes, key=causes.__getitem__)
     what = "The server" if node == SERVER else "This aggregator's link"
@@ -145,19 +122,19 @@ def _distance(blocks: Sequence[Block]) -> Finding:
     )
 
 
-def _course(record: Tracking) -> Section:
-    solved = sum(block.resolved for block in record.blocks)
+def _course(result: Tracking) -> Section:
+    solved = sum(block.resolved for block in result.blocks)
     opening = (
         "A block is a stretch of time in which the channel and the traffic hold still. The nodes "
-        f"keep their plan until it may be {shortfall(record.options['threshold'])} below the best. "
-        f"They planned anew in {solved:,} of {counted(len(record.blocks), 'block')}."
+        f"keep their plan until it may be {shortfall(result.options['threshold'])} below the best. "
+        f"They planned anew in {solved:,} of {counted(len(result.blocks), 'block')}."
     )
-    if record.options["lookup"]:
-        looked_up = sum(block.looked_up for block in record.blocks)
+    if result.options["lookup"]:
+        looked_up = sum(block.looked_up for block in result.blocks)
         opening += f" A look-up table gave the plan in {looked_up:,}."
     plot = picture(
-        lambda path: draw_timeline(path, record.to_dict()),
-        "Block by block: the score V, any subcarriers, and the bytes spent on planning.",
+        lambda path: draw_timeline(path, result.to_dict()),
+        "Block by block: the score, any subcarriers, and the bytes spent on planning.",
     )
     rows = [
         (
@@ -165,17 +142,18 @@ def _course(record: Tracking) -> Section:
             *(f"{count:,}" for count in (found.unstable, found.solves, found.frames)),
             byte_count(found.bytes),
         )
-        for name, found in record.strategies.items()
+        for name, found in result.strategies.items()
     ]
     header = "Plan anew", "Average score", "Overloaded", "Plans made", "Messages", "Data"
     return Section("Over time", [opening, plot, Table("On the same blocks", header, rows)])
 
 
-def _outage(record: Tracking, scenario: Scenario) -> Section:
-    outage, (low, high) = record.outage, map(percent, record.outage.interval)
+def _outage(result: Tracking, scenario: Scenario) -> Section:
+    outage, (low, high) = result.outage, map(percent, result.outage.interval)
     opening = (
-        f"No plan could carry the traffic in {percent(outage.probability)} of the blocks. In the "
-        f"long run, expect {low} to {high} (a 95% confidence interval)."
+        f"No plan could carry the traffic in {percent(outage.probability)} of the blocks. "
+        f"{'Under Rayleigh fading' if _fades(result) else 'In the long run'}, "
+        f"expect {low} to {high} (a 95% confidence interval)."
     )
     needs = [
         f"{count:,} subcarriers for {target} outage"

@@ -1,119 +1,120 @@
-"""Whether each class meets its deadline."""
+"""The verdict on a page: the headline, each class at its worst site, and the worst sites."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from m2msched.core.scenario import Scenario
-from m2msched.core.utility import Utility
-from m2msched.reporting.layout import Bar, Table, Tag
-from m2msched.reporting.sections.findings import score
-from m2msched.scenarios.deadlines import deadlines
-from m2msched.text.formatting import duration, listed, percent
+from m2msched.core.verdict import allowed_late, deadlines
+from m2msched.reporting.layout import MOST_ROWS, Bar, Cell, Section, Table, Tag, Tone
+from m2msched.results.headline import headline, late_share, requirement, summary
+from m2msched.results.verdicts import Sites, Verdict, WorstSite, WorstSites, overall
+from m2msched.text.formatting import duration, percent
 
-MET = Tag("Met", "good")
-NARROW = Tag("Met, but slow", "doubt")
-MISSED = Tag("Missed", "bad")
-CLOSE = Tag("Too close to call", "doubt")
-RARE = Tag("Too rare to judge", "doubt")
 IDLE = Tag("No traffic", "plain")
+TONES: dict[Verdict, Tone] = {"met": "good", "unsure": "doubt", "missed": "bad"}
+_NOTICEABLE = 0.01
 
 
-class Delay(NamedTuple):
-    """A class's mean latency, and the half-width of its interval if it was measured."""
-
-    mean: float | None
-    ci95: float | None = None
-    rare: bool = False
-
-
-class Verdict(NamedTuple):
-    name: str
-    tag: Tag
-    delay: Delay
-    deadline: float
-    utility: float
+def tone(worst_site: WorstSites) -> Tone:
+    """A deadline that is met only on average earns no green while many packets are late."""
+    verdict = overall({name: site and site["verdict"] for name, site in worst_site.items()})
+    averaged = (site for site in worst_site.values() if site and site["on_time"] is None)
+    if verdict == "met" and any((site["late"] or 0) >= _NOTICEABLE for site in averaged):
+        return "plain"
+    return TONES[verdict]
 
 
-def judge(scenario: Scenario, delays: Mapping[str, Delay]) -> list[Verdict]:
-    """A verdict for each class, in the scenario's order."""
-    names = scenario.classes.names
-    means = np.array([delays[name].mean or 0.0 for name in names])
-    utilities = np.exp(Utility.of(scenario.classes, scenario.totals).log_by_class(means)).tolist()
-    return [
-        Verdict(name, _tag(delays[name], deadline, utility), delays[name], deadline, utility)
-        for name, deadline, utility in zip(
-            names, deadlines(scenario.classes).tolist(), utilities, strict=True
-        )
-    ]
+def headline_tag(worst_site: WorstSites, opening: str = "") -> Tag:
+    return Tag(f"{opening} {headline(worst_site)}".lstrip(), tone(worst_site))
 
 
-def _tag(delay: Delay, deadline: float, utility: float) -> Tag:
-    if delay.rare:
-        return RARE
-    if delay.mean is None:
-        return IDLE
-    if abs(delay.mean - deadline) < (delay.ci95 or 0):
-        return CLOSE
-    if delay.mean > deadline:
-        return MISSED
-    return MET if utility >= 0.5 else NARROW
+def summary_tag(worst_site: WorstSites) -> Tag:
+    return Tag(summary(worst_site), tone(worst_site))
 
 
-def named(verdicts: Sequence[Verdict], *tags: Tag) -> list[str]:
-    """The classes that have one of these verdicts."""
-    return [verdict.name for verdict in verdicts if verdict.tag in tags]
+def in_class_order(scenario: Scenario, worst_site: WorstSites) -> dict[str, WorstSite | None]:
+    """The keys of a JSON object may come in any order."""
+    return {name: worst_site[name] for name in scenario.classes.names}
 
 
-def headline(verdicts: Sequence[Verdict]) -> Tag:
-    """All the verdicts in a sentence or two."""
-    met, missed = named(verdicts, MET, NARROW), named(verdicts, MISSED)
-    unsure, slow = named(verdicts, CLOSE, RARE), named(verdicts, NARROW)
-    if not missed and not unsure:
-        caveat = f" But {listed(slow)} {'is' if len(slow) == 1 else 'are'} slow." if slow else ""
-        return Tag(f"Every class meets its deadline.{caveat}", "doubt" if slow else "good")
-    sentences = []
-    if missed:
-        verb = "misses its deadline" if len(missed) == 1 else "miss their deadlines"
-        sentences.append(f"{_classes(missed)} {verb}.")
-    if met:
-        verb = "meets its deadline" if len(met) == 1 else "meet their deadlines"
-        sentences.append(f"{_classes(met)} {verb}.")
-    if unsure:
-        sentences.append(f"{_classes(unsure)} cannot be judged from so few packets.")
-    return Tag(" ".join(sentences), "bad" if missed else "doubt")
+def deadline_table(
+    scenario: Scenario,
+    worst_site: WorstSites,
+    late: Mapping[str, float | None],
+    caption: str = "Deadlines",
+) -> Table:
+    many = len(scenario.aggregators) > 1
+
+    def row(name: str, site: WorstSite | None) -> list[Cell]:
+        if site is None:
+            return [name, IDLE, *["–"] * (len(header) - 2)]
+        averaged = site["verdict"] == "met" and site["on_time"] is None
+        tag = Tag(site["verdict"].capitalize() + " on average" * averaged, tone({name: site}))
+        figures = duration(site["mean"]), late_share(site["late"])
+        if not many:
+            return [name, tag, requirement(site), *figures]
+        return [name, tag, requirement(site), _place(site), *figures, late_share(late[name])]
+
+    where = ("Worst site", "Average delay there", "Late there", "Late in all")
+    header = "Class", "Verdict", "Needs", *(where if many else ("Average delay", "Late"))
+    rows = [row(*each) for each in in_class_order(scenario, worst_site).items()]
+    sites = [site for site in worst_site.values() if site]
+    notes = ["A class is met only if it is met at every site."] * many
+    if any(site["on_time"] is None for site in sites):
+        notes.append("A deadline that is met on average can still be missed by single packets.")
+    if any(site["verdict"] == "unsure" for site in sites):
+        notes.append("Unsure means that the figures, with their error, allow either verdict.")
+    return Table(caption, header, rows, 3 + many, " ".join(notes))
 
 
-def summary(verdicts: Sequence[Verdict]) -> Tag:
-    """All the verdicts in a few words, for a row of a table."""
-    if missed := named(verdicts, MISSED):
-        return Tag(f"Missed by {listed(missed, 3)}", "bad")
-    if unsure := named(verdicts, CLOSE, RARE):
-        return Tag(f"Unsure of {listed(unsure, 3)}", "doubt")
-    return NARROW if named(verdicts, NARROW) else Tag("All met", "good")
+def _place(site: WorstSite) -> str:
+    others = (site["missed"] or site["unsure"]) - 1
+    return site["aggregator"] + (f" (and {others:,} more)" if others > 0 else "")
 
 
-def _classes(names: Sequence[str]) -> str:
-    return f"Class{'es' * (len(names) > 1)} {listed(names)}"
+def sites_section(scenario: Scenario, worst_site: WorstSites, sites: Sites | None) -> Section:
+    """Where the delay arises, and the sites that are nearest their limits."""
+    if not scenario.aggregators:
+        return Section("The sites", [])
+    tables = [_split(in_class_order(scenario, worst_site))]
+    if sites is not None and len(scenario.aggregators) > 1:
+        tables.append(_by_site(scenario, sites))
+    return Section("The sites", [table for table in tables if table.rows])
 
 
-def measured(delay: Delay) -> str:
-    """`1.5 ms ± 2.0%`."""
-    spread = f" ± {percent(delay.ci95 / delay.mean)}" if delay.ci95 and delay.mean else ""
-    return duration(delay.mean) + spread
+def _split(worst_site: WorstSites) -> Table:
+    rows: list[Sequence[Cell]] = []
+    for name, site in worst_site.items():
+        if site and (mean := site["mean"]) and (at_server := site["at_server"]) is not None:
+            on_link = max(mean - at_server, 0)
+            share = Bar(percent(on_link / mean), on_link / mean)
+            rows.append((name, site["aggregator"], duration(on_link), duration(at_server), share))
+    header = "Class", "Worst site", "On its link", "At the server", "The link's share"
+    return Table("Where the average delay arises", header, rows, 2)
 
 
-def deadline_table(verdicts: Sequence[Verdict], caption: str = "Deadlines") -> Table:
-    def row(verdict: Verdict) -> tuple[str, Tag, str, str, Bar | str, str]:
-        name, tag, delay, deadline, utility = verdict
-        if delay.mean is None:
-            return name, tag, "–", duration(deadline), "–", "–"
-        used = Bar(percent(share := delay.mean / deadline), share, tag.tone)
-        return name, tag, measured(delay), duration(deadline), used, score(utility)
+def _by_site(scenario: Scenario, sites: Sites) -> Table:
+    """Each site is shown by the class that has the least room there."""
+    classes, names = scenario.classes, scenario.classes.names
+    mean, late = (np.array([sites[key][name] for name in names], float) for key in ("mean", "late"))
+    words = np.array([sites["verdict"][name] for name in names], object)
+    rank = sum((words == word) * weight for weight, word in enumerate(TONES, 1))
+    allowed = allowed_late(classes)[:, np.newaxis].clip(min=1e-12)
+    used = np.nan_to_num(np.fmax(mean / deadlines(classes)[:, np.newaxis], late / allowed))
+    concern = 2 * rank + used / (1 + used)  # The verdict first, then the share of the limit.
+    tightest, order = concern.argmax(axis=0), np.argsort(-concern.max(axis=0), kind="stable")
 
-    note = "A deadline is for the average delay. Single packets can take longer."
-    if named(verdicts, NARROW):
-        note += " A slow class is inside its deadline, but has lost over half its score."
-    header = "Class", "Verdict", "Average delay", "Deadline", "Deadline used", "Score"
-    return Table(caption, header, list(map(row, verdicts)), 2, note)
+    def row(k: int) -> list[Cell]:
+        name, site = names[tightest[k]], sites["aggregator"][k]
+        if (word := sites["verdict"][name][k]) is None:
+            return [site, IDLE, "–", "–", "–"]
+        figures = duration(sites["mean"][name][k]), late_share(sites["late"][name][k])
+        return [site, Tag(word.capitalize(), TONES[word]), name, *figures]
+
+    shown = order if len(order) <= MOST_ROWS else order[: MOST_ROWS - 2]
+    caption, note = "Site by site, the worst first", ""
+    if len(shown) < len(order):
+        caption, note = f"The worst {len(shown)} of {len(order):,} sites", "The result has all."
+    header = "Site", "Verdict", "Class with the least room", "Its average delay", "Late"
+    return Table(caption, header, list(map(row, shown)), 3, note)

@@ -1,22 +1,17 @@
-"""A report's figures and lists, for a reader who knows neither the paper nor the program."""
+"""The three answers that a page opens with: the score, the bottleneck, and the distance."""
 
 import math
-from collections.abc import Sequence
 
-from m2msched.reporting.layout import MOST_ROWS, Finding
-from m2msched.text.formatting import listed, percent
+from m2msched.reporting.layout import Finding
+from m2msched.reporting.sections.network import Links
+from m2msched.results import headline
+from m2msched.results.verdicts import WorstSites
+from m2msched.solving.given_links import solve_on
+from m2msched.text.formatting import percent
 
 _NEGLIGIBLE, _FAR = 1e-6, 0.05
 
 DISTANCE = "Distance from the best"
-_POLICIES = {
-    "optimal": "the planned mix of priority orders",
-    "fcfs": "first come, first served",
-    "wrr": "weighted round robin",
-    "drr": "deficit round robin",
-    "wfs": "weighted fair queueing",
-    "max-weight": "the longest queue first",
-}
 
 
 def score(utility: float | None) -> str:
@@ -26,19 +21,6 @@ def score(utility: float | None) -> str:
     if 0.99995 <= utility < 1:
         return ">0.9999"
     return f"{utility:.4f}" if utility >= 0.001 else f"{utility:.2g}"
-
-
-def first_few(notes: Sequence[str]) -> list[str]:
-    """The distinct notes, or the first of them and how many more there are."""
-    distinct, most = list(dict.fromkeys(notes)), MOST_ROWS // 2
-    more = [f"There are {len(distinct) - most:,} more such notes in result.json."]
-    return distinct if len(distinct) <= most + 1 else distinct[:most] + more
-
-
-def policy_in_words(policy: str) -> str:
-    if (first := policy.removeprefix("priority:")) != policy:
-        return f"{first} first, the rest as they come"
-    return _POLICIES.get(policy, policy)
 
 
 def shortfall(loss: float) -> str:
@@ -65,8 +47,26 @@ def score_finding(utility: float, lead: str = "") -> Finding:
     return Finding("Score", score(utility), f"{lead} {meaning}".lstrip())
 
 
-def lost_warning(lost: Sequence[str]) -> str:
-    return (
-        f"Contact was lost with {listed(lost, MOST_ROWS)}. The others finished with what was last "
-        "known, so the plan may be worse than it could be, and not every node has received it."
-    )
+def distance(log_utility: float, gap: float | None, bound: float | None) -> Finding:
+    """What a plan's gap and bound prove."""
+    if gap is None:
+        detail = "The delays at the server were measured by simulation, so nothing is proven."
+        return Finding(DISTANCE, "Not proven", detail)
+    if bound is None:
+        return proven_distance(gap, "mix of priority orders")
+    loss, more = max(bound - log_utility, gap), ""
+    if shortfall(loss) != shortfall(gap):
+        more = f"On these subcarriers, the schedules are within {shortfall(gap)} of the best."
+    return proven_distance(loss, "choice of subcarriers and priorities", more)
+
+
+def bottleneck(worst_site: WorstSites | None, links: Links, opening: str = "") -> Finding:
+    """Where the delay is. For a result that does not say, the best plan on its links does."""
+    found = headline.bottleneck(worst_site or {})
+    if found is None and (plan := solve_on(*links)):
+        found = headline.bottleneck(plan.worst_site)
+    if found is None and links.busiest()[1] < 1:
+        detail = "The formulas cannot say where the delay of this network is. A simulation can."
+        return Finding("Bottleneck", "Not known", detail)
+    node, detail = found or (links.busiest()[0], links.headroom())
+    return Finding("Bottleneck", node, f"{opening} {detail}".lstrip())

@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from m2msched.core.arrays import Floats
+from m2msched.core.arrays import Floats, Ints, floats
 from m2msched.core.scenario import SERVER, Scenario
-from m2msched.reporting.layout import MOST_ROWS, Bar, Cell, Finding, Part, Section, Table
-from m2msched.scenarios.deadlines import deadlines
+from m2msched.core.verdict import deadlines
+from m2msched.reporting.layout import MOST_ROWS, Bar, Cell, Part, Section, Table
 from m2msched.scenarios.validity import server_load
+from m2msched.solving.given_links import in_order
 from m2msched.text.formatting import (
     amount,
     bit_rate,
@@ -34,13 +35,16 @@ class Links(NamedTuple):
     """A scenario on its subcarriers, which are None with fixed links."""
 
     scenario: Scenario
-    subcarriers: Floats | None
+    subcarriers: Ints | Floats | None
 
     @classmethod
     def of(cls, scenario: Scenario, counts: Mapping[str, float] | None) -> "Links":
-        if scenario.spectrum is None:
-            return cls(scenario, None)
-        return cls(scenario, np.array([(counts or {})[name] for name in scenario.aggregators]))
+        return cls(scenario, in_order(scenario, counts))
+
+    @classmethod
+    def fewest(cls, scenario: Scenario) -> "Links":
+        """For a network that has no plan: each MA on the fewest subcarriers that would do."""
+        return cls(scenario, None if scenario.spectrum is None else floats(scenario.fewest))
 
     @property
     def rates(self) -> Floats:
@@ -58,26 +62,23 @@ class Links(NamedTuple):
             return SERVER, own
         return self.scenario.aggregators[int(loads.argmax())], float(loads.max())
 
-
-def bottleneck(links: Links, when: str = "") -> Finding:
-    """The node that rising traffic would overload first. `when` names the conditions."""
-    node, load = links.busiest()
-    what = "The server" if node == SERVER else "This aggregator's link"
-    if load >= 1:
-        detail = f"{what} is offered {amount(load)} times what it can carry{when}."
-    elif load == 0:
-        detail = f"No node has any traffic{when}."
-    else:
+    def headroom(self) -> str:
+        """Which node rising traffic would overload first, and when."""
+        node, load = self.busiest()
+        what = "The server" if node == SERVER else f"The link of {node}"
+        if load >= 1:
+            return f"{what} is offered {amount(load)} times what it can carry."
+        if load == 0:
+            return "No node has any traffic."
         room = f"by {percent(1 / load - 1)}" if load > 0.5 else f"{amount(round(1 / load, 1))}-fold"
-        held = " on these subcarriers" * (node != SERVER and links.subcarriers is not None)
-        detail = (
-            f"{what} is the busiest{when}, in use {percent(load)} of the time. "
+        held = " on these subcarriers" * (node != SERVER and self.subcarriers is not None)
+        return (
+            f"{what} is the busiest, in use {percent(load)} of the time. "
             f"It would overflow{held} if traffic grew {room}."
         )
-    return Finding("Bottleneck", node, detail)
 
 
-def load_bar(load: float) -> Bar:
+def _load_bar(load: float) -> Bar:
     text = percent(load) if load < 100 else "overloaded"
     return Bar(text, load, "bad" if load >= 1 else "doubt" if load >= _BUSY else "plain")
 
@@ -89,7 +90,7 @@ def network_section(links: Links, remark: str = "") -> Section:
         f"{amount(scenario.totals.sum())} packets a second {source} one server of "
         f"{bit_rate(scenario.server_rate)}. {_PREEMPTION[scenario.preemption]} {remark}"
     )
-    parts: list[Part] = [opening, _classes(scenario), _nodes(links)]
+    parts: list[Part] = [opening, _classes(scenario), _nodes(links), links.headroom()]
     if count > MOST_ROWS:
         parts.append(_spread(links.loads))
     return Section("The network", parts)
@@ -111,7 +112,7 @@ def _classes(scenario: Scenario) -> Table:
     return Table("Traffic", header, list(zip(*columns, strict=True)))
 
 
-def _largest(values: Floats) -> list[int]:
+def _largest(values: Ints | Floats) -> list[int]:
     """Every index in order if they are few, or else those of the largest values."""
     if len(values) <= MOST_ROWS:
         return list(range(len(values)))
@@ -123,7 +124,7 @@ def _nodes(links: Links) -> Table:
     shown, load = _largest(loads), server_load(scenario)
     nodes = [(SERVER, load * scenario.server_rate, scenario.server_rate, load)]
     nodes += [(scenario.aggregators[k], scenario.offered[k], rates[k], loads[k]) for k in shown]
-    rows = [(name, bit_rate(a), bit_rate(b), load_bar(load)) for name, a, b, load in nodes]
+    rows = [(name, bit_rate(a), bit_rate(b), _load_bar(load)) for name, a, b, load in nodes]
     busiest = f"The server, and the {len(shown)} busiest of {len(loads):,} aggregators"
     caption = "Nodes" if len(shown) == len(loads) else busiest
     return Table(caption, ("Node", "Traffic", "Capacity", "Time in use"), rows)
@@ -156,6 +157,8 @@ def allocation_section(links: Links, remark: str = "") -> Section:
 
     def row(k: int) -> list[Cell]:
         snr = f"{10 * math.log10(gains[k] * spectrum.snr):.1f} dB" if gains[k] else "no signal"
+        if scenario.cqi is not None and scenario.cqi[k]:
+            snr = f"CQI {scenario.cqi[k]}"
         given = Bar(amount(counts[k]), counts[k] / counts.max())
         return [scenario.aggregators[k], snr, f"{scenario.fewest[k]:,}", given]
 
@@ -165,5 +168,7 @@ def allocation_section(links: Links, remark: str = "") -> Section:
         note = (
             f"The smallest is {amount(counts.min())}, and the median {amount(np.median(counts))}."
         )
-    table = Table(caption, ("Aggregator", "SNR", "Needs", "Gets"), list(map(row, shown)), 1, note)
+    table = Table(
+        caption, ("Aggregator", "Signal", "To keep up", "Gets"), list(map(row, shown)), 1, note
+    )
     return Section("The subcarriers", [opening, table])

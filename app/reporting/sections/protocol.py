@@ -8,13 +8,13 @@ from pathlib import Path
 from m2msched.core.errors import InputError
 from m2msched.figures.convergence import draw_convergence
 from m2msched.protocol.codec import BadFrame
-from m2msched.reporting.layout import Part, Section, Table
+from m2msched.reporting.layout import MOST_ROWS, Bar, Part, Section, Table
 from m2msched.reporting.plots import picture
 from m2msched.reporting.sections.findings import score
 from m2msched.results.result import RunResult
 from m2msched.results.sequence import Diagram, diagram_of
 from m2msched.storage.frame_log import FRAME_LOG, read_frames
-from m2msched.text.formatting import byte_count, counted, duration
+from m2msched.text.formatting import byte_count, counted, duration, listed, percent
 
 _LANES, _TURNS, _MOST_TURNS = 4, 4, 24
 _PURPOSES = {
@@ -34,6 +34,12 @@ _PURPOSES = {
     "repeat": "A message sent again",
     "change": "An aggregator's new conditions",
     "recall": "A plan from the look-up table",
+    "done": "The schedules now stand",
+    "poll": "Whose turn it is to answer",
+    "relay": "Sums and copies that relays pass on",
+    "survey": "The delays of the orders in use",
+    "beacon": "The server's call, through a broker",
+    "join": "An aggregator's answer to it",
 }
 
 
@@ -48,7 +54,7 @@ def convergence_section(result: RunResult) -> Section:
         opening += f" On the way, {counted(result.restarts, 'worker')} failed and had to restart."
     plot = picture(
         lambda path: draw_convergence(path, result),
-        "The score V after each round, and how far it is below the best on these subcarriers.",
+        "The score after each round, and how far it is below the best on these subcarriers.",
     )
     advice = [f"For whoever runs it again: {text}" for text in result.advice]
     return Section("Convergence", [opening, plot, *advice])
@@ -71,6 +77,35 @@ def messages_section(messages: Mapping[str, Mapping[str, int]], seconds: float |
     note = "A broadcast is sent once, and delivered to each of the other nodes."
     return Section(
         "The messages", [opening, *([Table("By kind", header, rows, 2, note)] if rows else [])]
+    )
+
+
+def work_section(result: RunResult) -> Section:
+    """Who carried the load of planning."""
+    parts: list[Part] = []
+    if heard := result.server_heard:
+        frames, size = counted(heard["frames"], "message"), byte_count(heard["bytes"])
+        parts.append(f"The server received {frames}, of {size} in all.")
+    if fan_in := result.options.get("fan_in"):
+        parts.append(
+            "Relays added up the aggregators' messages on the way, so that no node had more than "
+            f"{fan_in:,} others to listen to."
+        )
+    times = sorted((result.processor_time or {}).items(), key=lambda pair: -pair[1])
+    if total := sum(seconds for _, seconds in times):
+        rows = [
+            (name, duration(seconds), Bar(percent(seconds / total), seconds / total))
+            for name, seconds in times[:MOST_ROWS]
+        ]
+        note = f"All {len(times):,} took {duration(total)}, on the machines that ran them."
+        parts.append(Table("Processor time", ("Process", "Time", "Share"), rows, 1, note))
+    return Section("The work", parts)
+
+
+def lost_warning(lost: Sequence[str]) -> str:
+    return (
+        f"Contact was lost with {listed(lost, MOST_ROWS)}. The others finished with what was last "
+        "known, so the plan may be worse than it could be, and not every node has received it."
     )
 
 
