@@ -15,6 +15,8 @@ SOURCES := $(shell find app actors core deploy protocol -name __pycache__ -prune
 # A .venv that another Python made, or that was left half made, is made again.
 UNUSABLE := $(shell $(BIN)/python -c '$(IS_SUPPORTED); import pip' 2>/dev/null || echo unusable)
 
+# A file's tests share clusters. tests/conftest.py puts the slowest files first.
+PARALLEL := -n 2 --dist loadfile --no-loadscope-reorder
 LOWEST := .venv/lowest
 # What reads users' files, what computes, and a job submitted to Ray, which needs ray[default].
 LOWEST_TESTS := tests/core tests/protocol tests/deploy/test_other_clusters.py \
@@ -27,7 +29,7 @@ run: .venv/linked
 	$(BIN)/m2msched run $(SCENARIO)
 
 test: .venv/dev .venv/linked
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest $(PARALLEL)
 
 lint: .venv/dev .venv/linked
 	$(BIN)/ruff check .
@@ -49,7 +51,7 @@ test-lowest: .venv/made
 	sed -n '/^dependencies = /,/^]/s/^ *"\([^>]*\)>=\([^,;"]*\).*/\1==\2/p' pyproject.toml > $(LOWEST)/pins.txt
 	$(LOWEST)/bin/python -m pip install --quiet --disable-pip-version-check \
 		-r $(LOWEST)/pins.txt 'ray[default]' --editable '.[test]'
-	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/kernels $(LOWEST)/bin/pytest -n 2 --dist loadfile $(LOWEST_TESTS)
+	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/kernels $(LOWEST)/bin/pytest $(PARALLEL) $(LOWEST_TESTS)
 
 clean:
 	rm -rf .venv build dist *.egg-info .hypothesis .*_cache

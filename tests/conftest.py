@@ -8,6 +8,12 @@ import pytest
 os.environ.pop("RAY_ADDRESS", None)
 
 
+def pytest_collection_modifyitems(items):
+    """Files that start Ray go first, so that no worker is left with a long one at the end."""
+    slow = {item.path for item in items if item.get_closest_marker("ray")}
+    items.sort(key=lambda item: item.path not in slow)
+
+
 @dataclass
 class Finished:
     status: int

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import psutil
 
+import m2msched
 from m2msched.deploy.processes import is_running, wait_until
 
 # Only a hang should reach this, however busy the machine is.
@@ -123,9 +124,9 @@ def outcome(result):
     return counts | {"log_utility": result["log_utility"], **result["latency"]}
 
 
-def write_long_scenario(machine, folder):
+def write_long_scenario(folder):
     """A network whose run takes over a thousand steps, so that there is time to act during it."""
-    answer(machine.m2msched("generate", 12, "--spare", 3000, "--out", folder, "--json"))
+    m2msched.generate(12, spare=3000, out=folder)
     return folder / "scenario.toml"
 
 
@@ -141,7 +142,7 @@ def wait_for_steps(run, out):
 
 
 def start_long_run(machine, *options):
-    scenario, out = write_long_scenario(machine, machine.home / "long"), machine.home / "out"
+    scenario, out = write_long_scenario(machine.home / "long"), machine.home / "out"
     run = machine.start(*M2MSCHED, "run", scenario, "--actors", 2, "--out", out, *options)
     wait_for_steps(run, out)
     return run

@@ -1,5 +1,6 @@
 """The package as users get it: installed from a wheel or a git URL, away from the checkout."""
 
+import re
 import shutil
 import sys
 import sysconfig
@@ -19,6 +20,7 @@ FOLDERS = {
 }
 RUN = ("run", "smart-metering", "--json")
 PIP = (sys.executable, "-m", "pip")
+UNCOMPILED = {"NUMBA_DISABLE_JIT": "1"}  # One test pays for compiling the solvers.
 OFFLINE = ("--no-deps", "--no-index", "--no-build-isolation", "--no-cache-dir")
 
 
@@ -33,10 +35,8 @@ def succeed(machine, *command):
     assert done.returncode == 0, done.stdout + done.stderr
 
 
-@pytest.fixture
-def source(tmp_path):
-    """A copy of the sources, since a build leaves files beside them."""
-    copy = tmp_path / "source"
+def copy_sources(copy):
+    """A build leaves files beside them."""
     for folder in FOLDERS:
         shutil.copytree(ROOT / folder, copy / folder, ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md", ".gitignore"):
@@ -48,7 +48,7 @@ def install(machine, requirement, folder):
     """Install into a new environment, which borrows this one's dependencies."""
     venv.create(folder, symlinks=True)
     packages = Path(sysconfig.get_path("purelib", vars={"base": folder}))
-    (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    (packages / "borrowed.pth").write_text(str(Path(pytest.__file__).parents[1]))
     python = folder / "bin" / "python"
     succeed(machine, python, "-m", "pip", "install", *OFFLINE, "--ignore-installed", requirement)
     return folder / "bin" / "m2msched", packages / "m2msched"
@@ -70,16 +70,25 @@ def assert_the_papers_result(done):
     assert result["utility"] == pytest.approx(0.978034, abs=1e-6)
 
 
-@pytest.mark.ray
-def test_a_wheel_runs_on_ray_and_compiles_only_once(machine, source, tmp_path):
-    succeed(machine, *PIP, "wheel", *OFFLINE, "--wheel-dir", tmp_path, source)
-    command, package = install(machine, next(tmp_path.glob("*.whl")), tmp_path / "venv")
+@pytest.fixture(scope="module")
+def wheel(machine, tmp_path_factory):
+    """The command and the package's folder, from a wheel whose sources are gone."""
+    folder = tmp_path_factory.mktemp("wheel")
+    source = copy_sources(folder / "source")
+    succeed(machine, *PIP, "wheel", *OFFLINE, "--wheel-dir", folder, source)
+    command, package = install(machine, next(folder.glob("*.whl")), folder / "venv")
     assert left_out(source, package) == set()
+    shutil.rmtree(source)
+    return command, package
+
+
+@pytest.mark.ray
+def test_a_wheel_runs_on_ray_and_compiles_only_once(machine, wheel):
+    command, package = wheel
     assert sorted(path.name for path in package.parent.iterdir() if "-" not in path.name) == [
         "borrowed.pth",
         "m2msched",
     ]
-    shutil.rmtree(source)
 
     def compiled():
         return {path: path.stat().st_mtime_ns for path in package.rglob("*.nb[ic]")}
@@ -91,15 +100,28 @@ def test_a_wheel_runs_on_ray_and_compiles_only_once(machine, source, tmp_path):
     assert compiled() == first
 
 
-@pytest.mark.ray
-def test_a_git_url_installs_everything(machine, source, tmp_path):
+@pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
+def test_an_example_runs_against_a_wheel(machine, wheel, example):
+    shutil.copy(example, machine.home)
+    if re.search(r"^(def )?policy\b", example.read_text(), re.MULTILINE):
+        line = f"simulate four-aggregators --packets 2000 --policy {example.name}:policy"
+        result = answer(machine.run(wheel[0], *line.split(), "--json"))
+        assert example.name in result["options"]["policy"]
+    else:
+        line = f"run four-aggregators --backend local --exchange {example.name}:exchange"
+        result = answer(machine.run(wheel[0], *line.split(), "--json", **UNCOMPILED))
+        assert example.name in result["options"]["exchange"]
+    assert 0 < result["utility"] < 1
+
+
+def test_a_git_url_installs_everything(machine, tmp_path):
+    source = copy_sources(tmp_path / "source")
     git = ("git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@example.invalid")
     for step in (["init"], ["add", "."], ["commit", "-m", "Sources"]):
         succeed(machine, *git, *step)
     command, package = install(machine, f"git+{source.as_uri()}", tmp_path / "venv")
     assert left_out(source, package) == set()
-    # The wheel's test has paid for compiling once already.
-    assert_the_papers_result(machine.run(command, *RUN, "--actors", 1, NUMBA_DISABLE_JIT="1"))
+    assert_the_papers_result(machine.run(command, *RUN, "--backend", "local", **UNCOMPILED))
 
 
 def fake_python(path, release):

@@ -8,7 +8,6 @@ from containers import built_project, inspect, output
 from real_processes import (
     answer,
     finish,
-    new_machine,
     outcome,
     wait_for,
     wait_for_steps,
@@ -32,8 +31,7 @@ def project(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def expected(project):
-    with new_machine() as machine:
-        scenario = write_long_scenario(machine, project.results / "long")
+    scenario = write_long_scenario(project.results / "long")
     for path in (scenario.parent, *scenario.parent.iterdir()):
         path.chmod(0o755)  # The job is another user.
     return outcome(m2msched.run(scenario, backend="local").to_dict())
@@ -49,7 +47,8 @@ def long_job(project, expected):
     wait_for_workers(project, project.containers("worker"))
     out = project.results / "cluster"
     for path in out.iterdir():
-        path.unlink()
+        if path.is_file():
+            path.unlink()
     job = project.start_job("long/scenario.toml --actors 4 --json")
     wait_for_steps(job, out)
     result = {}
