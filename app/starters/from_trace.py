@@ -32,7 +32,7 @@ def write_from_trace(folder: Path, trace: PathLike, columns: Mapping[str, str] |
     links, source = _stand_in_rates(offered), printable(" ".join(recording.path.name.split()))
     source = source.encode(errors="replace").decode()
     head = _comment(
-        f"The traffic of {source}: {counted(len(recording.time), 'packet')} in "
+        f"The traffic of {source}: {counted(len(recording), 'packet')} in "
         f"{duration(measured.span)}. A trace does not show links or deadlines, so each line marked "
         "FILL IN has a stand-in. Give it your own value, and remove the mark."
     )
@@ -52,9 +52,10 @@ def write_from_trace(folder: Path, trace: PathLike, columns: Mapping[str, str] |
     for each in measured.classes:
         note(f"class {quoted(each.name)}: {_finding(each)}")
     if any(each.dispersion.kind in ("bursty", "regular") for each in measured.classes):
+        options = f"--trace {recording.path}" + (" and the same --column" if columns else "")
         note(
-            "The scenario takes all traffic as Poisson. To judge the packets as they really came, "
-            f"give --trace {recording.path} to simulate, compare or size."
+            "The scenario takes all traffic as Poisson, and bursts wait longer than that. To judge "
+            f"the packets as they really came, give {options} to simulate, compare or size."
         )
 
 
@@ -66,7 +67,7 @@ def _finding(measured: MeasuredClass) -> str:
         case "poisson":
             return f"{packets}, close to Poisson. {_evidence(found)}"
         case "bursty":
-            return f"{packets}, burstier than Poisson, so they will wait longer. {_evidence(found)}"
+            return f"{packets}, burstier than Poisson. {_evidence(found)}"
         case "regular":
             return f"{packets}, more regular than Poisson. {_evidence(found)}"
 

@@ -5,10 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from m2msched.core.arrays import Floats
-from m2msched.core.errors import InputError
 from m2msched.scenarios.names import check_names
 from m2msched.starters.dispersion import Dispersion, dispersion
-from m2msched.text import limits
 from m2msched.text.formatting import counted
 from m2msched.text.notes import note
 from m2msched.text.problems import Problems
@@ -37,7 +35,7 @@ class Measured(NamedTuple):
 def measure(recording: Recording) -> Measured:
     """Measure a recording, or refuse one that no scenario can describe."""
     _check(recording)
-    count, width, sites = len(recording.time), len(recording.classes), len(recording.aggregators)
+    count, width, sites = len(recording), len(recording.classes), len(recording.aggregators)
     # n packets have n − 1 gaps between them, so the last one is owed a gap of its own.
     span = float(recording.time[-1]) * count / (count - 1)
     cells = np.bincount(recording.entry * width + recording.kind, minlength=(sites + 1) * width)
@@ -55,11 +53,6 @@ def _check(recording: Recording) -> None:
     problems, where = Problems(), str(recording.path)
     if not recording.time[-1] > 0:
         problems.add(where, "all its packets have one time, so it shows no rate. Record longer.")
-    if len(recording.classes) > limits.CLASSES:
-        raise InputError(
-            f"{where}: has {len(recording.classes):,} classes, and a scenario holds "
-            f"{limits.CLASSES}. Choose a coarser column with --column class=NAME."
-        )
     check_names(problems, where, "class", recording.classes)
     check_names(problems, where, "aggregator", recording.aggregators)
     problems.stop()

@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 
-from m2msched import InputError, InputNote, check, init, load_scenario, simulate
+from m2msched import InputError, InputNote, check, init, load_scenario
 from m2msched.starters.dispersion import dispersion
 from m2msched.storage.files import write_csv
+from m2msched.traces.reading import read_trace
 
 pytestmark = pytest.mark.filterwarnings("ignore::m2msched.InputNote")
 HEADER = ["time", "class", "aggregator", "size"]
@@ -52,7 +53,7 @@ def test_stand_ins_are_noted_until_their_marks_are_gone(cli, tmp_path):
 @pytest.mark.parametrize(
     "name", ["rate", "Name", "b devices", "B", "b (s)", "devices", "=1+1", 'a"\\', "1,5", "total"]
 )
-def test_any_name_comes_through_and_the_trace_replays(scenario_of, tmp_path, name):
+def test_any_name_comes_through_and_the_trace_fits_its_scenario(scenario_of, tmp_path, name):
     rows = [(0, "b", "x", 10), *((step, name, name, 30) for step in (0.2, 0.4, 0.6))]
     made = scenario_of(rows)
     found = {
@@ -60,8 +61,8 @@ def test_any_name_comes_through_and_the_trace_replays(scenario_of, tmp_path, nam
         for k, i in np.argwhere(made.arrivals)
     }
     assert found == pytest.approx({("x", "b"): 1.25, (name, name): 3.75})
-    replay = simulate(made, trace=tmp_path / "packets.csv", policy="fcfs")
-    assert replay.classes[name].packets == 3
+    packets = read_trace(tmp_path / "packets.csv", made)
+    assert [made.classes.names[i] for i in packets.kind] == ["b", name, name, name]
 
 
 @pytest.mark.parametrize(
