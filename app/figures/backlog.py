@@ -31,7 +31,7 @@ def draw_backlog(path: PathLike, series: Mapping[str, Any], deadlines: Mapping[s
         limit_in_legend(delay, "deadline")
         log_scale(delay.yaxis)
         start = "the storm began" if series["kind"] == "storm" else "the period began"
-        delay.set(xlabel=f"seconds since {start}", ylabel="average delay of packets sent then (s)")
+        delay.set(xlabel=f"seconds since {start}", ylabel="average delay (s)")
         for axes in (backlog, delay):
             axes.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
 

@@ -13,6 +13,7 @@ from m2msched.reporting.layout import Page, render
 from m2msched.reporting.pages.comparison import compare_page
 from m2msched.reporting.pages.plan import run_page, solve_page
 from m2msched.reporting.pages.simulation import simulate_page
+from m2msched.reporting.pages.sizing import size_page
 from m2msched.reporting.pages.sweep import sweep_page
 from m2msched.reporting.pages.tracking import track_page
 from m2msched.reporting.sections.protocol import sequence_section
@@ -24,6 +25,8 @@ from m2msched.results.stored import Stored
 from m2msched.simulation.comparing import compare
 from m2msched.simulation.results import Comparison, Simulation
 from m2msched.simulation.simulating import simulate
+from m2msched.sizing.result import Sizing
+from m2msched.sizing.sizing import size
 from m2msched.solving.centralized import solve
 from m2msched.solving.distributed import run
 from m2msched.storage.files import PathLike, file_in, write_text
@@ -36,7 +39,7 @@ from m2msched.tracking.results import Tracking
 
 REPORT_FILE = "report.html"
 
-Reportable: TypeAlias = Result | Simulation | Comparison | Sweep | Tracking
+Reportable: TypeAlias = Result | Sizing | Simulation | Comparison | Sweep | Tracking
 
 
 class _Command(NamedTuple):
@@ -48,6 +51,7 @@ class _Command(NamedTuple):
 _COMMANDS = {
     "run": _Command(run, RunResult, run_page),
     "solve": _Command(solve, Result, solve_page),
+    "size": _Command(size, Sizing, size_page),
     "simulate": _Command(simulate, Simulation, simulate_page),
     "compare": _Command(compare, Comparison, compare_page),
     "sweep": _Command(sweep, Sweep, sweep_page),

@@ -63,7 +63,7 @@ def test_one_slow_site_is_not_hidden_by_the_average(tmp_path):
     report, page, found = opened(tmp_path)
     assert report.headline.startswith("Class alarm misses its deadline at Ridge")
     assert page.row("alarm")[:5] == ["Missed", "mean 20 s", "Ridge", "1.353 min", "43%"]
-    assert (page.row("Ridge")[:2], page.row("Town")[0]) == (["Missed", "alarm"], "Met")
+    assert (page.row("Ridge")[:2], page.row("Town")[0]) == (["Missed", "alarm"], "Met on average")
     assert found["Bottleneck"]["answer"] == "Ridge"
 
 
@@ -176,7 +176,11 @@ def test_a_sweep_says_how_many_subcarriers_an_infeasible_value_needs(tmp_path):
 
 def test_a_swept_deadline_is_judged_at_each_of_its_values(tmp_path):
     m2msched.sweep(queue(9), vary="class.c1.deadline", values="1, 3 s", workers=1, out=tmp_path)
-    assert opened(tmp_path)[1].row("c1")[:3] == ["Met at 3 s", "mean 1 s to mean 3 s", "2 s"]
+    assert opened(tmp_path)[1].row("c1")[:3] == [
+        "Met on average at 3 s",
+        "mean 1 s to mean 3 s",
+        "2 s",
+    ]
 
 
 def test_tracking_counts_the_blocks_in_which_a_deadline_is_met(tmp_path):

@@ -1,6 +1,7 @@
-"""The pages of `simulate` and `compare`."""
+"""The pages of `simulate`, `compare` and `size`."""
 
 import hashlib
+import math
 import re
 from dataclasses import replace
 
@@ -104,7 +105,29 @@ def test_a_comparison_prefers_the_policy_that_meets_the_deadlines(opened, tmp_pa
     (trace := tmp_path / "trace.csv").write_text("time,class\n0,c1\n0,c2\n")
     result = m2msched.compare(network, policies=["order:c2,c1", "order:c1,c2"], trace=trace)
     report, page = opened(result)
-    assert re.search("c2,c1 scores highest. But order:c1,c2 does better", report.headline)
+    assert re.search("c2,c1 scores highest. But it misses .* for order:c1,c2.", report.headline)
     ranked = [row[0] for row in page.rows if row[0].startswith("order:")]
     assert ranked == ["order:c2,c1", "order:c1,c2", "order:c1,c2", "order:c2,c1"]
     assert page.row("c1")[0] == "Met on average"
+
+
+def test_a_size_opens_with_its_answer_and_what_binds(tmp_path, opened):
+    # A share exp(−(μ − λ)·deadline) is late, which is 1% at μ = 0.5 + ln(100)/10 a second.
+    network = m2msched.make_scenario([0.5], size=100, server_rate=200, deadline=10, on_time=0.99)
+    result = m2msched.size(network, "server", policy="order:c1", out=tmp_path / "size")
+    report, page = opened(tmp_path / "size")
+    assert report.headline == result.answer
+    needed = float(re.search(r"([\d.]+) bit/s", report.findings[0]["answer"])[1])
+    assert needed == pytest.approx(800 * (0.5 + math.log(100) / 10), rel=0.02)
+    assert report.findings[2]["detail"] == result.one_step_less[0]["explanation"]
+    assert page.row("c1")[:2] == ["Met", "99% in 10 s"]
+    assert all(claim in page.text for claim in result.proven + result.measured)
+    assert "m2msched size result.json --for server --policy order:c1" in page.text
+
+
+def test_a_size_that_nothing_can_reach_says_why(tmp_path, opened):
+    options = {"size": 100, "server_rate": 200, "deadline": 1, "rates": 60}
+    result = m2msched.size(m2msched.make_scenario([[0.5]], **options), "server")
+    report, _ = opened(result)
+    assert (report.headline, report.findings[0]["answer"]) == (result.answer, "Nothing suffices")
+    assert 'class="headline bad"' in (tmp_path / "report.html").read_text()

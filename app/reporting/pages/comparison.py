@@ -31,15 +31,18 @@ def compare_page(result: Comparison) -> Page:
     tied = [each.policy for each in policies[1:] if leader is first and _is_level(each, exact)]
     lead = f"Of the {len(policies)} policies, {leader.policy} scores highest"
     lead += f", level with {listed(tied)}." if tied else "."
-    if first.log_utility_ci95 is None and not exact:
+    if unranked := first.log_utility_ci95 is None and not exact:
         lead = "Too few packets were sent to rank the policies."
     if best is not leader:
-        lead += f" But {best.policy} does better on the deadlines."
+        fault = "misses a deadline" if overall(leader.verdict or {}) == "missed" else "is unsure"
+        lead += f" But it {fault}, so this page answers for {best.policy}."
+    elif tied or unranked:
+        lead += f" This page answers for {best.policy}."
     text, tone = page.headline
     return replace(
         page,
         subject=f"Policies compared on {counted(result.packets, 'packet')}",
-        headline=Tag(f"{lead} Under {best.policy}: {text}", tone) if names[1:] else page.headline,
+        headline=Tag(f"{lead} {text}", tone) if names[1:] else page.headline,
         sections=[page.sections[0], _rankings(result, policies, best), *page.sections[1:]],
     )
 

@@ -53,7 +53,7 @@ def solve_page(result: Result, assumed: tuple[str, ...] = ()) -> Page:
 
 def run_page(result: RunResult) -> Page:
     page, warnings = (
-        solve_page(result, tuple(users_code("exchange", getattr(result, "code", None)))),
+        solve_page(result, tuple(users_code("exchange", result.code))),
         [],
     )
     if not result.converged:

@@ -52,14 +52,14 @@ def outcome_page(run: Simulation | Comparison, outcome: Outcome) -> Page:
     older = [NO_SITES] * (outcome.worst_site is None and len(scenario.aggregators) > 1)
     outcome, links = with_verdict(run, outcome), Links.of(scenario, run.subcarriers)
     worst_site = in_class_order(scenario, outcome.worst_site or {})
-    error, storm = outcome.log_utility_ci95, run.storm and f"In the storm {run.storm}:"
+    error = outcome.log_utility_ci95
     as_modelled = not (replayed or run.storm or scenario.classes.timed.any()) and scenario.lossless
     untraced = "These are the scenario's rates. The trace brought its own traffic." * replayed
     return Page(
         f"{counted(run.packets, 'packet')}, {'replayed' if replayed else 'simulated'}",
-        headline_tag(worst_site, storm or ""),
+        headline_tag(worst_site, "" if replayed else assumptions.condition(scenario, run.storm)),
         [
-            score_finding(outcome.utility, f"Measured to ± {percent(error)}." if error else ""),
+            score_finding(outcome.utility, _precision(error)),
             bottleneck(worst_site, links),
             _distance(links, outcome.log_utility, error) if as_modelled else _UNKNOWN,
         ],
@@ -76,6 +76,13 @@ def outcome_page(run: Simulation | Comparison, outcome: Outcome) -> Page:
             allocation_section(links),
         ],
     )
+
+
+def _precision(error: float | None) -> str:
+    """`error` is the half-width of log V's interval."""
+    if error and error > 0.2:
+        return f"Measured to a factor of {math.exp(min(error, 100)):.2g}."
+    return f"Measured to ± {percent(error)}." if error else ""
 
 
 def _assumed(run: Simulation | Comparison, outcome: Outcome) -> Iterator[str]:

@@ -11,7 +11,7 @@ from m2msched.figures.sweep import draw_sweep
 from m2msched.reporting.layout import Cell, Finding, Page, Section, Table, Tag, first_few
 from m2msched.reporting.plots import picture
 from m2msched.reporting.sections import assumptions
-from m2msched.reporting.sections.deadlines import IDLE, summary_tag
+from m2msched.reporting.sections.deadlines import IDLE, summary_tag, tone
 from m2msched.reporting.sections.findings import DISTANCE, bottleneck, distance, score
 from m2msched.reporting.sections.network import Links, allocation_section, network_section
 from m2msched.results import headline
@@ -77,11 +77,13 @@ def sweep_page(result: Sweep) -> Page:
     if ranked:
         sections.append(allocation_section(links, f"This is the plan with {there}."))
     limit = bottleneck(worst.worst_site, links, f"With {there}:")
+    text, colour = _headline(curve)
+    opening = assumptions.condition(scenario, result.options.get("storm")) if worst.policy else ""
     if worst.needs:
         limit = Finding("Needed", needs_in_words(worst.needs), f"That is with {there}.")
     return Page(
         f"What if {curve.path} changes",
-        _headline(curve),
+        Tag(f"{opening} {text}".lstrip(), colour),
         [_scores(curve, ranked), limit, _distance(result.points)],
         _deadlines(curve),
         list(_warnings(curve)),
@@ -111,10 +113,15 @@ def _headline(curve: _Curve) -> Tag:
     averaged = " on average" * any(site["on_time"] is None for site in sites)
     claim = f"Every class meets its deadline{averaged} with {curve.path} {met}"
     if all(point.verdict and overall(point.verdict) == "met" for point in curve.points):
-        tones = {summary_tag(point.worst_site or {}).tone for point in curve.points}
-        return Tag(f"{claim}, the whole range tried.", "good" if tones == {"good"} else "plain")
-    rest = "." if unsure else ", but not at the other values tried."
-    return Tag(claim + rest + doubt, "doubt")
+        text, colour = f"{claim}, the whole range tried.", tone(sites)
+    else:
+        text, colour = claim + ("." if unsure else ", but not at the other values tried."), "doubt"
+    late = [s["late"] or 0 for s in sites if s["on_time"] is None and s["verdict"] == "met"]
+    if (most := max(late, default=0)) >= 1e-4:
+        doubt += (
+            f" Still, up to {headline.late_share(most)} of a class's packets are late at a site."
+        )
+    return Tag(text + doubt, colour)
 
 
 def _warnings(curve: _Curve) -> Iterator[str]:
@@ -148,7 +155,7 @@ def _distance(points: Sequence[SweepPoint]) -> Finding:
         return Finding(DISTANCE, "No plan", "No plan keeps up with the traffic.")
     worst = max(plans, key=loss)
     topic, answer, detail = distance(worst.log_utility or 0.0, worst.gap, worst.bound)
-    return Finding(topic, answer, f"{detail} This is the worst case of {worst.curve}.")
+    return Finding(topic, answer, f"{detail} This is the worst case over the values.")
 
 
 def _deadlines(curve: _Curve) -> Table:
@@ -164,7 +171,8 @@ def _deadlines(curve: _Curve) -> Table:
         tag = Tag(f"Unsure {unsure}", "doubt") if unsure else Tag("Never met", "bad")
         if met:
             always = all(site["verdict"] == "met" for site in sites)
-            tag = Tag(f"Met {met}", "good" if always else "doubt")
+            averaged = " on average" * (sites[0]["on_time"] is None)
+            tag = Tag(f"Met{averaged} {met}", tone(sites) if always else "doubt")
         needs = " to ".join(dict.fromkeys(map(headline.requirement, (sites[0], sites[-1]))))
         means, lates = [site["mean"] for site in sites], [site["late"] for site in sites]
         return [name, tag, needs, span(means, duration), span(lates, headline.late_share)]

@@ -51,6 +51,11 @@ def simulated_traffic(scenario: Scenario, storms: Iterable[str]) -> Iterator[str
         yield f"The {noun} {listed(untried)} {verb} left out."
 
 
+def condition(scenario: Scenario, storm: str | None) -> str:
+    """What a simulated verdict opens with, where the scenario has more than one kind of traffic."""
+    return f"In the storm {storm}:" if storm else "With no storm:" * bool(scenario.storms)
+
+
 def replayed(path: str, sha256: str | None) -> str:
     digest = f", whose SHA-256 is {sha256}" if sha256 else ""
     return (

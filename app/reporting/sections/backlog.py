@@ -29,7 +29,7 @@ def backlog_section(scenario: Scenario, outcome: Outcome) -> Section:
         limits = dict(
             zip(scenario.classes.names, deadlines(scenario.classes).tolist(), strict=True)
         )
-        caption = f"Backlog and delay through an average {series['kind']}."
+        caption = f"Backlog, and delay over all sites, through an average {series['kind']}."
         parts.append(picture(lambda path: draw_backlog(path, series, limits), caption))
     return Section("The backlog", [*parts, _peaks(scenario, outcome.peak_backlog)])
 

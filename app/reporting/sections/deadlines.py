@@ -1,6 +1,6 @@
 """The verdict on a page: the headline, each class at its worst site, and the worst sites."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -8,29 +8,38 @@ from m2msched.core.scenario import Scenario
 from m2msched.core.verdict import allowed_late, deadlines
 from m2msched.reporting.layout import MOST_ROWS, Bar, Cell, Section, Table, Tag, Tone
 from m2msched.results.headline import headline, late_share, requirement, summary
-from m2msched.results.verdicts import Sites, Verdict, WorstSite, WorstSites, overall
+from m2msched.results.verdicts import Sites, Verdict, WorstSite, WorstSites
 from m2msched.text.formatting import duration, percent
 
 IDLE = Tag("No traffic", "plain")
 TONES: dict[Verdict, Tone] = {"met": "good", "unsure": "doubt", "missed": "bad"}
+_BY_CONCERN: tuple[Tone, ...] = "bad", "doubt", "plain"
 _NOTICEABLE = 0.01
 
 
-def tone(worst_site: WorstSites) -> Tone:
+def verdict_tag(verdict: Verdict, on_average: bool, late: float | None) -> Tag:
     """A deadline that is met only on average earns no green while many packets are late."""
-    verdict = overall({name: site and site["verdict"] for name, site in worst_site.items()})
-    averaged = (site for site in worst_site.values() if site and site["on_time"] is None)
-    if verdict == "met" and any((site["late"] or 0) >= _NOTICEABLE for site in averaged):
-        return "plain"
-    return TONES[verdict]
+    if verdict == "met" and on_average:
+        return Tag("Met on average", "plain" if (late or 0) >= _NOTICEABLE else "good")
+    return Tag(verdict.capitalize(), TONES[verdict])
+
+
+def site_tag(site: WorstSite) -> Tag:
+    return verdict_tag(site["verdict"], site["on_time"] is None, site["late"])
+
+
+def tone(sites: Iterable[WorstSite | None]) -> Tone:
+    """That of the worst of these sites."""
+    tones = {site_tag(site).tone for site in sites if site}
+    return next((each for each in _BY_CONCERN if each in tones), "good")
 
 
 def headline_tag(worst_site: WorstSites, opening: str = "") -> Tag:
-    return Tag(f"{opening} {headline(worst_site)}".lstrip(), tone(worst_site))
+    return Tag(f"{opening} {headline(worst_site)}".lstrip(), tone(worst_site.values()))
 
 
 def summary_tag(worst_site: WorstSites) -> Tag:
-    return Tag(summary(worst_site), tone(worst_site))
+    return Tag(summary(worst_site), tone(worst_site.values()))
 
 
 def in_class_order(scenario: Scenario, worst_site: WorstSites) -> dict[str, WorstSite | None]:
@@ -49,8 +58,7 @@ def deadline_table(
     def row(name: str, site: WorstSite | None) -> list[Cell]:
         if site is None:
             return [name, IDLE, *["–"] * (len(header) - 2)]
-        averaged = site["verdict"] == "met" and site["on_time"] is None
-        tag = Tag(site["verdict"].capitalize() + " on average" * averaged, tone({name: site}))
+        tag = site_tag(site)
         figures = duration(site["mean"]), late_share(site["late"])
         if not many:
             return [name, tag, requirement(site), *figures]
@@ -109,12 +117,16 @@ def _by_site(scenario: Scenario, sites: Sites) -> Table:
         name, site = names[tightest[k]], sites["aggregator"][k]
         if (word := sites["verdict"][name][k]) is None:
             return [site, IDLE, "–", "–", "–"]
-        figures = duration(sites["mean"][name][k]), late_share(sites["late"][name][k])
-        return [site, Tag(word.capitalize(), TONES[word]), name, *figures]
+        share = sites["late"][name][k]
+        tag = verdict_tag(word, bool(np.isnan(allowed[tightest[k], 0])), share)
+        return [site, tag, name, duration(sites["mean"][name][k]), late_share(share)]
 
     shown = order if len(order) <= MOST_ROWS else order[: MOST_ROWS - 2]
     caption, note = "Site by site, the worst first", ""
     if len(shown) < len(order):
-        caption, note = f"The worst {len(shown)} of {len(order):,} sites", "The result has all."
+        caption, note = (
+            f"The worst {len(shown)} of {len(order):,} sites",
+            "result.json lists them all.",
+        )
     header = "Site", "Verdict", "Class with the least room", "Its average delay", "Late"
     return Table(caption, header, list(map(row, shown)), 3, note)
