@@ -17,6 +17,7 @@ from m2msched.policies.resolving import (
     policy_names,
     resolve_policy,
 )
+from m2msched.policies.weights import Weights, checked_weights
 from m2msched.results.records import RESULT_FILE, write_record
 from m2msched.results.stored import Stored
 from m2msched.results.verdicts import SITES_FILE, overall
@@ -25,8 +26,6 @@ from m2msched.scenarios.sources import scenario_files
 from m2msched.simulation.experiment import (
     Experiment,
     SavedPlan,
-    Weights,
-    checked_weights,
     recorded_options,
 )
 from m2msched.simulation.outcomes import Trial, interval
@@ -79,7 +78,7 @@ def compare(
         remarks: list[str] = []
         if policies is None:
             chosen, remarks = _all_policies(network, saved, workload)
-        given = checked_weights(weights, network, chosen)
+        given = checked_weights(weights, network, [policy.name for policy in chosen])
         experiment = Experiment.prepare(network, chosen, saved, progress)
         if trace is None:
             experiment.check_stable()

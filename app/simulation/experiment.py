@@ -3,8 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from numbers import Real
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from m2msched.core.errors import InfeasibleError, InputError
 from m2msched.core.scenario import Scenario
 from m2msched.core.schedule import Schedules, Share
 from m2msched.core.simulator import policies
-from m2msched.core.simulator.policies import OPTIMAL, WEIGHTED, Policy
+from m2msched.core.simulator.policies import OPTIMAL, Policy
 from m2msched.core.simulator.theory import ranked_latency
 from m2msched.policies.resolving import NamedPolicy
 from m2msched.results.plans import plan_from_record
@@ -22,39 +21,10 @@ from m2msched.results.stored import Stored
 from m2msched.solving.centralized import solve
 from m2msched.storage.files import PathLike
 from m2msched.text.formatting import bit_rate
-from m2msched.text.problems import quoted
 from m2msched.text.progress import OnProgress
 
-Weights: TypeAlias = Mapping[str, float] | Sequence[float] | Floats
-"""One for each class: by name, or in the scenario's order."""
-
 PACKETS = 1_000_000
-_WIDEST_WEIGHTS = 1e9
 _PLANNERS = ("run", "solve", "size")
-
-
-def checked_weights(
-    weights: Weights | None, scenario: Scenario, chosen: Sequence[NamedPolicy]
-) -> Floats | None:
-    """A user's weights in the scenario's order, if those `chosen` that take weights can."""
-    if weights is None:
-        return None
-    if not any(policy.takes_weights for policy in chosen):
-        raise InputError(f"--weights: only {', '.join(WEIGHTED)} take them. Choose one of those.")
-    classes = scenario.classes.names
-    given = list(weights) if np.iterable(weights) else []
-    if isinstance(weights, Mapping):
-        given = [weights[name] for name in classes] if set(weights) == set(classes) else []
-    if len(given) != len(classes):
-        raise InputError(f"--weights: give one for each class: {', '.join(classes)}.")
-    if not all(isinstance(weight, Real) and 1e-30 < float(weight) < 1e30 for weight in given):
-        raise InputError(f"--weights: {quoted(weights)} are not all finite numbers above 0.")
-    values = np.array(given, float)
-    if values.max() > values.min() * _WIDEST_WEIGHTS:
-        raise InputError("--weights: more than 10^9 times apart. For that, use a priority policy.")
-    if any(policy.name == "wrr" for policy in chosen) and (values != np.round(values)).any():
-        raise InputError("--weights: those of wrr are packets a visit. Give whole numbers.")
-    return values
 
 
 def recorded_options(**options: object) -> dict[str, Any]:

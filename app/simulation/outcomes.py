@@ -9,8 +9,8 @@ from m2msched.core.arrays import Floats
 from m2msched.core.scenario import SERVER, Scenario
 from m2msched.core.simulator.estimates import half_width
 from m2msched.core.simulator.policies import ordered
-from m2msched.core.simulator.runs import Statistics
 from m2msched.core.simulator.series import Series
+from m2msched.core.simulator.statistics import Statistics
 from m2msched.core.simulator.theory import ranked_latency
 from m2msched.core.utility import Utility
 from m2msched.simulation.experiment import Contender, Experiment
@@ -128,7 +128,7 @@ def trial(
         worst_site=sites.judgement.worst_site,
         sites=sites.listed() if len(scenario.aggregators) <= MOST_LISTED_SITES else None,
         peak_backlog={"node": nodes, "bytes": statistics.peak_backlog.tolist()},
-        series=statistics.series and _series(scenario, statistics.series, traffic),
+        series=_series(scenario, statistics.series, traffic) if statistics.series else None,
         code=contender.named.code,
     )
     return Trial(outcome, sites, deviations)

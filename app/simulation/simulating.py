@@ -6,6 +6,7 @@ from pathlib import Path
 from m2msched.core.errors import InputError
 from m2msched.core.simulator.policies import OPTIMAL
 from m2msched.policies.resolving import PolicySource, resolve_policy
+from m2msched.policies.weights import Weights, checked_weights
 from m2msched.results.records import RESULT_FILE, write_record
 from m2msched.results.stored import Stored
 from m2msched.results.verdicts import SITES_FILE
@@ -14,8 +15,6 @@ from m2msched.scenarios.sources import scenario_files
 from m2msched.simulation.experiment import (
     Experiment,
     SavedPlan,
-    Weights,
-    checked_weights,
     recorded_options,
 )
 from m2msched.simulation.results import Simulation
@@ -64,7 +63,7 @@ def simulate(
     default = OPTIMAL if saved is None else saved.policy
     source = default if policy is None else policy
     named = resolve_policy(source, network.classes.names, stored=policy is None)
-    given = checked_weights(weights, network, [named])
+    given = checked_weights(weights, network, [named.name])
     if departures is not None:
         _check_departures(departures, trace)
 

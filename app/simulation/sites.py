@@ -11,7 +11,7 @@ from m2msched.core.arrays import Flags, Floats, Ints
 from m2msched.core.late import Paths
 from m2msched.core.scenario import SERVER
 from m2msched.core.simulator.probes import enough_packets
-from m2msched.core.simulator.runs import Statistics
+from m2msched.core.simulator.statistics import Statistics
 from m2msched.core.verdict import Bounded, SiteLatency
 from m2msched.results.verdicts import Judgement
 from m2msched.simulation.experiment import Contender, Experiment
@@ -89,7 +89,7 @@ class SiteFigures:
         return {
             name: min(share, 1.0) if stood_in and share is not None else own
             for (name, share), own, stood_in in zip(
-                weighted, counted, self.stood_in.any(axis=0), strict=True
+                weighted, counted, np.asarray(self.stood_in.any(axis=0)), strict=True
             )
         }
 
@@ -125,7 +125,7 @@ class SiteFigures:
         """The `sites.csv` of `solve`, with the peak backlog and each class's intervals after it."""
         rows, names = len(self.by_formula), self.judgement.scenario.classes.names
         if subcarriers is not None:
-            subcarriers = np.pad(subcarriers, (0, rows - len(subcarriers)))
+            subcarriers = np.asarray(np.pad(subcarriers, (0, rows - len(subcarriers))))
         header, common = self.judgement.table(subcarriers)
         header.append("peak backlog (B)")
         columns, figures = [self.statistics.peak_backlog[:rows].tolist()], self._columns()

@@ -13,9 +13,9 @@ from m2msched.core.simulator.state import Structs
 
 RARE = 200
 """The mean of fewer packets is too skewed for a plain interval."""
-HOPELESS = 20
+HOPELESS = 50
 """A run that falls short by more than this factor gives no upper bound."""
-_FEW_CLUMPS = 10
+_FEWEST, _FEW_CLUMPS = 10, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,14 +85,29 @@ def _share_bounds(share: Floats, trials: Floats, z: float) -> tuple[Floats, Floa
     return np.where(share == 0, 0.0, bound(-1)), np.where(share == 1, 1.0, bound(1))
 
 
+def widening(shortfall: Floats) -> Floats:
+    """The factor that makes up for skew in an interval ± h, in a run that is just long enough."""
+    return np.asarray(1 + 0.2 * np.minimum(shortfall, 1))
+
+
+def _reach(shortfall: Floats | float) -> Floats:
+    """The factor on the distance to an upper bound. NaN where no bound can be trusted."""
+    reach = (1 + 0.4 * np.minimum(shortfall, 1)) * np.maximum(shortfall, 1) ** 0.4
+    return np.where(np.greater(shortfall, HOPELESS), np.nan, reach)
+
+
 def estimate(
-    sums: Structs, first: Floats, confidence: float, shortfall: Floats | float = 1.0
+    sums: Structs,
+    first: Floats,
+    confidence: float = 0.95,
+    shortfall: Floats | float = 0.0,
+    needed: Floats | float = RARE,
 ) -> Estimates:
     """From a tally's sums, whose first axis is the batch.
 
-    `shortfall` says how many times longer the run should have been. A short run tends to miss the
-    rare long backlog, and then shows both a low figure and a narrow spread. So it raises the upper
-    bounds, as if the run had been that much shorter still.
+    `shortfall` says how many times longer the run should have been, and `needed` how many packets a
+    mean needs. A short run tends to miss the rare long wait, and then shows both a low figure and a
+    narrow spread. So both raise the upper bounds.
     """
     served, dropped = sums["served"], sums["dropped"]
     count, packets = served.sum(axis=0), served + dropped
@@ -112,16 +127,16 @@ def estimate(
         trials = total / np.maximum(np.where(few, np.fmax(clump, span), clump), 1)
         z = float(ndtri((1 + confidence) / 2))
         trials *= (z / _student(len(sums), confidence)) ** 2
-        shortfall = np.where(shortfall > HOPELESS, np.nan, np.maximum(shortfall, 1))
         late_low, _ = _share_bounds(late, trials, z)
-        _, late_high = _share_bounds(late, trials / shortfall, z)
-        scarcity = np.where(count * HOPELESS < RARE, np.nan, np.maximum(RARE / count, 1))
+        _, late_high = _share_bounds(late, trials / _reach(shortfall) ** 2, z)
+        width = np.where(count < _FEWEST, np.nan, width)
+        mean_high = mean + width * _reach(np.maximum(shortfall, needed / count))
     return Estimates(
         packets=total.astype(np.int64),
         dropped=dropped.sum(axis=0).astype(np.int64),
         mean=mean,
-        mean_low=np.where(np.isnan(scarcity), np.nan, np.maximum(mean - width, 0)),
-        mean_high=mean + width * np.sqrt(np.maximum(shortfall, scarcity)),
+        mean_low=np.maximum(mean - width, 0),
+        mean_high=mean_high,
         late=late,
         late_low=late_low,
         late_high=late_high,

@@ -79,7 +79,8 @@ class Memory:
             return np.zeros(len(self.rates))
         squares = self.arrivals @ (periodic * classes.size**2)
         longest_service = classes.size[periodic].max() / self.spare
-        return np.minimum(squares / self.spare**2 + longest_service, classes.every[periodic].max())
+        as_random = squares / self.spare**2 + longest_service
+        return np.asarray(np.minimum(as_random, classes.every[periodic].max()))
 
     def _clearing(self, storm: Storm | None) -> Floats:
         """The time to work off the storm and a burst of each aligned class, all sent at once."""

@@ -1,75 +1,31 @@
 """Whole runs: a scenario's own traffic in steady state or in a storm, or a trace."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
 
-from m2msched.core.arrays import Flags, Floats
+from m2msched.core.arrays import Floats
 from m2msched.core.scenario import Scenario, Storm
-from m2msched.core.simulator.estimates import RARE, Estimates, estimate, half_width, ratio
+from m2msched.core.simulator.estimates import RARE, Estimates, estimate, ratio, widening
 from m2msched.core.simulator.memory import Memory, buffers
 from m2msched.core.simulator.network import Network
 from m2msched.core.simulator.policies import Policy
 from m2msched.core.simulator.probes import plan_probes
-from m2msched.core.simulator.series import Series, SeriesTally
-from m2msched.core.simulator.settling import doubts
+from m2msched.core.simulator.series import SeriesTally
+from m2msched.core.simulator.settling import Settling
 from m2msched.core.simulator.sources import storm_packets
 from m2msched.core.simulator.state import NONE, Arrivals, Marks, Structs
+from m2msched.core.simulator.statistics import Statistics
 from m2msched.core.simulator.tally import Tally
+from m2msched.core.simulator.theory import Orders
 from m2msched.core.simulator.timed import timed
 from m2msched.core.simulator.timetable import timetable
 from m2msched.core.simulator.traffic import BATCHES, Chunk, instants, poisson, warm_up
-from m2msched.core.verdict import Bounded, SiteLatency, deadlines
+from m2msched.core.verdict import deadlines
 
 OnChunk: TypeAlias = Callable[[int], None]
-
-
-@dataclass(frozen=True, eq=False)
-class Statistics:
-    """What a run has shown. Rows of sites and nodes are the MAs, and last the server."""
-
-    classes: Estimates
-    sites: Estimates
-    """By the node at which packets enter, and class."""
-    traffic: Floats
-    """The packets that each site and class is expected to send in the run; a trace's own."""
-    probed: Flags
-    """The sites and classes whose figures are those of probes."""
-    shortfall: Floats
-    """For each site and class, how many times longer the run should be; 1 or less is enough."""
-    p99: Floats
-    deviations: Floats
-    """Batches × R: how far each batch's mean is from the run's. Zero for a trace."""
-    peak_backlog: Floats
-    """The most bytes that waited at each node, beside the packet in service."""
-    uncounted: int = 0
-    """The packets of warm-ups, and those between storms."""
-    repetitions: int | None = None
-    """The periods or storms that were counted."""
-    series: Series | None = None
-    exact: bool = False
-
-    @property
-    def rare(self) -> Flags:
-        """Which classes have too few packets for an interval."""
-        return (self.classes.packets - self.classes.dropped < RARE) & (not self.exact)
-
-    @cached_property
-    def ci95(self) -> Floats:
-        """The half-width of the 95% interval of each class's mean."""
-        return np.where(self.rare, np.nan, half_width(self.deviations))
-
-    def site_latency(self) -> SiteLatency:
-        """For the verdict. The server has a row only if packets enter there."""
-        rows, sites = slice(None if self.traffic[-1].any() else -1), self.sites
-        # The mean leaves out what never arrived, so with drops it cannot show a deadline met.
-        mean_high = np.where(sites.dropped > 0, np.inf, sites.mean_high)
-        mean = Bounded(sites.mean[rows], sites.mean_low[rows], mean_high[rows])
-        late = Bounded(sites.late[rows], sites.late_low[rows], sites.late_high[rows])
-        return SiteLatency(self.traffic[rows], mean, late, sites.at_server[rows])
 
 
 def _run(
@@ -92,7 +48,7 @@ def _run(
             break
         count(network.feed(arrivals, marks))
         network.move_origin(arrivals.time[-1])
-        marked += np.count_nonzero(marks.batch != NONE)
+        marked += int(np.count_nonzero(marks.batch != NONE))
         arrived = network.arrived if progress <= 1 else arrived
         on_progress(min(progress, 1))
     no_times, no_indices = np.empty(0), np.empty(0, np.int64)
@@ -148,21 +104,34 @@ def measure(
         expected = scenario.traffic * storm.over
         expected[:, storm.class_index] += storm_packets(scenario, storm)
         expected *= table.repetitions or 0
-    shortfall, unseen = doubts(memory, policy, table.seconds, table.repetitions)
-    sites = estimate(tally.by_site, tally.first, confidence, shortfall)
-    probed = np.zeros(shortfall.shape, bool)
+    settling = Settling(memory, Orders.of(policy))
+    shortfall, needed, untried = settling.seconds() / table.seconds, settling.packets(), np.zeros(1)
+    if table.repetitions:
+        untried, lacking = settling.untried(table.repetitions)
+        shortfall = np.maximum(shortfall, lacking)
+
+    def by_site(counted: Tally) -> Estimates:
+        sites = estimate(counted.by_site, counted.first, confidence, shortfall, needed)
+        return replace(sites, late_high=np.minimum(sites.late_high + untried, 1))
+
+    sites, probed = by_site(tally), np.zeros(shortfall.shape, bool)
     if probe and (probes := plan_probes(memory, table, expected, seed)):
         second, _, _ = run(timed(scenario, table, seed, storm, probes.packets), None)
         probed[: len(expected)] = probes.cells
-        sites = sites.where(probed, estimate(second.by_site, second.first, confidence, shortfall))
+        sites = sites.where(probed, by_site(second))
+
+    traffic, served = _by_node(scenario, expected), tally.by_class["served"]
+    shares, count = traffic / np.maximum(traffic.sum(axis=0), 1e-300), served.sum(axis=0)
+    scarcity = np.where(count < RARE, 0, (shares * needed).sum(axis=0) / np.maximum(count, 1))
+    overall = np.maximum((shares * shortfall).sum(axis=0), scarcity)
     return Statistics(
-        classes=estimate(tally.by_class, tally.first, confidence),
-        sites=replace(sites, late_high=np.minimum(sites.late_high + unseen[:, np.newaxis], 1)),
-        traffic=_by_node(scenario, expected),
+        classes=estimate(tally.by_class, tally.first, confidence, overall),
+        sites=sites,
+        traffic=traffic,
         probed=probed,
-        shortfall=shortfall,
+        shortfall=np.maximum(shortfall, scarcity * (traffic > 0)),
         p99=tally.p99(),
-        deviations=ratio(tally.by_class["excess"], tally.by_class["served"])[1],
+        deviations=ratio(tally.by_class["excess"], served)[1] * widening(overall),
         peak_backlog=network.peak_backlog,
         uncounted=warm_up(packets) if plain else arrived - tally.counted,
         repetitions=table.repetitions,
@@ -193,9 +162,9 @@ def replay(
         number = departed["number"]
         departures[number] = departed["left"] + (trace.time[number] - departed["born"])
         on_chunk(tally.counted)
-    sites = estimate(tally.by_site, tally.first, 0.95).exact()
+    sites = estimate(tally.by_site, tally.first).exact()
     statistics = Statistics(
-        classes=estimate(tally.by_class, tally.first, 0.95).exact(),
+        classes=estimate(tally.by_class, tally.first).exact(),
         sites=sites,
         traffic=sites.packets.astype(float),
         probed=np.zeros(sites.packets.shape, bool),

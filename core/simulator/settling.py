@@ -2,53 +2,26 @@
 
 An interval from batches holds once their means are nearly normal. Latency is skewed by what is rare
 and large: a long backlog near saturation, a huge packet, or an order that seldom runs and puts the
-class last. Each is a part w of the latency that comes with a share γ, and changes every τ seconds.
-Their sum has the skew of one part with τ = (Σ γ·w³·τ²)² / (Σ γ·w²·τ)³, and a run must last many.
+class last. Each is a wait w that comes with a share γ, and changes every τ seconds. Their sum has
+the skew of one wait with τ = (Σ γ·w³·τ²)² / (Σ γ·w²·τ)³, and a run must last many such times.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from m2msched.core.arrays import Floats
+from m2msched.core.arrays import Flags, Floats
+from m2msched.core.simulator.estimates import RARE
 from m2msched.core.simulator.memory import Memory
-from m2msched.core.simulator.policies import Policy
 from m2msched.core.simulator.theory import Orders, ranked_waits
 
-TIME_SCALES_A_RUN = 200
+# With these, and the widening in `estimates`, intervals cover 95% in the shortest run allowed.
+_RELAXATIONS_A_RUN, _LARGE_PACKETS_A_RUN = 500, 200
+_BURSTS_AN_ORDER = 10
 _NEGLIGIBLE = 1e-3
 """A wait that is under this share of the latency cannot spoil an interval."""
-_TIMES_AN_ORDER = 10
-
-
-class Doubts(NamedTuple):
-    """What is wrong with a run's length. Rows are the MAs, and last the server."""
-
-    shortfall: Floats
-    """For each site and class, how many times longer the run should be; 1 or less is enough."""
-    unseen: Floats
-    """For each site, the share of bursts that meet an order which the run has hardly tried."""
-
-
-def _between_large_packets(memory: Memory) -> Floats:
-    """Waits follow Σ λ·E[s²], which in T seconds has the relative variance (this time)/T."""
-    classes = memory.scenario.classes
-    random, cv2 = memory.arrivals * ~classes.timed, classes.cv**2
-    second = (classes.size / classes.size.max()) ** 2 * (1 + cv2)
-    fourth = second**2 * (1 + 2 * cv2) * (1 + 3 * cv2) / (1 + cv2)
-    spread = memory.arrivals @ (fourth - second**2) + random @ second**2
-    return np.asarray(spread / np.maximum(memory.arrivals @ second, 1e-150) ** 2)
-
-
-def _time_scales(memory: Memory, orders: Orders, spare: Floats) -> Floats:
-    """For each order and class. A node with one order shields a class from those behind it."""
-    node = orders.node
-    with np.errstate(divide="ignore", invalid="ignore"):
-        own = np.where(spare > 0, orders.sum_ahead(memory.noise[node], level=True), np.inf)
-        own = np.fmin(own / spare**2, memory.relaxation[node, np.newaxis])
-    alone = (orders.share == 1)[:, np.newaxis]
-    relaxation = np.where(alone, own, memory.relaxation[node, np.newaxis])
-    return np.asarray(np.minimum(relaxation + _between_large_packets(memory)[node, None], 1e30))
+_FOREVER = 1e30
 
 
 def _with_server(values: Floats) -> Floats:
@@ -56,33 +29,102 @@ def _with_server(values: Floats) -> Floats:
     return np.concatenate([values[:-1] + values[-1], values[-1:]])
 
 
-def doubts(memory: Memory, policy: Policy, seconds: float, repetitions: int | None) -> Doubts:
-    """For a run that counts packets for so many seconds, in so many periods or storms."""
-    classes, orders = memory.scenario.classes, Orders.of(policy)
-    node, share = orders.node, orders.share[:, np.newaxis]
-    wait, spare = ranked_waits(classes, memory.arrivals, memory.rates, orders)
-    # Past saturation the formula fails, and only a buffer keeps the wait finite.
-    wait = np.where(spare > 0, wait, np.minimum(memory.relaxation[node, np.newaxis], 1e30))
-    scale = _time_scales(memory, orders, spare)
-
-    latency = _with_server(orders.by_node(share * wait) + classes.size / memory.rates[:, None])
-    sending = np.vstack([memory.arrivals[:-1] > 0, np.full(len(classes), not len(latency) > 1)])
-    least = np.where(sending, latency, np.inf).min(axis=0)
-    wait = wait * (share * wait > _NEGLIGIBLE * np.vstack([latency[:-1], least])[node])
-    second = _with_server(orders.by_node(share * wait**2 * scale))
-    third = _with_server(orders.by_node(share * wait**3 * scale**2))
+def _skew(second: Floats, third: Floats) -> Floats:
+    """third² / second³, and zero where there is nothing to be skewed."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        needed = TIME_SCALES_A_RUN * np.nan_to_num((third / second) ** 2 / second)
-    shortfall = needed / seconds
+        return np.asarray(np.nan_to_num((third / second) ** 2 / second, posinf=_FOREVER))
 
-    unseen = np.zeros(len(memory.rates))
-    if repetitions:
-        # A burst that swamps a node is one busy period, and so tries one order.
-        tries = orders.share * repetitions
-        swamped = memory.clearing > 0.1 * memory.clearing.max()
-        seldom = swamped[node] & (tries < _TIMES_AN_ORDER) & (orders.share < 0.5)
-        unseen = _with_server(orders.by_node(orders.share * seldom))
-        lacking = np.where(seldom & (orders.share > _NEGLIGIBLE), _TIMES_AN_ORDER / tries, 0)
+
+@dataclass(frozen=True, eq=False)
+class Settling:
+    """What a run needs. Results have a row for each MA, and last one for the server as a site."""
+
+    memory: Memory
+    orders: Orders
+
+    @cached_property
+    def _waits(self) -> tuple[Floats, Floats]:
+        memory, classes = self.memory, self.memory.scenario.classes
+        wait, spare = ranked_waits(classes, memory.arrivals, memory.rates, self.orders)
+        # Past saturation the formula fails, and only a buffer keeps the wait finite.
+        limited = np.minimum(memory.relaxation, _FOREVER)[self.orders.node, np.newaxis]
+        return np.where(spare > 0, wait, limited), spare
+
+    @cached_property
+    def _sending(self) -> Flags:
+        arrivals = self.memory.arrivals
+        return np.vstack([arrivals[:-1] > 0, (arrivals[-1] > 0) & (len(arrivals) == 1)])
+
+    def _service(self, power: int) -> Floats:
+        """E[x^power] for each node and class, with sizes that are gamma."""
+        classes = self.memory.scenario.classes
+        spread = np.prod([1 + k * classes.cv**2 for k in range(power)], axis=0)
+        return np.asarray((classes.size / self.memory.rates[:, np.newaxis]) ** power * spread)
+
+    def _over_orders(self, values: Floats) -> Floats:
+        return self.orders.by_node(self.orders.share[:, np.newaxis] * values)
+
+    @cached_property
+    def _telling_waits(self) -> Floats:
+        wait, _ = self._waits
+        latency = _with_server(self._over_orders(wait) + self._service(1))
+        latency[-1] = np.where(self._sending, latency, np.inf).min(axis=0)
+        part = self.orders.share[:, np.newaxis] * wait
+        return np.where(part > _NEGLIGIBLE * latency[self.orders.node], wait, 0)
+
+    def _relaxation(self) -> Floats:
+        """For each order and class. A node with one order shields a class from those behind it."""
+        orders, (_, spare) = self.orders, self._waits
+        whole = self.memory.relaxation[orders.node, np.newaxis]
+        noise = orders.sum_ahead(self.memory.noise[orders.node], level=True)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            own = np.fmin(np.where(spare > 0, noise / spare**2, np.inf), whole)
+        return np.minimum(np.where(orders.share[:, np.newaxis] == 1, own, whole), _FOREVER)
+
+    def _between_large_packets(self) -> Floats:
+        """Waits follow Σ λ·E[x²], which in T seconds has the relative variance (this time)/T."""
+        arrivals, second = self.memory.arrivals, self._service(2)
+        steady = self.memory.scenario.classes.timed * second**2
+        variance = (arrivals * (self._service(4) - steady)).sum(axis=1).clip(0)
+        return np.asarray(variance / np.maximum((arrivals * second).sum(axis=1), 1e-150) ** 2)
+
+    def seconds(self) -> Floats:
+        """How long a run must last, for each site and class."""
+        large = self._between_large_packets()[self.orders.node, np.newaxis]
+        needed = _RELAXATIONS_A_RUN * self._relaxation() + _LARGE_PACKETS_A_RUN * large
+        wait = self._telling_waits
+        second = _with_server(self._over_orders(wait**2 * needed))
+        third = _with_server(self._over_orders(wait**3 * needed**2))
+        return _skew(second, third) * self._sending
+
+    def packets(self) -> Floats:
+        """How many packets its mean needs, however far apart: RARE, for an exponential latency.
+
+        A wait is about exponential, but for the rest of the service under way, whose moment of
+        order n is Σ λ·E[x^(n+1)] / (n + 1).
+        """
+        wait, arrivals = self._telling_waits, self.memory.arrivals
+        waits = self._over_orders(wait) > 0
+
+        def moment(power: int, factorial: int) -> Floats:
+            rest = (arrivals * self._service(power + 1)).sum(axis=1, keepdims=True) / (power + 1)
+            waiting = np.maximum(self._over_orders(factorial * wait**power), rest * waits)
+            return _with_server(waiting + self._service(power))
+
+        exponential = 6**2 / 2**3
+        return RARE * np.maximum(_skew(moment(2, 2), moment(3, 6)) / exponential, 1)
+
+    def untried(self, repetitions: int) -> tuple[Floats, Floats]:
+        """A burst that swamps a node is one busy period, and so tries only one of its orders.
+
+        For each site: the share of bursts whose order so many repetitions hardly try, and how many
+        times as many would try each enough.
+        """
+        orders, clearing = self.orders, self.memory.clearing
+        tries, swamped = orders.share * repetitions, clearing > 0.1 * clearing.max()
+        seldom = swamped[orders.node] & (tries < _BURSTS_AN_ORDER) & (orders.share < 0.5)
+        telling = seldom & (orders.share > _NEGLIGIBLE)
+        lacking = np.where(telling, _BURSTS_AN_ORDER / np.maximum(tries, _NEGLIGIBLE), 0)
         lacking = np.maximum.reduceat(lacking, orders.firsts)
-        shortfall = np.maximum(shortfall, np.maximum(lacking, lacking[-1])[:, np.newaxis])
-    return Doubts(shortfall * sending, unseen)
+        shortfall = np.maximum(lacking, lacking[-1])[:, np.newaxis] * self._sending
+        return _with_server(orders.by_node(orders.share * seldom))[:, np.newaxis], shortfall

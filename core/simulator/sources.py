@@ -97,7 +97,9 @@ class Cyclic:
         if self._next >= stop:
             return earlier
         cycles = math.ceil((stop - self._next) / self._period)
-        self._drawn = Listed(self._draw(np.arange(cycles) * float(self._period)), self._next)
+        self._drawn = Listed(
+            self._draw(np.arange(cycles, dtype=float) * float(self._period)), self._next
+        )
         self._next += cycles * self._period
         time, stream = self._drawn.window(start, stop)
         return Packets(np.append(earlier.time, time), np.append(earlier.stream, stream))
