@@ -76,7 +76,7 @@ def conclude(
         policies_tried=len(search.estimates),
         proven=proven,
         measured=measured,
-        caveats=_caveats(search, findings, less),
+        caveats=_caveats(sized_for, search, findings, less),
         trace=trace,
     )
     return result, findings
@@ -111,13 +111,23 @@ def _tried(search: Search) -> list[Tried]:
     ]
 
 
-def _caveats(search: Search, findings: Findings, less: list[Shortfall]) -> list[str]:
+def _caveats(
+    sized_for: Sized, search: Search, findings: Findings, less: list[Shortfall]
+) -> list[str]:
     caveats, trace, trial = [], search.evidence.trace, findings.trial
     if unsure := sum(entry["outcome"] == "unsure" for entry in less):
         where = f" at {counted(unsure, 'site')}" if len(less) > 1 else ""
         caveats.append(
             f"One step less was too close to call{where}, so the answer errs on the safe side. "
             "More --packets may show that it is enough."
+        )
+    hopeful = min(filter(None, search.estimates.values()), key=lambda a: a.cost, default=None)
+    best = search.best
+    if best and hopeful and hopeful.cost < best.cost and hopeful.policy.name != best.policy.name:
+        amount = in_words(sized_for, search.question.amount(hopeful.steps))
+        caveats.append(
+            f"A first look at {hopeful.policy.name} gave {amount}, but its check did not show it "
+            "to be better. Name it with --policy, and raise --packets, to look harder."
         )
     if len(search.estimates) > 1 and not search.orders.all_tried:
         caveats.append(

@@ -1,6 +1,7 @@
 """The tests that a trial may be put to, from a quick look to the one that an answer must pass."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -27,6 +28,8 @@ class Examiner:
     policy: NamedPolicy
     packets: int
     """Of the longest run."""
+    brief: bool = False
+    """Whether to do without the longest run."""
 
     def by_formulas(self, trial: Trial, asked: Flags | None) -> Findings:
         """Met by the formulas, whether or not they hold."""
@@ -46,10 +49,11 @@ class Examiner:
         formulas = [self._formulas(trial, storm) for storm in storms]
         each = [f or self._run(trial, s, _LOOKS[0]) for f, s in zip(formulas, storms, strict=True)]
         runs = [None if f else finding for f, finding in zip(formulas, each, strict=True)]
-        for look in _LOOKS if self.evidence.trace is None else ():
-            doubtful = self._doubtful(each, runs, formulas, look / 4, asked)
+        looks = _LOOKS[:-1] if self.brief else _LOOKS
+        for last, look in pairwise((0, *looks) if self.evidence.trace is None else ()):
+            doubtful = self._doubtful(each, runs, formulas, last / looks[-1], asked)
             for index in np.flatnonzero(doubtful).tolist():
-                if look > _LOOKS[0] or runs[index] is None:
+                if last or runs[index] is None:
                     runs[index] = run = self._run(trial, storms[index], look)
                     each[index] = self._joined(formulas[index], run)
         return self._met(trial, each)
@@ -112,12 +116,15 @@ class Examiner:
         length: float,
         asked: Flags | None,
     ) -> Flags:
-        """The conditions in which a longer run could still get a site that is `asked` to pass."""
+        """The conditions in which a longer run could still get a site that is `asked` to pass.
+
+        `length` is that of the last runs, as a share of the longest; 0 before the first look.
+        """
         classes = self.evidence.scenario.classes
         codes = np.array(list(map(self._codes, each)))
         lost = codes == MISSED
         for index, (run, formula) in enumerate(zip(runs, formulas, strict=True)):
-            if run is None or length < _LOOKS[0]:
+            if run is None or not length:
                 continue
             value, _, high = verdict.judged(classes, run.figures)
             hope = (

@@ -87,7 +87,9 @@ class Search:
         return Orders(self.evidence)
 
     def _examiner(self, policy: NamedPolicy) -> Examiner:
-        return Examiner(self.evidence, policy, self.packets)
+        """Long runs are not spent on the chance of beating an answer that the formulas give."""
+        brief = self.best is not None and self.evidence.formulas_suffice(self.best.policy)
+        return Examiner(self.evidence, policy, self.packets, brief)
 
     @property
     def _below(self) -> float:

@@ -12,6 +12,8 @@ from m2msched.core import inversion
 from m2msched.core.late import Paths, predicted
 from m2msched.core.latency import end_to_end
 from m2msched.core.schedule import Schedules, Share, merged
+from m2msched.core.simulator.policies import scheduled
+from m2msched.core.simulator.runs import measure
 
 
 def alone(arrivals, deadline, cv, preemptive=False, size=1.0, rate=1.0):
@@ -139,3 +141,37 @@ def test_a_sites_late_share_does_not_depend_on_the_chunk_it_is_in(monkeypatch):
     assert predicted(scenario, scenario.links, schedules).late.value == pytest.approx(
         whole, abs=1e-9
     )
+
+
+def both(seed, aggregators, packets):
+    """The figures by the formulas, and by simulation with intervals of 99.9%."""
+    scenario, schedules = random_network(seed, aggregators)
+    policy = scheduled(schedules)
+    found = measure(scenario, scenario.links, policy, packets, seed, probe=False, confidence=0.999)
+    return predicted(scenario, scenario.links, schedules), found.site_latency()
+
+
+def apart(one, other):
+    return (one.low > other.high) | (one.high < other.low)
+
+
+@pytest.mark.parametrize("seed", range(9))
+def test_a_single_nodes_late_shares_are_within_the_simulators_intervals(seed):
+    model, simulated = both(seed, 0, 300_000)
+    assert np.isfinite(simulated.late.high).all()
+    assert not apart(model.late, simulated.late).any()
+
+
+@pytest.mark.soak
+def test_on_random_networks_the_error_is_what_the_manual_says():
+    ratios, outside, cells = [], 0, 0
+    for seed in range(1000, 1090):
+        model, simulated = both(seed, (1, 2, 4, 8, 20)[seed % 5], 600_000)
+        outside += (apart(model.late, simulated.late) | apart(model.mean, simulated.mean)).sum()
+        cells += model.traffic.size
+        late = simulated.late
+        sharp = (late.value > 0.002) & (late.high - late.low < late.value / 2)
+        ratios += (model.late.value[sharp] / late.value[sharp]).tolist()
+    assert outside <= cells / 200  # Two intervals of 99.9% for each leave out 1 in 500 by chance.
+    low, high = np.quantile(ratios, [0.05, 0.95])
+    assert 0.87 <= low < high <= 1.1

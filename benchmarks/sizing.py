@@ -1,0 +1,95 @@
+"""Late shares and `size` against the simulator, and what the verdict costs a million MAs."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+import m2msched
+from benchmarks.harness import Row, report, tenfold
+from m2msched import Scenario
+
+VALLEY = Path(__file__).parents[1] / "tests" / "cases" / "valley"
+PACKETS, SAMPLE = 20_000_000, 4_000_000
+
+
+def seconds(work: Callable[[], object]) -> float:
+    """Processor time."""
+    start = time.process_time()
+    work()
+    return time.process_time() - start
+
+
+def late_shares() -> Iterator[Row]:
+    """Contested networks, whose schedules are mixes. The simulator's time is scaled from a fifth."""
+    for sizes in ("exponential", "constant"):
+        scenario = m2msched.generate(10_000, packet_sizes=sizes)
+        solved = m2msched.solve(scenario)
+        simulate = partial(m2msched.simulate, scenario, schedule=solved)
+        simulate(packets=1000)
+        fixed, sample = (seconds(partial(simulate, packets=n)) for n in (1000, SAMPLE))
+        simulating = fixed + (sample - fixed) * PACKETS / SAMPLE
+        took = seconds(partial(getattr, solved, "sites"))
+        yield Row(
+            f"late shares for 10,000 sites, {sizes} sizes",
+            "≤ simulating 20 million packets",
+            f"{took / simulating:.2f} times ({took:.3g} s against {simulating:.3g} s)",
+            took <= simulating,
+        )
+
+
+def million() -> Iterator[Row]:
+    scenario = m2msched.generate(1_000_000)
+    solving = seconds(partial(m2msched.solve, scenario))
+    solved = m2msched.solve(scenario)
+    untouched = "judgement" not in vars(solved)
+    judging = seconds(lambda: solved.verdict)
+    yield Row(
+        "`solve`, 1,000,000 MAs",
+        "no late share is worked out unless asked for",
+        f"{solving:.3g} s; asking for the verdict adds {judging:.3g} s",
+        untouched,
+    )
+
+
+def _strict(scenario: Scenario) -> Scenario:
+    on_time = np.full(len(scenario.classes), 0.99)
+    return replace(scenario, classes=replace(scenario.classes, on_time=on_time))
+
+
+def _ten_of(scenario: Scenario) -> Scenario:
+    """Each site ten times, with ten times the server."""
+    assert scenario.spectrum and scenario.gains is not None and scenario.devices is not None
+    return replace(
+        scenario,
+        aggregators=tuple(f"{name}-{n}" for n in range(10) for name in scenario.aggregators),
+        arrivals=np.tile(scenario.arrivals, (10, 1)),
+        devices=np.tile(scenario.devices, (10, 1)),
+        gains=np.tile(scenario.gains, 10),
+        server_rate=10 * scenario.server_rate,
+        spectrum=replace(scenario.spectrum, subcarriers=10 * scenario.spectrum.subcarriers),
+    )
+
+
+def sizing() -> Iterator[Row]:
+    valley = m2msched.load_scenario(VALLEY)
+    m2msched.simulate(valley, packets=1000)
+    m2msched.size(_strict(valley), packets=1000)
+    simulating = min(seconds(partial(m2msched.simulate, valley)) for _ in range(2))
+    for name, scenario in (("on average", valley), ("99% on time", _strict(valley))):
+        took = seconds(partial(m2msched.size, scenario))
+        yield Row(
+            f"`size`, the valley's 25 sites, {name}",
+            "≤ 20 times a default `simulate`",
+            f"{took / simulating:.1f} times ({took:.3g} s against {simulating:.3g} s)",
+            took <= 20 * simulating,
+        )
+        yield tenfold(f"`size`, {name}", took, seconds(partial(m2msched.size, _ten_of(scenario))))
+
+
+if __name__ == "__main__":
+    sys.exit(not all([report(late_shares()), report(million()), report(sizing())]))
