@@ -1,8 +1,11 @@
-"""Reading tables: ten times the rows must cost at most 12 times the time and the memory."""
+"""Reading tables and traces: ten times the rows may cost 12 times the time and memory."""
 
 import gc
+import gzip
+import json
 import time
 import tracemalloc
+import warnings
 from collections.abc import Callable, Iterator
 from datetime import datetime, timedelta
 from functools import partial
@@ -10,12 +13,12 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from timeit import Timer
 
+import dpkt
 import openpyxl
 
 from benchmarks.harness import Row, report
-from m2msched import generate, load_scenario
-from m2msched.tables.table import read_table
-from m2msched.tables.times import read_times
+from m2msched import InputNote, generate, load_scenario
+from m2msched.traces.reading import read_recording
 
 Reading = Callable[[], object]
 
@@ -48,12 +51,28 @@ def _dated_trace(folder: Path, rows: int) -> Reading:
     path, start = folder / "trace.csv", datetime(2025, 3, 31)
     lines = (f"{start + timedelta(seconds=row / 8)},c{row % 2}\n" for row in range(rows))
     path.write_text("time,class\n" + "".join(lines), encoding="utf-8")
+    return partial(read_recording, path)
 
-    def read() -> object:
-        table = read_table(path, ["time", "class"])
-        return read_times(table, "time"), table.indices("class", ["c0", "c1"])
 
-    return read
+def _capture(folder: Path, rows: int) -> Reading:
+    """Modbus polls of 200 devices, in 16 sizes."""
+    frames = []
+    for number in range(400):
+        segment = dpkt.tcp.TCP(sport=40_000 + number, dport=502, data=bytes(12 + number % 16))
+        packet = dpkt.ip.IP(src=bytes([10, 0, 0, number % 200]), p=6, data=segment)
+        frames.append(bytes(dpkt.ethernet.Ethernet(data=packet)))
+    with (path := folder / "trace.pcap").open("wb") as file:
+        packets = ((1.7e9 + row / 1000, frames[row % len(frames)]) for row in range(rows))
+        dpkt.pcap.Writer(file).writepkts(packets)
+    return partial(read_recording, path, {"aggregator": "source"})
+
+
+def _log(folder: Path, rows: int) -> Reading:
+    with gzip.open(path := folder / "trace.jsonl.gz", "wt") as file:
+        for row in range(rows):
+            uplink = {"fPort": row % 3, "data": "AQIDBA==", "rxInfo": [{"gatewayID": row % 20}]}
+            print(json.dumps({"timestamp": 1_700_000_000_000 + row, "uplink": uplink}), file=file)
+    return partial(read_recording, path)
 
 
 def _peak_mebibytes(read: Reading) -> float:
@@ -75,8 +94,14 @@ def measure() -> Iterator[Row]:
         ("MAs from UTF-16 with decimal commas", _decimal_commas, 50_000),
         ("MAs from .xlsx", _workbook, 10_000),
         ("dated packets from CSV", _dated_trace, 200_000),
+        ("packets from a capture", _capture, 100_000),
+        ("packets from a gzipped JSON log", _log, 30_000),
     ):
-        with TemporaryDirectory() as one, TemporaryDirectory() as other:
+        with (
+            TemporaryDirectory() as one,
+            TemporaryDirectory() as other,
+            warnings.catch_warnings(action="ignore", category=InputNote),
+        ):
             few, many = prepare(Path(one), rows // 10), prepare(Path(other), rows)
             # In turn and for as long, so that a change in the machine's pace falls on both.
             turns = [(_seconds(few, 10), _seconds(many, 1)) for _ in range(3)]

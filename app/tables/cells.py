@@ -19,6 +19,8 @@ Cells: TypeAlias = np.ndarray[Any, Any]
 
 CHUNK = 512
 """The rows that are Python lists at one time. With more, the garbage collector keeps sweeping."""
+_REGULAR = 2
+"""After this many full rows and no other, a short last row is no habit of the writer's."""
 
 
 class Body(NamedTuple):
@@ -62,6 +64,10 @@ def read_cells(sheet: Sheet, path: Path) -> Body:
         if sheet.is_workbook:
             stored.append(np.array([[type(cell) is Stored for cell in row] for row in chunk])[kept])
         first += len(chunk)
+    if sheet.may_be_cut and short == first - 1 and short > sheet.header_row + _REGULAR:
+        raise InputError(
+            f"{path}, row {short}: the file is cut short within this row. Mend or remove the row."
+        )
     if short:
         note(f"{path}, row {short}: fewer cells than the header. Those missing count as empty.")
     flags = np.concatenate(stored) if sheet.is_workbook else None

@@ -19,6 +19,7 @@ Score: TypeAlias = Callable[[Sequence[str]], int]
 WORKBOOK = b"PK\x03\x04"
 _HEADER_WITHIN = 50
 _BLOCK = 1 << 20
+_LONGEST_LINE = 1 << 24
 
 
 class Sheet(NamedTuple):
@@ -32,6 +33,8 @@ class Sheet(NamedTuple):
     item: str = "row"
     """What a message calls a row."""
     is_workbook: bool = False
+    may_be_cut: bool = False
+    """Whether it is a recording whose last line has no end."""
 
 
 def open_sheet(data: bytes, path: Path, score: Score) -> Sheet:
@@ -89,18 +92,23 @@ def _splits(text: str, path: Path) -> list[tuple[str, Iterator[list[str]]]]:
     return [(mark, _records(text, mark, path)) for mark in delimiters]
 
 
-def _lines(text: str) -> Iterable[str]:
+def _lines(text: str, path: Path) -> Iterable[str]:
     # StringIO holds four bytes a character, so it is given a block at a time.
     start = 0
     while start < len(text):
         end = text.find("\n", start + _BLOCK) + 1 or len(text)
+        if end - start > _BLOCK + _LONGEST_LINE:
+            line = text.count("\n", 0, start + _BLOCK) + 1
+            raise InputError(
+                f"{path}, line {line}: far too long for a table's row. Check the file."
+            )
         yield from io.StringIO(text[start:end])
         start = end
 
 
 def _records(text: str, delimiter: str, path: Path) -> Iterator[list[str]]:
     # An empty line is added, which comes out as an empty row unless a quote was left open.
-    reader = csv.reader(chain(_lines(text), "\n"), delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader(chain(_lines(text, path), "\n"), delimiter=delimiter, skipinitialspace=True)
     number, held = 0, None
     try:
         for row in reader:

@@ -1,7 +1,7 @@
 """A column of times, whatever its clock: seconds, an epoch, times of day, or dates."""
 
 from contextlib import suppress
-from decimal import Context, Decimal, InvalidOperation, localcontext
+from decimal import Context, Decimal, localcontext
 from typing import NamedTuple
 
 import numpy as np
@@ -96,7 +96,7 @@ def _numbers(table: Table, column: str) -> Times:
     is_epoch = bool(_EPOCH[0] < seconds.min() and seconds.max() < _EPOCH[1])
     origin, elapsed = Decimal(repr(float(seconds.min()))), seconds - seconds.min()
     if origin or unit:
-        with suppress(InvalidOperation), localcontext(EXACT):
+        with suppress(ArithmeticError), localcontext(EXACT):
             exact = _exactly(table.texts(column), int(seconds.argmin()), DURATION.scale(unit))
             # They differ where a mark groups thousands.
             if np.allclose(exact[1], elapsed, 0, 8 * np.spacing(np.abs(seconds).max())):

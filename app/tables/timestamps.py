@@ -126,7 +126,7 @@ class Clock:
                 f"{quoted(text)} is ambiguous, as the order of day, month and year is not clear. "
                 "Write dates as in 2025-03-31."
             )
-        with suppress(ValueError, OverflowError):
+        with suppress(ValueError, ArithmeticError):
             if parts:
                 day, month = (parts[1], parts[3]) if self._day_first else (parts[3], parts[1])
                 return datetime(int(parts[4]) + 2000 * (len(parts[4]) == 2), int(month), int(day))

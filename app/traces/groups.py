@@ -1,6 +1,7 @@
 """Each packet's class and aggregator: by the trace's own names, or by a scenario's."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -43,7 +44,9 @@ def _group(role: str, field: Field, choice: Choice) -> Grouping:
     labels: dict[str, int] = {}
     found = {}
     for value in dict.fromkeys(values):
-        label = choice.label(value)
+        # A column of ports with gaps comes from pandas as 502.0.
+        is_whole = value.endswith(".0") and value[:-2].isdigit() and spelled(field.name) != role
+        label = choice.label(value[:-2] if is_whole else value)
         is_out = bool(choice.rules) and label == LEFT_OUT
         found[value] = -1 if is_out else labels.setdefault(label, len(labels))
     index = np.fromiter(map(found.__getitem__, values), np.int64, len(values))
@@ -93,7 +96,10 @@ def choose(
 def own_names(source: Source, grouping: Grouping, blank: str, rows: Ints) -> list[str]:
     """The labels of these rows, made fit to be names."""
     labels = (grouping.labels[at] for at in np.unique(grouping.codes[rows]).tolist())
-    names = list(dict.fromkeys(_printable(label) or blank for label in labels))
+    forms: dict[str, str] = {}
+    for name in (_printable(label) or blank for label in labels):
+        forms.setdefault(unicodedata.normalize("NFKC", name), name)
+    names = list(forms.values())
     spellings: dict[str, str] = {}
     for name in names:
         if (first := spellings.setdefault(folded(name), name)) != name:
@@ -139,7 +145,7 @@ def _unknown(source: Source, grouping: Grouping, names: Sequence[str], rows: Int
         place = source.table.place(int(rows[firsts[at]]), field.name)
         also = f", here and in {more:,} more" if more else ""
         if not label:
-            return place, f"the cell is empty{also}. Fill it in, or give a rule."
+            return place, f"the cell is empty{also}. Fill it in."
         return place, f"the {role} {quoted(label)} is unknown{also}. {suggestion(label, names)}"
 
     problems = Problems()

@@ -10,8 +10,9 @@ from m2msched.core.errors import InputError
 from m2msched.tables.sheets import Sheet
 from m2msched.text import limits
 
-_START = re.compile(r'\s*(?:\[\s*[{\[\]]|\{\s*["}])')
-_SPACE = re.compile(r"[\s\x1e\ufeff]*")
+_SPACE = re.compile(r"(?:[\s\x1e\ufeff]++|(?://|#).*+)*+")
+"""What may stand between records, with lines of comment."""
+_START = re.compile(rf'{_SPACE.pattern}(?:\[\s*[{{\[\]]|\{{\s*["}}])')
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, strict=False)
 """Numbers stay as they are written, so that an epoch keeps all its digits."""
 _MOST_KEYS = 100_000
@@ -19,7 +20,7 @@ _MOST_KEYS = 100_000
 
 def is_json(text: str) -> bool:
     """Whether a text starts as an object does, or an array of them."""
-    return bool(_START.match(text[:10_000].lstrip("\x1e")))
+    return bool(_START.match(text))
 
 
 def log_sheet(text: str, path: Path, is_wanted: Callable[[str], bool]) -> tuple[Sheet, list[str]]:

@@ -10,6 +10,7 @@ from m2msched.core.errors import InputError
 from m2msched.tables.columns import Table
 from m2msched.tables.headers import Column
 from m2msched.tables.times import Times, read_times
+from m2msched.tables.timestamps import are_moments
 from m2msched.text import limits
 from m2msched.text.formatting import duration
 from m2msched.text.notes import note
@@ -78,7 +79,8 @@ def _times(source: Source, table: Table, clock: Column) -> Times:
     times = read_times(table, name)
     _check_order(table, name, times)
     elapsed = times.elapsed
-    is_coarse = times.is_universal and not (elapsed % 1).any()
+    is_logged = times.is_universal or are_moments([table.column(name)[0]])
+    is_coarse = is_logged and not (elapsed % 1).any()
     if is_coarse and len(np.unique(elapsed)) < 0.9 * len(elapsed):
         note(
             f"{table.place(0, name)}: the times are whole seconds, so the packets of each second "
@@ -123,10 +125,22 @@ def _sizes(source: Source, table: Table, length: Column, choice: Choice | None) 
     size = table.numbers(name, BYTES, blank=np.nan)
     table.refuse(size < 0, name, "is negative. Give the packet's bytes.")
     table.refuse(size > limits.LARGEST, name, "is too large. Give the packet's bytes.")
+    _note_thousands(table, name, size)
     if spelled(name) == "sizetb1":  # ns-3 lists a transmission's two transport blocks apart.
         for _, (second, *_) in source.header.ranked(["size_tb2"]):
             size += source.view(second).numbers(source.name(second), BYTES, blank=0.0)
     return size
+
+
+def _note_thousands(table: Table, name: str, size: Floats) -> None:
+    """A size need not be whole. But where only those such as 1.400 are not, it may be meant so."""
+    rows = np.flatnonzero(size % 1 > 0)[:1000]
+    cells = [table.column(name)[row] for row in rows]
+    if cells and all(re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", cell) for cell in cells):
+        note(
+            f"{table.place(int(rows[0]), name)}: {quoted(cells[0])} is read as {size[rows[0]]:g} "
+            "bytes. If its mark groups thousands, leave the mark out."
+        )
 
 
 def _is_count(cell: str) -> bool:

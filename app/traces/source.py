@@ -132,5 +132,5 @@ def _sheet(data: bytes, path: Path, wanted: Wanted) -> tuple[Sheet, Sequence[str
         for start, (kind, export) in _OTHER_TEXTS.items():
             if re.match(start, text[:1000]):
                 raise InputError(f"{path}: this is {kind}, which is not read. {export}")
-        sheet = text_sheet(text, path, wanted.score)
+        sheet = text_sheet(text, path, wanted.score)._replace(may_be_cut=not text.endswith("\n"))
     return sheet, sheet.header

@@ -6,13 +6,13 @@ import struct
 import subprocess
 
 import pytest
+from captures import Packet, block, ethernet, ip, pcap, pcapng
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from m2msched import InputError
 from m2msched.text import limits
 from m2msched.traces.reading import read_recording
-from tests.captures import Packet, block, ethernet, ip, pcap, pcapng
 
 pytestmark = pytest.mark.filterwarnings("ignore::m2msched.InputNote")
 

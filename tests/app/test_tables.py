@@ -347,3 +347,8 @@ def test_a_formula_gives_the_value_that_a_spreadsheet_saved(tmp_path):
 def test_a_workbooks_durations_may_pass_a_day(workbook):
     path = workbook(["time"], [timedelta(hours=1)], [timedelta(hours=25)])
     assert seconds(read_table(path, ["time"])).tolist() == [3600, 90000]
+
+
+def test_an_endless_line_is_refused_before_it_is_split(table):
+    with pytest.raises(InputError, match="line 3: far too long"):
+        table("name,gain\na,1\n" + "," * 20_000_000)

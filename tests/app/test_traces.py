@@ -100,6 +100,7 @@ def test_every_clock_keeps_its_last_digit(saved, recwarn, cells, gap, said):
         (("2024-03-01 10:00 IST", "2024-03-01 11:00 CST"), "its offset is not known"),
         (("1700000000000", "1700000000001", "17"), "row 4.*not in milliseconds"),
         (("5:30 min", "5:31 min"), "no time zone"),
+        (("2025-03-31 10:00", "2025-03-31 10:" + "9" * 30), "not a time"),
     ],
 )
 def test_a_clock_that_cannot_be_trusted_is_refused_with_the_cause(saved, cells, cause):
@@ -117,6 +118,16 @@ def test_whole_seconds_that_bunch_packets_are_noted(saved):
         read_recording(saved("time\n" + "1700000000\n1700000001\n1700000001\n"))
 
 
+def test_one_name_in_two_forms_is_one_class(saved):
+    text = "time,type\n0,m\xe8tre\n1,me\u0300tre\n2,502\n3,502.0\n"
+    assert read_recording(saved(text)).kind.tolist() == [0, 0, 1, 1]
+
+
+def test_a_size_that_may_be_in_thousands_is_noted(saved):
+    with pytest.warns(InputNote, match="'1.400' is read as 1.4 bytes"):
+        read_recording(saved("time,size\n0,90\n1,1.400\n"))
+
+
 def uplink(second, port, gateway, payload):
     message = {"f_port": port, "frm_payload": payload, "decoded_payload": {"a": {"size": 7}}}
     message["rx_metadata"] = [{"gateway_ids": {"gateway_id": gateway}, "time": "2000-01-01T00:00Z"}]
@@ -131,7 +142,7 @@ UPLINKS = [uplink(1, 2, "roof", "AQID"), uplink(3, 8, "mast", "AQIDBA==")]
     [
         lines(*UPLINKS),
         lines(*({"result": record} for record in UPLINKS)),
-        json.dumps(UPLINKS, indent=2),
+        "// Exported.\n" + json.dumps(UPLINKS, indent=2),
         json.dumps({"count": 2, "uplinks": UPLINKS}),
         "".join(json.dumps(record, indent=1) for record in UPLINKS),
         json.dumps(UPLINKS).encode("utf-16"),
@@ -214,6 +225,7 @@ def zipped():
         ('{"time": 0}\n{"other": 1}', {}, "record 2, field 'time': the cell is empty"),
         ('{"time": NaN}', {}, "record 1.*not a finite number"),
         ('{"a":' * 5000, {}, "nested too deeply"),
+        ("time,size\n0,1\n1,1\n2", {}, "row 4: the file is cut short"),
         ("[]", {}, "no records"),
         ('{"when": 0}', {}, "among 'when'.*--column time=NAME"),
         ("0.1\t60\n0.2\t60\n", {}, "-E header=y"),
