@@ -52,7 +52,7 @@ def dependencies(module: str) -> set[str]:
 
 @cache
 def _imports(module: str) -> list[str]:
-    names = []
+    names: list[str] = []
     for package, imported in _IMPORT.findall(_source(module)):
         words = re.findall(r"[\w.]+", imported)
         names += [package, *(f"{package}.{word}" for word in words)] if package else words

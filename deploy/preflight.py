@@ -78,7 +78,7 @@ def check_hosts() -> None:
 
     own, task = installed(), ray.remote(num_cpus=0, max_retries=0)(installed)
     calls: dict[Any, str] = {}
-    for node in ray.nodes():
+    for node in ray.nodes():  # type: ignore[no-untyped-call]
         if node["Alive"] and node["Resources"].get("CPU"):
             there = NodeAffinitySchedulingStrategy(node["NodeID"], soft=False)
             name = f"{node['NodeManagerHostname']} ({node['NodeManagerAddress']})"
