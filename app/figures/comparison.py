@@ -38,6 +38,7 @@ def plot_comparison(path: PathLike, policies: Policies) -> None:
         for axes in late:
             _draw_classes(axes, sites, late_at, allowed_at)
             late_axis(axes.xaxis)
+            axes.tick_params(axis="x", labelrotation=45)
             axes.set_xlabel("late packets at the worst site")
         limit_in_legend(delay, "deadline, or late share allowed" if known else "deadline")
         handles, labels = delay.get_legend_handles_labels()

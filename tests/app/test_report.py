@@ -104,6 +104,15 @@ def test_every_page_states_its_assumptions(tmp_path, command):
     assert ("Rayleigh fading" in text) == (command == "track")
 
 
+def test_tracking_gives_no_verdict_where_the_formulas_do_not_hold(tmp_path):
+    record = record_of(SAMPLES / "track")
+    record["scenario"]["server"]["buffer"] = 5000
+    (tmp_path / "result.json").write_text(json.dumps(record))
+    report, page, _ = opened(tmp_path)
+    assert report.headline.startswith("Every class is unsure")
+    assert page.row("alarm")[0] == "Unsure"
+
+
 def test_the_formulas_give_no_verdict_on_timed_traffic(tmp_path):
     m2msched.solve("power-outage", out=tmp_path)
     report, page, _ = opened(tmp_path)

@@ -1,9 +1,8 @@
 import json
 import shutil
-from unittest.mock import MagicMock
 
 import pytest
-from pages import REPORTED, SAMPLES, Page, record_of
+from pages import SAMPLES, Page, record_of
 
 import m2msched
 
@@ -64,21 +63,43 @@ def places(value):
             yield from places(value[key])
 
 
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("command", REPORTED)
-def test_no_wrong_value_anywhere_gives_a_traceback(tmp_path, monkeypatch, command):
+def try_every_wrong_value(record, folder, monkeypatch):
+    """Each must be refused in words, or give a page."""
     monkeypatch.setattr("m2msched.reporting.plots._image", lambda draw: "")
-    monkeypatch.setattr("m2msched.reporting.report.writing", MagicMock())
-    monkeypatch.setattr("m2msched.reporting.report.write_text", lambda path, text: None)
-    record, refused = record_of(SAMPLES / command), 0
-    scenario = record["scenario"] if command == "solve" else {}  # All commands read it alike.
+    monkeypatch.setattr("m2msched.reporting.report._write", lambda *given, named: folder)
+    scenario = record["scenario"] if record["command"] == "solve" else {}  # All read it alike.
+    refused = 0
     for container, key in (*places(record), *places(scenario)):
         kept = container[key]
         for container[key] in (None, -1e308 if isinstance(kept, float) else type(kept)()):
-            (tmp_path / "result.json").write_text(json.dumps(record))
+            (folder / "result.json").write_text(json.dumps(record))
             try:
-                m2msched.report(tmp_path)
+                m2msched.report(folder)
             except m2msched.InputError:
                 refused += 1
         container[key] = kept
     assert refused > len(record)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("command", ["run", "solve", "simulate"])
+def test_no_wrong_value_anywhere_gives_a_traceback(tmp_path, monkeypatch, command):
+    try_every_wrong_value(record_of(SAMPLES / command), tmp_path, monkeypatch)
+
+
+@pytest.mark.soak
+@pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::m2msched.InputNote")
+@pytest.mark.parametrize(
+    ("command", "options"),
+    [
+        ("solve", {}),
+        ("size", {"packets": 20_000}),
+        ("simulate", {"storm": "outage", "packets": 1000}),
+        ("compare", {"policies": ["optimal", "edf"], "packets": 1000}),
+        ("sweep", {"vary": "traffic", "values": "9, 0.1", "workers": 1}),
+        ("track", {"blocks": 3, "backend": "local"}),
+    ],
+)
+def test_nor_does_one_in_a_result_with_every_key(tmp_path, monkeypatch, command, options):
+    record = getattr(m2msched, command)("power-outage", **options).to_dict()
+    try_every_wrong_value(json.loads(json.dumps(record)), tmp_path, monkeypatch)

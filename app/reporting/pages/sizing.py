@@ -49,7 +49,7 @@ def size_page(result: Sizing) -> Page:
         _evidence(result),
         _policies(result),
         sites_section(scenario, worst_site, result.sites),
-        network_section(links, f"This is the network {state}."),
+        network_section(links, f"This is the network {state}, as result.json holds it."),
     ]
     if shared_out:
         sections.append(allocation_section(links))
@@ -79,7 +79,7 @@ def _answer(result: Sizing) -> Finding:
         more = [f"{count:+,} of {name}" for name, count in (result.more_devices or {}).items()]
         topic, detail = "Room for", f"That is {listed(more)}." if more else "Traffic grows alike."
     if not result.found and result.amount is not None:
-        detail += " This answer could not be confirmed."
+        topic, detail = "Estimate", f"{detail} This answer could not be confirmed."
     return Finding(topic, _shown(result, result.amount), detail)
 
 

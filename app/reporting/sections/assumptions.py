@@ -12,8 +12,7 @@ from m2msched.text.user_code import CodeRecord
 
 FORMULAS = (
     "Delays come from queueing formulas for a network that has settled. They are exact on the "
-    "links. At the server they take arrivals to be random, which is only nearly so, and a verdict "
-    "that this error could overturn is given as unsure."
+    "links. At the server they take arrivals to be random, which is only nearly so."
 )
 MEASURED = "Delays were measured in a simulation, and verdicts allow for 95% confidence intervals."
 POISSON = "arrive independently and at random, at steady rates (Poisson traffic)"

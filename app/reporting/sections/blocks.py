@@ -29,12 +29,17 @@ class BlockVerdicts:
         self._active = (scenario.totals > 0) | latency.any(axis=0)
         self._alone = len(scenario.aggregators) == 1
         averaged = np.isnan(rule.allowed_late(classes)).all()
-        self._decisive = self._alone and averaged and scenario.poisson and scenario.lossless
+        self._modelled = scenario.poisson and scenario.lossless
+        self._decisive = self._alone and averaged and self._modelled
 
     def headline(self) -> Tag:
         met, stable, count = int(self._within.all(axis=1).sum()), self._stable, self._count
         if not stable:
             return Tag("The network is overloaded in every block, so deadlines are missed.", "bad")
+        if not self._modelled:
+            text = "Every class is unsure: the formulas that judge the blocks do not hold here."
+            overloaded = f" The network is overloaded in {percent(1 - stable / count)} of them."
+            return Tag(text, "doubt") if stable == count else Tag(text + overloaded, "bad")
         over = "" if self._alone else " over all sites"
         claim = f"Every class meets its deadline on average{over}"
         if met == count:
@@ -64,4 +69,6 @@ class BlockVerdicts:
             tag = Tag("Missed at times", "doubt") if met else Tag("Missed", "bad")
         if 0 < met == self._stable < self._count:
             tag = Tag("Met unless overloaded", "doubt")
+        if not self._modelled and self._stable:
+            tag = Tag("Unsure", "doubt")
         return [name, tag, deadline, Bar(percent(met / self._count), met / self._count)]

@@ -10,6 +10,7 @@ from m2msched.reporting.layout import Command, Part, Section
 from m2msched.results.records import RESULT_FILE
 from m2msched.solving.settings import Settings
 from m2msched.text.formatting import listed
+from m2msched.text.user_code import names_code
 
 _FLAGS = {"methods": "method", "allocations": "allocation", "policies": "policy"}
 _FLAGS |= {"columns": "column"}
@@ -61,4 +62,9 @@ def rerun_section(
         parts.append(
             f"The result does not hold what {listed(needed)} named. Give its path from there."
         )
+    chosen = [options.get("policy"), options.get("exchange"), *(options.get("policies") or ())]
+    if files := [each for each in chosen if each and names_code(each)]:
+        parts.append(f"That command runs the code of {listed(files)}. Read it before you do so.")
+    if objects := [each for each in chosen if each and each.startswith("<")]:
+        parts.append(f"In place of {listed(objects)}, give the code itself, as FILE.py:NAME.")
     return Section("Run it again", parts)
