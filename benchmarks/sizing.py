@@ -25,7 +25,7 @@ def seconds(work: Callable[[], object]) -> float:
 
 
 def late_shares() -> Iterator[Row]:
-    """Contested networks, whose schedules are mixes. The simulator's time is scaled from a fifth."""
+    """Contested networks, so with mixes. The simulator's time is scaled up from a fifth."""
     for sizes in ("exponential", "constant"):
         scenario = m2msched.generate(10_000, packet_sizes=sizes)
         solved = m2msched.solve(scenario)

@@ -41,11 +41,11 @@ def _weights(terms: int) -> Floats:
 @cache
 def _rule(terms: int) -> tuple[Complexes, Complexes]:
     """The values of s·t, and the factors of 1 − T in the sum and in its change from a shorter."""
-    points = _DAMPING / 2 + 1j * math.pi * np.arange(terms)
+    points = _DAMPING / 2 + 1j * math.pi * np.arange(terms, dtype=np.complex128)
     full, short = _weights(terms), _weights(terms * 2 // 3)
     change = full - np.pad(short, (0, terms - len(short)))
     signs = math.exp(_DAMPING / 2) * (-1.0) ** np.arange(terms)
-    return points, np.stack([full, change]) * signs / points
+    return points, np.asarray(np.stack([full, change]) * signs / points, np.complex128)
 
 
 def tail(transform: Transform, rows: Ints, variants: int, accuracy: float) -> tuple[Floats, Floats]:

@@ -42,7 +42,7 @@ def wait(
     """W(s) and σ(s) for the class `own`. Each node is a row of `arrivals`, `rates` and `s`."""
     service = classes.size / rates[:, np.newaxis]
     load = arrivals * service
-    present = arrivals.any(axis=0)
+    present = np.count_nonzero(arrivals, axis=0)
     overtaking = [j for j in ahead if present[j]]
     sigma = _stretched(arrivals[:, overtaking], service[:, overtaking], classes.cv[overtaking], s)
 
