@@ -124,9 +124,9 @@ class SiteFigures:
     def table(self, subcarriers: Ints | Floats | None) -> tuple[list[str], Iterator[Sequence[Any]]]:
         """The `sites.csv` of `solve`, with the peak backlog and each class's intervals after it."""
         rows, names = len(self.by_formula), self.judgement.scenario.classes.names
-        if subcarriers is not None:
-            subcarriers = np.asarray(np.pad(subcarriers, (0, rows - len(subcarriers))))
-        header, common = self.judgement.table(subcarriers)
+        # Where some packets enter at the server, it is a last site, with no subcarriers.
+        held: Any = None if subcarriers is None else np.pad(subcarriers, (0, 1))[:rows]
+        header, common = self.judgement.table(held)
         header.append("peak backlog (B)")
         columns, figures = [self.statistics.peak_backlog[:rows].tolist()], self._columns()
         for index, name in enumerate(names):

@@ -10,7 +10,7 @@ import numpy as np
 
 from m2msched.core.arrays import Floats, Ints, lean_kernel
 from m2msched.core.simulator.node import admit, has_room, release, serve
-from m2msched.core.simulator.state import Arrivals, Marks, Struct, Structs
+from m2msched.core.simulator.state import BOOKING, Arrivals, Marks, Struct, Structs
 
 SAME_INSTANT = 1 + 1e-15
 """Times within this ratio are one instant, so that 0.1 + 0.2 is not after 0.3."""
@@ -21,28 +21,27 @@ _LOT_SHIFT = 2.0**26
 _SERVICES_A_CLOCK = 2.0**24
 
 
-def new_calendar(aggregators: int) -> Ints:
-    """A tournament tree whose root, at 1, is the MA that finishes first; on a tie, the first MA.
-
-    Its leaves are padded to a power of two with the last MA. With no MAs the one leaf is the
-    server, which does no harm, since the loop looks at the server first.
-    """
-    leaves = 1 << max(aggregators - 1, 0).bit_length()
-    calendar = np.zeros(2 * leaves, np.int64)
-    calendar[leaves:] = np.minimum(np.arange(leaves), max(aggregators - 1, 0))
-    for place in range(leaves - 1, 0, -1):
-        calendar[place] = calendar[2 * place]
+def new_calendar(aggregators: int) -> Structs:
+    """A tournament tree whose root, at 1, is the MA that finishes first; on a tie, the first MA."""
+    calendar = np.zeros(2 << max(aggregators - 1, 0).bit_length(), BOOKING)
+    calendar["finish"] = math.inf
     return calendar
 
 
 @lean_kernel
-def _rebook(calendar: Ints, nodes: Structs, aggregator: int) -> None:
-    """Replay an MA's matches after its finish time has changed."""
-    place = len(calendar) // 2 + aggregator
-    while place > 1:
-        place //= 2
-        left, right = calendar[2 * place], calendar[2 * place + 1]
-        calendar[place] = right if nodes[right].finish < nodes[left].finish else left
+def _rebook(calendar: Structs, aggregator: int, finish: float) -> None:
+    """Replay an MA's matches with its new finish time."""
+    place, winner = np.uint64(len(calendar) // 2 + aggregator), aggregator
+    one = np.uint64(1)  # Unsigned, which spares Numba a test for counting from the end.
+    while True:
+        calendar[place].finish, calendar[place].node = finish, winner
+        if place == one:
+            break
+        rival = calendar[place ^ one]
+        time, node = rival.finish, rival.node
+        beaten = (time < finish) | ((time == finish) & (node < winner))
+        winner += (node - winner) * beaten  # A branch here would be mispredicted half the time.
+        finish, place = time if time < finish else finish, place >> one
 
 
 @lean_kernel
@@ -81,7 +80,7 @@ def advance(
     queues: Structs,
     settings: Structs,
     parameters: Floats,
-    calendar: Ints,
+    calendar: Structs,
     undecided: Ints,
     pool: Structs,
     free: Ints,
@@ -93,13 +92,13 @@ def advance(
     Returns how many packets left the server or were dropped, which are recorded in `departed`.
     The first `spare` entries of `free` are the pool's unused slots.
     """
-    call, last = calls[0], len(nodes) - 1
+    call, first, last = calls[0], calendar[1], len(nodes) - 1
     server, server_queues = nodes[last], queues[last]
     taken = gone = 0
     offset = origin[0]
     born = arrivals.time[0] - offset if len(lots) else math.inf
     while drain or taken < len(lots):
-        now = min(server.finish, nodes[calendar[1]].finish)
+        now = min(server.finish, first.finish)
         if now == math.inf:
             if born == math.inf:
                 break
@@ -119,10 +118,10 @@ def advance(
             free[spare] = slot
             gone, spare = gone + 1, spare + 1
 
-        while nodes[calendar[1]].finish <= instant:
-            index = calendar[1]
+        while first.finish <= instant:
+            index = first.node
             slot = release(nodes[index], queues[index], pool)
-            _rebook(calendar, nodes, index)
+            _rebook(calendar, index, math.inf)
             waiting = _mark(nodes, index, undecided, waiting)
             shifted = pool[slot].lot * _LOT_SHIFT
             pool[slot].lot = shifted - int(shifted)
@@ -153,7 +152,7 @@ def advance(
             index = undecided[place]
             nodes[index].undecided = False
             if serve(call, nodes[index], queues[index], pool, now):
-                _rebook(calendar, nodes, index)
+                _rebook(calendar, index, nodes[index].finish)
         serve(call, server, server_queues, pool, now)
     origin[0] = offset
     return gone

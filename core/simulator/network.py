@@ -19,7 +19,8 @@ from m2msched.core.simulator.state import (
     Structs,
 )
 
-_PACKETS_A_CLOCK = 1 << 18
+_BYTES_A_CLOCK = 2.0**24
+"""A clock is fine enough until it reads as long as the fastest node takes for so many bytes."""
 
 
 class Network:
@@ -69,6 +70,7 @@ class Network:
         self._spare = 0
         self._rng = np.random.default_rng(seed).spawn(1)[0]  # Apart from the traffic's stream.
         self._origin = np.zeros(1)
+        self._coarse_from = _BYTES_A_CLOCK / self._nodes["rate"].max()
         self.arrived = self._arrived_at_reset = 0
 
     @property
@@ -79,12 +81,12 @@ class Network:
     def move_origin(self, seconds: float) -> None:
         """The times of the next arrivals count from `seconds` later than those of the last."""
         self._origin[0] -= seconds
-        # A network that never empties has its clock set back here, seldom enough to cost nothing.
-        due = max(_PACKETS_A_CLOCK, 4 * len(self._nodes), 4 * len(self._pool))
-        if self.arrived - self._arrived_at_reset >= due and (now := -self._origin[0]) > 0:
+        # A network that never empties has its clock set back here, at one step a packet at most.
+        now, steps = -self._origin[0], max(len(self._nodes), len(self._pool))
+        if now > self._coarse_from and self.arrived - self._arrived_at_reset >= steps:
             for times in (self._pool["born"], self._pool["joined"]):
                 times -= now
-            for times in (self._nodes["finish"], self._nodes["opened"]):
+            for times in (self._nodes["finish"], self._nodes["opened"], self._calendar["finish"]):
                 times -= now
             self._call["epoch"] += now
             self._origin[0], self._arrived_at_reset = 0.0, self.arrived

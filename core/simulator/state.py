@@ -106,6 +106,8 @@ NODE = _struct(
     undecided=np.bool_,  # Whether it has yet to choose at this instant.
 )
 
+BOOKING = _struct(finish=float, node=np.int64)
+
 CALL = _struct(
     choose=np.int64,  # The addresses of the scheduler's methods.
     stamp=np.int64,

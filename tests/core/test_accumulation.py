@@ -83,7 +83,7 @@ def test_on_contested_networks_the_means_stay_and_the_tails_shrink(networks, pac
         wanted, spread = (mixed.classes.mean, mixed.ci95) if seed % 2 else (model, 0)
         errors += list(abs(fitted.classes.mean - wanted) / np.hypot(fitted.ci95, spread))
         ratios += list(fitted.p99 / mixed.p99)
-    print(np.median(ratios), min(ratios), max(ratios), np.mean(np.array(errors) <= 1), max(errors))
+    print(f"p99: median {np.median(ratios):.2f}, from {min(ratios):.2f} to {max(ratios):.2f}")
     assert np.mean(np.array(errors) <= 1) >= 0.85
     assert max(errors) < 2
     assert np.median(ratios) <= 0.75

@@ -65,7 +65,7 @@ def test_probes_are_born_within_a_storm():
     scenario = server(None, devices=[200, 1], every=1e12, size_cv=0, deadline=76, storms=storms)
     policy = baseline("fcfs", scenario)
     seen = measure(scenario, scenario.links, policy, 200_000, 0, storm=scenario.storms[0])
-    assert seen.sites.packets[0, 1] == seen.repetitions
+    assert seen.sites.packets[0, 1] == 2 * seen.repetitions  # One for each 100 of the storm.
     assert seen.sites.mean[0, 1] == pytest.approx(seen.sites.mean[0, 0], rel=0.06)
     assert seen.sites.late[0, 1] == pytest.approx(0.25, abs=0.05)
 

@@ -189,14 +189,13 @@ def test_accumulating_priority_matches_its_plain_version(seed, monkeypatch):
 
 
 @pytest.mark.parametrize("name", BASELINES)
-def test_a_policy_acts_alike_after_years_and_as_the_clock_is_set_back(name, monkeypatch):
+def test_a_policy_acts_alike_after_years_and_as_the_clock_is_set_back(name):
     trace, fast = random_trace(7, 1, whole=True), 2.0**20
     expected = replay(network([0.5]), trace, name, [2, 1, 4]) - trace.time
     # The same packets a million times as fast, and again three years later.
     scenario = network([fast / 2], fast)
     scenario = with_classes(scenario, a=scenario.classes.a * fast, b=scenario.classes.b / fast)
     policy = baseline(name, scenario, np.array([2.0, 1.0, 4.0]))
-    monkeypatch.setattr("m2msched.core.simulator.network._PACKETS_A_CLOCK", 0)
     uplink, left = Network(scenario.links, fast, policy, 0), []
     marks = Marks(np.zeros(len(trace.time), int), np.zeros(len(trace.time)))
     for _ in range(8):

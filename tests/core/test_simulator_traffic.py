@@ -2,6 +2,7 @@
 
 import math
 import tracemalloc
+from dataclasses import replace
 
 import ciw
 import numpy as np
@@ -78,7 +79,7 @@ def test_each_aligned_device_sends_once_a_period_at_a_uniform_moment_of_the_spre
 def test_periodic_devices_wait_as_in_the_n_d_d_1_queue(devices, every):
     # Over all phases the mean wait is ½·Σ (n − 1)·…·(n − k) / period^k. For many it is M/D/1's.
     terms = np.cumprod((devices - np.arange(1, min(devices, 100))) / every)
-    seen = run(network(devices=[devices], every=every, timing="periodic"), 400_000)
+    seen = run(network(devices=[devices], every=every, timing="periodic"), 1_000_000)
     assert seen.ci95[0] < 0.15
     assert abs(seen.classes.mean[0] - 1 - terms.sum() / 2) <= 1.5 * seen.ci95[0] + 1e-9
 
@@ -129,11 +130,12 @@ def test_storms_strike_at_every_moment_of_a_period():
 
 
 def test_the_series_of_a_period_follows_its_burst_through_link_and_server():
-    scenario = network(devices=[[5], [40]], every=200, timing="aligned", rates=[1e9, 1])
+    scenario = network(devices=[[5], [40]], every=200, timing="aligned", rates=[1e3, 1])
     series = run(scenario).series
     assert (series.worst_site, series.time[10]) == (1, 10)
     assert series.worst_link[[0, 10, 39, 40]] == pytest.approx([40, 30, 1, 0])
-    assert series.server[[10, 100]] == pytest.approx([4, 0], abs=1)
+    # By 10 s the server has had 5 + 10 packets, and the tenth leaves at 10.001 s.
+    assert series.server[[10, 100]] == pytest.approx([6, 0])
     assert series.links[0] == 45
     assert np.isnan(series.latency[1:]).all()
 
@@ -232,14 +234,16 @@ def test_arrivals_are_served_dropped_or_waiting():
 
 @pytest.mark.parametrize("busy", [False, True], ids=["mostly empty", "never empty"])
 def test_a_microsecond_stays_exact_in_a_run_of_years(busy):
-    # The second site's link is slow and so loaded that it is hardly ever idle.
-    arrivals = [[1e-5, 0], [0, 0.999e-5 * busy]]
-    scenario = network(arrivals, rates=[1e6, 1e-5], server_rate=1e6)
-    seen = run(scenario, 600_000, probe=False)
+    # The second site's link is slow and overloaded, so that it is never idle.
+    arrivals = [[1e-5, 0], [0, 1.001e-5 * busy]]
+    scenario = replace(
+        network(arrivals, rates=[1e6, 1], server_rate=1e6), rates=np.array([1e6, 1e-5])
+    )
+    seen = run(scenario, 1_000_000, probe=False)
     if busy:
-        # The clock is set back every few chunks, so its rounding does not grow past this.
-        longer = run(scenario, 2_400_000, probe=False)
-        assert longer.classes.variance[0] < 2 * seen.classes.variance[0] + 1e-24
+        # The run lasts 5e10 s, but the clock is set back before four chunks have passed.
+        assert seen.classes.variance[0] ** 0.5 < np.spacing(4 * CHUNK / 2e-5)
+        assert seen.classes.mean[0] == pytest.approx(2e-6, rel=0.05)
     else:
         assert seen.classes.mean[0] == pytest.approx(2e-6, rel=1e-8)
         assert seen.classes.variance[0] < 1e-26
