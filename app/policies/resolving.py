@@ -112,13 +112,13 @@ def resolve_policy(
     if source.startswith(ORDER):
         order = _read_order(source.removeprefix(ORDER), classes)
         return NamedPolicy(order_name(classes[kind] for kind in order), order)
-    if not names_code(source):
+    if not names_code(source) and not (stored and source.startswith("<")):
         advice = suggestion(source, (*known, order_name(classes), "FILE.py:NAME"))
         raise InputError(f"--policy: {quoted(source)} is unknown. {advice}")
     if stored:
         raise InputError(
             f"the result was made with the code {quoted(source)}, and a stored file never loads "
-            "code. If you trust it, name it with --policy."
+            "code. If you trust it, give it as the policy yourself."
         )
     return NamedPolicy(source, user=UserPolicy(UserCode.read(source, "--policy"), tuple(classes)))
 

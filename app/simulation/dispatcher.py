@@ -24,13 +24,13 @@ if TYPE_CHECKING:
 class Dispatcher(Generic[Packet]):
     """A queue that hands out packets as one node would in `simulate`.
 
-    `source` is a result of `run` or `solve` (the object, its dict, its folder or its file), or one
-    entry of its `schedules`. `node` is the server by default, or a lone entry's own node. Any
-    number of threads may `put` and `update`, while one sender calls `get` whenever it is free.
+    `source` is a result of `run`, `solve` or `size` (the object, its dict, its folder or its
+    file), or one entry of its `schedules`. `node` is by default the server, or a lone entry's own.
+    Any number of threads may `put` and `update`, while one sender calls `get` when it is free.
 
-    `policy` and `weights` are those of `simulate`. Every policy but `optimal` reads the result's
-    scenario and the node's rate, for which `scenario` and `rate` (bytes a second) can stand.
-    `clock` gives the time in seconds.
+    `policy` and `weights` are those of `simulate`; by default the result's own policy runs. Every
+    policy but `optimal` reads the result's scenario and the node's rate, for which `scenario` and
+    `rate` (bytes a second) can stand. `clock` gives the time in seconds.
 
     Only the server can preempt, and if its policy does, `preemptive` must be given: True if the
     sender watches `outranked` and calls `put_back`, False to use the same orders without
@@ -44,7 +44,7 @@ class Dispatcher(Generic[Packet]):
         *,
         preemptive: bool | None = None,
         seed: int | None = None,
-        policy: PolicySource = OPTIMAL,
+        policy: PolicySource | None = None,
         weights: Weights | None = None,
         scenario: "ScenarioSource | None" = None,
         rate: float | None = None,
@@ -54,12 +54,14 @@ class Dispatcher(Generic[Packet]):
         self._node, self._preemptive, self._weights = schedule.node, preemptive, weights
         self._scenario = None if scenario is None else schedule.scenario(scenario)
         self._rate = None if rate is None else _amount("rate", rate, least=math.ulp(0))
+        self._inherited = policy is None
+        policy = schedule.policy if policy is None else policy
         self._plain = isinstance(policy, str) and policy == OPTIMAL and weights is None
         classes = schedule.classes
         if not self._plain:
             classes = schedule.scenario(self._scenario).classes.names
         self._kinds = {name: kind for kind, name in enumerate(classes)}
-        self._policy = resolve_policy(policy, classes)
+        self._policy = resolve_policy(policy, classes, stored=self._inherited)
         built, link_rate, self._sizes = self._build(schedule)
         if (user := self._policy.user) is not None:
             built = replace(built, scheduler=user.copy_of(built.scheduler))
@@ -132,6 +134,11 @@ class Dispatcher(Generic[Packet]):
             raise InputError(
                 f"the new schedule has the classes {sorted(schedule.classes)}, and this dispatcher "
                 f"{sorted(self._kinds)}. Make a new dispatcher for other classes."
+            )
+        if self._inherited and schedule.policy != self._policy.name:
+            raise InputError(
+                f"the new plan is for {schedule.policy}, and this dispatcher runs "
+                f"{self._policy.name}. Make a new dispatcher for another policy."
             )
         built, link_rate, sizes = self._build(schedule)
         with self._changed:

@@ -49,8 +49,10 @@ class NodeSchedule:
         """With no `node`, that of a lone entry is its first, and that of a result the server."""
         where = "the result"
         if isinstance(source, str | os.PathLike):
-            where, source = os.fspath(source), read_record(source, PLANNERS)
+            where, source = os.fspath(source), read_record(source, (*PLANNERS, "size"))
         record = source if isinstance(source, Mapping) else _Attributes(source)
+        if record.get("command") == "size" and record.get("schedules") is None:
+            return cls(where, SERVER if node is None else node, (), record)
         try:
             schedules = [record] if "mix" in record else record["schedules"]
             mixes = {name: schedule["mix"] for schedule in schedules for name in schedule["nodes"]}
@@ -62,7 +64,7 @@ class NodeSchedule:
         except (AttributeError, LookupError, TypeError, ValueError) as error:
             raise InputError(
                 f"{where}: its schedules are missing or damaged ({error}). "
-                "Give a result of run or solve, or one entry of its schedules."
+                "Give a result of run, solve or size, or one entry of its schedules."
             ) from error
         if node not in mixes:
             advice = suggestion(str(node), map(str, mixes))
@@ -71,7 +73,12 @@ class NodeSchedule:
 
     @property
     def classes(self) -> tuple[str, ...]:
-        return tuple(self.mix[0]["order"])
+        return tuple(self.mix[0]["order"]) if self.mix else self.scenario(None).classes.names
+
+    @property
+    def policy(self) -> str:
+        """The name of the policy that `size` found, or else `optimal`."""
+        return str(self.record.get("policy", OPTIMAL))
 
     def scenario(self, given: "ScenarioSource | None") -> Scenario:
         """The one that the user gave, or else the result's."""
@@ -87,7 +94,7 @@ class NodeSchedule:
             )
         elif not isinstance(scenario, Scenario):
             scenario = scenario_from_document(scenario, self.where)
-        if set(scenario.classes.names) != set(self.classes):
+        if self.mix and set(scenario.classes.names) != set(self.classes):
             raise InputError(f"{self.where}: its classes are not those of the scenario.")
         if self.node not in (SERVER, *scenario.aggregators):
             raise InputError(f"the scenario has no aggregator named {quoted(self.node)}.")
@@ -121,10 +128,13 @@ class NodeSchedule:
             server_arrivals=arrivals[columns],
         )
         given = checked_weights(weights, alone, [policy.name])
-        built = policy.build(alone, alone.links, self._schedules(classes), given)
+        schedules = self._schedules(classes) if policy.needs_schedules else None
+        built = policy.build(alone, alone.links, schedules, given)
         return NodePolicy(built, alone.server_rate, alone.classes.size.tolist())
 
     def _schedules(self, classes: Sequence[str]) -> Schedules:
+        if not self.mix:
+            raise InputError(f"{self.where}: it is a plan for {self.policy}, and has no schedules.")
         return Schedules.shared(read_mix(self.mix, classes), (), 0)
 
     def _rate(self, scenario: Scenario, policy: NamedPolicy) -> float:
@@ -147,5 +157,5 @@ class _Attributes(dict[str, Any]):
     """The few keys of a result's object that a node needs."""
 
     def __init__(self, result: object) -> None:
-        keys = ("schedules", "scenario", "subcarriers", "policy")
+        keys = ("command", "schedules", "scenario", "subcarriers", "policy")
         super().__init__({key: getattr(result, key) for key in keys if hasattr(result, key)})

@@ -204,6 +204,23 @@ def test_an_entry_of_the_schedules_is_enough():
     assert rates == [7, result.scenario.link_rates(result.plan.subcarriers)[index]]
 
 
+def test_a_sized_plan_runs_its_own_policy_and_never_loads_code(tmp_path):
+    scenario = m2msched.make_scenario(
+        [0.2, 0.2], size=1, deadline=[30, 6], server_rate=1, classes=["slow", "fast"]
+    )
+    sized = m2msched.size(scenario, "server", policy="edf", out=tmp_path)
+    for source in (sized, tmp_path):
+        dispatcher = Dispatcher(source, clock=Clock())
+        dispatcher.put("fresh", "fast")
+        dispatcher.put("stale", "slow", age=25)
+        assert drained(dispatcher) == ["stale", "fresh"]
+    with pytest.raises(InputError, match="for optimal, and this dispatcher runs edf"):
+        dispatcher.update(m2msched.solve(scenario))
+    for name in (f"{EXAMPLE}:policy", "<Mine>"):
+        with pytest.raises(InputError, match="a stored file never loads code"):
+            Dispatcher(sized.to_dict() | {"policy": name})
+
+
 def test_a_policys_mistake_loses_no_packet():
     answers = [0, 1]
     plan = record(("abc", 1, False))
