@@ -118,8 +118,11 @@ class _Columns:
         if any(key in self._own for key in LINK_KEYS):
             rows = table.row_numbers
             check_links(self.problems, given, shared, lambda at: f"{table.path}, row {rows[at]}")
+        elif shared:
+            remedy = "Add it, or 'snr (dB)' or 'cqi' in its place."
+            self.problems.add(str(table.path), lacking("gain", table.ignored, remedy))
         else:
-            self.problems.add(str(table.path), lacking("gain" if shared else "rate", table.ignored))
+            self.problems.add(str(table.path), lacking("rate", table.ignored))
         return rate, gain, 10 ** (np.minimum(decibels, MOST_DECIBELS) / 10), cqi
 
     def device_columns(self, classes: Sequence[str], with_interval: Collection[str]) -> list[str]:
@@ -132,7 +135,8 @@ class _Columns:
             # A misspelt class must not pass for an extra column, its traffic lost or replaced.
             if "devices" not in self._own:
                 if table.ignored:
-                    self.problems.add(path, lacking(name, table.ignored))
+                    remedy = f"Add it for packets a second, or {quoted(count)} for device counts."
+                    self.problems.add(path, lacking(name, table.ignored, remedy))
                 else:
                     note(f"{path}: no column for the class {quoted(name)}, so it has no traffic.")
             elif meant := [key for key in (name, count) if self._is_misspelt(key)]:

@@ -80,6 +80,6 @@ def _tell_of_fraction(
     if counts[row] > MOST_DEVICES:
         found = f"{counts[row]:g} devices{at} is more than {MOST_DEVICES:g}"
     if refuse:
-        problems.add(place, f"{found}. Give whole counts as `devices`.")
+        problems.add(place, f"{found}. Give whole `devices`, and thousands with no mark, as 1700.")
     else:
         note(f"{place}: {found}. It is used as it stands. Write thousands with no mark, as 1700.")

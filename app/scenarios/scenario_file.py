@@ -73,6 +73,7 @@ def read_sections(data: dict[str, Any], path: Path) -> tuple[ScenarioFile, Aggre
             located = table_path(path, table)
             nodes = from_table(located, classes, _names(data, "class", having="every"), shared)
     problems.stop()
+    _note_low_targets(file, path)
     return file, nodes or from_sections(file.aggregator, file.classes, sections)
 
 
@@ -83,6 +84,16 @@ def _note_stand_ins(text: str, path: Path) -> None:
             f"{path}, line{'s' * (len(marked) > 1)} {listed(marked, 8)}: still marked FILL IN, so "
             "every result rests on stand-ins. Give your own values, and remove the marks."
         )
+
+
+def _note_low_targets(file: ScenarioFile, path: Path) -> None:
+    """Such a target is met by nearly any network, and is likely the share that may be late."""
+    for entry in file.classes:
+        if entry.on_time and entry.on_time <= 0.1:
+            note(
+                f"{path}, class {quoted(entry.name)}, on_time: only {entry.on_time * 100:g}% of "
+                'its packets need be on time. To let 1% be late, write "99%".'
+            )
 
 
 def _parse(text: str, path: Path) -> dict[str, Any]:

@@ -16,6 +16,17 @@ _WANTED = {
     "dict_type": "a table, as in { alarm = 0.5 }",
     "model_type": "a table, under one pair of brackets as in [server]",
 }
+_MEANT = {
+    "every": ("period", "interval", "frequency", "rate"),
+    "spread": ("jitter", "window"),
+    "over": ("duration", "length", "within", "window"),
+    "beta": ("weight",),
+    "deadline": ("latency", "delay", "budget"),
+    "on_time": ("reliability", "percentile", "target"),
+    "devices": ("meters", "sensors", "count"),
+    "aggregator": ("gateway", "gateways", "site", "sites", "ma"),
+}
+"""What people call a key, where the spelling gives no clue."""
 
 
 def _keys(section: type[Section]) -> dict[str, FieldInfo]:
@@ -44,6 +55,8 @@ def problem_of(error: ErrorDetails) -> str:
     match error["type"]:
         case "value_error":
             return str(context["error"])
+        case "extra_forbidden" if meant := [k for k in _keys(section) if key in _MEANT.get(k, ())]:
+            return f"unknown key. Did you mean {meant[0]!r}?"
         case "extra_forbidden" if key in _keys(ScenarioFile) and key not in _keys(section):
             return "this key does not belong here. Move it to the top, above the first [section]."
         case "extra_forbidden" if homes := [h for h in SECTIONS if key in _keys(SECTIONS[h])]:

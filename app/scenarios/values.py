@@ -1,6 +1,7 @@
 """The kinds of value in a scenario file, as Pydantic types that read units."""
 
 import math
+from datetime import date, time
 from typing import Annotated, Literal
 
 import numpy as np
@@ -22,14 +23,17 @@ from m2msched.text.problems import quoted, suggestion
 
 MOST_DECIBELS = 150
 
-SHARE = units.Quantity("99%", {"%": 0.01, "percent": 0.01}.get)
+SHARE = units.Quantity("a share", "99%", {"%": 0.01, "percent": 0.01}.get)
 
 
 def _read(kind: units.Quantity, value: object) -> float:
     if isinstance(value, str):
         return kind.parse(value)
     if isinstance(value, bool) or not isinstance(value, int | float):
-        raise ValueError(f'{quoted(value)} is not a number. Write it as in "{kind.example}".')
+        shown = (
+            value if isinstance(value, date | time) else quoted(value)
+        )  # TOML reads 00:15:00 so.
+        raise ValueError(f'{shown} is not a number. Write it as in "{kind.example}".')
     return (math.inf if abs(value) > 1e308 else value) * kind.scale("")
 
 
@@ -49,8 +53,6 @@ def quantity(kind: units.Quantity, zero: bool = False) -> BeforeValidator:
 
 
 def _ratio(value: object) -> float:
-    if isinstance(value, str) and value.strip().lower().endswith("dbm"):
-        raise ValueError(f"{quoted(value)} is a power. Give the signal's less the noise's, in dB.")
     if not abs(decibels := _read(units.DECIBELS, value)) <= MOST_DECIBELS:
         raise ValueError(f"{decibels:g} dB is out of range. Keep within ±{MOST_DECIBELS} dB.")
     return float(10 ** (decibels / 10))

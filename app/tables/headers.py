@@ -84,10 +84,10 @@ class Expected:
         return columns, tuple(filter(None, others))
 
 
-def lacking(name: str, others: Sequence[str]) -> str:
+def lacking(name: str, others: Sequence[str], remedy: str = "Add it to the header.") -> str:
     """The problem of a missing column, where the header has `others` that were not expected."""
     spellings = {folded(other[:300]): other for other in others}
     if close := get_close_matches(folded(name), spellings, n=1):
         return f"unknown column {quoted(spellings[close[0]])}. Did you mean {quoted(name)}?"
     beside = f" among {', '.join(map(quoted, others[:8]))}" if others else ""
-    return f"no column {quoted(name)}{beside}. Add it to the header."
+    return f"no column {quoted(name)}{beside}. {remedy}"

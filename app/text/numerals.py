@@ -31,12 +31,12 @@ _NARROW = {ord(character) + 0xFEE0: character for character in "0123456789.,+-"}
 """From the full-width forms that East Asian keyboards type."""
 
 
-def split_number(text: str, marks: Marks = POINT) -> tuple[float, str]:
-    """The number with which a text starts, and the rest of the text."""
+def split_number(text: str, marks: Marks = POINT, example: str = "12.5") -> tuple[float, str]:
+    """The number with which a text starts, and the rest of it. An error shows the `example`."""
     text = text if text.isascii() else text.translate(_NARROW)
     match = _LEADING.fullmatch(text) if len(text) <= _LONGEST else None
     if not match:
-        raise InputError(f"{quoted(text)} is not a finite number. Write one such as 12.5.")
+        raise InputError(f'{quoted(text)} is not a finite number. Write it as in "{example}".')
     sign, digits, exponent = _parts(match[1])
     if not exponent and (either := _EITHER.fullmatch(digits)):
         mark = either[1]
@@ -51,7 +51,7 @@ def split_number(text: str, marks: Marks = POINT) -> tuple[float, str]:
     elif grouped := _GROUPED.fullmatch(digits):
         digits = digits.replace(grouped[1], "").replace(",", ".")
     else:
-        raise InputError(f"{quoted(text)} is not a number. Write one such as 12.5.")
+        raise InputError(f'{quoted(text)} is not a number. Write it as in "{example}".')
     value = float(sign + digits + exponent)
     if not math.isfinite(value):
         raise InputError(f"{quoted(text)} is too large. Check its exponent.")

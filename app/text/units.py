@@ -32,6 +32,8 @@ _PREFIX = f"({'|'.join(_PREFIXES)})[ -]?"
 _DATA = re.compile(rf"{_PREFIX}(bits?|bytes?|octets?|b)", re.IGNORECASE)
 _PER = re.compile(r"(.*?) ?(?:/ ?|\bper )(.+)|(.+)ps", re.IGNORECASE)
 _DEVICES = re.compile(r"(?:[^\W\d]+ ?)??[,;]? ?\b(every|at) (.+)", re.IGNORECASE)
+_SECOND_NUMBER = re.compile(r"^[-–:]\s*\d|^[^\W\d]+ ?\d")
+"""What follows the first number of 100-200 B, 0:15 or 1 h 30 min."""
 _COUNTED = re.compile(r"([^\W\d]{2,30})[,; ]+(?:every|at) ", re.IGNORECASE)
 
 
@@ -83,10 +85,17 @@ def _a_second(unit: str) -> float | None:
     return 1 / time if time else None
 
 
+def _decibels(unit: str) -> float | None:
+    if unit.lower() == "dbm":
+        raise InputError("dBm is a power. Give the signal's less the noise's, in dB.")
+    return 1.0 if unit.lower() == "db" else None
+
+
 @dataclass(frozen=True)
 class Quantity:
     """A kind of quantity, and the units in which it may be written."""
 
+    noun: str
     example: str
     scales: Callable[[str], float | None]
     needs_unit: bool = False
@@ -100,14 +109,18 @@ class Quantity:
             return 1.0
         scale = self.scales(" ".join(unicodedata.normalize("NFKC", unit).split()))
         if scale is None:
-            raise InputError(f'unknown unit {quoted(unit)}. Write it as in "{self.example}".')
+            raise InputError(
+                f'unknown unit {quoted(unit)} for {self.noun}. Write it as in "{self.example}".'
+            )
         return scale
 
     def parse(self, text: str, marks: Marks = POINT, unit: str = "") -> float:
         """Read a number and its unit. `unit` is that of a number which has none of its own."""
-        if self.needs_unit and not re.search(r"\d", text):
-            raise InputError(f'{quoted(text)} is not a number. Write it as in "{self.example}".')
-        value, own_unit = split_number(text, marks)
+        value, own_unit = split_number(text, marks, self.example)
+        if _SECOND_NUMBER.search(own_unit):
+            raise InputError(
+                f'{quoted(text)} is more than one number. Write {self.noun} as in "{self.example}".'
+            )
         return value * self.scale(own_unit or unit)
 
 
@@ -119,11 +132,11 @@ class _Count(Quantity):
 
 
 class _Interval(Quantity):
-    """The time between reports, also as "daily", or as a unit alone: every "hour"."""
+    """The time between reports, also as "daily", as "every 15 min", or as a unit alone."""
 
     def parse(self, text: str, marks: Marks = POINT, unit: str = "") -> float:
-        word = text.strip().lower()
-        return _PERIODS.get(word) or _seconds(word) or super().parse(text, marks, unit)
+        word = text.strip().lower().removeprefix("every ")
+        return _PERIODS.get(word) or _seconds(word) or super().parse(word, marks, unit)
 
 
 class _Traffic(Quantity):
@@ -135,7 +148,7 @@ class _Traffic(Quantity):
 
     def _term(self, text: str, marks: Marks, unit: str) -> float:
         counts_devices = (noun := _COUNTED.search(text)) and _a_second(f"{noun[1]}/s") is None
-        count, rest = split_number(text, WHOLE if counts_devices else marks)
+        count, rest = split_number(text, WHOLE if counts_devices else marks, self.example)
         each = 1.0
         if not (match := _DEVICES.fullmatch(" ".join(rest.split()))):
             each = self.scale(rest or unit)
@@ -150,18 +163,18 @@ class _Traffic(Quantity):
         return count * each
 
 
-PLAIN = Quantity("12.5", lambda unit: None)
-COUNT = _Count("1700", lambda unit: None)
-SIZE = Quantity("2500 B", _bytes, needs_unit=True)
-BYTES = Quantity("2500 B", _bytes)
+PLAIN = Quantity("a plain number", "12.5", lambda unit: None)
+COUNT = _Count("a count", "1700", lambda unit: None)
+SIZE = Quantity("a size", "2500 B", _bytes, needs_unit=True)
+BYTES = Quantity("a size", "2500 B", _bytes)
 """A size where a bare number is known to be bytes, as in a trace."""
-RATE = Quantity("4 Mbps", _bytes_a_second, needs_unit=True)
-BANDWIDTH = Quantity("15 kHz", _hertz, needs_unit=True)
-DURATION = Quantity("50 ms", _seconds)
-INTERVAL = _Interval("15 min", _seconds, needs_unit=True)
-FREQUENCY = Quantity("4 /s", _a_second)
-DECIBELS = Quantity("10 dB", {"dB": 1.0, "db": 1.0, "DB": 1.0, "Db": 1.0}.get, needs_unit=True)
-TRAFFIC = _Traffic('0.5", "30/min" or "1700 devices, every 15 min', _a_second)
+RATE = Quantity("a rate", "4 Mbps", _bytes_a_second, needs_unit=True)
+BANDWIDTH = Quantity("a bandwidth", "15 kHz", _hertz, needs_unit=True)
+DURATION = Quantity("a time", "50 ms", _seconds)
+INTERVAL = _Interval("an interval", "15 min", _seconds, needs_unit=True)
+FREQUENCY = Quantity("a frequency", "4 /s", _a_second)
+DECIBELS = Quantity("a ratio of powers", "10 dB", _decibels, needs_unit=True)
+TRAFFIC = _Traffic("traffic", '0.5", "30/min" or "1700 devices, every 15 min', _a_second)
 
 
 def parse_duration(text: str | float) -> float:

@@ -169,6 +169,15 @@ def test_timing_takes_its_devices_from_arrivals_that_count_them(load):
         load(ALONE + 'timing = "aligned"\nevery = "5 min"')
 
 
+def test_an_interval_may_repeat_its_key(load):
+    assert load(TOWN.replace('"100 s"', '"Every 2 min"')).classes.every.tolist() == [3600, 120]
+
+
+def test_a_target_that_is_likely_the_late_share_is_noted(load):
+    with pytest.warns(InputNote, match="'alarm', on_time: only 0.99% of its packets need be"):
+        load(TOWN.replace("99.9%", "0.99%"))
+
+
 def test_part_of_a_device_is_noted_where_only_its_rate_counts(load):
     counted = ALONE.replace('arrivals = { meter = "30 devices, every 100 s" }', "devices = 1.700")
     with pytest.warns(InputNote, match="1.7 devices is not a whole number"):
@@ -197,7 +206,15 @@ def test_part_of_a_device_is_noted_where_only_its_rate_counts(load):
         ('["farm"]', '"farm"', "Give a list of names"),
         ('["farm"]', "[]", "aggregators: name at least one"),
         ('"1 MB"', '"-2 kB"', "buffer: '-2 kB' is negative"),
-        ('snr = "10 dB"', 'snr = "-95 dBm"', "snr: '-95 dBm' is a power"),
+        ('snr = "10 dB"', 'snr = "-95 dBm"', "snr: dBm is a power"),
+        ('"100 s"', '"PT15M"', 'every: .* Write it as in "15 min"'),
+        ('"100 s"', '"1 h 30 min"', "every: '1 h 30 min' is more than one number"),
+        ('"100 s"', "00:15:00", "every: 00:15:00 is not a number"),
+        ('"100 B"', '"100-200 B"', "size: '100-200 B' is more than one number"),
+        ('"1 Mbps"', '"1 MB"', "unknown unit 'MB' for a rate"),
+        ('every = "1 h"', 'rate = "1/h"', "'alarm', rate: unknown key. Did you mean 'every'"),
+        ("over =", "duration =", "duration: unknown key. Did you mean 'over'"),
+        ("read = 36", "read = 3.600", "thousands with no mark"),
         ('snr = "10 dB"', 'snr = "-140 dB"', "'plant': its link carries nothing, or next to it"),
         ("cqi = 7", 'cqi = 7\nsnr_gap = "3 dB"', r"snr_gap: .*Move it to \[spectrum\]"),
         ("[[storm]]", "[storm]", r"two pairs of brackets: \[\[storm\]\]"),
@@ -218,6 +235,10 @@ def test_a_wrong_key_is_named_with_its_cause(load, old, new, message):
         ("name,cqi,devices\nfarm,7.5,5", "'7.5' is not a CQI"),
         ("name,cqi,devices,raed devices\nfarm,7,5,9", "Did you mean 'read devices'"),
         ("name,cqi,devices,buffer\nfarm,7,5,9", "column 'buffer': the unit is missing"),
+        ("name,cqi,devices\nfarm,7,n/a", "'n/a' is not a finite number. Write it as in \"1700\""),
+        ("name,snr (dBm),devices\nfarm,-95,5", "column 'snr': dBm is a power"),
+        ("name,rsrp,devices\nfarm,-95,5", r"no column 'gain' among 'rsrp'.* 'snr \(dB\)' or 'cqi'"),
+        ("name,cqi,meters\nfarm,7,5", "packets a second, or 'alarm devices' for device counts"),
     ],
 )
 @pytest.mark.filterwarnings("ignore::m2msched.InputNote")
