@@ -1,10 +1,9 @@
 """Writes one small sample of each stored format: `python tests/samples/make.py`.
 
-Run it only until the format is released. After that the samples stand for the files that users
+Run it once for a format. After that the samples stand for the files that users
 hold, and a new format gets a folder of its own.
 """
 
-import shutil
 from contextlib import chdir, suppress
 from pathlib import Path
 
@@ -80,8 +79,7 @@ def make_results(scenario):
 
 
 def main():
-    shutil.rmtree(FOLDER, ignore_errors=True)
-    FOLDER.mkdir()
+    FOLDER.mkdir()  # It fails where the format has its samples already.
     with chdir(FOLDER):  # Results record paths as they were given, so these must be relative.
         Path("scenario.toml").write_text(SCENARIO, encoding="utf-8")
         Path("aggregators.csv").write_text(TABLE, encoding="utf-8")
