@@ -3,7 +3,9 @@
 import copy
 import inspect
 import operator
+import sys
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, redirect_stdout
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -101,6 +103,11 @@ class CheckedScheduler:
             return [float(queue.credit) for queue in queues]
         except (TypeError, ValueError) as error:
             raise InputError(f"{self.place()}: a queue's credit must stay a number.") from error
+
+
+def printing_aside() -> AbstractContextManager[object]:
+    """Send what a policy prints to standard error, since standard output may be carrying JSON."""
+    return redirect_stdout(sys.stderr)
 
 
 def definition(thing: Any) -> Any:

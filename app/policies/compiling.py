@@ -3,15 +3,14 @@
 import random
 import re
 import warnings
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from types import FunctionType
 from typing import Any
 
 import numpy as np
 from numba import njit, types
-from numba.core import ir
 
 from m2msched.core.arrays import kernel
 from m2msched.core.errors import InputError
@@ -25,12 +24,9 @@ from m2msched.core.simulator.calling import (
     with_helpers,
 )
 from m2msched.core.simulator.state import NONE, Structs
-from m2msched.policies.checked import CheckedScheduler
+from m2msched.policies.checked import CheckedScheduler, file_of, printing_aside
+from m2msched.policies.fidelity import UnlikePythonError, check_writes, narrowed
 from m2msched.policies.interpreting import Interpreter
-
-
-class _UnlikePythonError(Exception):
-    """It would compile, but to something else."""
 
 
 @kernel
@@ -53,7 +49,8 @@ class Compiled:
         _seed(seed % 2**32)
         states = self.state.repeat(len(queues))
         explain = partial(self._explain, call, queues, states)
-        return Schedulers(self.addresses["choose"], self.addresses.get("stamp", 0), states, explain)
+        choose, stamp = self.addresses["choose"], self.addresses.get("stamp", 0)
+        return Schedulers(choose, stamp, states, explain, printing_aside)
 
     def _explain(
         self, call: Structs, queues: Structs, states: Structs, error: Exception
@@ -68,7 +65,8 @@ class Compiled:
             value = states[name][index]
             object.__setattr__(scheduler, name, value if value.ndim else value.item())
         try:
-            interpreter.call(index)
+            with printing_aside():
+                interpreter.call(index)
         except InputError as explained:
             return explained
         place = self.policy.place("choose" if call["kind"].item() == NONE else "stamp")
@@ -81,7 +79,7 @@ def try_compiling(policy: CheckedScheduler) -> Compiled | str:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             return _compile(policy, attributes(policy.scheduler))
-    except _UnlikePythonError as error:
+    except UnlikePythonError as error:
         return str(error)
     except Exception as error:  # Numba raises many kinds for code that it does not know.
         return _reason(str(error), policy)
@@ -95,17 +93,19 @@ def _compile(policy: CheckedScheduler, values: dict[str, Any]) -> Compiled:
             continue
         bound = getattr(method, "__self__", None) is policy.scheduler
         if not isinstance(function := method.__func__ if bound else method, FunctionType):
-            raise _UnlikePythonError("it is no plain function or method.")
+            raise UnlikePythonError("it is no plain function or method.")
         inner = with_helpers(function, njit(boundscheck=True), done)
         entries.append(njit(_entry(inner, name, bound)))
         addresses[name] = address(entries[-1], name, state.dtype)
         returned = inner.nopython_signatures[0].return_type
         wanted = types.Integer if name == "choose" else types.Integer | types.Float
         if not isinstance(getattr(returned, "type", returned), wanted):  # None fails when it comes.
-            raise _UnlikePythonError(f"{policy.place(name)}: it may return a {returned}.")
+            raise UnlikePythonError(f"{policy.place(name)}: it may return a {returned}.")
 
+    for each in done.values():
+        check_writes(each)
     # `self.total = 0` makes an integer, which would cut the fractions off whatever is added to it.
-    wider = {name: kind(values[name]) for name, kind in _narrowed(done) if name in values}
+    wider = {name: kind(values[name]) for name, kind in narrowed(done.values()) if name in values}
     if wider:
         return _compile(policy, values | wider)
     return Compiled(policy, state, addresses, entries)
@@ -121,24 +121,6 @@ def _entry(inner: Any, name: str, bound: bool) -> Function:
     return lambda state, node, queues, kind, size: inner(node, queues, kind, size)
 
 
-def _narrowed(done: dict[Function, Any]) -> Iterator[tuple[str, type]]:
-    """The attributes that are given values which they cannot hold, each with a type that can."""
-    for result in (each for function in done.values() for each in function.overloads.values()):
-        typed = result.type_annotation
-        for line in (line for block in typed.blocks.values() for line in block.body):
-            if not isinstance(line, ir.SetAttr):
-                continue
-            held = typed.typemap[line.target.name].typeof(line.attr)
-            given = types.unliteral(typed.typemap[line.value.name])
-            if not all(isinstance(each, types.Number | types.Boolean) for each in (held, given)):
-                place = f"{line.loc.filename}, line {line.loc.line}"
-                raise _UnlikePythonError(f"{place}: {line.attr} is given a {given}, not a number.")
-            if isinstance(given, types.Float) and not isinstance(held, types.Float):
-                yield line.attr, float
-            elif isinstance(given, types.Integer) and isinstance(held, types.Boolean):
-                yield line.attr, int
-
-
 def _reason(message: str, policy: CheckedScheduler) -> str:
     """The cause and its place, out of Numba's many lines."""
     lines = re.sub(r"\x1b\[[\d;]*m", "", message).strip().splitlines()
@@ -146,5 +128,6 @@ def _reason(message: str, policy: CheckedScheduler) -> str:
     if field := re.fullmatch(r"(?:Cannot resolve setattr.*\.|')(\w+)(?:'| = .*)", cause.strip()):
         cause = f"{field[1]} is no number or NumPy array that exists from the start"
     found = re.findall(r'File "(.*)", line (\d+)', "\n".join(lines))
-    own = [f"{file}, line {line}" for file, line in found if not file.endswith("compiling.py")]
+    name = Path(file_of(policy.scheduler)).name
+    own = [f"{file}, line {line}" for file, line in found if Path(file).name == name]
     return f"{own[0] if own else policy.place()}: {cause.strip()[:160].rstrip('.:')}."

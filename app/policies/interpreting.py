@@ -1,6 +1,9 @@
 """A user's scheduler as plain Python, which the compiled event loop calls back."""
 
+import random
 from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import fields
 from functools import partial
 from typing import Any
@@ -13,7 +16,7 @@ from m2msched.core.arrays import kernel
 from m2msched.core.simulator.calling import Schedulers, address
 from m2msched.core.simulator.schedulers.interface import Node, Queue, Scheduler
 from m2msched.core.simulator.state import NONE, Struct, Structs
-from m2msched.policies.checked import CheckedScheduler
+from m2msched.policies.checked import CheckedScheduler, printing_aside
 
 _STATE = np.dtype([("interpreter", np.int64), ("node", np.int64)], align=True)
 
@@ -44,6 +47,31 @@ class Interpreter:
         return type(error)(*error.args)
 
 
+class _Generators:
+    """A run's own states of `random` and `np.random`, so its seed fixes a policy's draws."""
+
+    def __init__(self, seed: int) -> None:
+        self._states = (
+            random.Random(seed).getstate(),
+            np.random.RandomState(seed % 2**32).get_state(),
+        )
+
+    def _swap(self) -> None:
+        python, numpy = self._states
+        self._states = random.getstate(), np.random.get_state()  # noqa: NPY002
+        random.setstate(python)
+        np.random.set_state(numpy)  # noqa: NPY002
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        self._swap()
+        try:
+            with printing_aside():
+                yield
+        finally:
+            self._swap()
+
+
 _RUNNING = WeakValueDictionary[int, Interpreter]()
 
 
@@ -68,11 +96,12 @@ def _stamp(state: Struct, node: Any, queues: Any, kind: int, size: float) -> flo
     return _leave_the_loop(state.interpreter, state.node)
 
 
-def interpreted(policy: CheckedScheduler, call: Structs, queues: Structs) -> Schedulers:
+def interpreted(policy: CheckedScheduler, call: Structs, queues: Structs, seed: int) -> Schedulers:
     """Ready the policy for the network with this CALL and these QUEUEs."""
     interpreter = Interpreter(policy, call, queues)
     _RUNNING[id(interpreter)] = interpreter
     states = np.zeros(len(queues), _STATE)
     states["interpreter"], states["node"] = id(interpreter), np.arange(len(queues))
     stamp = address(_stamp, "stamp", _STATE) if hasattr(policy.scheduler, "stamp") else 0
-    return Schedulers(address(_choose, "choose", _STATE), stamp, states, interpreter.explain)
+    choose = address(_choose, "choose", _STATE)
+    return Schedulers(choose, stamp, states, interpreter.explain, _Generators(seed).running)

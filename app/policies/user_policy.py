@@ -81,7 +81,7 @@ class UserPolicy(CheckedScheduler):
         from m2msched.policies.interpreting import interpreted
 
         if isinstance(self._compiled, str):
-            return interpreted(self, call, queues)
+            return interpreted(self, call, queues, seed)
         return self._compiled.start(call, queues, seed)
 
 

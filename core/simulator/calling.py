@@ -6,6 +6,7 @@ a record of its attributes, and its `node` and `queues` are the public fields of
 
 import dis
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import fields
 from functools import cache
 from types import FunctionType
@@ -27,7 +28,8 @@ def _public(struct: np.dtype[Any], interface: type[Node | Queue]) -> Any:
     return numba.from_dtype(struct[[field.name for field in fields(interface)]])
 
 
-_NODE, _QUEUES = _public(CALL, Node), types.Array(_public(QUEUE, Queue), 1, "C", readonly=True)
+NODE_VIEW, QUEUE_VIEW = _public(CALL, Node), _public(QUEUE, Queue)
+"""The Numba types of what a scheduler sees."""
 
 
 class Schedulers(NamedTuple):
@@ -40,6 +42,8 @@ class Schedulers(NamedTuple):
     """A record for each node."""
     explain: Callable[[Exception], Exception] = lambda error: error
     """The error to raise for one that came out of the last call."""
+    running: Callable[[], AbstractContextManager[object]] = nullcontext
+    """Entered whenever the loop runs."""
     timed: bool = True
     pure: bool = False
     """As in CALL. They only save time, and are known only of our own schedulers."""
@@ -75,7 +79,7 @@ can stand for the state, whose type the loop does not know."""
 
 def address(compiled: Any, method: str, state: np.dtype[Any]) -> int:
     """Compile a scheduler's `choose` or `stamp` for this state, and tell where its code is."""
-    shared = numba.from_dtype(state), _NODE, _QUEUES
+    shared = numba.from_dtype(state), NODE_VIEW, types.Array(QUEUE_VIEW, 1, "C", readonly=True)
     arguments = shared if method == "choose" else (*shared, types.int64, types.float64)
     compiled.compile((types.int64 if method == "choose" else types.float64)(*arguments))
     result = compiled.overloads[arguments]

@@ -100,25 +100,26 @@ class Network:
         self._reserve(count)
         departed = np.empty(len(self._pool) - self._spare + count, DEPARTURE)
         try:
-            gone = advance(
-                arrivals,
-                marks,
-                self._rng.random(count),
-                self.arrived,
-                drain,
-                self._origin,
-                self._call,
-                self._nodes,
-                self._queues,
-                self._settings,
-                self._parameters,
-                self._calendar,
-                self._undecided,
-                self._pool,
-                self._free,
-                self._spare,
-                departed,
-            )
+            with self._schedulers.running():
+                gone = advance(
+                    arrivals,
+                    marks,
+                    self._rng.random(count),
+                    self.arrived,
+                    drain,
+                    self._origin,
+                    self._call,
+                    self._nodes,
+                    self._queues,
+                    self._settings,
+                    self._parameters,
+                    self._calendar,
+                    self._undecided,
+                    self._pool,
+                    self._free,
+                    self._spare,
+                    departed,
+                )
         except Exception as error:
             raise self._schedulers.explain(error) from error
         self._spare += gone - count

@@ -2,7 +2,9 @@
 
 import functools
 import hashlib
+import json
 import pickle
+import random
 import subprocess
 import sys
 from pathlib import Path
@@ -130,6 +132,72 @@ def test_what_numba_cannot_compile_runs_slowly_with_a_note(policy, why):
     assert why in note
 
 
+TURNS = """
+import numpy as np
+
+turns = np.zeros(1)
+
+
+def policy(node, queues):
+    {change}
+    held = [kind for kind, queue in enumerate(queues) if queue.packets]
+    return held[int(turns[0] + queues[0].weight) % len(held)]
+"""
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "turns[0] += 1",
+        "turns.fill(node.choices)",
+        "np.add(turns, 1, turns)",
+        "queues[0].weight += 1",
+    ],
+)
+def test_a_change_that_machine_code_would_lose_or_keep_acts_as_in_python(change):
+    source = written(TURNS.format(change=change))
+    named = resolve_policy(source, "abc")
+    assert departures(named) == departures(slowly(source))
+    assert "mine.py, line" in named.notes[0]
+
+
+class Rows:
+    def __init__(self):
+        self.table = np.zeros((3, 1))
+
+    def choose(self, node, queues):
+        for row in self.table:
+            row[0] += 1
+        held = [kind for kind, queue in enumerate(queues) if queue.packets]
+        return held[int(self.table.sum() / 3) % len(held)]
+
+
+def test_a_write_through_a_view_of_an_attribute_is_not_lost():
+    assert departures(Rows) == departures(slowly(Rows))
+
+
+def drawing(node, queues):
+    held = [kind for kind, queue in enumerate(queues) if queue.packets]
+    return random.choice(np.random.permutation(held)[:2].tolist())  # noqa: NPY002
+
+
+def test_the_seed_fixes_a_slow_policys_draws_and_leaves_the_programs_own_alone():
+    named, before = slowly(drawing), random.getstate()
+    assert departures(named, 1) == departures(named, 1) != departures(named, 2)
+    assert random.getstate() == before
+
+
+@pytest.mark.parametrize("ending", ["", ", flush=True"], ids=["compiled", "slow"])
+def test_what_a_policy_prints_stays_out_of_the_json(cli, ending):
+    text = EXAMPLE.read_text().replace(
+        "    return best", f"    print('hi'{ending})\n    return best"
+    )
+    done = cli("simulate", "single-server", "--policy", written(text), "--packets", 20, "--json")
+    assert json.loads(done.stdout)["packets"] == 20
+    assert "hi\n" in done.stderr
+    assert ("plain Python" in done.stderr) == bool(ending)
+
+
 MISTAKES = """
 def policy(node, queues):
     if node.now > 90:
@@ -142,7 +210,6 @@ def policy(node, queues):
         return int(1 / (node.packets - node.packets))
     if node.now > 10:
         return None
-    queues[0].packets = 5
     return 0
 """
 
