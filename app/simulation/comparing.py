@@ -176,7 +176,7 @@ def _upsets(standings: dict[str, Standing], poisson: bool) -> list[str]:
         else " for the scenario's rates as Poisson streams, which these packets need not be."
     )
     return [
-        f"Ahead of optimal: {listed(ahead, 6)}. That is the model's best mix of priority orders"
+        f"Ahead of optimal: {listed(ahead, 6)}. Optimal is the model's best mix of priority orders"
         + reason
     ]
 

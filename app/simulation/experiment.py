@@ -12,7 +12,7 @@ from m2msched.core.errors import InfeasibleError, InputError
 from m2msched.core.scenario import Scenario
 from m2msched.core.schedule import Schedules, Share
 from m2msched.core.simulator import policies
-from m2msched.core.simulator.policies import OPTIMAL, Policy
+from m2msched.core.simulator.policies import ACCUMULATING, OPTIMAL, Policy
 from m2msched.core.simulator.theory import ranked_latency
 from m2msched.policies.resolving import NamedPolicy
 from m2msched.results.plans import plan_from_record
@@ -90,7 +90,12 @@ class Contender(NamedTuple):
     model: Floats | None
     """The model's mean latencies, for a policy that has a formula."""
     orders: Schedules | None
-    """For a policy of whole priority orders, whose late shares have a formula too."""
+    """The whole priority orders whose means it has at each site, if there are any."""
+
+    @property
+    def has_late_formula(self) -> bool:
+        """Accumulating priority has the means of its orders, but other tails."""
+        return self.orders is not None and self.named.name != ACCUMULATING
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,9 +157,8 @@ class Experiment:
         policy = named.build(scenario, rates, self.schedules, weights)
         model = orders = None
         if self.stable and named.needs_schedules and self.schedules is not None:
-            # Accumulating priority has the schedule's means, but other tails.
-            model = ranked_latency(scenario, rates, policies.scheduled(self.schedules))
-            orders = self.schedules if named.name == OPTIMAL else None
+            orders = self.schedules
+            model = ranked_latency(scenario, rates, policies.scheduled(orders))
         elif self.stable and named.order is not None:
             model = ranked_latency(scenario, rates, policy)
             rest = sorted(set(range(len(scenario.classes))) - set(named.order))

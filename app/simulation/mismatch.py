@@ -60,6 +60,9 @@ class Mismatch:
     def name(self, node: int) -> str:
         return (*self.scenario.aggregators, SERVER)[node]
 
+    def _place(self, node: int) -> str:
+        return "the server" if node == len(self.link_rates) else quoted(self.name(node))
+
     def load(self, node: int) -> float | None:
         """The trace's. None if all its packets come at one instant."""
         return float(self._bytes[node] / self._rates[node] / self.seconds) if self.seconds else None
@@ -75,10 +78,9 @@ class Mismatch:
         variance = np.maximum(self._arrivals @ (2 * classes.half_square) * self.seconds, squares)
         if (odd := _differs(self._bytes, expected, variance)).any():
             node = int(np.where(odd, abs(self._bytes - expected) / self._rates, -1).argmax())
-            place = "the server" if node == len(self.link_rates) else quoted(self.name(node))
             yield (
-                f"it offers a load of {self.load(node):.3g} at {place}, where the scenario says "
-                f"{self.scenario_load(node):.3g}"
+                f"it offers a load of {self.load(node):.3g} at {self._place(node)}, where the "
+                f"scenario says {self.scenario_load(node):.3g}"
             )
 
     def _classes(self) -> Iterator[str]:
@@ -123,7 +125,7 @@ class Mismatch:
             )
         if len(self.trace.time) >= _FEWEST and (self.load(self.busiest) or 0) > 1:
             yield (
-                f"The trace overloads {quoted(self.name(self.busiest))}: the backlog grows for as "
+                f"The trace overloads {self._place(self.busiest)}: the backlog grows for as "
                 "long as it lasts, so a longer recording would fare worse than this one."
             )
         apart = [

@@ -36,12 +36,14 @@ def _with_formulas(
     classes, rows = scenario.classes, len(measured.traffic)
     scarce = (statistics.sites.packets < enough_packets(classes)) | (statistics.shortfall > 1)
     open_cells = scarce[:rows] & (rule.site_verdicts(classes, measured) == rule.UNSURE)
+    by_share = np.isfinite(rule.allowed_late(classes))
+    open_cells &= contender.has_late_formula | ~by_share
     if contender.orders is None or not open_cells.any():
         return measured, np.zeros_like(open_cells)
 
     paths = Paths.of(scenario, experiment.link_rates, contender.orders)
     late = Bounded(*map(np.copy, measured.late))
-    wanted = open_cells & (np.isfinite(rule.allowed_late(classes)) | np.isnan(late.value))
+    wanted = open_cells & (by_share | np.isnan(late.value)) & contender.has_late_formula
     for own in np.flatnonzero(wanted.any(axis=0)).tolist():
         sites = np.flatnonzero(wanted[:, own])
         for whole, part in zip(late, paths.late(own, sites), strict=True):

@@ -37,7 +37,9 @@ def _storm_named(name: str, scenario: Scenario) -> Storm:
 
 def _model_late(experiment: Experiment, contender: Contender) -> Floats | None:
     scenario = experiment.scenario
-    if contender.orders is None or len(scenario.aggregators) > MOST_LISTED_SITES:
+    if contender.orders is None or not contender.has_late_formula:
+        return None
+    if len(scenario.aggregators) > MOST_LISTED_SITES:
         return None
     late = Paths.of(scenario, experiment.link_rates, contender.orders).latency().late.value
     weighted = (np.nan_to_num(late) * scenario.traffic).sum(axis=0)

@@ -16,6 +16,8 @@ RARE = 200
 HOPELESS = 50
 """A run that falls short by more than this factor gives no upper bound."""
 _FEWEST, _FEW_CLUMPS = 10, 10
+_ROUNDING = 1e-8
+"""Latencies that differ by less than this share differ only by the clock's rounding."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +118,9 @@ def estimate(
     late, late_deviations = ratio(sums["late"] + dropped, packets)
     squares = np.maximum(sums["squares"].sum(axis=0) - count * excess**2, 0)
     variance = squares / np.where(count > 1, count - 1, np.nan)
-    mean, width = first + excess, half_width(deviations, confidence)
+    mean = first + excess
+    variance = np.where(variance < (_ROUNDING * mean) ** 2, 0.0, variance)
+    width = half_width(deviations * (variance != 0), confidence)
 
     with np.errstate(divide="ignore", invalid="ignore"):
         # Late packets come in clumps, so they are worth fewer independent trials. A few clumps say

@@ -124,14 +124,16 @@ def measure(
     shares, count = traffic / np.maximum(traffic.sum(axis=0), 1e-300), served.sum(axis=0)
     scarcity = np.where(count < RARE, 0, (shares * needed).sum(axis=0) / np.maximum(count, 1))
     overall = np.maximum((shares * shortfall).sum(axis=0), scarcity)
+    classes = estimate(tally.by_class, tally.first, confidence, overall)
+    _, deviations = ratio(tally.by_class["excess"], served)
     return Statistics(
-        classes=estimate(tally.by_class, tally.first, confidence, overall),
+        classes=classes,
         sites=sites,
         traffic=traffic,
         probed=probed,
         shortfall=np.maximum(shortfall, scarcity * (traffic > 0)),
         p99=tally.p99(),
-        deviations=ratio(tally.by_class["excess"], served)[1] * widening(overall),
+        deviations=deviations * widening(overall) * (classes.variance != 0),
         peak_backlog=network.peak_backlog,
         uncounted=warm_up(packets) if plain else arrived - tally.counted,
         repetitions=table.repetitions,

@@ -3,6 +3,7 @@
 import csv
 import hashlib
 import json
+import math
 from pathlib import Path
 
 import pytest
@@ -65,6 +66,14 @@ def test_formulas_settle_what_a_short_run_cannot_but_only_where_they_hold():
 
     assert basis("optimal") == basis("order:c1") == ("met", "formula")
     assert basis("edf") == basis("optimal", buffers=1e6) == ("unsure", "packets")
+    assert basis("accumulating") == ("unsure", "packets")
+
+
+def test_the_formulas_settle_a_mean_under_accumulating_priority_but_no_late_share():
+    result = simulate(two_sites(deadline=6), policy="accumulating", packets=100)
+    assert (result.verdict["c1"], result.sites["basis"]["c1"][1]) == ("met", "formula")
+    assert result.sites["mean"]["c1"][1] == pytest.approx(1 / (0.21 - 0.01))
+    assert result.sites["late"]["c1"][1] != pytest.approx(math.exp(-6 / 5), abs=1e-3)
 
 
 def test_a_mean_cannot_be_met_while_packets_are_dropped():
@@ -86,7 +95,7 @@ def test_a_heavy_tail_with_small_shares_gets_a_note():
 
 def test_sparse_traffic_takes_exactly_its_service_time():
     alarm = simulate(CASES / "sparse-traffic", packets=100_000).classes["alarm"]
-    assert (alarm.mean, alarm.variance**0.5) == pytest.approx((5.12e-6, 0), abs=1e-13)
+    assert (alarm.mean, alarm.variance, alarm.ci95) == (pytest.approx(5.12e-6, rel=1e-9), 0, 0)
 
 
 def test_aligned_timing_alone_gives_what_the_trace_of_it_gives(tmp_path):
