@@ -1,54 +1,82 @@
-"""Where nodes run. A back end has numbered hosts, each holding one node object."""
+"""Where hosts run. A back end has numbered actors, each of which holds one host."""
 
+import time
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from copy import deepcopy
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from m2msched.actors.collector import collector_paused
-from m2msched.protocol.node import Node
 
-News: TypeAlias = Callable[[Any], None]
-"""Something that has happened to a node, such as a turn that it has heard."""
-
-
-class Errand(NamedTuple):
-    """One call to a host: bring its node up to date, then ask it something."""
-
-    node: Node[Any] | None
-    """A node to take the place of the one that the host has, if any."""
-    news: Sequence[News]
-    question: Callable[[Any], Any]
+Guard: TypeAlias = Callable[[], AbstractContextManager[object]]
+"""Stands around a host's work, to explain an error in a user's exchange."""
 
 
-class Host:
-    """Holds a node. This is all that a Ray actor is."""
+class Call(NamedTuple):
+    """One call to an actor."""
+
+    origin: Callable[[], Any] | None
+    """Builds a host to take the place of the one that the actor has, if any."""
+    action: Callable[[Any, Sequence[Any]], tuple[Any, Any]]
+    """From the host and the parcels to an answer, and a parcel for other hosts."""
+    parcels: Sequence[Any] = ()
+    """As the back end handed them out."""
+
+
+class Outcome(NamedTuple):
+    answer: Any
+    parcel: Any
+    """Only the back end can open this."""
+    processor_time: float
+
+
+class ParcelLost(Exception):
+    """A parcel went down with the machine that held it."""
+
+
+class Actor:
+    """Holds a host. This is all that a Ray actor is."""
+
+    def __init__(self, guard: Guard) -> None:
+        self._guard = guard
 
     @collector_paused()
-    def run(self, errand: Errand) -> Any:
-        if errand.node is not None:
-            # The sender keeps its own, and arrays that come through Ray are read-only.
-            self._node = deepcopy(errand.node)
-        for item in errand.news:
-            item(self._node)
-        return errand.question(self._node)
+    def perform(self, call: Call) -> tuple[Any, Any]:
+        with self._guard():
+            if call.origin is not None:
+                # The sender keeps its own, and arrays that come through Ray are read-only.
+                self._host = deepcopy(call.origin)()
+            return call.action(self._host, call.parcels)
 
 
 class Backend(Protocol):
-    def run(self, errands: Mapping[int, Errand], attempt: int) -> dict[int, Any]:
-        """Run errands at once, by host. A host that gives no answer is gone, with its node."""
+    def run(self, calls: Mapping[int, Call], attempt: int) -> dict[int, Outcome]:
+        """Make calls at once, by actor. One that gives no answer is gone, with its host."""
 
     def locations(self) -> dict[int, str]:
-        """The machine on which each host last ran."""
+        """The machine on which each actor last ran."""
+
+    def diagnose(self) -> str:
+        """What is known of why an actor gave no answer."""
 
 
 class LocalBackend:
-    """Every host in this process."""
+    """Every actor in this process."""
 
-    def __init__(self) -> None:
-        self._hosts: dict[int, Host] = {}
+    def __init__(self, guard: Guard = nullcontext) -> None:
+        self._guard = guard
+        self._actors: dict[int, Actor] = {}
 
-    def run(self, errands: Mapping[int, Errand], attempt: int) -> dict[int, Any]:
-        return {h: self._hosts.setdefault(h, Host()).run(errand) for h, errand in errands.items()}
+    def run(self, calls: Mapping[int, Call], attempt: int) -> dict[int, Outcome]:
+        outcomes = {}
+        for number, call in calls.items():
+            start = time.process_time()
+            answer, parcel = self._actors.setdefault(number, Actor(self._guard)).perform(call)
+            outcomes[number] = Outcome(answer, parcel, time.process_time() - start)
+        return outcomes
 
     def locations(self) -> dict[int, str]:
-        return dict.fromkeys(self._hosts, "local")
+        return dict.fromkeys(self._actors, "local")
+
+    def diagnose(self) -> str:
+        return ""

@@ -1,21 +1,26 @@
-"""The coordinator: it starts stages and rounds, and observes. The nodes do all the solving."""
+"""The coordinator: it builds the hosts, starts each stage, and collects the result.
+
+While a stage runs it only lets the hosts take steps in turn, and hands each the references to the
+others' frames. It reads no frame, and decides nothing for a node.
+"""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import NamedTuple
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from m2msched.actors.conversation import Conversation
-from m2msched.actors.methods import Methods
+from m2msched.actors.backend import Backend
+from m2msched.actors.hosts import Account, AggregatorHost, Emulation, ServerHost
+from m2msched.actors.supervisor import SERVER_HOST, Source, Step, Supervisor
 from m2msched.core.arrays import Ints
+from m2msched.core.scenario import Scenario
 from m2msched.core.schedule import Mix, Plan, Schedules
-from m2msched.core.utility import Utility
-from m2msched.protocol.aggregator import Aggregators
-from m2msched.protocol.messages import Assignment, Award, Call, Grant
-from m2msched.protocol.phases import Cue
-from m2msched.protocol.server import Server
+from m2msched.protocol.agreement import Agreement, Holdings
+from m2msched.protocol.exchanges.checks import checked_mix, checked_mixes
+from m2msched.protocol.meter import Meter
 
 
 class Course(NamedTuple):
@@ -25,125 +30,125 @@ class Course(NamedTuple):
     history: list[float]
     """log V at the start, and after each round."""
     grants: list[int]
+    lost: Ints
 
 
 class Coordinator:
-    """Takes a network through stage 1, where it has a spectrum, and stage 2."""
+    """Host 0 has the AS, and each of the others an even run of the AS's children."""
 
     def __init__(
         self,
-        conversation: Conversation,
-        methods: Methods,
-        progress: Callable[[str, int, int | None], None],
+        backend: Backend,
+        scenario: Scenario,
+        agreement: Agreement,
+        emulation: Emulation,
+        actors: int,
+        recorded: Mapping[int, Sequence[bytes]] | None = None,
+        watch: Callable[[Account], None] = lambda _: None,
     ) -> None:
-        self._talk, self._methods, self._progress = conversation, methods, progress
-        self._history: list[float] = []
+        """`agreement` is the AS's, unplayed. `watch` is shown the account of each step."""
+        self.meter, self.clock = Meter(), 0.0
+        self.refused: Counter[str] = Counter()
+        self.server_heard = Counter(frames=0, bytes=0)
+        self._scenario, self._shared, self._watch = scenario, agreement.exchange.shared, watch
+        tree = emulation.tree
+        bounds = np.linspace(0, tree.sizes[-1], actors + 1).astype(np.int64).tolist()
+        self.children = dict(enumerate((range(*pair) for pair in pairwise(bounds)), 1))
+        self.aggregators = {
+            host: tree.below(tree.top, top, 0) for host, top in self.children.items()
+        }
+        origins: list[Callable[[], Any]] = [partial(ServerHost, emulation, agreement)]
+        for host, top in self.children.items():
+            own = scenario.classes, agreement.exchange, *self._figures(scenario, host)
+            origins.append(partial(AggregatorHost, emulation, top, *own, recorded or {}))
+        self.supervisor = Supervisor(backend, origins)
 
-    def agree(self) -> Course:
-        """Run both stages on what the MAs have told the AS, from their last schedules if any."""
-        talk, grants = self._talk, []
-        self._history = []
-        talk.server(Cue.SET_UP)
-        if talk.scenario.spectrum is None:
-            converged = self._schedule()
-        else:
-            self._progress("Stage 1: sharing out the subcarriers", 0, None)
-            first = talk.server(Cue.ASSIGN)
-            self._note_allocation(talk.scenario.fewest)
-            if self._methods.allocation == "greedy":
-                grants = self._greedy(first.spare if isinstance(first, Assignment) else 0)
-                converged = self._schedule()
-            else:
-                converged = self._by_awards()
-        # An AS that has lost every MA stops moving too, but has agreed with nobody.
-        deserted = len(talk.air.live) > 0 and not talk.air.live.any()
-        return Course(converged and not deserted, self._history, grants)
+    def run(self) -> None:
+        self.play("stage_1", self.switch_on())
+        self.play("stage_2")
 
-    def plan(self) -> tuple[Plan, Counter[str]]:
-        """What the nodes now do, and the frames that they have refused."""
-        talk = self._talk
-        groups = talk.crew.by_host(talk.air.listeners())
-        answers = talk.crew.ask({h: partial(_own_mixes, rows=rows) for h, rows in groups.items()})
-        if gone := [k for host in groups.keys() - answers.keys() for k in groups[host].tolist()]:
-            talk.drop(gone)
-        lost = np.flatnonzero(~talk.air.live)
-        subcarriers, server, last_known, refused = talk.crew.ask_server(partial(_view, lost=lost))
-        mixes = dict(zip(lost.tolist(), last_known, strict=True))
-        for host, (own, own_refused) in answers.items():
-            mixes.update(zip(groups[host].tolist(), own, strict=True))
-            refused = refused + own_refused
-        schedules = Schedules.of(server, (mixes[k] for k in range(len(mixes))))
-        return Plan(subcarriers, schedules), refused + talk.air.refused
+    def switch_on(self) -> list[Source]:
+        return self._step(dict.fromkeys(self.children, Step(AggregatorHost.start)))[1]
 
-    def _greedy(self, spare: int) -> list[int]:
-        """The paper's subcarrier algorithm: all bid once, and then only each winner."""
-        talk, grants, bidders = self._talk, [], None
-        for done in range(spare):
-            self._progress("Stage 1: sharing out the subcarriers", done, spare)
-            talk.aggregators(Cue.BID, bidders)
-            grant = talk.server(Cue.GRANT)
-            if not isinstance(grant, Grant):
-                break
-            grants.append(grant.aggregator)
-            bidders = np.array([grant.aggregator])
-            talk.air.rates[bidders] += talk.scenario.links[bidders]
-        return grants
+    def measure(self, block: Scenario) -> list[Source]:
+        """Put the MAs in the traffic and the channel of a new block."""
+        steps = {}
+        for host in self.children:
+            arrivals, links = self._figures(block, host)
+            steps[host] = Step(
+                partial(AggregatorHost.measure, arrivals=arrivals, links=links, now=self.clock)
+            )
+        return self._step(steps)[1]
 
-    def _by_awards(self) -> bool:
-        """Alternate between allocating and scheduling, until the AS calls an award final."""
-        talk, held, converged = self._talk, None, False
-        while True:
-            said = talk.server(Cue.CALL if self._methods.allocation == "priced" else Cue.SEARCH)
-            while isinstance(said, Call):
-                talk.aggregators(Cue.OFFER, np.array(said.bidders) if said.bidders else None)
-                said = talk.server(Cue.CLEAR)
-            assert isinstance(said, Award)
-            if said.subcarriers != held:
-                held = said.subcarriers
-                self._note_allocation(np.array(held))
-                converged = self._schedule()
-            if said.final:
-                return converged
+    def play(self, stage: str, up: Sequence[Source] = ()) -> None:
+        """Start a stage at the AS, and carry frames until the AS has finished it."""
+        action, finished = partial(ServerHost.step, stage=stage, now=self.clock), False
+        while not finished:
+            accounts, down = self._step({SERVER_HOST: Step(action, up)})
+            action, finished = partial(ServerHost.step), accounts[SERVER_HOST].finished
+            if accounts[SERVER_HOST].has_frames:
+                step = Step(AggregatorHost.step, [*down, *(up if self._shared else ())])
+                _, up = self._step(dict.fromkeys(self.children, step))
 
-    def _schedule(self) -> bool:
-        """Stage 2: rounds, until the latencies stop moving."""
-        talk, scenario = self._talk, self._talk.scenario
-        utility = Utility.of(scenario.classes, scenario.totals)
-        talk.server(Cue.START)
-        latency, settled = talk.latency(), False
-        self._history = self._history or [utility.log_value(latency)]
-        for _ in range(self._methods.max_rounds):
-            talk.round = len(self._history)
-            self._progress("Stage 2: agreeing on the schedules", talk.round, None)
-            self._round()
-            before, latency = latency, talk.latency()
-            self._history.append(utility.log_value(latency))
-            if settled := utility.settled(before, latency, self._methods.tolerance):
-                break
-        talk.round = 0
-        return settled
+    def ask_server(self, question: Callable[[Any], Any]) -> Any:
+        """Put a question to the AS's agreement, between stages."""
+        return self.supervisor.ask({SERVER_HOST: lambda host: question(host.agreement)})[
+            SERVER_HOST
+        ]
 
-    def _round(self) -> None:
-        talk, exchange, update = self._talk, self._methods.exchange, self._methods.update
-        if exchange == "price":
-            talk.server(Cue.PRICE)
-        if update == "sequential":
-            for aggregator in talk.air.listeners():
-                talk.aggregators(Cue.PROPOSE, np.array([aggregator]))
-        else:
-            talk.aggregators(Cue.PROPOSE)
-        if update == "mixed":
-            talk.server(Cue.WEIGH)
-        if exchange != "price":
-            talk.server(Cue.PROPOSE)
+    def collect(self) -> tuple[Plan, Course]:
+        """What each node now does. For a lost MA, that is what the AS last knew of it."""
+        scenario, course = self._scenario, self.ask_server(_course)
+        answers = self.supervisor.ask(dict.fromkeys(self.children, partial(_own, lost=course.lost)))
+        gone = [
+            np.array(own, np.int64) for host, own in self.aggregators.items() if host not in answers
+        ]
+        lost = np.unique(np.concatenate([course.lost, *gone]))
+        server, last_known, holdings = self.ask_server(partial(_last_known, lost=lost))
+        held = holdings(lost, scenario) if len(lost) and scenario.spectrum else 1
+        subcarriers, mix_of = np.zeros((2, len(scenario.aggregators)), np.int64)
+        distinct: dict[Mix, int] = {}
+        for rows, own, (mixes, which) in [*answers.values(), (lost, held, last_known)]:
+            places = np.array([distinct.setdefault(mix, len(distinct)) for mix in mixes], np.int64)
+            subcarriers[rows], mix_of[rows] = own, places[which]
+        # In the order of their first MAs, whatever the packing.
+        order = np.argsort(np.unique(mix_of, return_index=True)[1])
+        mixes = tuple(map(list(distinct).__getitem__, order.tolist()))
+        schedules = Schedules(server, mixes, np.argsort(order)[mix_of])
+        return Plan(subcarriers if scenario.spectrum else None, schedules), course._replace(
+            lost=lost
+        )
 
-    def _note_allocation(self, subcarriers: Ints) -> None:
-        self._talk.air.rates = self._talk.scenario.link_rates(subcarriers)
+    def _figures(self, scenario: Scenario, host: int) -> tuple[Any, Any]:
+        own = slice(self.aggregators[host].start, self.aggregators[host].stop)
+        return scenario.arrivals[own], scenario.links[own]
+
+    def _step(self, steps: Mapping[int, Step]) -> tuple[dict[int, Account], list[Source]]:
+        accounts, parcels = self.supervisor.step(steps)
+        for account in accounts.values():
+            self.meter.add(account.meter)
+            self.refused.update(account.refused)
+            self.server_heard.update(account.heard)
+            self.clock = max(self.clock, account.clock)
+            self._watch(account)
+        return accounts, parcels
 
 
-def _own_mixes(node: Aggregators, rows: Ints) -> tuple[list[Mix], Counter[str]]:
-    return node.mixes(rows), node.refused
+def _course(agreement: Agreement) -> Course:
+    return Course(
+        agreement.converged, agreement.history, agreement.grants, np.flatnonzero(agreement.lost)
+    )
 
 
-def _view(node: Server, lost: Ints) -> tuple[Ints | None, Mix, list[Mix], Counter[str]]:
-    return node.subcarriers(), node.own_mix(), node.mixes(lost), node.refused
+def _own(host: AggregatorHost, lost: Ints) -> tuple[Ints, Ints, tuple[list[Mix], Ints]]:
+    node = host.aggregators
+    rows = np.flatnonzero(~np.isin(node.addresses, lost))
+    schedules = node.schedules(rows) if len(rows) else ([], rows)
+    return node.addresses[rows], node.state.subcarriers[rows], schedules
+
+
+def _last_known(agreement: Agreement, lost: Ints) -> tuple[Mix, tuple[list[Mix], Ints], Holdings]:
+    side, classes = agreement.side, len(agreement.site.classes)
+    assert side is not None
+    own = checked_mix(side.own_mix, side.own_mix(), classes, agreement.queue.disciplines)
+    return own, checked_mixes(side.mixes, lost, classes), agreement.holdings()

@@ -22,7 +22,6 @@ from m2msched.scenarios.checking import check as check
 from m2msched.scenarios.from_arrays import make_scenario as make_scenario
 from m2msched.scenarios.generating import generate as generate
 from m2msched.scenarios.loading import load_scenario as load_scenario
-from m2msched.starters.starting import init as init
 from m2msched.simulation.comparing import compare as compare
 from m2msched.simulation.dispatcher import Dispatcher as Dispatcher
 from m2msched.simulation.results import ClassLatency as ClassLatency
@@ -34,6 +33,7 @@ from m2msched.sizing.sizing import size as size
 from m2msched.solving.centralized import solve as solve
 from m2msched.solving.distributed import run as run
 from m2msched.solving.settings import RunOptions as RunOptions
+from m2msched.starters.starting import init as init
 from m2msched.studies.exchanges import Overhead as Overhead
 from m2msched.studies.exchanges import overhead as overhead
 from m2msched.studies.paper.reproducing import Paper as Paper
@@ -50,3 +50,11 @@ from m2msched.tracking.lookup_table import lookup as lookup
 from m2msched.tracking.results import Tracking as Tracking
 
 __version__: str
+from m2msched.core.schedule import Share as Share
+from m2msched.protocol.exchanges.alpha import AlphaExchange as AlphaExchange
+from m2msched.protocol.exchanges.interface import AggregatorSide as AggregatorSide
+from m2msched.protocol.exchanges.interface import Exchange as Exchange
+from m2msched.protocol.exchanges.interface import ServerSide as ServerSide
+from m2msched.protocol.exchanges.views import AggregatorView as AggregatorView
+from m2msched.protocol.exchanges.views import ServerView as ServerView
+from m2msched.protocol.messages import Message as Message

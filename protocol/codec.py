@@ -1,32 +1,45 @@
-"""Frames: the msgpack array [version, tag, sender, recipient, turn, *fields]."""
+"""Frames: the msgpack array [version, tag, sender, recipient, turn, *fields].
 
-import math
-from collections.abc import Callable
-from dataclasses import fields
-from operator import call
-from typing import Any, Literal, NamedTuple, TypeAlias, cast, get_args
+Every frame is packed and unpacked by itself, but frames of one shape are checked together, as
+columns, which is several times faster than making an object of each.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+from functools import partial
+from itertools import chain, repeat
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import msgpack
+import numpy as np
 
-from m2msched.protocol.messages import (
-    EVERYONE,
-    MESSAGES,
-    SERVER_ADDRESS,
-    Counts,
-    Envelope,
-    Message,
-    Reals,
-    Route,
-)
+from m2msched.core.arrays import Ints
+from m2msched.protocol import messages, relay_messages
+from m2msched.protocol.exchanges.interface import Exchange
+from m2msched.protocol.messages import POLL, BuiltIn, Message
 
-VERSION = 1
+VERSION = 2
 LONGEST_FRAME = 32 << 20
-_LARGEST_COUNT = 1 << 48
-_HEADER = 5
-_INT, _FLOAT = frozenset([int]), frozenset([float])
-_pack: Callable[[object], bytes] = msgpack.Packer().pack  # `packb` would build one for each frame.
+FIRST_USER_TAG = 64
+HEADER = 5
+CHUNK = 4096
+"""The frames that are handled at once: few enough for their objects to stay in the cache."""
 
-Reason: TypeAlias = Literal["oversized", "malformed", "version", "values", "address", "unexpected"]
+MESSAGES: dict[int, type[Message]] = {
+    message.tag: message
+    for message in (*vars(messages).values(), *vars(relay_messages).values())
+    if isinstance(message, type) and issubclass(message, BuiltIn) and message.tag
+}
+
+_LARGEST_COUNT = 1 << 48
+_ARRAYS = {"floats": "float", "ints": "int"}
+_TYPES = {"float": float, "int": int, "bool": bool, "str": str, "bytes": bytes, "octets": bytes}
+_unpack = partial(msgpack.unpackb, use_list=False)
+UNPACK_ERRORS = ValueError, TypeError, OverflowError, msgpack.UnpackException
+
+Reason: TypeAlias = Literal[
+    "oversized", "malformed", "version", "values", "address", "unexpected", "stale"
+]
 
 
 class BadFrame(Exception):
@@ -37,93 +50,177 @@ class BadFrame(Exception):
         self.reason = reason
 
 
-class Header(NamedTuple):
-    """What the meter and the links need to know of a frame."""
+class Batch(NamedTuple):
+    """Well-formed frames of one message, turn and shape. Each array has a row a frame."""
 
     message: type[Message]
-    sender: int
-    recipient: int
     turn: int
-    values: int
+    places: Ints
+    """Where they stood among the frames that were read."""
+    senders: Ints
+    recipients: Ints
+    columns: list[Any]
+
+    def row(self, at: int) -> Message:
+        cells = (column[at] for column in self.columns)
+        return self.message(*(c.item() if isinstance(c, np.generic) else c for c in cells))
 
 
-def _are_reals(value: Any) -> bool:
-    if type(value) is not tuple or not _FLOAT.issuperset(map(type, value)):
-        return False
-    return not value or (math.isfinite(sum(value)) and min(value) >= 0)
+class Codec:
+    """Packs and unpacks our own messages, and those of one exchange."""
+
+    def __init__(self, own: Iterable[type[Message]] = (), kind: str = "") -> None:
+        added = [message for message in dict.fromkeys(own) if message not in MESSAGES.values()]
+        self.messages = MESSAGES | dict(enumerate(added, FIRST_USER_TAG))
+        self.tags = {message: tag for tag, message in self.messages.items()}
+        self.kinds = {tag: message.kind or kind for tag, message in self.messages.items()}
+
+    @classmethod
+    def of(cls, exchange: Exchange) -> "Codec":
+        return cls([*exchange.announcements, exchange.answer], exchange.name)
+
+    def pack(
+        self,
+        message: type[Message],
+        turn: int,
+        senders: Ints,
+        recipients: Ints,
+        columns: Sequence[Any],
+    ) -> tuple[list[bytes], int]:
+        """A frame for each row of the columns, and the number of values in all of them."""
+        pack, frames = msgpack.Packer().pack, list[bytes]()
+        head = repeat(VERSION), repeat(self.tags[message])
+        wire_types = list(message.fields.values())
+        for start in range(0, len(senders), CHUNK):
+            part = slice(start, start + CHUNK)
+            ends = senders[part].tolist(), recipients[part].tolist(), repeat(turn)
+            body = (_plain(c[part], t) for c, t in zip(columns, wire_types, strict=True))
+            frames += map(pack, zip(*head, *ends, *body, strict=False))
+        counted = columns[: message.counted]
+        return frames, sum(map(_values, counted))
+
+    def read(self, frames: Sequence[bytes], refused: Counter[str]) -> list[Batch]:
+        """Whatever the bytes, each frame is in one batch or is counted in `refused`."""
+        batches = []
+        for start in range(0, len(frames), CHUNK):
+            chunk = frames[start : start + CHUNK]
+            try:
+                batches.append(self._batch(_unpacked(chunk), np.arange(start, start + len(chunk))))
+            except BadFrame:
+                batches += self._sorted_out(chunk, start, refused)
+        return batches
+
+    def _sorted_out(
+        self, frames: Sequence[bytes], start: int, refused: Counter[str]
+    ) -> list[Batch]:
+        """Frames of several shapes, or with a bad one among them."""
+        shapes: defaultdict[object, dict[int, tuple[Any, ...]]] = defaultdict(dict)
+        for place, frame in enumerate(frames, start):
+            try:
+                (parts,) = _unpacked([frame])
+                _check_headers([parts])
+            except BadFrame as bad:
+                refused[bad.reason] += 1
+                continue
+            widths = (len(part) if type(part) in (tuple, bytes) else -1 for part in parts[HEADER:])
+            shapes[parts[1], parts[4], *widths][place] = parts
+        batches, groups = [], [list(shape.items()) for shape in shapes.values()]
+        while groups:
+            places, rows = zip(*(group := groups.pop(0)), strict=True)
+            try:
+                batches.append(self._batch(rows, np.array(places)))
+            except BadFrame as bad:
+                if half := len(group) // 2:
+                    groups += group[:half], group[half:]
+                else:
+                    refused[bad.reason] += 1
+        return batches
+
+    def _batch(self, rows: Sequence[tuple[Any, ...]], places: Ints) -> Batch:
+        _, tags, senders, recipients, turns, *body = _check_headers(rows)
+        message = self.messages.get(tags[0])
+        if message is None or len(body) != len(message.fields):
+            raise BadFrame("malformed")
+        if not tags.count(tags[0]) == turns.count(turns[0]) == len(rows):
+            raise BadFrame("malformed")
+        if min(senders) < -1 or min(recipients) < POLL or max(senders + recipients) > 1 << 32:
+            raise BadFrame("address")
+        if not 0 <= turns[0] < _LARGEST_COUNT:
+            raise BadFrame("malformed")
+        pairs = zip(body, message.fields.values(), strict=True)
+        columns = [_column(cells, wire_type, message.signed) for cells, wire_type in pairs]
+        ends = (np.fromiter(end, np.int64, len(rows)) for end in (senders, recipients))
+        return Batch(message, turns[0], places, next(ends), next(ends), columns)
 
 
-def _are_counts(value: Any) -> bool:
-    if type(value) is not tuple or not _INT.issuperset(map(type, value)):
-        return False
-    return not value or (min(value) >= 0 and max(value) < _LARGEST_COUNT)
+def columns_of(message: Message) -> list[Any]:
+    """A message as columns of one row."""
+    cells = [getattr(message, name) for name in message.fields]
+    return [[cell] if isinstance(cell, str | bytes) else np.asarray(cell)[None] for cell in cells]
 
 
-def _check_for(annotation: Any) -> Callable[[Any], bool]:
-    checks: dict[Any, Callable[[Any], bool]] = {
-        Reals: _are_reals,
-        Counts: _are_counts,
-        float: lambda value: type(value) is float and 0 <= value < math.inf,
-        int: lambda value: type(value) is int and 0 <= value < _LARGEST_COUNT,
-        bool: lambda value: type(value) is bool,
-        bytes: lambda value: type(value) is bytes,
-    }
-    return checks.get(annotation, get_args(annotation).__contains__)
+def _values(column: Any) -> int:
+    if isinstance(column, np.ndarray):
+        return int(column.size)
+    return sum(len(cell) if isinstance(cell, bytes) else 1 for cell in column)
 
 
-_BY_TAG = {message.tag: message for message in MESSAGES}
-_FIELDS = {m: {f.name: _check_for(f.type) for f in fields(cast(Any, m))} for m in MESSAGES}
+def _plain(column: Any, wire_type: str | tuple[str, ...]) -> Iterable[Any]:
+    if wire_type == "octets":
+        return map(bytes, np.ascontiguousarray(column, np.uint8))
+    if wire_type in ("float", "floats"):
+        column = np.asarray(column, np.float64)
+    plain: Iterable[Any] = column.tolist() if isinstance(column, np.ndarray) else column
+    return plain
 
 
-def _on_route(route: Route, sender: int, recipient: int) -> bool:
-    if route is Route.UP:
-        return sender >= 0 and recipient == SERVER_ADDRESS
-    if route is Route.DOWN:
-        return sender == SERVER_ADDRESS and recipient >= 0
-    if route is Route.ANNOUNCED:
-        return sender == SERVER_ADDRESS and recipient == EVERYONE
-    return sender >= SERVER_ADDRESS and (route is Route.LINK or recipient == EVERYONE)
-
-
-def encode(sender: int, recipient: int, turn: int, message: Message) -> bytes:
-    body = [getattr(message, name) for name in _FIELDS[type(message)]]
-    return _pack([VERSION, message.tag, sender, recipient, turn, *body])
-
-
-def _unpack(frame: bytes) -> tuple[type[Message], tuple[Any, ...]]:
-    if len(frame) > LONGEST_FRAME:
+def _unpacked(frames: Sequence[bytes]) -> list[Any]:
+    if max(map(len, frames)) > LONGEST_FRAME:
         raise BadFrame("oversized")
     try:
-        parts = msgpack.unpackb(frame, use_list=False, max_map_len=0, max_ext_len=0)
-    except (ValueError, TypeError, OverflowError, msgpack.UnpackException) as error:
+        return list(map(_unpack, frames))
+    except UNPACK_ERRORS as error:
         raise BadFrame("malformed") from error
-    if type(parts) is not tuple or not parts or type(parts[0]) is not int:
+
+
+def _all_are(kind: type, cells: Iterable[Any]) -> bool:
+    return set(map(type, cells)) <= {kind}
+
+
+def _check_headers(rows: Sequence[Any]) -> list[tuple[Any, ...]]:
+    """The columns of rows that are equally long, and that start with a header of this version."""
+    if not _all_are(tuple, rows) or len(set(map(len, rows))) > 1:
         raise BadFrame("malformed")
-    if parts[0] != VERSION:
+    columns = list(zip(*rows, strict=True))
+    if not columns or not _all_are(int, columns[0]):
+        raise BadFrame("malformed")
+    if columns[0].count(VERSION) < len(rows):
         raise BadFrame("version")
-    if len(parts) < _HEADER or not _INT.issuperset(map(type, parts[:_HEADER])):
+    if len(columns) < HEADER or not _all_are(int, chain.from_iterable(columns[1:HEADER])):
         raise BadFrame("malformed")
-    message = _BY_TAG.get(parts[1])
-    if message is None or len(parts) != _HEADER + len(_FIELDS[message]):
-        raise BadFrame("malformed")
-    return message, parts
+    return columns
 
 
-def peek(frame: bytes) -> Header:
-    """Read a frame's header, and count its values without checking them."""
-    message, parts = _unpack(frame)
-    values = 0
-    for part in parts[_HEADER : _HEADER + message.counted]:
-        values += len(part) if type(part) is tuple else 1
-    return Header(message, parts[2], parts[3], parts[4], values)
-
-
-def decode(frame: bytes) -> Envelope:
-    """Read a frame. Whatever the bytes, this returns a well-formed message or raises BadFrame."""
-    message, parts = _unpack(frame)
-    _, _, sender, recipient, turn, *body = parts
-    if not _on_route(message.route, sender, recipient):
-        raise BadFrame("address")
-    if not all(map(call, _FIELDS[message].values(), body)):
+def _column(cells: Sequence[Any], wire_type: str | tuple[str, ...], signed: bool) -> Any:
+    if isinstance(wire_type, tuple):
+        if not all(map(wire_type.__contains__, cells)):
+            raise BadFrame("values")
+        return cells
+    if wire_type in _ARRAYS:
+        if not _all_are(tuple, cells) or len(set(map(len, cells))) > 1:
+            raise BadFrame("values")
+        flat = _column(list(chain.from_iterable(cells)), _ARRAYS[wire_type], signed)
+        return flat.reshape(len(cells), len(cells[0]))
+    if not _all_are(_TYPES[wire_type], cells):
         raise BadFrame("values")
-    return Envelope(sender, recipient, turn, message(*body))
+    if wire_type == "octets":
+        if len(set(map(len, cells))) > 1:
+            raise BadFrame("values")
+        return np.frombuffer(b"".join(cells), np.uint8).reshape(len(cells), len(cells[0]))
+    if wire_type not in ("float", "int"):
+        return cells
+    numbers = np.fromiter(cells, np.float64, len(cells))
+    limit = np.inf if wire_type == "float" else _LARGEST_COUNT
+    if not (abs(numbers) < limit).all() or (not signed and (numbers < 0).any()):
+        raise BadFrame("values")
+    return numbers if wire_type == "float" else numbers.astype(np.int64)

@@ -1,223 +1,243 @@
-"""What nodes say to each other. Every number in a message is finite and not negative."""
+"""What nodes say to each other, whichever exchange they use in stage 2."""
 
+import inspect
 from dataclasses import dataclass
-from enum import Enum
-from typing import ClassVar, NamedTuple, TypeAlias
+from typing import Any, ClassVar, Literal, TypeAlias, dataclass_transform, get_origin
 
-from m2msched.core.choices import Exchange, Local, Preemption, Update
+import numpy as np
+from numpy.typing import NDArray
+
+from m2msched.core.arrays import Floats, Ints
+from m2msched.core.choices import Bidding, Local, Preemption, Update
 
 SERVER_ADDRESS = -1
-"""The MAs have the addresses 0 to M − 1."""
+"""The MAs have the addresses 0 to M − 1, and relays those that follow."""
 EVERYONE = -2
+POLL = -3
+"""Everyone, and those whom the message concerns are to answer."""
 
-Reals: TypeAlias = tuple[float, ...]
-Counts: TypeAlias = tuple[int, ...]
+Octets: TypeAlias = NDArray[np.uint8]
 
-
-class Route(Enum):
-    """Who may send a message, and to whom."""
-
-    UP = "MA to AS"
-    DOWN = "AS to one MA"
-    ANNOUNCED = "AS to all"
-    SHARED = "any node to all"
-    LINK = "any node to any"
+_WIRE_TYPES: dict[Any, str] = {
+    Floats: "floats",
+    Ints: "ints",
+    Octets: "octets",
+    **{kind: kind.__name__ for kind in (float, int, bool, str, bytes)},
+}
 
 
+@dataclass_transform(frozen_default=True)
 class Message:
-    """The base of all messages."""
+    """The base of all messages. A subclass lists its fields, as a dataclass does.
 
-    __slots__ = ()
-    tag: ClassVar[int]
-    """What names the message on the wire."""
-    kind: ClassVar[str]
-    """What the meter counts it under."""
-    route: ClassVar[Route]
-    counted: ClassVar[int] = 1
-    """How many of the leading fields hold the `values` that are metered; the rest is framing."""
+    A field is a float, an int, a bool, a str, or a flat NDArray of float64, int64 or uint8.
+    """
+
+    tag: ClassVar[int | None] = None
+    """What names the message on the wire. A user's messages are numbered for them."""
+    kind: ClassVar[str | None] = None
+    """What the meter counts it under; by default, the name of its exchange."""
+    counted: ClassVar[int | None] = None
+    """How many of the leading fields hold the `values` that are metered; by default, all."""
+    signed: ClassVar[bool] = True
+    """Whether its numbers may be negative. They are always finite."""
+    fields: ClassVar[dict[str, str | tuple[str, ...]]] = {}
+    """The type of each field on the wire, or the words that it may hold."""
+
+    def __init_subclass__(cls) -> None:
+        cls.fields = dict(cls.fields)
+        for name, hint in inspect.get_annotations(cls, eval_str=True).items():
+            origin: object = get_origin(hint)
+            if origin is Literal:
+                cls.fields[name] = hint.__args__
+            elif hint in _WIRE_TYPES:
+                cls.fields[name] = _WIRE_TYPES[hint]
+            elif origin is not ClassVar:
+                raise TypeError(
+                    f"{cls.__name__}.{name} cannot go in a frame. Make it a float, int, bool or "
+                    "str, or an NDArray of np.float64, np.int64 or np.uint8."
+                )
+        dataclass(frozen=True, eq=False)(cls)
 
 
-@dataclass(frozen=True, slots=True)
-class Hello(Message):
+class BuiltIn(Message):
+    """A message of ours: no number in it is negative, and its first field holds its values."""
+
+    signed = False
+    counted = 1
+
+
+class Hello(BuiltIn):
     """An MA's traffic, and the rate of its link or of one subcarrier."""
 
-    tag, kind, route, counted = 1, "hello", Route.UP, 2
-    arrivals: Reals
+    tag, kind, counted = 1, "hello", 2
+    arrivals: Floats
     link: float
 
 
-@dataclass(frozen=True, slots=True)
-class Setup(Message):
+class Setup(BuiltIn):
     """The traffic of the whole network, from which an MA gets its w_ik, and the methods to use."""
 
-    tag, kind, route = 2, "setup", Route.ANNOUNCED
-    totals: Reals
+    tag, kind = 2, "setup"
+    totals: Floats
     aggregators: int
-    exchange: Exchange
+    exchange: str
     update: Update
     local: Local
+    allocation: Bidding
+    afresh: bool
+    """Whether stage 2 is to forget the last schedules."""
 
 
-@dataclass(frozen=True, slots=True)
-class Assignment(Message):
+class Assignment(BuiltIn):
     """The fewest subcarriers on which an MA is stable, and how many are left over for all."""
 
-    tag, kind, route = 3, "assignment", Route.DOWN
+    tag, kind = 3, "assignment"
     subcarriers: int
     spare: int
 
 
-@dataclass(frozen=True, slots=True)
-class Bid(Message):
+class Bid(BuiltIn):
     """ΔZ: what one more subcarrier would add to an MA's own objective."""
 
-    tag, kind, route = 4, "bid", Route.UP
+    tag, kind = 4, "bid"
     gain: float
 
 
-@dataclass(frozen=True, slots=True)
-class Grant(Message):
+class Grant(BuiltIn):
     """Who has won one more subcarrier, and how many are still left."""
 
-    tag, kind, route = 5, "grant", Route.ANNOUNCED
+    tag, kind = 5, "grant"
     aggregator: int
     spare: int
 
 
-@dataclass(frozen=True, slots=True)
-class Call(Message):
+class Call(BuiltIn):
     """Asks for offers on `count` spare subcarriers, after the first `start`, at these prices."""
 
-    tag, kind, route = 6, "call", Route.ANNOUNCED
-    price: Reals
+    tag, kind = 6, "call"
+    price: Floats
     start: int
     count: int
-    bidders: Counts
+    bidders: Ints
     """Empty for all."""
 
 
-@dataclass(frozen=True, slots=True)
-class Offer(Message):
+class Offer(BuiltIn):
     """What each of the subcarriers in a call would save an MA."""
 
-    tag, kind, route = 7, "bid", Route.UP
-    savings: Reals
+    tag, kind = 7, "bid"
+    savings: Floats
 
 
-@dataclass(frozen=True, slots=True)
-class Award(Message):
+class Award(BuiltIn):
     """Every MA's subcarriers, and whether the search for them is over."""
 
-    tag, kind, route = 8, "grant", Route.ANNOUNCED
-    subcarriers: Counts
+    tag, kind = 8, "grant"
+    subcarriers: Ints
     final: bool
 
 
-@dataclass(frozen=True, slots=True)
-class Roster(Message):
-    """Opens stage 2 with what turns a node's shares into latencies. With prices it lists no MA."""
+class Roster(BuiltIn):
+    """Opens stage 2. Where MAs hear each other, it has what turns their shares into latencies."""
 
-    tag, kind, route, counted = 9, "roster", Route.ANNOUNCED, 3
-    arrivals: Reals
-    rates: Reals
+    tag, kind, counted = 9, "roster", 3
+    arrivals: Floats
+    rates: Floats
     server_rate: float
     preemption: Preemption
 
 
-@dataclass(frozen=True, slots=True)
-class Alpha(Message):
+class Alpha(BuiltIn):
     """The paper's case 1: a node's α, less the last share of each subset."""
 
-    tag, kind, route = 10, "alpha", Route.SHARED
-    shares: Reals
+    tag, kind = 10, "alpha"
+    shares: Floats
 
 
-@dataclass(frozen=True, slots=True)
-class Gamma(Message):
+class Gamma(BuiltIn):
     """The paper's case 2: a node's γ, less the last share."""
 
-    tag, kind, route = 11, "gamma", Route.SHARED
-    shares: Reals
+    tag, kind = 11, "gamma"
+    shares: Floats
 
 
-@dataclass(frozen=True, slots=True)
-class Prices(Message):
+class Prices(BuiltIn):
     """The price of each class's latency, over the largest of them."""
 
-    tag, kind, route = 12, "price", Route.ANNOUNCED
-    price: Reals
+    tag, kind = 12, "price"
+    price: Floats
 
 
-@dataclass(frozen=True, slots=True)
-class Quote(Message):
-    """An MA's weighted latencies under its best order at the last prices."""
+class Quote(BuiltIn):
+    """An MA's weighted latencies under its best order at the last prices; or a relay's sum."""
 
-    tag, kind, route = 13, "price", Route.UP
-    latency: Reals
+    tag, kind = 13, "price"
+    latency: Floats
 
 
-@dataclass(frozen=True, slots=True)
-class Weights(Message):
+class Weights(BuiltIn):
     """The share of time that each round's proposal gets, the starting schedule first."""
 
-    tag, kind, route = 14, "weights", Route.ANNOUNCED
-    weights: Reals
+    tag, kind = 14, "weights"
+    weights: Floats
 
 
-@dataclass(frozen=True, slots=True)
-class Lost(Message):
+class Lost(BuiltIn):
     """These MAs have fallen silent. They keep their last known subcarriers and schedules."""
 
-    tag, kind, route = 15, "lost", Route.ANNOUNCED
-    aggregators: Counts
+    tag, kind = 15, "lost"
+    aggregators: Ints
 
 
-@dataclass(frozen=True, slots=True)
-class Ack(Message):
-    """The recipient's frame of the turn in this frame's header has arrived."""
+class Ack(BuiltIn):
+    """The parent's last frame has arrived, and calls for no other answer."""
 
-    tag, kind, route, counted = 16, "ack", Route.LINK, 0
+    tag, kind = 16, "ack"
 
 
-@dataclass(frozen=True, slots=True)
-class Repeat(Message):
-    """A frame again, for the MAs that have not acknowledged it, and perhaps for the AS."""
+class Repeat(BuiltIn):
+    """A frame again. A parent names the children that have yet to reply to it."""
 
-    tag, kind, route, counted = 17, "repeat", Route.LINK, 0
+    tag, kind, counted = 17, "repeat", 0
     frame: bytes
-    aggregators: Counts
-    server: bool
+    children: Ints
 
 
-@dataclass(frozen=True, slots=True)
 class Change(Hello):
-    """The same, once they are no longer what the MA last said."""
+    """An MA's traffic and link, once they are no longer what it last said."""
 
     tag, kind = 18, "change"
 
 
-@dataclass(frozen=True, slots=True)
-class Recall(Message):
+class Recall(BuiltIn):
     """A plan from the look-up table: the entries of the MAs' mix, and then those of the AS's."""
 
-    tag, kind, route, counted = 19, "recall", Route.ANNOUNCED, 3
-    subcarriers: Counts
-    shares: Reals
-    orders: Counts
-    preemptive: Counts
+    tag, kind, counted = 19, "recall", 3
+    subcarriers: Ints
+    shares: Floats
+    orders: Ints
+    preemptive: Ints
     """0 or 1 for each of the AS's entries."""
 
 
-MESSAGES: tuple[type[Message], ...] = (
-    *(Hello, Setup, Assignment, Bid, Grant, Call, Offer, Award, Roster),
-    *(Alpha, Gamma, Prices, Quote, Weights, Lost, Ack, Repeat, Change, Recall),
-)
+class Done(BuiltIn):
+    """Ends a stage 2: the schedules now stand."""
+
+    tag, kind = 20, "done"
+    converged: bool
 
 
-class Envelope(NamedTuple):
-    """A message on its way. A sender has at most one for each recipient in a turn."""
+class Poll(BuiltIn):
+    """Asks these MAs for their next bid or proposal."""
 
-    sender: int
-    recipient: int
-    turn: int
-    message: Message
+    tag, kind = 21, "poll"
+    aggregators: Ints
+    """Empty for all."""
+
+
+class Missing(BuiltIn):
+    """An MA cannot go on until it has the broadcasts of these others."""
+
+    tag, kind, counted = 22, "ack", 0
+    aggregators: Ints

@@ -1,10 +1,9 @@
 """Counts of the frames that were really sent."""
 
 from collections import defaultdict
-from dataclasses import asdict, astuple, dataclass
+from dataclasses import asdict, dataclass
 
-from m2msched.protocol.codec import Header, peek
-from m2msched.protocol.messages import EVERYONE
+from m2msched.protocol.frames import Sent
 
 
 @dataclass
@@ -14,6 +13,12 @@ class Tally:
     bytes: int = 0
     deliveries: int = 0
 
+    def add(self, other: "Tally") -> None:
+        self.frames += other.frames
+        self.values += other.values
+        self.bytes += other.bytes
+        self.deliveries += other.deliveries
+
 
 class Meter:
     """Tallies frames by kind. A broadcast is one frame, as on the air, and many deliveries."""
@@ -21,18 +26,19 @@ class Meter:
     def __init__(self) -> None:
         self._tallies: defaultdict[str, Tally] = defaultdict(Tally)
 
-    def count(self, frame: bytes, listeners: int) -> Header:
-        """Count a frame that, if it is a broadcast, is meant for this many `listeners`."""
-        header = peek(frame)
-        tally = self._tallies[header.message.kind]
-        tally.frames += 1
-        tally.values += header.values
-        tally.bytes += len(frame)
-        tally.deliveries += listeners if header.recipient == EVERYONE else 1
-        return header
+    def count(self, sent: Sent) -> None:
+        size = sum(map(len, sent.frames))
+        self._tallies[sent.kind].add(Tally(len(sent.frames), sent.values, size, sent.deliveries))
+
+    def add(self, other: "Meter") -> None:
+        for kind, tally in other._tallies.items():
+            self._tallies[kind].add(tally)
 
     def total(self) -> Tally:
-        return Tally(*map(sum, zip(*map(astuple, self._tallies.values()), strict=True)))
+        total = Tally()
+        for tally in self._tallies.values():
+            total.add(tally)
+        return total
 
     def read(self) -> dict[str, dict[str, int]]:
         """{kind: {frames, values, bytes, deliveries}}, with kinds in the order of first use."""

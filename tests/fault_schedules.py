@@ -1,7 +1,11 @@
 """Deterministic simulation: one seed fixes the network, the faults and the order of events."""
 
 import random
-from collections import deque
+import re
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -9,11 +13,13 @@ from enumeration import counts_of, listed_latency, log_value, nodes, queue_laten
 from networks import contested, run_locally
 
 from m2msched.actors.backend import LocalBackend
-from m2msched.actors.conversation import Conversation
-from m2msched.actors.crew import Crew
-from m2msched.solving.distributed import converse
+from m2msched.protocol.frames import Heard
+from m2msched.protocol.node import Node
+from m2msched.protocol.tree import Tree, relay_name
+from m2msched.solving.distributed import Keeping, agree
 from m2msched.solving.settings import Settings
-from m2msched.text.progress import quiet
+from m2msched.storage.checkpoint import Checkpoint, Saved, read_checkpoint
+from m2msched.storage.frame_log import FrameLog
 
 
 class Killed(Exception):
@@ -21,61 +27,59 @@ class Killed(Exception):
 
 
 class MortalHosts(LocalBackend):
-    """Hosts die before or after an errand. The last attempt is spared, so that all come back."""
+    """Hosts die before or after a step, and the coordinator after `lifetime` steps.
 
-    def __init__(self, dice, chance):
+    A host's last attempt is spared, so that all come back.
+    """
+
+    def __init__(self, dice, chance, lifetime):
         super().__init__()
-        self._dice, self._chance = dice, chance
+        self._dice, self._chance, self._lifetime = dice, chance, lifetime
+        self._deaths = 6
 
-    def run(self, errands, attempt):
-        answers = {}
-        for host in self._dice.sample(sorted(errands), len(errands)):
-            dies = attempt < 3 and self._dice.random() < self._chance
-            if not dies or self._dice.random() < 0.5:
-                answers |= super().run({host: errands[host]}, attempt)
-            if dies:
-                answers.pop(host, None)
-                self._hosts.pop(host, None)
-        return answers
-
-
-class NoisyCrew(Crew):
-    """Nodes get their frames shuffled, among copies, cut frames and frames of earlier turns."""
-
-    def __init__(self, dice, *arguments):
-        super().__init__(*arguments)
-        self._dice, self._seen = dice, []
-
-    def deliver(self, turn, frames, headers):
-        dice, pairs = self._dice, list(zip(frames, headers, strict=True))
-        self._seen += frames
-        for frame, header in dice.sample(pairs, min(len(pairs), 2)):
-            pairs += [(frame[: dice.randrange(len(frame))], header), (frame, header)]
-            if (earlier := dice.choice(self._seen)) not in frames:
-                pairs.append((earlier, header))
-        dice.shuffle(pairs)
-        super().deliver(turn, [frame for frame, _ in pairs], [header for _, header in pairs])
-
-
-class MortalSteps:
-    """A checkpoint whose coordinator is killed after some new steps, the last of them unsaved."""
-
-    def __init__(self, saved, lifetime):
-        self._saved, self._left, self._lifetime = saved, deque(saved), lifetime
-
-    def recall_or(self, step):
-        if self._left:
-            return self._left.popleft()
-        answer = step()
+    def run(self, calls, attempt):
         self._lifetime -= 1
         if self._lifetime < 0:
             raise Killed
-        self._saved.append(answer)
-        return answer
+        outcomes = {}
+        for host in self._dice.sample(sorted(calls), len(calls)):
+            dies = attempt < 3 and self._deaths > 0 and self._dice.random() < self._chance
+            if not dies or self._dice.random() < 0.5:
+                outcomes |= super().run({host: calls[host]}, attempt)
+            if dies:
+                self._deaths -= 1
+                outcomes.pop(host, None)
+                self._actors.pop(host, None)
+        return outcomes
+
+
+@contextmanager
+def noise():
+    """Nodes get their frames shuffled, among copies, cut frames and frames of earlier turns."""
+    receive = Node.receive
+
+    def noisy(node, heard):
+        if heard.rows is None or not len(heard.rows):
+            return receive(node, heard)
+        # Its own dice, so that a host that is restarted hears the same again.
+        dice, seen = vars(node).setdefault("noise", (random.Random(0), []))
+        which = range(len(heard.rows)) if heard.which is None else heard.which
+        due = [(heard.frames[at], *rest) for at, *rest in zip(which, *heard[2:], strict=True)]
+        for frame, row, time in dice.sample(due, min(len(due), 2)):
+            due += [(frame[: dice.randrange(len(frame) + 1)], row, time), (frame, row, time)]
+            due += [(*dice.choice(seen), time)] if seen else []
+        seen += [(frame, row) for frame, row, _ in due]
+        dice.shuffle(due)
+        frames, rows, times = zip(*due, strict=True)
+        return receive(node, Heard(frames, np.arange(len(due)), np.array(rows), np.array(times)))
+
+    with patch.object(Node, "receive", noisy):
+        yield
 
 
 def draw(dice):
-    count = dice.randint(1, 5)
+    fan_in = dice.choice([None, None, 2, 3])
+    count = dice.randint(1, 5 if fan_in is None else 10)
     scenario = contested(
         dice.randrange(2**32),
         count,
@@ -89,6 +93,9 @@ def draw(dice):
         "local": dice.choice(["io", "exact"]),
         "allocation": dice.choice(["greedy", "priced", "exact"]),
     }
+    if fan_in is not None:
+        methods |= {"exchange": "price", "allocation": dice.choice(["greedy", "priced"])}
+        methods["fan_in"] = fan_in
     if methods["exchange"] != "price" and dice.random() < 0.4:
         methods |= {"update": dice.choice(["simultaneous", "sequential"]), "max_rounds": 6}
     faults = {
@@ -100,23 +107,34 @@ def draw(dice):
         "seed": dice.randrange(2**32),
         "actors": dice.randint(1, count),
     }
-    cut = dice.sample(scenario.aggregators, min(count, dice.choice([0, 0, 1, 1, 2, 5])))
+    below = subtrees(scenario, Tree(count, fan_in))
+    cut = dice.sample(list(below), min(count, dice.choice([0, 0, 1, 1, 2, 5])))
     ends = {name: dice.choice(["", "+0.2"]) for name in cut}
     faults["silence"] = [f"{name}@{dice.randint(1, 25)}{end}" for name, end in ends.items()]
-    return scenario, methods, faults, {name for name, end in ends.items() if not end}
+    return scenario, methods, faults, {ma for n, end in ends.items() if not end for ma in below[n]}
+
+
+def subtrees(scenario, tree):
+    """Each MA and relay, with the MAs that are cut off when it is."""
+    names = [*scenario.aggregators, *map(relay_name, range(tree.relays))]
+    places = [(tier, k) for tier, size in enumerate(tree.sizes) for k in range(size)]
+    return {
+        name: [names[ma] for ma in tree.below(tier, range(k, k + 1), 0)]
+        for name, (tier, k) in zip(names, places, strict=True)
+    }
 
 
 def run_with_faults(dice, scenario, settings):
-    saved, death = [], dice.choice([0, 0.05, 0.3])
-    for lifetime in [*(dice.randint(0, 20) for _ in range(dice.randint(0, 2))), np.inf]:
-        backend = MortalHosts(dice, death)
-        crew = NoisyCrew(dice, backend, scenario, settings, settings.actors)
-        steps = MortalSteps(saved, lifetime)
-        try:
-            conversation = Conversation(scenario, crew, settings.faults(scenario), steps)
-            return converse(conversation, backend, settings, quiet)
-        except Killed:
-            continue
+    saved, death = Saved("", settings.deciding()), dice.choice([0, 0.05, 0.3])
+    actors = min(settings.actors, settings.tree(scenario).sizes[-1])
+    with TemporaryDirectory() as folder, noise():
+        for lifetime in [*(dice.randint(0, 40) for _ in range(dice.randint(0, 2))), np.inf]:
+            keeping = Keeping(Checkpoint(Path(folder), saved), FrameLog(), saved.turns())
+            with suppress(Killed):
+                return agree(
+                    scenario, settings, (MortalHosts(dice, death, lifetime), actors), keeping
+                )
+            saved = read_checkpoint(folder, "")
     raise AssertionError("the last coordinator is immortal")
 
 
@@ -146,7 +164,10 @@ def check(seed):
     assert result.log_utility == pytest.approx(
         log_value(scenario, listed_latency(result)), abs=1e-9
     )
-    assert result.history[-1] == pytest.approx(result.log_utility, abs=1e-9)
+    # Of a lost relay's subtree its parent has only the last sums, which may be out of date.
+    knows_all = not any(re.fullmatch(r"relay\d+@\d+", cut) for cut in settings.silence)
+    if knows_all or not result.lost:
+        assert result.history[-1] == pytest.approx(result.log_utility, abs=1e-9)
     if scenario.spectrum is not None:
         assert (np.array(counts_of(result)) >= scenario.fewest).all()
         unused = scenario.spectrum.subcarriers - sum(counts_of(result))
@@ -159,7 +180,7 @@ def check(seed):
         assert paper == clean.messages
     elif settings.local == "exact" and settings.update == "mixed":
         assert result.converged == (len(result.lost) < len(scenario.aggregators))
-        assert loss_of_the_others(result) <= 1e-6
+        assert not knows_all or loss_of_the_others(result) <= 1e-6
     return result.lost
 
 

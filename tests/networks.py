@@ -64,5 +64,13 @@ def contested(seed, aggregators=3, classes=3, *, cv=1.0, preemption="always", sp
     return with_classes(scenario, a=a, b=latency, beta=beta / beta.max())
 
 
+def untimed(record):
+    """A result's JSON without the processor times, which no two runs share."""
+    if "placement" not in record:
+        return record
+    placement = [actor | {"processor_time": None} for actor in record["placement"]]
+    return record | {"placement": placement, "processor_time": None}
+
+
 def run_locally(scenario, **options):
     return m2msched.run(scenario, backend="local", **options)

@@ -62,8 +62,8 @@ def test_every_public_name_is_in_the_reference():
 
 
 def test_every_message_is_in_the_reference():
-    from m2msched.protocol.messages import MESSAGES
+    from m2msched.protocol.codec import MESSAGES
 
     reference = (ROOT / "docs/reference/protocol.md").read_text()
-    for message in MESSAGES:
+    for message in MESSAGES.values():
         assert f"| {message.tag} | {message.__name__} | `{message.kind}` |" in reference

@@ -37,6 +37,13 @@ def overhead(
         str, typer.Option(metavar="T", help="The mean delay on the emulated clock, such as 50ms.")
     ] = "0",
     seed: Seed = 0,
+    exchange: Annotated[
+        list[str] | None,
+        typer.Option(metavar="FILE.py:NAME", help="Meter an exchange of your own too. Repeatable."),
+    ] = None,
+    fan_in: Annotated[
+        int | None, typer.Option(metavar="K", help="Meter prices through relays of K children too.")
+    ] = None,
     backend: Annotated[Backend, choice("Where the nodes run.", Backend)] = "local",
     out: Out = None,
     json: Json = False,
@@ -47,6 +54,8 @@ def overhead(
             scenario,
             classes=classes,
             aggregators=aggregators,
+            exchange=exchange,
+            fan_in=fan_in,
             gap=gap,
             delay=delay,
             seed=seed,
@@ -67,7 +76,7 @@ def overhead(
 def _print(result: "m2msched.Overhead") -> None:
     header = (
         *("formula\nvalues", "metered\nvalues", "bytes a\nround"),
-        *("rounds\nto gap", "bytes\nto gap", "time to\nconverge"),
+        *("rounds\nto gap", "bytes\nto gap", "server\nheard", "time to\nconverge"),
     )
     for against, group in groupby(result.costs, key=lambda cost: cost.against):
         costs, by_classes = list(group), against == "classes"
@@ -80,6 +89,7 @@ def _print(result: "m2msched.Overhead") -> None:
                 "–" if cost.round_bytes is None else byte_count(cost.round_bytes),
                 str(cost.gap_rounds or "–"),
                 "–" if cost.gap_bytes is None else byte_count(cost.gap_bytes),
+                "–" if cost.server_bytes is None else byte_count(cost.server_bytes),
                 duration(cost.run_seconds),
             )
             for cost in costs

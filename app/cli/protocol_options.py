@@ -2,13 +2,13 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Annotated, Any, Literal, NamedTuple, get_origin
 
 import typer
 
 from m2msched.cli.options import choices_help
-from m2msched.core.choices import Backend, Bidding, Exchange, Local, Update
+from m2msched.core.choices import Backend, Bidding, Local, Update
 
 
 class _Flag(NamedTuple):
@@ -20,17 +20,34 @@ class _Flag(NamedTuple):
 
 _PANELS = {
     "Method": {
-        "exchange": _Flag(Exchange, "alpha", "What the nodes send each round."),
-        "update": _Flag(Update, "mixed", "How the MAs' answers of a round are put together."),
+        "exchange": _Flag(
+            str,
+            "alpha",
+            "What the nodes send each round: alpha, gamma, price, or your own as FILE.py:NAME.",
+            "NAME",
+        ),
+        "update": _Flag(
+            Update, "mixed", "How the aggregators' answers of a round are put together."
+        ),
         "local": _Flag(Local, "io", "How each node solves its own problem."),
         "allocation": _Flag(Bidding, "greedy", "How the spare subcarriers are shared out."),
         "max_rounds": _Flag(int, "100", "Give up on stage 2 after this many rounds.", "N"),
-        "tolerance": _Flag(float, "1e-8", "Stop at a move worth this much in log V.", "X"),
+        "tolerance": _Flag(float, "1e-8", "Stop at a move worth this much in log utility.", "X"),
+        "fan_in": _Flag(
+            int, False, "With prices: add relays, so that no node has over K children.", "K"
+        ),
     },
     "Where it runs": {
         "backend": _Flag(Backend, "ray", "On Ray actors, or all in this process."),
-        "actors": _Flag(int, "one an MA up to 8, else one a core", "Actors for the MAs.", "N"),
-        "address": _Flag(str, False, "Join this cluster and start none.", "HOST:PORT"),
+        "actors": _Flag(
+            int, "one each up to 8, else one a core", "Actors for the aggregators.", "N"
+        ),
+        "address": _Flag(
+            str,
+            "$RAY_ADDRESS, or else local",
+            "The cluster to join: HOST:PORT, auto, or local for a private one.",
+            "ADDRESS",
+        ),
         "timeout": _Flag(str, "60 s", "Replace an actor that takes longer than this.", "T"),
     },
     "A bad network": {
@@ -39,8 +56,15 @@ _PANELS = {
         "duplicate": _Flag(float, "0", "The chance that a delivery comes twice.", "P"),
         "corrupt": _Flag(float, "0", "The chance that a delivery is cut short.", "P"),
         "delay": _Flag(str, "0", "The mean delay on the emulated clock, such as 50ms.", "T"),
-        "silence": _Flag(list[str], False, "Cut an MA off, for a time or for good.", "MA@TURN[+T]"),
-        "deadline": _Flag(str, "200 repeats", "Give up on an MA silent for this long.", "T"),
+        "silence": _Flag(
+            list[str],
+            False,
+            "Cut an aggregator or a relay off, for a time or for good.",
+            "NAME@TURN[+T]",
+        ),
+        "deadline": _Flag(
+            str, "200 repeats", "Give up on an aggregator silent for this long.", "T"
+        ),
         "seed": _Flag(int, "0", "Fixes every random draw.", "N"),
     },
 }
@@ -61,9 +85,12 @@ def _parameter(name: str, flag: _Flag, panel: str) -> inspect.Parameter:
     )
 
 
-def with_protocol_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command these flags. Its `**options` gets those that the user gave."""
+def with_protocol_options(
+    command: Callable[..., None], only: Collection[str] | None = None
+) -> Callable[..., None]:
+    """Give a command these flags, or `only` some. Its `**options` gets those that the user gave."""
     flags = [_parameter(n, f, panel) for panel, group in _PANELS.items() for n, f in group.items()]
+    flags = [flag for flag in flags if only is None or flag.name in only]
     own = [p for p in inspect.signature(command).parameters.values() if p.kind != p.VAR_KEYWORD]
 
     @functools.wraps(command)

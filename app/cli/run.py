@@ -22,7 +22,7 @@ def run(
     json: Json = False,
     **options: Any,
 ) -> None:
-    """Let the MAs and the AS share out the subcarriers and agree on their schedules."""
+    """Let the aggregators and the server share out the subcarriers and agree on their schedules."""
     with progress() as show:
         result = m2msched.run(scenario, resume=resume, out=out, progress=show, **options)
     if json:

@@ -5,15 +5,19 @@ The text, the Mermaid source and the figures all draw `Diagram.rows`, so they al
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import NamedTuple
 
-from m2msched.actors.conversation import Logged
+from m2msched.actors.log import UPKEEP, Bundle
 from m2msched.core.scenario import SERVER
 from m2msched.protocol import messages as m
-from m2msched.protocol.codec import BadFrame, Header, decode, peek
+from m2msched.protocol.codec import BadFrame
+from m2msched.protocol.headers import Header, peek
 from m2msched.protocol.messages import EVERYONE, SERVER_ADDRESS
+from m2msched.protocol.meter import Tally
+from m2msched.protocol.relay import RELAYED, RELAYS_OWN
+from m2msched.storage.frame_log import Logged, Nodes
 from m2msched.text.formatting import byte_count, counted, some_names
 
 LANES = 6
@@ -21,9 +25,9 @@ TURNS = 20
 SET_UP, STAGE_1, STAGE_2 = "Set-up", "Stage 1: subcarriers", "Stage 2: schedules"
 
 _STAGES = {
-    **dict.fromkeys((m.Hello, m.Setup), SET_UP),
-    **dict.fromkeys((m.Assignment, m.Bid, m.Grant, m.Call, m.Offer, m.Award), STAGE_1),
-    **dict.fromkeys((m.Roster, m.Alpha, m.Gamma, m.Prices, m.Quote, m.Weights), STAGE_2),
+    **dict.fromkeys(("hello", "setup"), SET_UP),
+    **dict.fromkeys(("assignment", "bid", "grant", "call"), STAGE_1),
+    **dict.fromkeys(("roster", "survey", "done"), STAGE_2),
 }
 
 
@@ -68,6 +72,13 @@ class Turn:
     skipped: int
     """How many turns just before this one are left out."""
 
+    @property
+    def title(self) -> str:
+        if self.round:
+            return f"Stage 2, round {self.round}"
+        ends = any(arrow.kind == m.Done.kind for arrow in self.arrows)
+        return "Stage 2 ends" if ends else self.stage
+
 
 class Heading(NamedTuple):
     text: str
@@ -84,7 +95,7 @@ class Sent(NamedTuple):
 
 @dataclass(frozen=True)
 class Diagram:
-    """A lane for each of the first few MAs, one for all the others, and last the server's."""
+    """A lane for each of the first few MAs, then one each for the others, any relays and the AS."""
 
     lanes: list[str]
     turns: list[Turn]
@@ -95,9 +106,8 @@ class Diagram:
         for turn in self.turns:
             if turn.skipped:
                 yield Remark(f"… {counted(turn.skipped, 'turn')} left out …")
-            title = f"Stage 2, round {turn.round}" if turn.round else turn.stage
-            if title != heading:
-                yield Heading(heading := title)
+            if turn.title != heading:
+                yield Heading(heading := turn.title)
             yield from (Sent(turn, arrow) for arrow in turn.arrows)
             if turn.upkeep_bytes:
                 upkeep = f"{counted(turn.repeats, 'repeat')} and {counted(turn.acks, 'ack')}"
@@ -105,13 +115,13 @@ class Diagram:
 
 
 def diagram_of(
-    aggregators: Sequence[str], log: Sequence[Logged], lanes: int = LANES, turns: int = TURNS
+    nodes: Nodes, log: Sequence[Logged], lanes: int = LANES, turns: int = TURNS
 ) -> Diagram:
     """At most `lanes` lanes of MAs, and the first and last of each stage's turns, `turns` in all.
 
     Raises BadFrame for a frame that no node of this network can have sent.
     """
-    names = list(aggregators)
+    names = list(nodes)
     if len(names) > lanes:
         names[lanes - 1 :] = [f"{len(names) - lanes + 1:,} {'more' if lanes > 1 else 'MAs'}"]
     drawn = []
@@ -119,56 +129,64 @@ def diagram_of(
         stretch = [logged for _, logged in group]
         skipped, first = max(len(stretch) - turns, 0), turns // 2
         drawn += [
-            _turn(logged, stage, skipped * (place == first), aggregators, len(names))
+            _turn(logged, stage, skipped * (place == first), nodes, len(names))
             for place, logged in enumerate(stretch[:first] + stretch[first + skipped :])
         ]
-    return Diagram([*names, SERVER], drawn)
+    relays = [counted(nodes.relays, "relay")] if nodes.relays else []
+    return Diagram([*names, *relays, SERVER], drawn)
 
 
 def _staged(log: Sequence[Logged]) -> Iterator[tuple[str, Logged]]:
     stage = SET_UP
     for logged in log:
         if logged.frames:
-            stage = STAGE_2 if logged.round else _STAGES.get(peek(logged.frames[0]).message, stage)
+            kind = peek(logged.frames[0], logged.kinds).kind
+            stage = STAGE_2 if logged.round else _STAGES.get(kind, stage)
             yield stage, logged
 
 
-def _turn(logged: Logged, stage: str, skipped: int, names: Sequence[str], lanes: int) -> Turn:
+def _turn(logged: Logged, stage: str, skipped: int, nodes: Nodes, lanes: int) -> Turn:
+    """All relays share the lane after the MAs'."""
+
     def lane(address: int) -> int:
-        if not SERVER_ADDRESS <= address < len(names):
+        if not SERVER_ADDRESS <= address < len(nodes) + nodes.relays:
             raise BadFrame("address")
-        return lanes if address == SERVER_ADDRESS else min(address, lanes - 1)
+        if address == SERVER_ADDRESS:
+            return lanes + bool(nodes.relays)
+        return min(address, lanes - 1) if address < len(nodes) else lanes
 
-    bundles: dict[tuple[int, int | None, str], list[tuple[Header, bytes]]] = defaultdict(list)
-    upkeep: dict[type[m.Message], list[int]] = {m.Repeat: [], m.Ack: []}
-    for frame in logged.frames:
-        header = peek(frame)
-        if header.message in upkeep:
-            upkeep[header.message].append(len(frame))
-        else:
-            target = None if header.recipient == EVERYONE else lane(header.recipient)
-            bundles[lane(header.sender), target, header.message.kind].append((header, frame))
-    arrows = [
-        Arrow(
-            *route,
-            about=_about(*sent[0], names),
-            frames=len(sent),
-            values=sum(header.values for header, _ in sent),
-            bytes=sum(len(frame) for _, frame in sent),
-        )
-        for route, sent in bundles.items()
+    def bundles() -> Iterator[tuple[Bundle, Header | None]]:
+        for frame in logged.frames:
+            h = peek(frame, logged.kinds)
+            kind = RELAYED if h.sender >= len(nodes) and h.kind not in RELAYS_OWN else h.kind
+            yield Bundle(kind, h.sender, h.recipient, 1, h.values, len(frame)), h
+        yield from ((bundle, None) for bundle in logged.bundles)
+
+    arrows: dict[tuple[int, int | None, str], Arrow] = {}
+    tallies: defaultdict[tuple[int, int | None, str], Tally] = defaultdict(Tally)
+    upkeep = {kind: Tally() for kind in UPKEEP}
+    for (kind, source, target, *counts), header in bundles():
+        if kind in upkeep:
+            upkeep[kind].add(Tally(*counts))
+            continue
+        route = lane(source), None if target <= EVERYONE else lane(target), kind
+        if route not in arrows:
+            arrows[route] = Arrow(*route, _about(header, nodes), 0, 0, 0)
+        tallies[route].add(Tally(*counts))
+    drawn = [
+        replace(arrows[route], frames=tally.frames, values=tally.values, bytes=tally.bytes)
+        for route, tally in tallies.items()
     ]
-    repeats, acks = upkeep.values()
-    tally = len(repeats), len(acks), sum(repeats) + sum(acks)
-    return Turn(logged.turn, stage, logged.round, logged.time, arrows, *tally, skipped)
+    repeats, acks = upkeep["repeat"], upkeep["ack"]
+    spent = repeats.frames, acks.frames, repeats.bytes + acks.bytes
+    return Turn(logged.turn, stage, logged.round, logged.time, drawn, *spent, skipped)
 
 
-def _about(header: Header, frame: bytes, names: Sequence[str]) -> str | None:
-    if header.message not in (m.Grant, m.Lost):
+def _about(header: Header | None, names: Sequence[str]) -> str | None:
+    if header is None or header.tag not in (m.Grant.tag, m.Lost.tag, m.Poll.tag):
         return None
-    message = decode(frame).message
-    assert isinstance(message, m.Grant | m.Lost)
-    named = (message.aggregator,) if isinstance(message, m.Grant) else message.aggregators
-    if max(named, default=0) >= len(names):
+    named = header.fields[0] if header.fields else None
+    named = named if isinstance(named, list) else [named]
+    if not all(type(address) is int and 0 <= address < len(names) for address in named):
         raise BadFrame("values")
-    return some_names([names[address] for address in named])
+    return some_names([names[address] for address in named]) if named else None

@@ -3,9 +3,9 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from m2msched.actors.methods import Methods
 from m2msched.core.conditions import Conditions
 from m2msched.core.scenario import Scenario
+from m2msched.solving.settings import Settings
 from m2msched.text.formatting import counted, some_names
 
 REAL_GAP = 1e-6
@@ -29,7 +29,7 @@ def yardstick(scenario: Scenario) -> Yardstick:
 
 
 def advise(
-    methods: Methods,
+    methods: Settings,
     converged: bool,
     rounds: int,
     lost: Sequence[str],
@@ -48,15 +48,17 @@ def advise(
             "simultaneous": "All MAs correct the same error at once; use --update mixed.",
             "sequential": "Raise --max-rounds, or use --update mixed.",
             "mixed": "Raise --max-rounds or --tolerance.",
-        }[methods.update]
+        }["mixed" if methods.exchange.code else methods.update]
         limit = counted(methods.max_rounds, "round")
         state = left if gap > REAL_GAP else "Yet these schedules are as good as any."
         yield f"The latencies were still moving after {limit}. {state} {remedy}"
     if lost or not converged:
         return
     if gap > REAL_GAP:
-        if methods.tolerance > Methods.tolerance:
+        if methods.tolerance > Settings.tolerance:
             yield f"{left} A smaller --tolerance narrows that."
+        elif methods.exchange.code:
+            yield left
         elif methods.local == "io":
             yield f"{left} IO can lose at a preemptive server; --local exact closes the gap."
         else:

@@ -1,24 +1,26 @@
-"""The nodes' answers so far, from which `--resume` continues a run.
+"""The frames so far, from which `--resume` continues a run.
 
-`checkpoint.log` grows by one msgpack object a step. `checkpoint.json` is then replaced, and says
-how much of the log is finished and what its checksum is. So a step that a kill cut short is left
-out, while damage to a finished one is noticed.
+`checkpoint.log` grows by [turn, frames] as nodes send them. `checkpoint.json` is then replaced,
+and says how much of the log is finished and what its checksum is. So a step that a kill cut short
+is left out, while damage to a finished one is noticed.
 """
 
 import json
 import zlib
-from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import msgpack
 
+from m2msched.actors.hosts import Account
 from m2msched.core.errors import InputError
+from m2msched.protocol.codec import VERSION
+from m2msched.protocol.messages import Setup
 from m2msched.storage.files import PathLike, cannot_write, check_format, replacing
 
-FORMAT = 1
-_HEAD, _LOG = "checkpoint.json", "checkpoint.log"
+FORMAT = 2
+CHECKPOINT_FILES = _HEAD, _LOG = "checkpoint.json", "checkpoint.log"
 
 
 class Saved(NamedTuple):
@@ -28,6 +30,31 @@ class Saved(NamedTuple):
     """The scenario's fingerprint."""
     options: Mapping[str, Any]
     log: bytes = b""
+
+    def turns(self) -> dict[int, list[bytes]]:
+        """The frames by turn, of the attempt that came furthest. Each ends in nil but the last."""
+        items = msgpack.Unpacker(max_buffer_size=0)
+        items.feed(self.log)
+        attempts: list[dict[int, list[bytes]]] = [{}]
+        for item in items:
+            if item is None:
+                attempts.append({})
+            elif item and isinstance(item[0], int):
+                attempts[-1].setdefault(item[0], []).extend(item[1])
+            elif item and not isinstance(item[0], float):  # Format 1 also noted latencies.
+                _add_from_format_1(item, attempts[-1], self.options)
+        return max(reversed(attempts), key=lambda turns: max(turns, default=0))
+
+
+def _add_from_format_1(
+    step: Any, turns: dict[int, list[bytes]], options: Mapping[str, Any]
+) -> None:
+    """A step was the AS's frames, or [the MAs' frames, the silent MAs], in wire version 1."""
+    for frame in step[0] if step and isinstance(step[0], list) else step:
+        _, tag, sender, recipient, turn, *fields = msgpack.unpackb(frame)
+        fields += [options["allocation"], False] if tag == Setup.tag else []
+        upgraded = msgpack.packb([VERSION, tag, sender, recipient, turn, *fields])
+        turns.setdefault(turn, []).append(upgraded)
 
 
 def _checksum(scenario: str, options: Mapping[str, Any]) -> int:
@@ -39,18 +66,20 @@ def read_checkpoint(source: PathLike, scenario: str) -> Saved:
     folder, remedy = Path(source), "Run again without --resume."
     try:
         head = json.loads((folder / _HEAD).read_bytes())
-        check_format(folder / _HEAD, head["format"], FORMAT)
+        if head["format"] != 1:
+            check_format(folder / _HEAD, head["format"], FORMAT)
         log = (folder / _LOG).read_bytes()[: head["bytes"]]
         saved = Saved(head["scenario"], dict(head["options"]), log)
         if zlib.crc32(log, _checksum(saved.scenario, saved.options)) != head["crc32"]:
             raise ValueError("its checksum is wrong")
+        saved.turns()
     except InputError:
         raise
     except OSError as error:
         raise InputError(
             f"{error.filename}: {error.strerror}. --resume needs the --out folder of a run."
         ) from error
-    except (ValueError, TypeError, KeyError, RecursionError) as error:
+    except (ValueError, TypeError, LookupError, RecursionError) as error:
         raise InputError(f"{folder}: the checkpoint is damaged ({error}). {remedy}") from error
     if saved.scenario != scenario:
         raise InputError(f"{folder}: the checkpoint is of another scenario. {remedy}")
@@ -58,34 +87,32 @@ def read_checkpoint(source: PathLike, scenario: str) -> Saved:
 
 
 class Checkpoint:
-    """Hands back the saved steps, and then records new ones in `folder`."""
+    """Keeps what was `saved` in `folder`, and records a new attempt after it."""
 
     def __init__(self, folder: Path, saved: Saved) -> None:
         self._folder, self._saved = folder, saved
-        steps = msgpack.Unpacker(max_buffer_size=0)
-        steps.feed(saved.log)
-        self._steps = deque(steps)
         self._length = len(saved.log)
         self._crc = zlib.crc32(saved.log, _checksum(saved.scenario, saved.options))
         # In this order a kill in between leaves a valid pair, whether the folder is new or resumed.
         self._write_head()
         with replacing(folder / _LOG) as file:
             file.write(saved.log)
+        if saved.log:
+            self._append([None])
 
-    def recall_or(self, step: Callable[[], Any]) -> Any:
-        if self._steps:
-            return self._steps.popleft()
-        answer = step()
-        packed = msgpack.packb(answer)
+    def add(self, account: Account) -> None:
+        if entries := [[entry.turn, entry.frames] for entry in account.entries if entry.is_saved]:
+            self._append(entries)
+
+    def _append(self, items: Sequence[object]) -> None:
+        packed = b"".join(map(msgpack.packb, items))
         with cannot_write(self._folder / _LOG), (self._folder / _LOG).open("ab") as file:
             file.write(packed)
         self._length, self._crc = self._length + len(packed), zlib.crc32(packed, self._crc)
         self._write_head()
-        return answer
 
     def _write_head(self) -> None:
-        scenario, options, _ = self._saved
-        head = {"format": FORMAT, "scenario": scenario, "options": options}
+        head = {"format": FORMAT, "scenario": self._saved.scenario, "options": self._saved.options}
         # Not synced, which would cost more than most steps. The checksum catches a power cut.
         with replacing(self._folder / _HEAD, synced=False) as file:
             file.write(json.dumps(head | {"bytes": self._length, "crc32": self._crc}).encode())

@@ -1,35 +1,78 @@
-"""`frames.msgpack`: a header, then [turn, round, time, frames] for each turn of a run."""
+"""`frames.msgpack`: a header, then [turn, round, time, frames, bundles] for each turn of a run."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import msgpack
 
-from m2msched.actors.conversation import Logged
+from m2msched.actors.hosts import Account
+from m2msched.actors.log import Bundle, Entry
 from m2msched.core.errors import InputError
+from m2msched.protocol.codec import FIRST_USER_TAG
 from m2msched.storage.files import PathLike, check_format, file_in, replacing
 
-FORMAT = 1
+FORMAT = 2
 FRAME_LOG = "frames.msgpack"
 _CONTENT = "m2msched frames"
 
 
-@contextmanager
-def logging_frames(folder: Path, aggregators: Sequence[str]) -> Iterator[Callable[[Logged], None]]:
-    """Stream turns into a log, which ends in nil so that a cut one can be told from a whole one."""
-    with replacing(folder / FRAME_LOG) as file:
+class Logged(NamedTuple):
+    """All that one turn put on the air."""
 
-        def write(item: object) -> None:
-            file.write(msgpack.packb(item))
+    turn: int
+    round: int
+    """The round of stage 2, or 0 outside one."""
+    time: float
+    """On the emulated clock, at the turn's end."""
+    frames: Sequence[bytes]
+    bundles: Sequence[Bundle] = ()
+    kinds: Mapping[int, str] = {}
+    """Those of a user's messages, by tag. The file has them once, in its header."""
 
-        write({"content": _CONTENT, "format": FORMAT, "aggregators": list(aggregators)})
-        yield write
-        write(None)
+
+class FrameLog:
+    """Gathers what the hosts note, turn by turn."""
+
+    def __init__(self) -> None:
+        self._entries: defaultdict[int, list[Entry]] = defaultdict(list)
+        self._ends: defaultdict[int, float] = defaultdict(float)
+        self._rounds: dict[int, int] = {}
+
+    def add(self, account: Account) -> None:
+        self._rounds |= account.rounds
+        for entry in account.entries:
+            self._entries[entry.turn].append(entry)
+        for turn, end in account.turn_ends:
+            self._ends[turn] = max(self._ends[turn], end)
+
+    def write(
+        self, folder: Path, names: Sequence[str], relays: int, kinds: Mapping[int, str]
+    ) -> None:
+        """The log ends in nil, so that a cut one can be told from a whole one."""
+        own = [[tag, kind] for tag, kind in kinds.items() if tag >= FIRST_USER_TAG]
+        header = {"content": _CONTENT, "format": FORMAT, "aggregators": list(names)}
+        with replacing(folder / FRAME_LOG) as file:
+            file.write(msgpack.packb(header | {"relays": relays, "kinds": own}))
+            clock = 0.0
+            for turn, entries in sorted(self._entries.items()):
+                entries.sort(key=lambda entry: entry.is_upkeep)
+                frames = [frame for entry in entries for frame in entry.frames]
+                bundles = [entry.bundle for entry in entries if entry.bundle]
+                clock = max(clock, self._ends[turn])
+                file.write(msgpack.packb([turn, self._rounds.get(turn, 0), clock, frames, bundles]))
+            file.write(msgpack.packb(None))
 
 
-def read_frames(source: PathLike) -> tuple[list[str], list[Logged]]:
-    """The MAs' names by address, and the turns, from a run's folder or from the log itself."""
+class Nodes(list[str]):
+    """The MAs' names by address. The addresses of the `relays` follow theirs."""
+
+    relays = 0
+
+
+def read_frames(source: PathLike) -> tuple[Nodes, list[Logged]]:
+    """The nodes and the turns, from a run's folder or from the log itself."""
     path = file_in(source, FRAME_LOG)
     remedy = "Give a folder written by run with --out."
     try:
@@ -37,14 +80,24 @@ def read_frames(source: PathLike) -> tuple[list[str], list[Logged]]:
             header, *turns, end = msgpack.Unpacker(file, max_buffer_size=0)
         if header["content"] != _CONTENT or end is not None:
             raise ValueError
-        check_format(path, header["format"], FORMAT)
-        logged = [Logged(int(n), int(r), float(time), list(frames)) for n, r, time, frames in turns]
-        if not all(type(frame) is bytes for turn in logged for frame in turn.frames):
-            raise ValueError
-        return list(map(str, header["aggregators"])), logged
+        if header["format"] != 1:  # Format 1 is the same, with no relays, kinds or bundles.
+            check_format(path, header["format"], FORMAT)
+        nodes = Nodes(map(str, header["aggregators"]))
+        nodes.relays = int(header.get("relays", 0))
+        kinds = {int(tag): str(kind) for tag, kind in header.get("kinds", ())}
+        return nodes, [_logged(kinds, *turn) for turn in turns]
     except InputError:
         raise
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. {remedy}") from error
     except (ValueError, TypeError, KeyError, OverflowError, msgpack.UnpackException) as error:
         raise InputError(f"{path}: not a whole frame log. {remedy}") from error
+
+
+def _logged(
+    kinds: Mapping[int, str], turn: Any, round: Any, time: Any, frames: Any, bundles: Any = ()
+) -> Logged:
+    if not set(map(type, frames)) <= {bytes}:
+        raise ValueError
+    tallied = [Bundle(str(kind), *map(int, numbers)) for kind, *numbers in bundles]
+    return Logged(int(turn), int(round), float(time), list(frames), tallied, kinds)

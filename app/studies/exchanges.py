@@ -1,28 +1,36 @@
 """`overhead`: what α, γ and prices cost on the air, metered from real runs."""
 
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import astuple, dataclass, field, fields
-from typing import Any, ClassVar, get_args
+from pathlib import Path
+from typing import Any, ClassVar
 
-from m2msched.core.choices import Backend, Exchange
+from m2msched.core.choices import Backend
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import Scenario
-from m2msched.results.records import write_record
+from m2msched.protocol.exchanges.interface import Exchange
+from m2msched.protocol.messages import Weights
+from m2msched.results.records import RESULT_FILE, write_record
 from m2msched.results.result import RunResult
 from m2msched.results.stored import Stored
 from m2msched.scenarios.generating import generate
 from m2msched.scenarios.loading import ScenarioSource, load_scenario
+from m2msched.scenarios.sources import scenario_files
 from m2msched.solving.distributed import run
-from m2msched.solving.limits import alpha_values, gamma_values
-from m2msched.solving.settings import RunOptions
-from m2msched.storage.files import PathLike, make_folder, write_csv
+from m2msched.solving.exchanges import BUILT_IN, choose_exchange
+from m2msched.solving.limits import TooLarge, answer_values
+from m2msched.storage.files import PathLike, write_csv
+from m2msched.storage.outputs import writing
 from m2msched.studies.ranges import Values, read_scale
 from m2msched.text import limits
 from m2msched.text.options import check_choice, number, seconds, whole_number
 from m2msched.text.progress import OnProgress, quiet
+from m2msched.text.user_code import CodeRecord
 
 _HELD = 4
 """The paper's M while R varies, and its R while M varies."""
+_RELAYS, _TABLE, _PLOT = "relays", "overhead.csv", "overhead.png"
 
 
 @dataclass(frozen=True)
@@ -33,7 +41,8 @@ class Cost:
     """What varies in this row's series: classes, aggregators, or scenario for a given one."""
     classes: int
     aggregators: int
-    exchange: Exchange
+    exchange: str
+    """Its name; or `relays`, for prices with `fan_in`."""
     formula_values: int
     """A round's values, by the formula: M + 1 times those of one frame."""
     round_values: float | None = None
@@ -47,6 +56,8 @@ class Cost:
     """The rounds until the nodes stop, the last of which shows that nothing moves any more."""
     run_bytes: int | None = None
     run_seconds: float | None = None
+    server_bytes: int | None = None
+    """Those of the whole run that the AS had to hear."""
 
 
 @dataclass(frozen=True)
@@ -59,6 +70,8 @@ class Overhead(Stored):
     options: dict[str, Any] = field(repr=False)
     costs: list[Cost]
     notes: list[str]
+    code: list[CodeRecord] = field(default_factory=list, repr=False)
+    """The user's exchanges."""
 
 
 def overhead(
@@ -66,6 +79,8 @@ def overhead(
     *,
     classes: Values | None = None,
     aggregators: Values | None = None,
+    exchange: str | Exchange | Sequence[str | Exchange] | None = None,
+    fan_in: int | None = None,
     gap: float = 1e-6,
     delay: float | str = 0.0,
     seed: int = 0,
@@ -77,6 +92,7 @@ def overhead(
 
     Those have 4 MAs and each number of `classes` (2..8), then 4 classes and each number of
     `aggregators` (4, 16, 64, 256, 1024). Given only one of the two, the other series is left out.
+    `exchange` adds one or more of the user's own, and `fan_in` adds prices through relays.
     """
     check_choice("backend", backend, Backend)
     gap, delay = number("gap", gap, 1e-12, 1), seconds("delay", delay)
@@ -88,35 +104,49 @@ def overhead(
     widths = _sizes("classes", classes, limits.CLASSES)
     counts = _sizes("aggregators", aggregators, limits.AGGREGATORS)
     given = None if scenario is None else load_scenario(scenario)
-    folder = None if out is None else make_folder(out)
+    own = exchange if isinstance(exchange, list | tuple) else [exchange] * (exchange is not None)
+    chosen = {each.exchange.name: each for each in map(choose_exchange, [*BUILT_IN, *own])}
+    ways: dict[str, dict[str, Any]] = {name: {"exchange": each} for name, each in chosen.items()}
+    if fan_in is not None:
+        ways[_RELAYS] = ways["price"] | {"fan_in": whole_number("fan_in", fan_in, 2)}
 
     networks = [("classes", generate(_HELD, classes=r, seed=seed)) for r in widths or ()]
     networks += [("aggregators", generate(m, classes=_HELD, seed=seed)) for m in counts or ()]
     networks += [] if given is None else [("scenario", given)]
-    cases = [(*network, exchange) for network in networks for exchange in get_args(Exchange)]
+    cases = [(*network, name) for network in networks for name in ways]
     costs: list[Cost] = []
     notes: list[str] = []
+    inputs = [*(scenario_files(scenario) if scenario else ()), *(c.file for c in chosen.values())]
     with ExitStack() as stack:
+        output = stack.enter_context(
+            writing("overhead", out, [RESULT_FILE, _TABLE, _PLOT], inputs=inputs)
+        )
         if backend == "ray":
             from m2msched.deploy.session import ray_session
 
-            progress("Starting Ray")
-            stack.enter_context(ray_session())  # One cluster for all the runs.
-        for against, network, exchange in cases:
+            stack.enter_context(ray_session(None, progress))  # One cluster for all the runs.
+        for against, network, name in cases:
             progress("Running each exchange", len(costs), len(cases))
-            how = RunOptions(exchange=exchange, backend=backend, delay=delay, seed=seed)
-            costs.append(_meter(against, network, how, gap, notes))
+            how = ways[name] | {"backend": backend, "delay": delay, "seed": seed}
+            costs.append(_meter(against, network, name, how, gap, notes))
 
-    options = {"classes": widths, "aggregators": counts, "gap": gap, "delay": delay}
-    result = Overhead(given, options | {"seed": seed, "backend": backend}, costs, notes)
-    if folder is not None:
-        from m2msched.figures.overhead import draw_overhead  # Matplotlib takes a second.
-
-        record = result.to_dict()
-        write_csv(folder / "overhead.csv", [f.name for f in fields(Cost)], map(astuple, costs))
-        draw_overhead(folder / "overhead.png", record)
-        write_record(folder, record)
+        options: dict[str, Any] = {"classes": widths, "aggregators": counts, "gap": gap}
+        options |= {"delay": delay, "seed": seed, "backend": backend, "fan_in": fan_in}
+        options["exchange"] = [each.label for each in chosen.values() if each.code]
+        code = [each.code for each in chosen.values() if each.code]
+        result = Overhead(given, options, costs, notes, code)
+        if output.folder is not None:
+            _write(output.folder, result)
     return result
+
+
+def _write(folder: Path, result: Overhead) -> None:
+    from m2msched.figures.overhead import draw_overhead  # Matplotlib takes a second.
+
+    record = result.to_dict()
+    write_csv(folder / _TABLE, [f.name for f in fields(Cost)], map(astuple, result.costs))
+    draw_overhead(folder / _PLOT, record)
+    write_record(folder, record)
 
 
 def _sizes(option: str, values: Values | None, most: int) -> list[int] | None:
@@ -126,31 +156,36 @@ def _sizes(option: str, values: Values | None, most: int) -> list[int] | None:
     return [whole_number(option, int(size), 1, most) for size in sizes]
 
 
-def _meter(against: str, network: Scenario, how: RunOptions, gap: float, notes: list[str]) -> Cost:
-    exchange, width, count = how["exchange"], len(network.classes), len(network.aggregators)
-    a_frame = {"alpha": alpha_values(width), "gamma": gamma_values(width), "price": width}[exchange]
-    case = against, width, count, exchange, (count + 1) * a_frame
+def _meter(
+    against: str, network: Scenario, name: str, how: dict[str, Any], gap: float, notes: list[str]
+) -> Cost:
+    exchange = how["exchange"].exchange
+    width, count = len(network.classes), len(network.aggregators)
+    with how["exchange"].guard():
+        case = against, width, count, name, (count + 1) * answer_values(exchange, width)
     try:
         whole = run(network, **how)
-    except InputError as refusal:
-        notes.append(f"{exchange} was not run: {refusal}")
+    except TooLarge as refusal:
+        notes.append(f"{name} was not run: {refusal}")
         return Cost(*case)
     optimum = whole.log_utility + (whole.gap or 0.0)
     near = [n for n, value in enumerate(whole.history) if n and optimum - value <= gap]
     # A run is deterministic, so one that is cut short repeats the whole one up to that round.
-    part = run(network, **how | {"max_rounds": near[0]}) if near else None
+    part = run(network, max_rounds=near[0], **how) if near else None
     if part is None:
-        notes.append(f"{exchange} ends with a gap of {whole.gap:.3g} on {network.name}.")
+        notes.append(f"{name} ends with a gap of {whole.gap:.3g} on {network.name}.")
     if not whole.converged:
-        notes.append(f"{exchange} did not converge on {network.name}.")
-    tally = whole.messages[exchange]
+        notes.append(f"{name} did not converge on {network.name}.")
+    said = {message.kind or exchange.name for message in (exchange.answer, *exchange.announcements)}
+    tallies = [whole.messages[kind] for kind in said - {Weights.kind} if kind in whole.messages]
     to_gap: tuple[Any, Any, Any] = _spent(part) if part else (None, None, None)
     return Cost(
         *case,
-        tally["values"] / whole.rounds,
-        tally["bytes"] / whole.rounds,
+        sum(tally["values"] for tally in tallies) / whole.rounds,
+        sum(tally["bytes"] for tally in tallies) / whole.rounds,
         *to_gap,
         *_spent(whole),
+        server_bytes=whole.server_heard and whole.server_heard["bytes"],
     )
 
 

@@ -2,15 +2,17 @@
 
 import os
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, ClassVar
 
 from m2msched.core.errors import InputError
 from m2msched.protocol.codec import BadFrame
-from m2msched.results.records import write_record
+from m2msched.results.records import RESULT_FILE, write_record
 from m2msched.results.sequence import LANES, TURNS, Diagram, diagram_of
 from m2msched.results.stored import Stored
-from m2msched.storage.files import PathLike, make_folder, write_text
+from m2msched.storage.files import PathLike, file_in, write_text
 from m2msched.storage.frame_log import FRAME_LOG, read_frames
+from m2msched.storage.outputs import writing
 from m2msched.studies.diagrams import as_mermaid, as_text
 from m2msched.text.options import whole_number
 
@@ -51,10 +53,13 @@ def trace(
         ) from bad
     options = {"run": os.fspath(run), "round": round, "lanes": lanes, "turns": turns}
     result = Trace(diagram.lanes, diagram.turns, options, as_text(diagram), as_mermaid(diagram))
-    if out is not None:
-        folder = make_folder(out)
-        write_text(folder / "trace.txt", result.text)
-        write_text(folder / "trace.mmd", result.mermaid)
-        if not (folder / FRAME_LOG).exists():  # In a run's own folder, result.json is the run's.
-            write_record(folder, result.to_dict())
+    # In a run's own folder, result.json is the run's.
+    beside_a_run = out is not None and Path(out, FRAME_LOG).exists()
+    names, source = [RESULT_FILE, "trace.txt", "trace.mmd"][beside_a_run:], file_in(run, FRAME_LOG)
+    with writing("trace", out, names, inputs=[source], describes=source.parent) as output:
+        if output.folder is not None:
+            write_text(output.folder / "trace.txt", result.text)
+            write_text(output.folder / "trace.mmd", result.mermaid)
+            if not beside_a_run:
+                write_record(output.folder, result.to_dict())
     return result

@@ -3,30 +3,32 @@
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Unpack
-
-import numpy as np
+from typing import Any, Unpack
 
 from m2msched.core.conditions import Conditions
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import Scenario
 from m2msched.results.plans import list_subcarriers
-from m2msched.results.records import write_record
+from m2msched.results.records import RESULT_FILE, write_record
 from m2msched.scenarios.loading import ScenarioSource, load_scenario, source_name
+from m2msched.scenarios.sources import scenario_files
 from m2msched.solving.hosting import hosting
 from m2msched.solving.scoring import by_class
 from m2msched.solving.settings import RunOptions, Settings
-from m2msched.storage.files import PathLike, make_folder, staged
+from m2msched.storage.files import PathLike, file_in
+from m2msched.storage.outputs import writing
 from m2msched.text.options import number, whole_number
 from m2msched.text.progress import OnProgress, quiet
+from m2msched.text.user_code import CodeRecord
 from m2msched.tracking.blocks import Blocks
-from m2msched.tracking.lookup_table import read_lookup
+from m2msched.tracking.lookup_table import LOOKUP_FILE, read_lookup
 from m2msched.tracking.measurements import read_conditions
 from m2msched.tracking.outage import OutageCount
 from m2msched.tracking.results import Block, Strategy, Tracking, write_blocks
 from m2msched.tracking.strategies import Afresh, Never, OnChange, Score, Step
 
 _DRAWN_BLOCKS, _MOST_BLOCKS = 100, 10_000_000
+_TABLE, _PLOT = "blocks.csv", "timeline.png"
 
 
 def track(
@@ -48,7 +50,7 @@ def track(
 
     A spectrum's gains fade about their means, with this `correlation` from block to block, and
     traffic moves by `drift` a block; or a `conditions` table gives both. The network acts when its
-    proven loss in log V passes `threshold`, from the `lookup` table if that is good enough.
+    methods would add over `threshold` to log V, from the `lookup` table if that is good enough.
     `baselines` sets never solving again, and solving each block afresh, beside it.
     """
     network, where = load_scenario(scenario, feasible=False), source_name(scenario)
@@ -61,45 +63,64 @@ def track(
     count = count if blocks is None else whole_number("blocks", blocks, 1, most)
     series = Blocks(network, count, settings.seed, bool(fading), correlation, drift, measured)
     table = None if lookup is None else read_lookup(lookup, network)
+    if settings.fan_in is not None:
+        raise InputError(
+            "--fan-in: to judge a plan the server needs each aggregator's figures, and relays give "
+            "it only sums. Leave it out."
+        )
     settings.faults(network)
-    folder = None if out is None else make_folder(out)
-
-    outage, records = OutageCount(series), list[Block]()
-    converged = True
-    with hosting(network, where, settings, progress) as hosts:
-        followed = OnChange(next(iter(series))[1], settings, threshold, table, hosts)
-        strategies: dict[Strategy, Never | OnChange | Afresh] = {"on-change": followed}
-        if baselines:
-            strategies = {"never": Never(settings), **strategies, "afresh": Afresh(settings)}
-        scores = {name: Score() for name in strategies}
-        for time, block in _counted(series, progress):
-            steps = {name: strategy.step(block) for name, strategy in strategies.items()}
-            for name, step in steps.items():
-                scores[name].add(step)
-            outage.add(now := Conditions.of(block))
-            records.append(_record(block, time, now.outage, steps["on-change"], records))
-            converged &= steps["on-change"].followed.converged
-
     own = {"blocks": count, "fading": bool(fading), "correlation": correlation, "drift": drift}
+    own |= {"threshold": threshold, "baselines": bool(baselines)}
     files = {"conditions": conditions, "lookup": lookup}
-    talk = followed.conversation
-    result = Tracking(
+    recorded = (
+        settings.to_dict() | own | {key: path and os.fspath(path) for key, path in files.items()}
+    )
+
+    inputs = [*scenario_files(scenario), conditions, settings.exchange.file]
+    inputs.append(lookup and file_in(lookup, LOOKUP_FILE))
+    with writing("track", out, [RESULT_FILE, _TABLE, _PLOT], inputs=inputs) as output:
+        with hosting(network, where, settings, progress) as hosts:
+            followed = OnChange(next(iter(series))[1], settings, threshold, table, hosts)
+            others = (Never(settings), Afresh(settings)) if baselines else None
+            result = _follow(series, followed, others, recorded, settings.exchange.code, progress)
+        if output.folder is not None:
+            _write(output.folder, result)
+    return result
+
+
+def _follow(
+    series: Blocks,
+    followed: OnChange,
+    baselines: tuple[Never, Afresh] | None,
+    options: dict[str, Any],
+    code: CodeRecord | None,
+    progress: OnProgress,
+) -> Tracking:
+    strategies: dict[Strategy, Never | OnChange | Afresh] = {"on-change": followed}
+    if baselines:
+        strategies = {"never": baselines[0], **strategies, "afresh": baselines[1]}
+    scores = {name: Score() for name in strategies}
+    outage, records, converged = OutageCount(series), list[Block](), True
+    for time, block in _counted(series, progress):
+        steps = {name: strategy.step(block) for name, strategy in strategies.items()}
+        for name, step in steps.items():
+            scores[name].add(step)
+        outage.add(now := Conditions.of(block))
+        records.append(_record(block, time, now.outage, steps["on-change"], records))
+        converged &= steps["on-change"].followed.converged
+    network, coordinator = series.scenario, followed.tracker.coordinator
+    return Tracking(
         network,
-        settings.to_dict()
-        | own
-        | {"threshold": threshold, "baselines": bool(baselines)}
-        | {name: path and os.fspath(path) for name, path in files.items()},
+        options,
         records,
         outage.summary(),
         {name: score.performance() for name, score in scores.items()},
-        talk.air.meter.read(),
+        coordinator.meter.read(),
         converged,
-        [network.aggregators[k] for k in np.flatnonzero(~talk.air.live)],
-        talk.crew.restarts,
+        [network.aggregators[k] for k in followed.tracker.lost],
+        coordinator.supervisor.restarts,
+        code,
     )
-    if folder is not None:
-        _write(folder, result)
-    return result
 
 
 def _check_changes(
@@ -147,7 +168,6 @@ def _write(folder: Path, result: Tracking) -> None:
     from m2msched.figures.timeline import draw_timeline  # Matplotlib takes a second.
 
     record = result.to_dict()
-    with staged(folder) as draft:
-        write_blocks(draft / "blocks.csv", result.blocks)
-        draw_timeline(draft / "timeline.png", record)
-        write_record(draft, record)
+    write_blocks(folder / _TABLE, result.blocks)
+    draw_timeline(folder / _PLOT, record)
+    write_record(folder, record)

@@ -20,9 +20,11 @@ from m2msched.results.records import read_record
 from m2msched.results.stored import Shape, Stored
 from m2msched.scenarios.document import fingerprint, scenario_from_document
 from m2msched.scenarios.loading import ScenarioSource, load_scenario, source_name
+from m2msched.scenarios.sources import scenario_files
 from m2msched.solving.limits import check_solve_fits
 from m2msched.storage.bounds import Count, NotEmpty
-from m2msched.storage.files import PathLike, file_in, make_folder, write_text
+from m2msched.storage.files import PathLike, file_in, write_text
+from m2msched.storage.outputs import writing
 from m2msched.text.options import is_whole, number, whole_number
 from m2msched.text.progress import OnProgress, quiet
 
@@ -71,8 +73,22 @@ def lookup(
     if not network.aggregators:
         raise InputError(f"{where}: there are no aggregators to follow. Add some.")
     check_solve_fits(network, where, "exact")
-    folder = None if out is None else make_folder(out)
+    with writing("lookup", out, [LOOKUP_FILE], inputs=scenario_files(scenario)) as output:
+        table = _table(network, where, ranges, points, seed, progress)
+        if output.folder is not None:
+            text = json.dumps(table.to_dict(), allow_nan=False) + "\n"
+            write_text(output.folder / LOOKUP_FILE, text)
+    return table
 
+
+def _table(
+    network: Scenario,
+    where: str,
+    ranges: dict[str, list[float]],
+    points: int,
+    seed: int,
+    progress: OnProgress,
+) -> LookupTable:
     presets, outages = dict[Preset, None](), 0
     for done, point in enumerate(_points(network, ranges["traffic"], ranges["gain"], points, seed)):
         progress("Solving the table's points", done, points)
@@ -91,10 +107,7 @@ def lookup(
         | {"aggregators": list_mix(aggregators, names)}
         for counts, server, aggregators in presets
     ]
-    table = LookupTable(network, {**ranges, "points": points, "seed": seed}, outages, entries)
-    if folder is not None:
-        write_text(folder / LOOKUP_FILE, json.dumps(table.to_dict(), allow_nan=False) + "\n")
-    return table
+    return LookupTable(network, {**ranges, "points": points, "seed": seed}, outages, entries)
 
 
 def _range(option: str, factors: Sequence[float]) -> list[float]:

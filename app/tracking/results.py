@@ -9,6 +9,7 @@ from m2msched.results.result import Messages
 from m2msched.results.stored import Stored
 from m2msched.storage.bounds import Count, NotEmpty
 from m2msched.storage.files import write_csv
+from m2msched.text.user_code import CodeRecord
 from m2msched.tracking.outage import Outage
 
 Strategy: TypeAlias = Literal["never", "on-change", "afresh"]
@@ -68,6 +69,8 @@ class Tracking(Stored):
     """Whether every solve did."""
     lost: list[str]
     restarts: Count
+    code: CodeRecord | None = field(default=None, repr=False)
+    """The user's exchange, if it was one."""
 
 
 def write_blocks(path: Path, blocks: list[Block]) -> None:

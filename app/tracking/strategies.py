@@ -1,16 +1,17 @@
 """Three ways to meet change: never solve again, solve when it matters, or solve every block."""
 
 import math
-from operator import methodcaller
 from typing import NamedTuple
 
 from m2msched.actors.backend import Backend, LocalBackend
-from m2msched.actors.conversation import Conversation
-from m2msched.actors.crew import Crew
-from m2msched.actors.tracker import Followed, Tracker
-from m2msched.core.conditions import Conditions, Standing
+from m2msched.actors.coordinator import Coordinator
+from m2msched.actors.tracker import Tracker
+from m2msched.core.conditions import Standing
 from m2msched.core.presets import Presets
 from m2msched.core.scenario import Scenario
+from m2msched.protocol.agreement import Site
+from m2msched.protocol.subtotals import Hellos
+from m2msched.protocol.tracking import Followed, TrackingAgreement
 from m2msched.solving.settings import Settings
 from m2msched.tracking.results import Performance
 
@@ -39,15 +40,18 @@ class OnChange:
         table: Presets | None = None,
         hosts: tuple[Backend, int] | None = None,
     ) -> None:
-        backend, actors = hosts or (LocalBackend(), 1)
-        crew = Crew(backend, first, settings, actors)
-        self.conversation = Conversation(first, crew, settings.faults(first))
-        self._tracker = Tracker(self.conversation, settings, threshold, table)
+        backend, actors = hosts or (LocalBackend(settings.exchange.guard), 1)
+        methods = settings.exchange.exchange, settings.methods
+        stand_in = Hellos(first.arrivals, first.links)
+        agreement = TrackingAgreement(Site.of(first), *methods, stand_in, threshold, table)
+        self.tracker = Tracker(
+            Coordinator(backend, first, agreement, settings.emulation(first), actors)
+        )
 
     def step(self, block: Scenario) -> Step:
-        meter = self.conversation.air.meter
+        meter = self.tracker.coordinator.meter
         before = meter.total()
-        followed = self._tracker.follow(block)
+        followed = self.tracker.follow(block)
         after = meter.total()
         return Step(followed, after.frames - before.frames, after.bytes - before.bytes)
 
@@ -67,16 +71,15 @@ class Never:
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self._solved: Crew | None = None
+        self._solved: Tracker | None = None
 
     def step(self, block: Scenario) -> Step:
         if self._solved is not None:
-            review = self._solved.ask_server(methodcaller("review", Conditions.of(block)))
-            return Step(Followed("kept", review.standing, review.subcarriers))
+            return Step(self._solved.review(block))
         network = OnChange(block, self._settings)
         step = network.step(block)
         if step.followed.action == "solved":
-            self._solved = network.conversation.crew
+            self._solved = network.tracker
         return step
 
 

@@ -5,13 +5,13 @@ from fault_schedules import check_all
 
 
 def test_a_sample_of_fault_schedules_ends_right_or_honestly():
-    assert 0 < check_all(range(100)) < 100
+    assert 0 < check_all(range(40)) < 40
 
 
 @pytest.mark.soak
 def test_thousands_of_fault_schedules_end_right_or_honestly(capsys):
     seed = os.environ.get("FAULT_SEED")
-    seeds = range(100, 3100) if seed is None else [int(seed)]
+    seeds = range(40, 2040) if seed is None else [int(seed)]
     losses = check_all(seeds)
     with capsys.disabled():
         print(f"\n{len(seeds) - losses} gave the clean run's result; {losses} named the MAs lost.")

@@ -7,7 +7,7 @@ import pytest
 from networks import contested, run_locally
 
 import m2msched
-from m2msched.actors.backend import Errand
+from m2msched.actors.backend import Call
 
 pytestmark = [pytest.mark.ray, pytest.mark.usefixtures("ray_cluster")]
 SAME = "latency", "subcarriers", "schedules", "history", "grants", "messages", "emulated_time"
@@ -41,14 +41,14 @@ def sabotage(monkeypatch):
 
     plan, calls, frozen, run = {}, [], [], RayBackend.run
 
-    def sabotaged(backend, errands, attempt):
-        calls.append(errands)
+    def sabotaged(backend, due, attempt):
+        calls.append(due)
         if len(calls) in plan:
             host, signum = plan[len(calls)]
-            pid = run(backend, {host: Errand(None, (), lambda _: os.getpid())}, 3)[host]
+            pid = run(backend, {host: Call(None, lambda *_: (os.getpid(), None))}, 3)[host].answer
             os.kill(pid, signum)
             frozen.extend([pid] * (signum == signal.SIGSTOP))
-        return run(backend, errands, attempt)
+        return run(backend, due, attempt)
 
     monkeypatch.setattr(RayBackend, "run", sabotaged)
     yield plan
@@ -63,6 +63,20 @@ def test_killed_actors_come_back_with_their_state_in_both_stages(sabotage):
     result = m2msched.run(scenario, actors=2)
     assert (result.restarts, result.lost) == (4, [])
     assert_same(result, run_locally(scenario))
+
+
+def test_a_killed_relay_comes_back_and_the_coordinator_opens_no_frame(sabotage, monkeypatch):
+    scenario = contested(1, 20, 3, spare=30)
+    options = {"exchange": "price", "allocation": "priced", "fan_in": 3}
+    local = run_locally(scenario, **options)
+    sabotage[15] = 2, signal.SIGKILL
+    monkeypatch.setattr("m2msched.solving.hosting._compile_kernels", lambda *_: None)
+    monkeypatch.setattr("m2msched.protocol.codec.Codec.read", None)
+    monkeypatch.setattr("m2msched.actors.radio.Flight", None)  # So none can be unpickled here.
+    result = m2msched.run(scenario, actors=2, **options)
+    assert (result.restarts, result.lost) == (1, [])
+    assert_same(result, local)
+    assert all(actor["processor_time"] > 0 for actor in result.placement)
 
 
 def test_a_frozen_actor_is_replaced_at_the_timeout(sabotage):

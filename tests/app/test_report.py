@@ -8,7 +8,7 @@ import pytest
 from pages import REPORTED, SAMPLES, Page, blank_plots, record_of
 
 import m2msched
-from m2msched.protocol.messages import MESSAGES
+from m2msched.protocol.codec import MESSAGES
 from m2msched.reporting.sections.findings import shortfall
 from m2msched.reporting.sections.protocol import messages_section
 from m2msched.results.headline import headline
@@ -232,7 +232,7 @@ def test_a_diagram_of_many_stages_loses_its_middle_and_counts_what_it_left_out(
 
 def test_every_kind_of_message_is_explained():
     tally = dict.fromkeys(("frames", "values", "bytes", "deliveries"), 1)
-    table = messages_section({message.kind: tally for message in MESSAGES}, None).parts[1]
+    table = messages_section({message.kind: tally for message in MESSAGES.values()}, None).parts[1]
     assert "–" not in [row[1] for row in table.rows]
 
 

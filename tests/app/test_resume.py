@@ -5,10 +5,10 @@ import subprocess
 import sys
 
 import pytest
-from networks import REFERENCE, reference, run_locally
+from networks import REFERENCE, reference, run_locally, untimed
 
 import m2msched
-from m2msched.protocol.aggregator import Aggregators
+from m2msched.protocol.follower import Follower
 
 SCENARIO = REFERENCE / "greedy-loses.toml"
 OPTIONS = {"exchange": "gamma", "loss": 0.2, "seed": 3}
@@ -39,24 +39,24 @@ def test_a_killed_coordinator_resumes_to_the_same_result_and_frames(tmp_path, cl
     assert subprocess.run([sys.executable, "-c", script, stage, SCENARIO, cut]).returncode == -9
     assert not (cut / "result.json").exists()
     done = cli("run", SCENARIO, "--resume", cut, "--backend", "local", "--json")
-    assert json.loads(done.stdout) == expected.to_dict()
+    assert untimed(json.loads(done.stdout)) == untimed(expected.to_dict())
     assert (cut / "frames.msgpack").read_bytes() == (whole / "frames.msgpack").read_bytes()
     assert sorted(p.name for p in cut.iterdir()) == sorted(p.name for p in whole.iterdir())
 
 
 def test_finished_steps_are_not_solved_again(tmp_path, monkeypatch):
     interrupted(tmp_path)
-    cues, speak = [], Aggregators.speak
-    monkeypatch.setattr(Aggregators, "speak", lambda *a: cues.append(a[1].name) or speak(*a))
+    solved, answer = set(), Follower.answer
+    monkeypatch.setattr(Follower, "answer", lambda *a: solved.add(a[0].answer_type) or answer(*a))
     assert run_locally(SCENARIO, resume=tmp_path, actors=2).converged
-    assert set(cues) == {"PROPOSE"}
+    assert {message.kind for message in solved} == {"gamma"}
 
 
 def test_a_step_cut_short_is_left_out(tmp_path):
     with (interrupted(tmp_path) / "checkpoint.log").open("ab") as log:
         log.write(b"\x92\x94\xc4")
-    expected = run_locally(SCENARIO, **OPTIONS).to_dict()
-    assert run_locally(SCENARIO, resume=tmp_path).to_dict() == expected
+    expected = untimed(run_locally(SCENARIO, **OPTIONS).to_dict())
+    assert untimed(run_locally(SCENARIO, resume=tmp_path).to_dict()) == expected
 
 
 @pytest.mark.parametrize("name", ["checkpoint.json", "checkpoint.log"])
@@ -101,4 +101,4 @@ def test_a_full_disk_leaves_the_earlier_result_whole(tmp_path, monkeypatch, cli,
     done = cli("run", SCENARIO, "--backend", "local", "--out", tmp_path)
     assert done.status == 1 and "No space left" in done.stderr and str(tmp_path) in done.stderr
     assert [(tmp_path / name).read_bytes() for name in kept] == before
-    assert not list(tmp_path.glob(".*"))
+    assert [path.name for path in tmp_path.glob(".*")] == [".m2msched.json"]

@@ -15,6 +15,7 @@ from networks import (
     reference,
     run_locally,
     smart_metering,
+    untimed,
     with_classes,
 )
 
@@ -204,7 +205,7 @@ def test_a_bad_network_costs_time_and_repeats_but_not_the_answer(exchange, alloc
     assert (bad.subcarriers, bad.log_utility) == (clean.subcarriers, clean.log_utility)
     assert set(bad.messages) - set(clean.messages) == {"ack", "repeat"}
     assert bad.emulated_time > clean.emulated_time
-    assert bad.to_dict() == again.to_dict()
+    assert untimed(bad.to_dict()) == untimed(again.to_dict())
 
 
 def test_total_loss_ends_and_names_every_ma(cli):
@@ -230,9 +231,9 @@ def test_a_silent_ma_keeps_the_schedule_of_its_last_round():
 def test_an_actor_that_never_comes_back_is_a_lost_ma_or_an_error(monkeypatch, cli, host):
     run, calls = LocalBackend.run, []
 
-    def failing(backend, errands, attempt):
+    def failing(backend, due, attempt):
         calls.append(1)
-        return run(backend, {h: e for h, e in errands.items() if h != host or len(calls) < 7}, 0)
+        return run(backend, {h: c for h, c in due.items() if h != host or len(calls) < 7}, 0)
 
     monkeypatch.setattr(LocalBackend, "run", failing)
     done = cli("run", "smart-metering", "--backend", "local", "--actors", 4)
@@ -240,16 +241,15 @@ def test_an_actor_that_never_comes_back_is_a_lost_ma_or_an_error(monkeypatch, cl
     assert done.status == status and words in done.stderr
 
 
-def test_the_counts_and_the_time_follow_from_the_logged_frames(tmp_path):
+def test_the_counts_follow_from_the_logged_frames(tmp_path):
     scenario = reference("oscillating")
     result = run_locally(scenario, out=tmp_path)
     frames = [turn.frames for turn in read_frames(tmp_path)[1]]
     sizes = [len(frame) for turn in frames for frame in turn]
     assert len(sizes) == sum(tally["frames"] for tally in result.messages.values())
     assert sum(sizes) == sum(tally["bytes"] for tally in result.messages.values())
-    rates = [*scenario.rates, scenario.rates.min()]
-    time = sum(max(len(f) / rates[msgpack.unpackb(f)[2]] for f in turn) for turn in frames)
-    assert result.emulated_time == pytest.approx(time)
+    heard = [f for turn in frames for f in turn if msgpack.unpackb(f)[2] >= 0]
+    assert result.server_heard == {"frames": len(heard), "bytes": sum(map(len, heard))}
     assert m2msched.load_result(tmp_path).to_dict() == result.to_dict()
     assert (tmp_path / "convergence.png").read_bytes().startswith(b"\x89PNG")
 

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import jsonschema
 import pytest
+from networks import untimed
 from pages import REPORTED, SAMPLES, Page, blank_plots, file_of, record_of
 from samples.make import RUN, SWEEP, make_results
 from samples.schemas import FOLDER as SCHEMAS
@@ -89,7 +90,7 @@ def test_the_recorded_scenario_and_options_give_the_same_answer(fresh, command):
     scenario = [] if record["scenario"] is None else [file_of(fresh / command)]
     with chdir(fresh):
         again = getattr(m2msched, command)(*scenario, **record["options"])
-    assert json.loads(json.dumps(again.to_dict())) == record
+    assert untimed(json.loads(json.dumps(again.to_dict()))) == untimed(record)
 
 
 @pytest.mark.parametrize("command", REPORTED)
@@ -98,7 +99,7 @@ def test_the_command_on_a_report_gives_the_same_answer(fresh, cli, command):
     line = re.search(f"m2msched ({command} result.json.*) --out again", text)[1]
     with chdir(fresh / command):
         done = cli(*shlex.split(line), "--json", *["--workers", 1] * (command == "sweep"))
-    assert json.loads(done.stdout) == record_of(fresh / command)
+    assert untimed(json.loads(done.stdout)) == untimed(record_of(fresh / command))
 
 
 def test_the_scenario_file_and_every_result_load_as_one_network():

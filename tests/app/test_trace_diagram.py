@@ -49,7 +49,7 @@ def test_the_text_shows_the_stages_and_who_won_each_grant(metering):
     assert re.findall(r"grant \((\w+)\)", text) == ["ma3", "ma1", "ma4", "ma2", "ma1"]
     assert re.findall(r"^S.*", text, re.MULTILINE) == [
         *("Set-up", "Stage 1: subcarriers", "Stage 2: schedules"),
-        *("Stage 2, round 1", "Stage 2, round 2"),
+        *("Stage 2, round 1", "Stage 2, round 2", "Stage 2 ends"),
     ]
     assert "│      o──────┼──────┼──────>   bid: 1 value" in text
     assert "<──────o──────>──────>──────>   alpha: 17 values" in text

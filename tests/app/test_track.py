@@ -125,7 +125,7 @@ def test_outage_is_a_finding_and_the_strategies_share_their_blocks(cli, tmp_path
     assert never["mean_utility"] < change["mean_utility"]
     assert change["utility_by_block"] == pytest.approx(afresh["utility_by_block"], abs=0.01)
     assert change["bytes"] == sum(tally["bytes"] for tally in result["messages"].values())
-    assert {p.name for p in tmp_path.iterdir()} == {"result.json", "blocks.csv", "timeline.png"}
+    assert {p.name for p in tmp_path.glob("[!.]*")} == {"result.json", "blocks.csv", "timeline.png"}
 
 
 def test_a_bad_network_changes_no_block_and_a_lost_ma_is_named():

@@ -1,40 +1,34 @@
 import math
+from collections import Counter
 from contextlib import suppress
-from dataclasses import fields
-from typing import get_args
 
 import msgpack
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from numpy.typing import NDArray
 
 from m2msched.protocol import messages as m
-from m2msched.protocol.codec import LONGEST_FRAME, BadFrame, decode, encode, peek
+from m2msched.protocol.codec import CHUNK, LONGEST_FRAME, MESSAGES, BadFrame, Codec, columns_of
+from m2msched.protocol.headers import peek
 
+CODEC = Codec()
 reals, counts = st.floats(0, 1e300), st.integers(0, 2**40)
 BY_TYPE = {
-    m.Reals: st.lists(reals, max_size=6).map(tuple),
-    m.Counts: st.lists(counts, max_size=6).map(tuple),
-    float: reals,
-    int: counts,
-    bool: st.booleans(),
-    bytes: st.binary(),
+    "floats": st.lists(reals, max_size=6).map(np.array),
+    "ints": st.lists(counts, max_size=6).map(lambda cells: np.array(cells, np.int64)),
+    "float": reals,
+    "int": counts,
+    "bool": st.booleans(),
+    "str": st.text(max_size=6),
+    "bytes": st.binary(),
 }
-ENDS = {
-    m.Route.UP: (3, m.SERVER_ADDRESS),
-    m.Route.DOWN: (m.SERVER_ADDRESS, 3),
-    m.Route.ANNOUNCED: (m.SERVER_ADDRESS, m.EVERYONE),
-    m.Route.SHARED: (3, m.EVERYONE),
-    m.Route.LINK: (3, 4),
-}
-
-
-def field_values(field):
-    return BY_TYPE[field.type] if field.type in BY_TYPE else st.sampled_from(get_args(field.type))
-
-
-envelopes = st.one_of(st.builds(kind, *map(field_values, fields(kind))) for kind in m.MESSAGES).map(
-    lambda message: m.Envelope(*ENDS[message.route], 7, message)
+messages = st.one_of(
+    st.builds(
+        kind, *(BY_TYPE[t] if t in BY_TYPE else st.sampled_from(t) for t in kind.fields.values())
+    )
+    for kind in MESSAGES.values()
 )
 anything = st.recursive(
     st.none() | st.booleans() | st.integers(-(2**63), 2**64 - 1) | st.floats() | st.just("io"),
@@ -44,26 +38,42 @@ anything = st.recursive(
 fuzz = settings(max_examples=300, deadline=None, derandomize=True)
 
 
+def frame_of(message, sender=3, recipient=m.SERVER_ADDRESS, turn=7, codec=CODEC):
+    ends = np.array([sender]), np.array([recipient])
+    return codec.pack(type(message), turn, *ends, columns_of(message))[0][0]
+
+
+def read(frames, codec=CODEC):
+    refused = Counter()
+    return codec.read(frames, refused), refused
+
+
 def assert_refused_or_well_formed(frame):
     with suppress(BadFrame):
-        peek(frame)
-    with suppress(BadFrame):
-        envelope = decode(frame)
-        assert decode(encode(*envelope)) == envelope  # NaN would differ from itself.
+        peek(frame, {})
+    good = frame_of(m.Bid(0.5))
+    batches, refused = read([good, frame, good])
+    places = sorted(place for batch in batches for place in batch.places)
+    assert places == ([0, 2] if refused else [0, 1, 2]) and refused.total() <= 1
+    for batch in batches:
+        (again,), _ = read([frame_of(batch.row(-1))])
+        assert frame_of(again.row(0)) == frame_of(batch.row(-1))
 
 
 @fuzz
-@given(envelopes)
-def test_every_message_survives_the_wire(envelope):
-    assert decode(encode(*envelope)) == envelope
+@given(messages)
+def test_every_message_survives_the_wire(message):
+    (batch,), refused = read([frame_of(message)])
+    assert (batch.message, batch.turn, batch.senders[0], refused) == (type(message), 7, 3, {})
+    for name in message.fields:
+        assert np.array_equal(getattr(batch.row(0), name), getattr(message, name))
 
 
 @fuzz
-@given(envelopes, st.data())
-def test_a_frame_cut_anywhere_is_refused(envelope, data):
-    frame = encode(*envelope)
-    with pytest.raises(BadFrame):
-        decode(frame[: data.draw(st.integers(0, len(frame) - 1))])
+@given(messages, st.data())
+def test_a_frame_cut_anywhere_is_refused(message, data):
+    frame = frame_of(message)
+    assert read([frame[: data.draw(st.integers(0, len(frame) - 1))]]) == ([], {"malformed": 1})
 
 
 @fuzz
@@ -73,9 +83,9 @@ def test_any_bytes_are_refused_or_well_formed(frame):
 
 
 @fuzz
-@given(envelopes, st.data(), anything, st.integers(0, 255))
-def test_a_changed_byte_or_field_is_refused_or_well_formed(envelope, data, value, byte):
-    frame = bytearray(encode(*envelope))
+@given(messages, st.data(), anything, st.integers(0, 255))
+def test_a_changed_byte_or_field_is_refused_or_well_formed(message, data, value, byte):
+    frame = bytearray(frame_of(message))
     parts = msgpack.unpackb(frame)
     parts[data.draw(st.integers(0, len(parts) - 1))] = value
     frame[data.draw(st.integers(0, len(frame) - 1))] = byte
@@ -84,10 +94,10 @@ def test_a_changed_byte_or_field_is_refused_or_well_formed(envelope, data, value
 
 
 def test_the_wire_form_is_the_documented_one():
-    frame = encode(2, m.SERVER_ADDRESS, 4, m.Bid(0.5))
-    assert frame == bytes.fromhex("96 01 04 02 ff 04 cb 3fe0000000000000")
-    assert peek(frame) == (m.Bid, 2, m.SERVER_ADDRESS, 4, 1)
-    assert len({kind.tag for kind in m.MESSAGES}) == len(m.MESSAGES)
+    frame = frame_of(m.Bid(0.5), sender=2, turn=4)
+    assert frame == bytes.fromhex("96 02 04 02 ff 04 cb 3fe0000000000000")
+    assert peek(frame, {}) == (m.Bid.tag, "bid", 2, m.SERVER_ADDRESS, 1, [0.5])
+    assert sorted(MESSAGES) == list(range(1, len(MESSAGES) + 1))
 
 
 @pytest.mark.parametrize(
@@ -96,15 +106,45 @@ def test_the_wire_form_is_the_documented_one():
         (lambda: bytes(LONGEST_FRAME + 1), "oversized"),
         (lambda: b"\x91" * 5000 + b"\x00", "malformed"),
         (lambda: b"\xdd\xff\xff\xff\xff", "malformed"),
-        (lambda: msgpack.packb([2, 4, 0, -1, 1, 0.5]), "version"),
-        (lambda: msgpack.packb([1, 99, 0, -1, 1, 0.5]), "malformed"),
-        (lambda: msgpack.packb([1, 4, 0, -1, 1, math.nan]), "values"),
-        (lambda: msgpack.packb([1, 4, 0, -1, 1, -1.0]), "values"),
-        (lambda: msgpack.packb([1, 10, 0, -2, 1, [math.inf]]), "values"),
-        (lambda: msgpack.packb([1, 10, 0, -2, 1, [[[0.5]]]]), "values"),
-        (lambda: encode(0, m.EVERYONE, 1, m.Grant(0, 1)), "address"),
+        (lambda: msgpack.packb([1, 4, 0, -1, 1, 0.5]), "version"),
+        (lambda: msgpack.packb([2, 99, 0, -1, 1, 0.5]), "malformed"),
+        (lambda: msgpack.packb([2, 4, 0, -1, 1, math.nan]), "values"),
+        (lambda: msgpack.packb([2, 4, 0, -1, 1, -1.0]), "values"),
+        (lambda: msgpack.packb([2, 10, 0, -2, 1, [math.inf]]), "values"),
+        (lambda: msgpack.packb([2, 10, 0, -2, 1, [[[0.5]]]]), "values"),
+        (lambda: msgpack.packb([2, 4, -2, -1, 1, 0.5]), "address"),
     ],
 )
 def test_a_bad_frame_is_refused_with_its_reason(frame, reason):
-    with pytest.raises(BadFrame, match=reason):
-        decode(frame())
+    assert read([frame()]) == ([], {reason: 1})
+
+
+@pytest.mark.parametrize("count", [CHUNK - 1, CHUNK, CHUNK + 1, 2 * CHUNK + 1])
+@pytest.mark.parametrize("bad", [0, CHUNK - 2, -1])
+def test_each_frame_of_a_batch_is_plain_msgpack_and_a_bad_one_is_refused_alone(count, bad):
+    senders, latency = np.arange(count), np.random.default_rng(0).random((count, 3))
+    frames, values = CODEC.pack(m.Quote, 9, senders, np.full(count, -1), [latency])
+    assert values == 3 * count
+    assert frames == [
+        msgpack.packb([2, 13, k, -1, 9, row]) for k, row in enumerate(latency.tolist())
+    ]
+
+    frames[bad] = msgpack.packb([2, 13, 0, -1, 9, [0.5, math.nan, 0.5]])
+    batches, refused = read(frames)
+    assert refused == {"values": 1}
+    places = np.concatenate([batch.places for batch in batches])
+    assert sorted(places) == np.delete(senders, bad).tolist()
+    assert (np.concatenate([batch.senders for batch in batches]) == places).all()
+    assert (np.concatenate([batch.columns[0] for batch in batches]) == latency[places]).all()
+
+
+def test_a_users_message_may_be_negative_or_in_bytes():
+    class Own(m.Message):
+        step: float
+        levels: NDArray[np.uint8]
+
+    codec = Codec([Own], "own")
+    frame = frame_of(Own(-0.5, np.array([0, 255], np.uint8)), codec=codec)
+    assert msgpack.unpackb(frame) == [2, 64, 3, -1, 7, -0.5, b"\x00\xff"]
+    assert read([frame], codec)[0][0].row(0).levels.tolist() == [0, 255]
+    assert read([frame]) == ([], {"malformed": 1})

@@ -1,120 +1,176 @@
-"""Real bytes between an AS and separate MAs, with no coordinator."""
+"""Real bytes between an AS and separate MAs, with nothing but a wire and a clock between them."""
 
 import math
+from collections import deque
 
+import msgpack
 import numpy as np
 import pytest
-from networks import contested
+from networks import contested, run_locally
 
 from m2msched.core import io
 from m2msched.protocol import messages as m
 from m2msched.protocol.aggregator import Aggregators
-from m2msched.protocol.codec import decode, encode, peek
-from m2msched.protocol.node import Turn
-from m2msched.protocol.phases import Cue, OutOfTurn
-from m2msched.protocol.server import Server, Site
+from m2msched.protocol.agreement import Site
+from m2msched.protocol.direct import DirectAgreement
+from m2msched.protocol.downlink import Timers
+from m2msched.protocol.frames import Heard
+from m2msched.protocol.meter import Meter
+from m2msched.protocol.methods import Methods
+from m2msched.protocol.server import Server
+from m2msched.solving.exchanges import BUILT_IN
 
 
-class Network:
-    def __init__(self, scenario, exchange="alpha", update="simultaneous"):
-        self.server = Server(Site.of(scenario), exchange, update, "io")
-        self.mas = [
-            Aggregators(scenario.classes, k, scenario.arrivals[[k]], scenario.links[[k]])
-            for k in range(len(scenario.aggregators))
-        ]
-        self.turn = 0
-        self.mas_say(Cue.HELLO)
-        self.server_says(Cue.SET_UP)
+class Wire:
+    """Hands each frame to its recipients, one at a time. `passes` may drop or replace any."""
 
-    def send(self, frames):
-        self.server.hear(Turn(self.turn, frames))
-        for k, ma in enumerate(self.mas):
-            ma.hear(Turn(self.turn, [f for f in frames if peek(f).recipient in (k, m.EVERYONE)]))
-        return [decode(frame).message for frame in frames]
+    def __init__(self, scenario, exchange="alpha", passes=None, deadline=None, **methods):
+        timers, own = Timers(passes is None, deadline=deadline), BUILT_IN[exchange]()
+        self.agreement = DirectAgreement(Site.of(scenario), own, Methods(**methods))
+        self.nodes = {m.SERVER_ADDRESS: Server(self.agreement, timers)}
+        for k in range(len(scenario.aggregators)):
+            figures = scenario.arrivals[[k]], scenario.links[[k]]
+            self.nodes[k] = Aggregators(
+                scenario.classes, own, k, *figures, reliable=timers.reliable
+            )
+        self.now, self.meter, self.said = 0.0, Meter(), []
+        self._passes, self._queue = passes or (lambda frame, to: [frame]), deque()
 
-    def mas_say(self, cue, only=None):
-        self.turn += 1
-        speakers = range(len(self.mas)) if only is None else [only]
-        return self.send([self.mas[k].speak(cue, self.turn, np.array([k]))[0] for k in speakers])
+    def run(self):
+        server, *mas = self.nodes.values()
+        for ma in mas:
+            self._post(ma.start(self.now))
+        for stage in (self.agreement.stage_1(), self.agreement.stage_2()):
+            self._post(server.start(stage, self.now))
+            while self._queue or not server.idle:
+                if self._queue:
+                    to, frame = self._queue.popleft()
+                    self._post(self.nodes[to].receive(Heard.at(self.now, [frame])))
+                else:
+                    self.now = float(server.deadlines[0])
+                    self._post(server.expire(self.now))
+        return self
 
-    def server_says(self, cue):
-        self.turn += 1
-        return self.send(self.server.speak(cue, self.turn, np.empty(0, int)))
+    def _post(self, sent):
+        for each in sent:
+            self.meter.count(each)
+            for frame, source, target in zip(each.frames, each.sources, each.targets, strict=True):
+                self.said.append(msgpack.unpackb(frame))
+                for to in [target] if target > m.EVERYONE else self.nodes.keys() - {source}:
+                    self._queue += [(to, copy) for copy in self._passes(frame, to)]
+
+    def of(self, message):
+        return [parts for parts in self.said if parts[1] == message.tag]
 
 
-def in_stage_2(**options):
-    network = Network(contested(0, 3, 3), **options)
-    network.server_says(Cue.START)
-    return network
+@pytest.mark.parametrize("exchange", BUILT_IN)
+@pytest.mark.parametrize("allocation", ["greedy", "priced"])
+def test_with_no_coordinator_the_nodes_reach_runs_answer_in_runs_frames(exchange, allocation):
+    scenario = contested(3, 4, 3, spare=6)
+    result = run_locally(scenario, exchange=exchange, allocation=allocation)
+    wire = Wire(scenario, exchange, allocation=allocation, local=result.options["local"]).run()
+    assert wire.agreement.history == pytest.approx(result.history, abs=1e-12)
+    assert wire.meter.read() == result.messages
+    for k, held in enumerate(result.subcarriers.values()):
+        assert wire.nodes[k].state.subcarriers == [held] and wire.nodes[k].state.done.converged
 
 
 def test_stage_1_takes_the_papers_number_of_local_solves(monkeypatch):
     solved, solver = [], io.aggregator_responses
     monkeypatch.setattr(io, "aggregator_responses", lambda *a: solved.append(1) or solver(*a))
-    network = Network(contested(0, 4, 3, spare=6))
-    network.server_says(Cue.ASSIGN)
-    winner = None
-    for _ in range(6):
-        network.mas_say(Cue.BID, winner)
-        winner = network.server_says(Cue.GRANT)[0].aggregator
+    Wire(contested(0, 4, 3, spare=6), "price").run()
     assert len(solved) == 2 * 4 + 6 - 1
 
 
+def test_a_grant_makes_its_winner_bid_and_done_ends_the_stage():
+    wire = Wire(contested(0, 4, 3, spare=6)).run()
+    winners = [parts[5] for parts in wire.of(m.Grant)]
+    assert [parts[2] for parts in wire.of(m.Bid)] == [0, 1, 2, 3, *winners[:-1]]
+    assert wire.of(m.Done) == [wire.said[-1]] and wire.said[-1][5] is True
+
+
 def test_of_equal_bids_the_first_wins():
-    network = Network(contested(0, 3, 2, spare=2))
-    network.server_says(Cue.ASSIGN)
-    bids = [
-        encode(k, m.SERVER_ADDRESS, 4, m.Bid(gain)) for k, gain in [(2, 0.5), (1, 0.5), (0, 0.1)]
-    ]
-    network.turn += 1
-    network.send(bids)
-    assert network.server_says(Cue.GRANT) == [m.Grant(1, 1)]
+    def level(frame, to):
+        parts = msgpack.unpackb(frame)
+        return [msgpack.packb([*parts[:5], 0.5 if parts[2] else 0.1]) if parts[1] == 4 else frame]
+
+    assert Wire(contested(0, 3, 2, spare=1), passes=level).run().agreement.grants == [1]
 
 
 def test_an_ma_answers_what_it_has_heard():
-    told, untold = in_stage_2(), in_stage_2()
-    told.mas_say(Cue.PROPOSE, only=1)
-    untold.turn += 1
-    assert told.mas_say(Cue.PROPOSE, only=0) != untold.mas_say(Cue.PROPOSE, only=0)
+    together, in_turn = (
+        Wire(contested(0, 3, 3), update=update, max_rounds=1).run().of(m.Alpha)
+        for update in ("simultaneous", "sequential")
+    )
+    assert together[0][5] == in_turn[0][5] and together[1][5] != in_turn[1][5]
 
 
 def test_with_prices_no_ma_is_sent_anothers_traffic():
-    network = Network(contested(0, 3, 3), "price", "mixed")
-    (roster,) = network.server_says(Cue.START)
-    assert roster.arrivals == roster.rates == ()
-    network.server_says(Cue.PRICE)
-    assert [(q.route, len(q.latency)) for q in network.mas_say(Cue.PROPOSE)] == [
-        (m.Route.UP, 3)
-    ] * 3
+    wire = Wire(contested(0, 3, 3), "price").run()
+    assert [parts[5:7] for parts in wire.of(m.Roster)] == [[[], []]]
+    assert {parts[3] for parts in wire.said if parts[2] >= 0} == {m.SERVER_ADDRESS}
+
+
+@pytest.mark.parametrize("exchange", ["alpha", "price"])
+def test_the_nodes_own_repeats_bring_every_frame_through(exchange):
+    scenario, random = contested(0, 3, 3, spare=3), np.random.default_rng(0)
+    lossy = Wire(scenario, exchange, lambda frame, to: [frame] * random.choice(3)).run()
+    clean = Wire(scenario, exchange).run()
+    assert lossy.agreement.history == clean.agreement.history
+    counts = lossy.meter.read()
+    assert counts.pop("ack")["frames"] and counts.pop("repeat")["frames"]
+    assert counts == clean.meter.read()
+
+
+def test_the_server_notices_silence_by_its_own_timer_and_tells_the_others():
+    def cut(frame, to):
+        _, _, sender, _, turn, *_ = msgpack.unpackb(frame)
+        return [] if turn > 3 and 1 in (sender, to) else [frame]
+
+    wire = Wire(contested(0, 3, 3), passes=cut, deadline=5.0).run()
+    assert [parts[5] for parts in wire.of(m.Lost)] == [[1]]
+    assert 5.0 <= wire.now < 5.1 and wire.agreement.converged
+    assert wire.nodes[0].state.lost.tolist() == [False, True, False]
+
+
+ROSTER, PROPOSALS, WEIGHTS = 3, 4, 5
 
 
 @pytest.mark.parametrize(
-    ("sender", "turn", "message", "reason"),
+    ("to", "sender", "turn", "message", "fields", "reason"),
     [
-        (0, 4, m.Alpha((0.5, 0.5, 0.5, 0.6, 0.6)), "values"),
-        (0, 4, m.Alpha((0.5, 0.5)), "values"),
-        (0, 4, m.Alpha((math.nan,) * 5), "values"),
-        (0, 4, m.Gamma((0.1,) * 5), "values"),
-        (3, 4, m.Alpha((0.1,) * 5), "address"),
-        (0, 2, m.Alpha((0.1,) * 5), "stale"),
-        (-1, 4, m.Weights((0.5,)), "values"),
-        (-1, 4, m.Weights((0.5, 0.5)), "values"),
-        (-1, 4, m.Prices((1.0, 1.0, 1.0)), "values"),
-        (-1, 4, m.Lost((7,)), "values"),
-        (-1, 4, m.Recall((), (1.0, 1.0), (0, 0, 1, 0, 1, 2), (1,)), "values"),
-        (-1, 4, m.Grant(0, 0), "unexpected"),
+        *[
+            (to, sender, turn, m.Alpha, [shares], reason)
+            for to in (m.SERVER_ADDRESS, 1)
+            for sender, turn, shares, reason in [
+                (2, PROPOSALS, [0.5, 0.5, 0.5, 0.6, 0.6], "values"),
+                (2, PROPOSALS, [0.5, 0.5], "values"),
+                (2, PROPOSALS, [math.nan] * 5, "values"),
+                (3, PROPOSALS, [0.1] * 5, "address"),
+                (2, 2, [0.1] * 5, "stale"),
+            ]
+        ],
+        (m.SERVER_ADDRESS, 2, PROPOSALS, m.Gamma, [[0.1] * 5], "unexpected"),
+        (1, -1, WEIGHTS, m.Weights, [[0.5]], "values"),
+        (1, -1, WEIGHTS, m.Weights, [[0.5, 0.6]], "values"),
+        (1, -1, WEIGHTS, m.Prices, [[1.0, 1.0, 1.0]], "unexpected"),
+        (1, -1, WEIGHTS, m.Lost, [[7]], "values"),
+        (1, -1, WEIGHTS, m.Recall, [[], [1.0, 1.0], [0, 0, 1, 0, 1, 2], [1]], "values"),
+        (1, -1, WEIGHTS, m.Grant, [9, 0], "values"),
+        (1, -1, ROSTER, m.Done, [True], "stale"),
     ],
 )
-def test_a_node_refuses_and_counts_a_bad_frame_and_carries_on(sender, turn, message, reason):
-    network, clean = in_stage_2(), in_stage_2()
-    network.turn = clean.turn = 4
-    for node in (network.server, *network.mas):
-        node.hear(Turn(4, [encode(sender, m.EVERYONE, turn, message)]))
-        assert node.refused == {reason: 1}
-    assert network.mas_say(Cue.PROPOSE) == clean.mas_say(Cue.PROPOSE)
-    assert network.server_says(Cue.PROPOSE) == clean.server_says(Cue.PROPOSE)
+def test_a_node_refuses_and_counts_a_bad_frame_and_carries_on(
+    to, sender, turn, message, fields, reason
+):
+    bad = [msgpack.packb([2, message.tag, sender, m.EVERYONE, turn, *fields])]
 
+    def before_a_good_one(frame, recipient):
+        is_due = recipient == to and msgpack.unpackb(frame)[4] == max(turn, PROPOSALS)
+        return [bad.pop(), frame] if bad and is_due else [frame]
 
-def test_a_cue_out_of_turn_is_our_own_fault():
-    with pytest.raises(OutOfTurn):
-        Network(contested(0, 2, 2)).mas_say(Cue.PROPOSE)
+    scenario = contested(0, 3, 3)
+    wire = Wire(scenario, passes=before_a_good_one).run()
+    clean = Wire(scenario, passes=lambda frame, _: [frame]).run()
+    assert wire.nodes[to].refused - clean.nodes[to].refused == {reason: 1}
+    assert wire.said == clean.said

@@ -2,14 +2,13 @@
 
 from dataclasses import dataclass
 
-from m2msched.core.choices import Bidding, Exchange, Local, Update
+from m2msched.core.choices import Bidding, Local, Update
 
 
 @dataclass(frozen=True)
 class Methods:
-    """The choices that the answer depends on. The defaults are the paper's, but for `mixed`."""
+    """The AS's choices, beside its exchange. The defaults are the paper's, but for `mixed`."""
 
-    exchange: Exchange = "alpha"
     update: Update = "mixed"
     local: Local = "io"
     allocation: Bidding = "greedy"

@@ -4,6 +4,12 @@ import numpy as np
 
 from m2msched.core.arrays import Floats, Ints
 
+SUM_TOLERANCE = 1e-9
+
+
+def are_weights(weights: Floats, count: int) -> bool:
+    return len(weights) == count and abs(weights.sum() - 1) <= SUM_TOLERANCE
+
 
 class Proposals:
     """One array a round, with a row for each MA, of anything that mixes linearly."""
@@ -19,6 +25,15 @@ class Proposals:
         for index in others:
             mixed += self.weights[index] * self.rounds[index][rows]
         return mixed
+
+    def totals(self) -> Floats:
+        """Each round's sum over the MAs."""
+        return np.array([np.einsum("ij->j", proposal) for proposal in self.rounds])
+
+    def total(self) -> Floats:
+        """The sum of what all MAs do now."""
+        used = np.flatnonzero(self.weights)
+        return np.asarray(sum(self.weights[j] * np.einsum("ij->j", self.rounds[j]) for j in used))
 
     def open_round(self) -> None:
         """Until an MA is heard from, it proposes to go on as it is."""
