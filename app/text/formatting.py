@@ -17,9 +17,11 @@ def scaled(value: float, units: Sequence[tuple[float, str]]) -> str:
 
 
 def duration(seconds: float | None) -> str:
-    """`1.5 ms`, or a dash where there is no value."""
+    """`1.5 ms`, or a dash where there is no value. 81.2 s reads better than 1.353 min."""
     if seconds is None:
         return "–"
+    if 60 < seconds < 120 or 3600 < seconds < 7200:
+        return scaled(seconds, [unit for unit in _TIME_UNITS if 2 * unit[0] <= seconds])
     return scaled(seconds, _TIME_UNITS) if seconds else "0 s"
 
 

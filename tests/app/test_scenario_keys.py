@@ -161,11 +161,11 @@ def test_fingerprints_that_checkpoints_hold_stay_as_they_were_released(load):
 
 
 def test_timing_takes_its_devices_from_arrivals_that_count_them(load):
-    with pytest.warns(InputNote, match="taken as 30 devices, each sending every 1.667 min"):
+    with pytest.warns(InputNote, match="taken as 30 devices, each sending every 100 s"):
         alone = load(ALONE + 'timing = "aligned"')
     assert (alone.devices.tolist(), alone.classes.every.tolist()) == ([[30]], [100])
     assert stored(scenario_from_document(stored(alone))) == stored(alone)
-    with pytest.raises(InputError, match=r"every 5 min and every 1.667 min"):
+    with pytest.raises(InputError, match=r"every 5 min and every 100 s"):
         load(ALONE + 'timing = "aligned"\nevery = "5 min"')
 
 
