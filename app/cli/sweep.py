@@ -84,11 +84,11 @@ def sweep(
         note(f"There are {len(notes) - _MOST_NOTES:,} more notes, which --json and --out give.")
 
 
-def _cells(point: "m2msched.SweepPoint") -> tuple[str, str]:
+def _cells(point: "m2msched.SweepPoint", unit: str) -> tuple[str, str]:
     from m2msched.studies.needs import needs_in_words  # Not for --help: it loads NumPy.
 
     if point.utility is None:
-        return f"Needs {needs_in_words(point.needs or {})}", point.status
+        return f"Needs {needs_in_words(point.needs or {}, unit)}", point.status
     error = point.log_utility_ci95
     utility = f"{point.utility:.6g}" if error is None else f"{point.utility:.4g} ±{error:.2%}"
     return summary(point.worst_site or {}), utility
@@ -100,6 +100,6 @@ def _print(result: "m2msched.Sweep") -> None:
         print_table(
             f"{result.parameter}, under {curve}",
             (result.unit or "value", "deadlines", "utility"),
-            ((f"{point.value:.6g}", *_cells(point)) for point in points),
+            ((f"{point.value:.6g}", *_cells(point, result.unit)) for point in points),
             text_columns=2,
         )

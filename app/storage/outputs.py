@@ -17,7 +17,7 @@ from m2msched.storage.files import PathLike, file_in, make_folder
 from m2msched.storage.manifest import MANIFEST, Entry, checksum
 from m2msched.text.notes import note
 
-_FILE_SUFFIXES = (".csv", ".html", ".json", ".png", ".toml")
+_FILE_SUFFIXES = (".csv", ".html", ".json", ".pdf", ".png", ".svg", ".toml", ".txt", ".xlsx")
 
 
 @contextmanager

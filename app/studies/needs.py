@@ -8,7 +8,8 @@ from typing_extensions import TypedDict
 from m2msched.core.scenario import Scenario
 from m2msched.scenarios.validity import server_load
 from m2msched.text import limits
-from m2msched.text.formatting import bit_rate, counted, listed
+from m2msched.text.formatting import amount, bit_rate, counted, listed
+from m2msched.text.units import RATE
 
 _FULL = 1 - 1e-12
 _MOST_LINKS = 10
@@ -40,14 +41,19 @@ def needs_of(scenario: Scenario) -> Needs:
     return needs
 
 
-def needs_in_words(needs: Needs) -> str:
-    """`27 subcarriers and over 4 Mbit/s at the server`."""
+def needs_in_words(needs: Needs, unit: str = "") -> str:
+    """`27 subcarriers and over 4 Mbps at the server`. Rates are in `unit`, if it is a rate's."""
+    worth = RATE.scales(unit)
+
+    def shown(rate: float) -> str:
+        return f"{amount(rate / worth)} {unit}" if worth else bit_rate(rate)
+
     parts = [counted(needs["subcarriers"], "subcarrier")] if "subcarriers" in needs else []
     if "server_rate" in needs:
-        parts.append(f"over {bit_rate(needs['server_rate'])} at the server")
+        parts.append(f"over {shown(needs['server_rate'])} at the server")
     if "link_rates" in needs:
         name, rate = max(needs["link_rates"].items(), key=lambda pair: pair[::-1])
-        parts.append(f"over {bit_rate(rate)} on the link of {name}")
+        parts.append(f"over {shown(rate)} on the link of {name}")
         if others := needs["links"] - 1:
             parts.append(f"more on {counted(others, 'other link')}")
     return listed(parts)

@@ -10,6 +10,7 @@ from m2msched.core.choices import Allocation, Method
 from m2msched.core.errors import InfeasibleError
 from m2msched.core.scenario import Scenario
 from m2msched.policies.resolving import NamedPolicy
+from m2msched.results.caveats import formula_caveats
 from m2msched.results.network_means import NO_SITES, judge_means
 from m2msched.results.plans import Subcarriers
 from m2msched.results.result import Result
@@ -186,4 +187,7 @@ class Survey:
         notes = [str(each.message) for each in caught or ()]
         if result.stopped_early:
             notes.append("Branch and bound stopped at its time limit, with its best so far.")
-        return result, notes if self.policies else notes + result.caveats
+        if self.policies:
+            return result, notes
+        advice = ["For a simulated verdict at each value, add --policy optimal."]
+        return result, notes + result.caveats + advice * bool(formula_caveats(network))

@@ -11,7 +11,7 @@ from m2msched.core.errors import InputError
 from m2msched.text.numerals import split_number
 from m2msched.text.options import whole_number
 from m2msched.text.problems import quoted
-from m2msched.text.units import PLAIN, Quantity
+from m2msched.text.units import INTERVAL, PLAIN, Quantity
 
 Values: TypeAlias = str | Iterable[float | str]
 """`"20..60 B/s"`, `"20, 30, 45 B/s"`, or a sequence of numbers or of texts with units."""
@@ -52,6 +52,10 @@ def _read(values: Values, kind: Quantity, base: str) -> tuple[Scale, bool]:
         raise InputError(f"{len(given):,} values. Give 1 to {MOST_POINTS:,}.")
     # An exponent keeps a number such as 1.234 from being taken for one with a thousands mark.
     items = [f"{float(item):.17e} {base}" if _is_number(item) else str(item) for item in given]
+    if kind is INTERVAL:  # "daily" has no number to split off.
+        items = [
+            item if re.search(r"\d", item) else f"{kind.parse(item) / 3600} h" for item in items
+        ]
     units = [split_number(item)[1] for item in items]
     # The last unit also serves the items that have none, as in "20..60 B/s".
     unit = units[-1]

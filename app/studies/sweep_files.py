@@ -26,7 +26,7 @@ def write_tables(folder: Path, parameter: str, unit: str, points: Sequence[Sweep
     write_csv(
         folder / "sweep.csv",
         (*head, *_WORTH, "notes", "verdict", "needs"),
-        ([*which(point), *_outcome(point)] for point in points),
+        ([*which(point), *_outcome(point, unit)] for point in points),
     )
     write_csv(
         folder / "latency.csv",
@@ -41,9 +41,9 @@ def write_tables(folder: Path, parameter: str, unit: str, points: Sequence[Sweep
         )
 
 
-def _outcome(point: SweepPoint) -> list[object]:
+def _outcome(point: SweepPoint, unit: str) -> list[object]:
     verdict = "missed" if point.verdict is None else overall(point.verdict)
-    needs = point.needs and needs_in_words(point.needs)
+    needs = point.needs and needs_in_words(point.needs, unit)
     return [*(getattr(point, key) for key in _WORTH), " ".join(point.notes), verdict, needs]
 
 

@@ -62,7 +62,7 @@ def test_one_slow_site_is_not_hidden_by_the_average(tmp_path):
     m2msched.solve(CASES / "slow-site", out=tmp_path)
     report, page, found = opened(tmp_path)
     assert report.headline.startswith("Class alarm misses its deadline at Ridge")
-    assert page.row("alarm")[:5] == ["Missed", "mean 20 s", "Ridge", "1.353 min", "43%"]
+    assert page.row("alarm")[:5] == ["Missed", "mean 20 s", "Ridge", "81.2 s", "43%"]
     assert (page.row("Ridge")[:2], page.row("Town")[0]) == (["Missed", "alarm"], "Met on average")
     assert found["Bottleneck"]["answer"] == "Ridge"
 
@@ -118,6 +118,7 @@ def test_the_formulas_give_no_verdict_on_timed_traffic(tmp_path):
     report, page, _ = opened(tmp_path)
     assert page.row("alarm")[0] == "Unsure"
     assert "not Poisson" in report.warnings[0]
+    assert report.findings[2]["answer"] == "Not known"
 
 
 def test_the_distance_from_the_best_covers_what_greedy_allocation_loses(tmp_path):
@@ -171,8 +172,16 @@ def test_a_sweep_says_at_which_values_the_deadline_is_met(tmp_path):
     m2msched.sweep(queue(3), vary="server.rate", values=rates, workers=1, out=tmp_path)
     report, page, _ = opened(tmp_path)
     assert "with server.rate from 90 B/s to 200 B/s, but not at the other" in report.headline
-    assert page.row("40 B/s")[:2] == ["Infeasible", "Needs over 400 bit/s at the server"]
+    assert page.row("40 B/s")[:2] == ["Infeasible", "Needs over 50 B/s at the server"]
     assert page.row("80 B/s")[:2] == ["Missed by c1", "server"]
+
+
+def test_a_long_sweeps_table_keeps_both_sides_of_a_change_of_verdict(tmp_path):
+    options = {"vary": "server.rate", "values": "51..150 B/s", "points": 100, "workers": 1}
+    m2msched.sweep(queue(3), **options, out=tmp_path)
+    _, page, _ = opened(tmp_path)
+    assert (page.row("83 B/s")[0], page.row("84 B/s")[0]) == ("Missed by c1", "All met on average")
+    assert sum(row[0].endswith(" B/s") for row in page.rows) <= 25
 
 
 def test_a_sweep_says_how_many_subcarriers_an_infeasible_value_needs(tmp_path):

@@ -119,10 +119,20 @@ def test_a_size_opens_with_its_answer_and_what_binds(tmp_path, opened):
     assert report.headline == result.answer
     needed = float(re.search(r"([\d.]+) bit/s", report.findings[0]["answer"])[1])
     assert needed == pytest.approx(800 * (0.5 + math.log(100) / 10), rel=0.02)
-    assert report.findings[2]["detail"] == result.one_step_less[0]["explanation"]
+    slower = f"With a slightly slower server: {result.one_step_less[0]['explanation']}"
+    assert report.findings[2]["detail"] == slower
     assert page.row("c1")[:2] == ["Met", "99% in 10 s"]
     assert all(claim in page.text for claim in result.proven + result.measured)
     assert "m2msched size result.json --for server --policy order:c1" in page.text
+
+
+@pytest.mark.parametrize(("server_rate", "tone"), [(200, "good"), (60, "plain")])
+def test_a_size_is_green_only_if_the_network_will_do_as_it_is(tmp_path, opened, server_rate, tone):
+    network = m2msched.make_scenario(
+        [0.5], size=100, server_rate=server_rate, deadline=10, on_time=0.99
+    )
+    opened(m2msched.size(network, "server", policy="order:c1"))
+    assert f'class="headline {tone}"' in (tmp_path / "report.html").read_text()
 
 
 def test_a_size_that_nothing_can_reach_says_why(tmp_path, opened):

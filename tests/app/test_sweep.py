@@ -13,7 +13,7 @@ from m2msched.scenarios.document import fingerprint
 from m2msched.scenarios.validity import check_form
 from m2msched.studies.parameters import find_parameter
 from m2msched.studies.ranges import read_scale
-from m2msched.text.units import RATE, TRAFFIC
+from m2msched.text.units import INTERVAL, RATE, TRAFFIC
 
 BUNDLED = Path(m2msched.__file__).parent / "scenarios" / "bundled"
 ALONE, FIXED, SHARED = "single-server", "four-aggregators", "smart-metering"
@@ -85,7 +85,7 @@ def test_each_point_has_its_verdict_in_every_file_and_on_the_terminal(cli, tmp_p
         tmp_path,
     )
     assert re.search(
-        r"8 .*Needs over 80 bit/s.*\n.*19 .*Missed by c1.*\n.*20 .*All met", done.stdout
+        r"8 .*Needs over 10 B/s.*\n.*19 .*Missed by c1.*\n.*20 .*All met", done.stdout
     )
     points = json.loads((tmp_path / "result.json").read_text())["points"]
     assert [p["verdict"] for p in points] == [None, {"c1": "missed"}, {"c1": "met"}]
@@ -155,6 +155,15 @@ def test_names_may_hold_dots():
 )
 def test_values_are_read_in_the_users_unit(values, options, expected):
     assert read_scale("values", values, RATE, "B/s", **options) == expected
+
+
+def test_an_interval_may_be_a_word():
+    assert read_scale("values", "daily, 30 min, hourly", INTERVAL, "s") == ([0.5, 1, 24], "h", 3600)
+
+
+def test_where_the_formulas_give_no_verdict_it_says_how_to_get_one():
+    (point,) = m2msched.sweep(TIMED, vary="traffic", values=[1], workers=1).points
+    assert point.notes[-1].endswith("add --policy optimal.")
 
 
 def test_devices_can_be_counted():

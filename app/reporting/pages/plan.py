@@ -11,7 +11,13 @@ from m2msched.reporting.sections.deadlines import (
     in_class_order,
     sites_section,
 )
-from m2msched.reporting.sections.findings import bottleneck, distance, score, score_finding
+from m2msched.reporting.sections.findings import (
+    bottleneck,
+    distance,
+    in_the_model,
+    score,
+    score_finding,
+)
 from m2msched.reporting.sections.network import Links, allocation_section, network_section
 from m2msched.reporting.sections.protocol import (
     convergence_section,
@@ -36,7 +42,7 @@ def solve_page(result: Result, assumed: tuple[str, ...] = ()) -> Page:
         [
             score_finding(result.utility),
             bottleneck(worst_site, links),
-            distance(result.log_utility, result.gap, result.bound),
+            in_the_model(distance(result.log_utility, result.gap, result.bound), scenario),
         ],
         deadline_table(scenario, worst_site, result.late),
         [*result.caveats, *_doubts(result)],
@@ -52,10 +58,8 @@ def solve_page(result: Result, assumed: tuple[str, ...] = ()) -> Page:
 
 
 def run_page(result: RunResult) -> Page:
-    page, warnings = (
-        solve_page(result, tuple(users_code("exchange", result.code))),
-        [],
-    )
+    page = solve_page(result, tuple(users_code("exchange", result.code)))
+    warnings = []
     if not result.converged:
         warnings.append(
             "The run did not converge: the nodes were still changing their schedules when it "

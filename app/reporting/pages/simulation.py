@@ -90,7 +90,7 @@ def _assumed(run: Simulation | Comparison, outcome: Outcome) -> Iterator[str]:
         yield assumptions.replayed(run.options["trace"], run.trace and run.trace["sha256"])
     else:
         yield from assumptions.simulated_traffic(run.scenario, filter(None, [run.storm]))
-        yield assumptions.MEASURED
+        yield assumptions.measured()
     for each in run.policies.values() if isinstance(run, Comparison) else [outcome]:
         yield from assumptions.users_code("policy", each.code)
 

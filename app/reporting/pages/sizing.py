@@ -12,6 +12,7 @@ from m2msched.reporting.layout import (
     Section,
     Table,
     Tag,
+    Tone,
 )
 from m2msched.reporting.sections import assumptions
 from m2msched.reporting.sections.deadlines import (
@@ -26,6 +27,7 @@ from m2msched.reporting.sections.network import Links, allocation_section, netwo
 from m2msched.reporting.sections.schedules import policy_in_words, schedules_section
 from m2msched.results.headline import headline
 from m2msched.sizing.choices import in_words
+from m2msched.sizing.examining import CONFIDENCE
 from m2msched.sizing.result import Sizing
 from m2msched.text.formatting import listed
 
@@ -34,15 +36,17 @@ _SUBJECTS = {
     "server": "The slowest server that meets every deadline",
     "devices": "The most devices with which every deadline is met",
 }
+_ONE_STEP = {
+    "subcarriers": "With one subcarrier fewer at the site",
+    "server": "With a slightly slower server",
+    "devices": "With slightly more devices",
+}
 
 
 def size_page(result: Sizing) -> Page:
     scenario, worst_site = result.scenario, in_class_order(result.scenario, result.worst_site)
     shared_out = result.subcarriers is not None
     links = Links.of(scenario, result.subcarriers) if shared_out else Links.fewest(scenario)
-    colour = (
-        tone(worst_site.values()) if result.found else "bad" if result.amount is None else "doubt"
-    )
     state = "as it was given" if result.amount is None else "at that size"
     sections = [
         assumptions.assumptions_section(scenario, _assumed(result), result.trace is not None),
@@ -57,7 +61,7 @@ def size_page(result: Sizing) -> Page:
         sections.append(schedules_section(result.schedules))
     return Page(
         _SUBJECTS[result.sized_for],
-        Tag(result.answer, colour),
+        Tag(result.answer, _tone(result)),
         [
             _answer(result),
             Finding("Policy", result.policy, f"The rule: {policy_in_words(result.policy)}."),
@@ -67,6 +71,15 @@ def size_page(result: Sizing) -> Page:
         result.caveats,
         sections,
     )
+
+
+def _tone(result: Sizing) -> Tone:
+    """Green says that the network will do as it is, and not only that an answer was found."""
+    if result.amount is None or not result.found:
+        return "bad" if result.amount is None else "doubt"
+    more = result.amount - result.given
+    falls_short = more < 0 if result.sized_for == "devices" else more > 0
+    return "plain" if falls_short else tone(result.worst_site.values())
 
 
 def _shown(result: Sizing, value: float | None) -> str:
@@ -88,7 +101,7 @@ def _binding(result: Sizing) -> Finding | None:
         return None
     first = result.one_step_less[0]
     what = " at ".join(filter(None, (first["class_name"], first["aggregator"])))
-    return Finding("What binds", what, first["explanation"])
+    return Finding("What binds", what, f"{_ONE_STEP[result.sized_for]}: {first['explanation']}")
 
 
 def _assumed(result: Sizing) -> Iterator[str]:
@@ -99,7 +112,7 @@ def _assumed(result: Sizing) -> Iterator[str]:
         yield from assumptions.simulated_traffic(result.scenario, storms)
     bases = {condition["basis"] for condition in result.conditions}
     yield from [assumptions.FORMULAS] * ("formulas" in bases)
-    yield from [assumptions.MEASURED] * ("simulation" in bases)
+    yield from [assumptions.measured(CONFIDENCE)] * ("simulation" in bases)
     yield from assumptions.users_code("policy", result.code)
 
 
@@ -119,7 +132,7 @@ def _evidence(result: Sizing) -> Section:
             f"The result lists {len(shortfalls) - MOST_ROWS + 1:,} more."
         ]
     for opening, items in (
-        ("What fails one step further:", shortfalls),
+        (f"{_ONE_STEP[result.sized_for]}:", shortfalls),
         ("What is proven:", result.proven),
         ("What is only measured:", result.measured),
     ):

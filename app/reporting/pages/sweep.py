@@ -12,7 +12,7 @@ from m2msched.reporting.layout import Cell, Finding, Page, Section, Table, Tag, 
 from m2msched.reporting.plots import picture
 from m2msched.reporting.sections import assumptions
 from m2msched.reporting.sections.deadlines import IDLE, summary_tag, tone
-from m2msched.reporting.sections.findings import DISTANCE, bottleneck, distance, score
+from m2msched.reporting.sections.findings import DISTANCE, bottleneck, distance, in_the_model, score
 from m2msched.reporting.sections.network import Links, allocation_section, network_section
 from m2msched.results import headline
 from m2msched.results.verdicts import Verdict, overall
@@ -44,6 +44,9 @@ class _Curve:
     def label(self, point: SweepPoint) -> str:
         sign = "×" * (self.path.rpartition(".")[2] == "traffic" and not self._unit)
         return f"{sign}{point.value:.6g} {self._unit}".rstrip()
+
+    def needs(self, point: SweepPoint) -> str:
+        return needs_in_words(point.needs or {}, self._unit)
 
     def where(self, holds: Callable[[SweepPoint], bool]) -> str:
         """`from 20 B/s to 40 B/s and at 60 B/s`; empty where it never holds."""
@@ -80,11 +83,11 @@ def sweep_page(result: Sweep) -> Page:
     text, colour = _headline(curve)
     opening = assumptions.condition(scenario, result.options.get("storm")) if worst.policy else ""
     if worst.needs:
-        limit = Finding("Needed", needs_in_words(worst.needs), f"That is with {there}.")
+        limit = Finding("Needed", curve.needs(worst), f"That is with {there}.")
     return Page(
         f"What if {curve.path} changes",
         Tag(f"{opening} {text}".lstrip(), colour),
-        [_scores(curve, ranked), limit, _distance(result.points)],
+        [_scores(curve, ranked), limit, in_the_model(_distance(result.points), scenario)],
         _deadlines(curve),
         list(_warnings(curve)),
         sections,
@@ -96,7 +99,7 @@ def _assumed(result: Sweep, scenario: Scenario) -> Iterator[str]:
         yield from assumptions.by_formulas(scenario)
         return
     yield from assumptions.simulated_traffic(scenario, filter(None, [result.options.get("storm")]))
-    yield f"Under a policy: {assumptions.MEASURED}"
+    yield f"Under a policy: {assumptions.measured()}"
     yield f"Under a method: {' '.join(assumptions.by_formulas(scenario))}"
     for code in {point.policy: point.code for point in result.points if point.code}.values():
         yield from assumptions.users_code("policy", code)
@@ -126,7 +129,7 @@ def _headline(curve: _Curve) -> Tag:
 
 def _warnings(curve: _Curve) -> Iterator[str]:
     if overloaded := curve.where(lambda point: point.status != "ok"):
-        needs = {needs_in_words(point.needs) for point in curve.points if point.needs}
+        needs = {curve.needs(point) for point in curve.points if point.needs}
         needed = f"It needs {needs.pop()}." if len(needs) == 1 else "The table says what it needs."
         yield (
             f"The network is infeasible with {curve.path} {overloaded}: more traffic arrives than "
@@ -183,9 +186,17 @@ def _deadlines(curve: _Curve) -> Table:
     return Table(f"Deadlines under {curve.name}", header, rows, 3, note)
 
 
+def _shown(verdicts: Sequence[object]) -> set[int]:
+    """The values on both sides of each change of verdict, and others spread evenly."""
+    changes = [at for at in range(1, len(verdicts)) if verdicts[at] != verdicts[at - 1]]
+    sides = {at - side for at in changes[: _MOST_VALUES // 3] for side in (0, 1)}
+    count = len(verdicts) if len(verdicts) <= _MOST_VALUES else _MOST_VALUES - len(sides)
+    return sides | {round(at) for at in np.linspace(0, len(verdicts) - 1, count)}
+
+
 def _course(curve: _Curve) -> Section:
     count, path = len(curve.points), curve.path
-    places = np.unique(np.linspace(0, count - 1, _MOST_VALUES).round().astype(int))
+    places = _shown([point.verdict for point in curve.points])
     opening = f"The network was planned afresh at {counted(count, 'value')} of {path}."
     if len(places) < count:
         opening += f" The tables show {len(places)} of them, and sweep.csv has all."
@@ -204,7 +215,7 @@ def _course(curve: _Curve) -> Section:
 def _values(curve: _Curve, name: str, shown: set[float]) -> Table:
     def row(point: SweepPoint) -> list[Cell]:
         if point.worst_site is None:
-            needs = f"Needs {needs_in_words(point.needs or {})}"
+            needs = f"Needs {curve.needs(point)}"
             return [curve.label(point), Tag("Infeasible", "bad"), needs, "–"]
         found = headline.bottleneck(point.worst_site)
         node = found.node if found else "–"

@@ -13,6 +13,7 @@ from m2msched.reporting.sections.blocks import BlockVerdicts
 from m2msched.reporting.sections.findings import (
     DISTANCE,
     bottleneck,
+    in_the_model,
     proven_distance,
     score,
     score_finding,
@@ -46,7 +47,7 @@ def track_page(result: Tracking) -> Page:
         [
             score_finding(mean, "On average, with an overloaded block as 0."),
             _culprit(result) or bottleneck(None, links, "In the scenario's own conditions:"),
-            _distance(blocks),
+            in_the_model(_distance(blocks), scenario),
         ],
         verdicts.table(),
         list(_warnings(result)),

@@ -14,7 +14,6 @@ FORMULAS = (
     "Delays come from queueing formulas for a network that has settled. They are exact on the "
     "links. At the server they take arrivals to be random, which is only nearly so."
 )
-MEASURED = "Delays were measured in a simulation, and verdicts allow for 95% confidence intervals."
 POISSON = "arrive independently and at random, at steady rates (Poisson traffic)"
 
 
@@ -29,6 +28,13 @@ def by_formulas(scenario: Scenario) -> list[str]:
     unlike = "" if scenario.poisson else " The scenario's timings and storms are left out."
     endless = ["The formulas leave out the scenario's buffers."] * (not scenario.lossless)
     return [f"Packets {POISSON}.{unlike}", FORMULAS, *endless]
+
+
+def measured(confidence: float = 0.95) -> str:
+    return (
+        f"Delays were measured in a simulation, and verdicts allow for {confidence:.0%} confidence "
+        "intervals."
+    )
 
 
 def simulated_traffic(scenario: Scenario, storms: Iterable[str]) -> Iterator[str]:

@@ -2,6 +2,7 @@
 
 import math
 
+from m2msched.core.scenario import Scenario
 from m2msched.reporting.layout import Finding
 from m2msched.reporting.sections.network import Links
 from m2msched.results import headline
@@ -58,6 +59,17 @@ def distance(log_utility: float, gap: float | None, bound: float | None) -> Find
     if shortfall(loss) != shortfall(gap):
         more = f"On these subcarriers, the schedules are within {shortfall(gap)} of the best."
     return proven_distance(loss, "choice of subcarriers and priorities", more)
+
+
+def in_the_model(found: Finding, scenario: Scenario) -> Finding:
+    """A proof holds for Poisson traffic and endless buffers, which the scenario may not have."""
+    if scenario.poisson and scenario.lossless:
+        return found
+    return Finding(
+        DISTANCE,
+        "Not known",
+        f"This network is not as the formulas assume. For one that is: {found.detail}",
+    )
 
 
 def bottleneck(worst_site: WorstSites | None, links: Links, opening: str = "") -> Finding:
