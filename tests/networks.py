@@ -10,6 +10,7 @@ from enumeration import nodes, queue_latency
 import m2msched
 
 REFERENCE = Path(__file__).parent / "reference"
+CASES = Path(__file__).parent / "cases"
 VALUES = json.loads((REFERENCE / "values.json").read_text())
 
 

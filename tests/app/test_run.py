@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from enumeration import certified_range, counts_of, listed_latency, log_value
 from networks import (
+    CASES,
     REFERENCE,
     VALUES,
     contested,
@@ -90,6 +91,31 @@ def test_the_default_run_is_optimal_within_ten_rounds(aggregators, seed):
 def test_exact_local_solves_are_optimal_at_any_server(exchange, preemption, seed):
     scenario = contested(seed, 3, 4, cv=[0, 0, 2, 0.5], preemption=preemption)
     assert_optimal(run_locally(scenario, exchange=exchange, local="exact"))
+
+
+@pytest.mark.parametrize("exchange", EXCHANGES)
+def test_small_steps_are_not_taken_for_convergence(exchange):
+    result = run_locally(CASES / "early-stop", exchange=exchange, local="exact")
+    assert_optimal(result)
+    assert result.log_utility == pytest.approx(-14.038408, abs=1e-6)
+
+
+@pytest.mark.soak
+@pytest.mark.parametrize("update", ["mixed", "sequential", "simultaneous"])
+def test_with_exact_local_solves_converged_means_a_gap_within_the_tolerance(update):
+    for seed in range(300):
+        preemption, cv = ["always", "either"][seed % 2], [0, 0, 2, 0.5][: 3 + seed // 2 % 2]
+        scenario = contested(seed, 2 + seed % 3, len(cv), cv=cv, preemption=preemption)
+        result = run_locally(scenario, local="exact", update=update, max_rounds=30)
+        value, ceiling = certified_range(result)
+        assert (ceiling - value <= 2e-8) if result.converged else update != "mixed", seed
+
+
+@pytest.mark.parametrize("exchange", EXCHANGES)
+def test_no_node_lists_more_orders_than_one_more_than_the_classes(exchange):
+    result = run_locally(CASES / "many-orders", exchange=exchange)
+    assert max(len(schedule["mix"]) for schedule in result.schedules) <= 4
+    assert result.log_utility == pytest.approx(log_value(result.scenario, listed_latency(result)))
 
 
 def test_where_the_papers_method_loses_the_run_names_the_loss_and_the_flag():

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from networks import contested, reference
+from networks import CASES, contested, reference
 
 import m2msched
 from m2msched.core.conditions import Conditions
@@ -70,6 +70,21 @@ def test_no_block_loses_more_than_the_threshold(spare, with_table, tmp_path):
             assert best - block.log_utility - 1e-9 <= block.loss <= 0.003
     assert 0 < sum(block.resolved or block.looked_up for block in result.blocks) < 60
     assert any(block.looked_up for block in result.blocks) == with_table
+
+
+def test_no_plan_is_kept_that_the_same_methods_would_beat_by_the_threshold():
+    result = track(CASES / "stale-plan", blocks=60, correlation=0.999, baselines=True)
+    kept, afresh = (
+        np.array(result.strategies[s].utility_by_block) for s in ("on-change", "afresh")
+    )
+    assert kept[49] == pytest.approx(0.0999, abs=2e-4)
+    assert (kept >= afresh * math.exp(-1e-3)).all()
+
+
+def test_a_gap_that_solving_cannot_close_is_not_solved_for_again():
+    result = track(CASES / "needless-solves", blocks=50, drift=1e-6, baselines=True)
+    change, afresh = (result.strategies[name] for name in ("on-change", "afresh"))
+    assert change.mean_loss > 1e-3 and change.solves == 1 and change.bytes < afresh.bytes / 2
 
 
 def test_a_table_that_is_not_good_enough_is_passed_over(tmp_path):
