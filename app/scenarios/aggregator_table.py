@@ -22,6 +22,7 @@ from m2msched.text.notes import note
 from m2msched.text.problems import Problems, quoted
 
 TOTALS = ("total", "totals", "total:", "grand total", "sum", "all")
+_CQI = units.Quantity("a CQI", "7", lambda unit: None)
 _REQUIRED = ("name", *LINKS)
 """No class may take these names."""
 _OPTIONAL = ("cqi", "buffer", "devices")
@@ -113,7 +114,7 @@ class _Columns:
             note(f"{table.path}: ignoring the column 'cqi' in rows that give a rate, gain or snr.")
         given["cqi"], cqi = given["cqi"] & ~described, np.full(len(table), np.nan)
         if given["cqi"].any():
-            cqi = np.where(given["cqi"], self.own("cqi", units.PLAIN), np.nan)
+            cqi = np.where(given["cqi"], self.own("cqi", _CQI), np.nan)
             self._refuse((cqi >= 0) & ~is_cqi(cqi), "cqi", NOT_A_CQI)
         if any(key in self._own for key in LINK_KEYS):
             rows = table.row_numbers

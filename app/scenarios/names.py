@@ -14,12 +14,15 @@ _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 
 def name_problems(names: Sequence[str], reserved: str | None = None) -> list[tuple[Flags, str]]:
     """Each way in which names are wrong, with the names that are wrong in it."""
-    problems = [(repeats(names), "is repeated. Give each its own name.")]
+    problems, repeated = [], repeats(names)
+    if not all(map(str.strip, names)):
+        empty = np.array([not name.strip() for name in names])
+        problems.append((empty, "is empty. Give a name."))
+        repeated &= ~empty
+    problems.append((repeated, "is repeated. Give each its own name."))
     if reserved in names:
         taken = np.array([name == reserved for name in names])
         problems.append((taken, "is reserved for the server. Choose another name."))
-    if not all(map(str.strip, names)):
-        problems.append((np.array([not name.strip() for name in names]), "is empty. Give a name."))
     if _UNPRINTABLE.search("".join(names)):
         broken = np.array([bool(_UNPRINTABLE.search(name)) for name in names])
         problems.append((broken, "holds a line break or another control character. Remove it."))

@@ -106,7 +106,8 @@ class Table:
         for rows, marks in ((filled & ~typed, POINT), (typed, self._marks_for(column, kind))):
             try:
                 plain = _plain(cells if rows.all() else cells[rows], marks)
-                values[rows] = plain * kind.scale(unit) if rows.any() else 0
+                with np.errstate(over="ignore"):  # Its reader refuses what is out of range.
+                    values[rows] = plain * kind.scale(unit) if rows.any() else 0
             except ValueError:
                 values[rows] = self.parsed(
                     column, partial(kind.parse, marks=marks, unit=unit), rows

@@ -51,6 +51,8 @@ def workbook_sheet(data: bytes, path: Path, score: Score) -> Sheet:
 
 def text_sheet(text: str, path: Path, score: Score) -> Sheet:
     """The text, split at the delimiter that gives the best header."""
+    if text.startswith("```"):
+        raise InputError(f"{path}, line 1: a Markdown fence. Remove the lines that start with ```.")
     return _best(_splits(text, path), path, score)
 
 

@@ -19,7 +19,7 @@ from m2msched.text.problems import quoted
 from m2msched.traces.departures import Rows
 from m2msched.traces.groups import OTHER, Grouping, choose, indices, own_names
 from m2msched.traces.measures import read_measures
-from m2msched.traces.roles import ROLES, parse_choices
+from m2msched.traces.roles import LEFT_OUT, ROLES, parse_choices
 from m2msched.traces.source import Source, open_source
 
 ONLY_CLASS = "packets"
@@ -171,8 +171,11 @@ def _sites(
     if "" in grouping.labels and (
         lack := np.sum(grouping.codes[order] == grouping.labels.index(""))
     ):
-        column = quoted(grouping.field.name)
-        note(f"{path}: {lack:,} of the packets have no {column}, so they pass the server alone.")
+        column = grouping.field.name
+        note(
+            f"{path}: {lack:,} of the packets have no {quoted(column)}, so they pass the server "
+            f"alone. To leave them out, give --column 'aggregator={column}:={LEFT_OUT}'."
+        )
     return tuple(names), entry
 
 

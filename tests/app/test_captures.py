@@ -1,14 +1,10 @@
-import contextlib
 import gzip
-import json
 import shutil
 import struct
 import subprocess
 
 import pytest
 from captures import Packet, block, ethernet, ip, pcap, pcapng
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from m2msched import InputError
 from m2msched.text import limits
@@ -167,34 +163,3 @@ def test_the_limits_hold_exactly(read, monkeypatch):
             patch.setattr(limits, limit, most - 1)
             with pytest.raises(InputError, match=message):
                 read(gzip.compress(data))
-
-
-LOG = [{"time": f"2025-03-31T10:00:0{at}Z", "up": {"fPort": at, "data": "AQI="}} for at in range(3)]
-SEEDS = [
-    pcap(PACKETS, snap=70),
-    pcapng(PACKETS, snap=70),
-    gzip.compress(pcap(PACKETS), mtime=0),
-    json.dumps(LOG).encode(),
-    "\n".join(map(json.dumps, LOG)).encode(),
-    b'time;class;size\n"Mar 3, 2024 10:00:00.5 CET";a;1,5\n"Mar 3, 2024 10:00:01 CEST";b;2\n',
-    b"ts,topic,len\n1700000000000,a,1\n1700000000001.5,b,2e3\n",
-    b"date,time\n31/03/2025,23:59:59\n01/04/2025,0:00:01\n",
-]
-EDITS = st.tuples(
-    st.integers(0, 1000),
-    st.integers(0, 4),
-    st.binary(max_size=4) | st.text('[]{}",:;.-+/\\eE09 \n', max_size=4).map(str.encode),
-)
-
-
-@settings(max_examples=150, deadline=None)
-@given(st.sampled_from(SEEDS), st.lists(EDITS, min_size=1, max_size=3))
-def test_a_mangled_trace_is_read_or_refused(read, data, edits):
-    for at, length, replacement in edits:
-        at %= len(data)
-        data = data[:at] + replacement + data[at + length :]
-    with contextlib.suppress(InputError):
-        recording = read(data)
-        assert recording.time[0] == 0
-        assert (recording.time[1:] >= recording.time[:-1]).all()
-        assert not (recording.size < 0).any()

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from m2msched import InputError, InputNote, check, init, load_scenario
-from m2msched.starters.dispersion import dispersion
 from m2msched.storage.files import write_csv
+from m2msched.traces.dispersion import dispersion
 from m2msched.traces.reading import read_trace
 
 pytestmark = pytest.mark.filterwarnings("ignore::m2msched.InputNote")
@@ -70,6 +70,7 @@ def test_any_name_comes_through_and_the_trace_fits_its_scenario(scenario_of, tmp
     [
         ([(5, "a", "x", 1)], "shows no rate"),
         ([(5, "a", "x", 1)] * 2, "shows no rate"),
+        ([(0, "a", "x", 1), (1e-320, "a", "x", 1)], "shows no rate"),
         ([(i, f"c{i}", "x", 1) for i in range(65)], "65 classes.*--column class="),
     ],
 )
@@ -77,6 +78,12 @@ def test_a_trace_that_no_scenario_can_describe_is_refused(scenario_of, tmp_path,
     with pytest.raises(InputError, match=message):
         scenario_of(rows)
     assert not (tmp_path / "made").exists()
+
+
+def test_a_long_silence_is_noted(scenario_of):
+    rows = [(time, "a", "x", 1) for time in (*range(30), *range(69, 99))]
+    with pytest.warns(InputNote, match="no packet comes for 40 s after the first 30 .* is 40% of"):
+        scenario_of(rows)
 
 
 def test_a_trace_is_never_written_over(tmp_path):

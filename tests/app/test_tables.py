@@ -119,6 +119,7 @@ def test_a_formula_with_no_value_is_not_taken_for_an_empty_cell(workbook):
         ("name,gain (dB)\na,1\n", "unknown unit 'dB'"),
         ("name,gain\n", "no rows"),
         ("", "empty"),
+        ("```csv\nname,gain\na,1\n```\n", "line 1: a Markdown fence"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "not a text file"),
         (b"PK\x03\x04 cut short", "not a readable .xlsx"),
         (b"\xd0\xcf\x11\xe0", "old or encrypted"),

@@ -2,6 +2,7 @@ import bz2
 import hashlib
 import io
 import json
+import re
 import zipfile
 from pathlib import Path
 
@@ -154,6 +155,15 @@ def test_a_lorawan_log_needs_no_option(saved, text):
     assert (recording.time.tolist(), recording.size.tolist()) == ([0, 2], [3, 4])
     assert (recording.classes, recording.aggregators) == (("2", "8"), ("roof", "mast"))
     assert recording.sha256 == hashlib.sha256(path.read_bytes()).hexdigest()
+
+
+def test_a_logs_status_messages_are_left_out_as_its_note_says(saved):
+    path = saved(lines(*UPLINKS, {"received_at": "2025-03-31T10:00:04Z", "battery": 90}))
+    with pytest.warns(InputNote) as notes:
+        assert len(read_recording(path)) == 3
+    said = "\n".join(str(note.message) for note in notes)
+    (advice,) = re.findall("leave them out, give --column '(.+)'", said)
+    assert len(read_recording(path, parse_columns([advice]))) == 2
 
 
 def test_a_nested_key_can_be_named(saved):

@@ -13,7 +13,7 @@ from scipy.special import chdtr, chdtrc
 
 from m2msched.core.arrays import Floats
 
-_FEWEST_PACKETS = 50
+FEWEST_PACKETS = 50
 _FEWEST_WINDOWS = 6
 _CHANCE = 1e-4
 """That of Poisson traffic giving such an index, at one of the ten or so window lengths."""
@@ -31,7 +31,7 @@ class Dispersion(NamedTuple):
 
 def dispersion(times: Floats, span: float) -> Dispersion:
     """Judge sorted times within a recording that runs from 0 to `span`."""
-    if len(times) < _FEWEST_PACKETS:
+    if len(times) < FEWEST_PACKETS:
         return Dispersion("unknown")
     found = list(_by_window(times, span))
     if bursty := [each for each in found if each.kind == "bursty"]:
