@@ -42,7 +42,8 @@ def _most_probes(memory: Memory, table: Timetable, rare: Flags) -> Floats:
     largest = (rare * classes.size * (1 + classes.cv**2)).max(axis=1)
     largest = np.append(largest[: len(memory.link_rates)], largest.max())
     forgetting = memory.relaxation + memory.phasing + memory.clearing_without_storm
-    most = table.seconds / (3 * forgetting + 8 * largest / memory.spare)
+    gap = 3 * forgetting + 8 * largest / memory.spare
+    most = table.seconds / np.where(gap > 0, gap, np.inf)  # A site with no traffic has no gap.
     if memory.storm is not None:
         storms = table.repetitions or 0
         storm = storm_packets(scenario, memory.storm).sum()

@@ -107,8 +107,8 @@ def measure(
     settling = Settling(memory, Orders.of(policy))
     shortfall, needed, untried = settling.seconds() / table.seconds, settling.packets(), np.zeros(1)
     if table.repetitions:
-        untried, lacking = settling.untried(table.repetitions)
-        shortfall = np.maximum(shortfall, lacking)
+        for unseen, lacking in (f(table.repetitions) for f in (settling.untried, settling.unmet)):
+            untried, shortfall = untried + unseen, np.maximum(shortfall, lacking)
 
     def by_site(counted: Tally) -> Estimates:
         sites = estimate(counted.by_site, counted.first, confidence, shortfall, needed)

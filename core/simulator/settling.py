@@ -13,12 +13,12 @@ import numpy as np
 
 from m2msched.core.arrays import Flags, Floats
 from m2msched.core.simulator.estimates import RARE
-from m2msched.core.simulator.memory import Memory
+from m2msched.core.simulator.memory import Memory, with_timing
 from m2msched.core.simulator.theory import Orders, ranked_waits
 
 # With these, and the widening in `estimates`, intervals cover 95% in the shortest run allowed.
 _RELAXATIONS_A_RUN, _LARGE_PACKETS_A_RUN = 500, 200
-_BURSTS_AN_ORDER = 10
+_BURSTS_AN_ORDER, _STORMS_IN_A_BURST = 10, 4
 _NEGLIGIBLE = 1e-3
 """A wait that is under this share of the latency cannot spoil an interval."""
 _FOREVER = 1e30
@@ -128,3 +128,21 @@ class Settling:
         lacking = np.maximum.reduceat(lacking, orders.firsts)
         shortfall = np.maximum(lacking, lacking[-1])[:, np.newaxis] * self._sending
         return _with_server(orders.by_node(orders.share * seldom))[:, np.newaxis], shortfall
+
+    def unmet(self, storms: int) -> tuple[Floats, Floats]:
+        """A storm is worst where it meets a burst of an aligned class, which few storms may miss.
+
+        For each site: the share of storms that may fare worse than those that were run at evenly
+        spaced phases, and how many times as many would meet the bursts often enough.
+        """
+        memory, classes = self.memory, self.memory.scenario.classes
+        aligned = with_timing(classes, "aligned") & (memory.scenario.totals > 0)
+        if memory.storm is None or classes.every is None or not aligned.any():
+            return np.zeros(1), np.zeros(1)
+        spread = 0.0 if classes.spread is None else classes.spread[aligned]
+        clearing = _with_server(memory.clearing_without_storm)[:, np.newaxis]
+        meeting = (memory.storm.over + spread + clearing) / classes.every[aligned]
+        share = meeting.min(axis=1, keepdims=True).clip(0, 1)
+        lacking = _STORMS_IN_A_BURST / (storms * share)
+        unseen = np.minimum(share, 1 / storms) * (lacking > 1)
+        return unseen, lacking * (share > _NEGLIGIBLE) * self._sending

@@ -49,7 +49,10 @@ class Timetable:
     lead: Fraction = Fraction()
     """How far into its cycle a storm begins."""
     jitter: Fraction = Fraction()
-    """A pause is longer by up to this much, so that storms strike at random moments."""
+    """The step between the phases of the aligned period at which one batch's storms strike.
+
+    The first batch starts at a random part of it, and the others fill it evenly.
+    """
 
     @property
     def seconds(self) -> float:
@@ -63,10 +66,12 @@ class Timetable:
 
     def stretches(self, seed: int) -> Iterator[Stretch]:
         """The run, up to its last counted packet."""
-        rng = np.random.default_rng([seed, 1])
+        lot = exact(np.random.default_rng([seed, 1]).random())
         for turn in range(self.batches * self.turns):
             pause = self.pause if turn else max(self.pause, self.warm_up)
-            pause += self.jitter * exact(rng.random())
+            if self.jitter:
+                steps = math.ceil(pause / self.jitter)
+                pause = self.jitter * (steps + (Fraction(1, self.batches) if turn else lot))
             yield Stretch(pause, phases_for=pause + self.counted)
             yield Stretch(self.counted, turn // self.turns)
 
@@ -122,6 +127,9 @@ def _stormy(memory: Memory, packets: int) -> Timetable:
     storms = max(round(packets / BATCHES / (float(spacing) * rate + extra)), 1)
     jitter = Fraction()
     if period := _common_period(scenario, "aligned"):
+        # A batch lasts a period anyway, and only storms at many of its phases meet its bursts.
+        affordable = max(float(period) * rate, packets / BATCHES) / max(extra, 1)
+        storms = max(storms, int(min(float(period / spacing), affordable)))
         # n storms in m periods strike at evenly spaced phases, if n and m have no common factor.
         periods = math.ceil(storms * spacing / period)
         while math.gcd(periods, storms) > 1:

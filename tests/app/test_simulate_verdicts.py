@@ -121,6 +121,35 @@ def test_aligned_timing_alone_gives_what_the_trace_of_it_gives(tmp_path):
     assert "15.5 s against 1.214 s" in replayed.notes[1]
 
 
+@pytest.mark.parametrize(("alarms", "verdict"), [(100, "missed"), (20_000, "unsure")])
+def test_a_storm_that_seldom_meets_the_aligned_reads_is_not_called_safe(alarms, verdict):
+    # The reads fill the queue for 2% of their period, and any alarm that comes then is late.
+    scenario = make_scenario(
+        devices=[alarms, 20_000],
+        every=[1e12, 1e6],
+        timing=["random", "aligned"],
+        size=[100 / alarms, 1],
+        size_cv=0,
+        server_rate=1,
+        deadline=[200, 1e5],
+        on_time=0.99,
+        storms=[{"name": "outage", "class": "c1", "share": 1, "over": 100}],
+    )
+    for seed in range(3):
+        result = simulate(scenario, policy="fcfs", storm="outage", packets=10_000, seed=seed)
+        assert result.verdict["c1"] == verdict
+        assert result.sites["late_low"]["c1"][0] < 0.0198 < result.sites["late_high"]["c1"][0]
+        assert any("too short" in note for note in result.notes) == (verdict == "unsure")
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_site_with_no_devices_gets_no_probes_and_no_verdict():
+    scenario = make_scenario(
+        devices=[[40], [0]], every=900, size=15, deadline=60, on_time=0.99, server_rate=3, rates=40
+    )
+    assert simulate(scenario, policy="fcfs", packets=500).sites["verdict"]["c1"][1] is None
+
+
 def test_a_storm_is_judged_only_when_it_is_named(cli):
     calm, stormy = (
         json.loads(cli("simulate", "power-outage", "--packets", 1e5, "--json", *more).stdout)
