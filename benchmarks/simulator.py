@@ -1,19 +1,24 @@
-"""The packet simulator against Ciw, over many MAs, over a long run, and at a second start."""
+"""The packet simulator: against Ciw, with a user's policy, at many MAs, and over a long run."""
 
 import sys
 import tempfile
+import time
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import ciw
 
 import m2msched
-from benchmarks.harness import Row, report, timed, watched
+from benchmarks.harness import Row, report, watched
 from m2msched import Scenario
+from m2msched.policies.resolving import resolve_policy
 
 PACKETS, CIW_PACKETS = 1_500_000, 15_000
 SIMULATE = (sys.executable, "-m", "m2msched", "simulate")
+EXAMPLE = f"{Path(__file__).parents[1] / 'examples' / 'shortest_first.py'}:policy"
 
 
 def ciw_rate(scenario: Scenario) -> float:
@@ -32,27 +37,34 @@ def ciw_rate(scenario: Scenario) -> float:
         number_of_servers=[1],
         priority_classes=({name: order.index(name) for name in names}, ["resume"]),
     )
-    seconds, _ = timed(lambda: ciw.Simulation(network).simulate_until_max_customers(CIW_PACKETS))
-    return CIW_PACKETS / seconds
+    start = time.process_time()
+    ciw.Simulation(network).simulate_until_max_customers(CIW_PACKETS)
+    return CIW_PACKETS / (time.process_time() - start)
 
 
-def own_rate(scenario: Scenario, policy: str = "optimal") -> float:
-    """Packets a second through `simulate`, with its solve, its warm-up and its statistics."""
-    seconds, result = timed(lambda: m2msched.simulate(scenario, policy=policy, packets=PACKETS))
-    return (result.packets + result.warm_up) / seconds
+def own_rate(scenario: Scenario, packets: int = PACKETS, **options: Any) -> float:
+    """Packets a second of processor time through `simulate`, with its solve and its statistics."""
+    start = time.process_time()
+    result = m2msched.simulate(scenario, packets=packets, **options)
+    return (result.packets + result.warm_up) / (time.process_time() - start)
 
 
-def best_rates(runs: Mapping[str, Callable[[], float]]) -> dict[str, float]:
-    """Each run's best of five. They take turns, so that a slow spell of the machine hits all."""
-    rounds = [{name: run() for name, run in runs.items()} for _ in range(5)]
+def best_rates(runs: Mapping[str, Callable[[], float]], turns: int = 5) -> dict[str, float]:
+    """Each run's best. They take turns, so that a slow spell of the machine hits all."""
+    rounds = [{name: run() for name, run in runs.items()} for _ in range(turns)]
     return {name: max(rates[name] for rates in rounds) for name in runs}
 
 
 def against_ciw() -> Iterator[Row]:
     scenario = m2msched.load_scenario("single-server")
     targets = {"optimal": 200, "priority:c4": 200}
-    targets |= dict.fromkeys(("fcfs", "wrr", "drr", "wfs", "max-weight"), 100)
-    runs = {policy: partial(own_rate, scenario, policy) for policy in targets}
+    others = "accumulating", "edf", "order:c4,c3,c2,c1", "fcfs", "wrr", "drr", "wfs", "max-weight"
+    targets |= dict.fromkeys(others, 100)
+    runs = {policy: partial(own_rate, scenario, policy=policy) for policy in targets}
+    # A server that preempts would keep its orders, and use no rates.
+    runs["accumulating"] = partial(
+        own_rate, replace(scenario, preemption="never"), policy="accumulating"
+    )
     rates = best_rates({"ciw": partial(ciw_rate, scenario), **runs})
     for policy, target in targets.items():
         rate, peer = rates[policy], rates["ciw"]
@@ -61,6 +73,27 @@ def against_ciw() -> Iterator[Row]:
             f"≥ {target} times its packets a second",
             f"{rate / peer:.0f} times ({rate:,.0f} against {peer:,.0f})",
             rate >= target * peer,
+        )
+
+
+def own_policy() -> Iterator[Row]:
+    """A file is compiled anew at each call, which a long run pays once."""
+    scenario = m2msched.load_scenario("single-server")
+    compiled = resolve_policy(EXAMPLE, scenario.classes.names)
+    for what, policy, packets, turns in (
+        ("once compiled", compiled, PACKETS, 5),
+        ("with its compiling, on 20 million packets", EXAMPLE, 20_000_000, 2),
+    ):
+        runs = {
+            name: partial(own_rate, scenario, packets, policy=each)
+            for name, each in (("example", policy), ("peer", "max-weight"))
+        }
+        rate, peer = best_rates(runs, turns).values()
+        yield Row(
+            f"`shortest_first.py:policy` against `max-weight`, {what}",
+            "≥ 0.5 of the packets a second",
+            f"{rate / peer:.2f} ({rate:,.0f} against {peer:,.0f})",
+            rate >= peer / 2,
         )
 
 
@@ -103,6 +136,7 @@ def second_start() -> Row:
 
 def measure() -> Iterator[Row]:
     yield from against_ciw()
+    yield from own_policy()
     yield many_aggregators()
     yield long_run()
     yield second_start()
