@@ -14,7 +14,7 @@ from benchmarks.harness import Row, report, tenfold
 from m2msched import Scenario
 
 VALLEY = Path(__file__).parents[1] / "tests" / "cases" / "valley"
-PACKETS, SAMPLE = 20_000_000, 4_000_000
+PACKETS = 20_000_000
 
 
 def seconds(work: Callable[[], object]) -> float:
@@ -25,14 +25,13 @@ def seconds(work: Callable[[], object]) -> float:
 
 
 def late_shares() -> Iterator[Row]:
-    """Contested networks, so with mixes. The simulator's time is scaled up from a fifth."""
+    """Contested networks, whose schedules are mixes."""
+    m2msched.simulate(small := m2msched.generate(4), packets=1000)
+    m2msched.solve(small).to_dict()
     for sizes in ("exponential", "constant"):
         scenario = m2msched.generate(10_000, packet_sizes=sizes)
         solved = m2msched.solve(scenario)
-        simulate = partial(m2msched.simulate, scenario, schedule=solved)
-        simulate(packets=1000)
-        fixed, sample = (seconds(partial(simulate, packets=n)) for n in (1000, SAMPLE))
-        simulating = fixed + (sample - fixed) * PACKETS / SAMPLE
+        simulating = seconds(partial(m2msched.simulate, scenario, schedule=solved, packets=PACKETS))
         took = seconds(partial(getattr, solved, "sites"))
         yield Row(
             f"late shares for 10,000 sites, {sizes} sizes",

@@ -48,23 +48,32 @@ def _rule(terms: int) -> tuple[Complexes, Complexes]:
     return points, np.asarray(np.stack([full, change]) * signs / points, np.complex128)
 
 
+def _sums(transform: Transform, rows: Ints, known: Complexes, accuracy: float) -> Floats:
+    """The sums and their errors, by the next longer rule than the one whose values are `known`."""
+    done = known.shape[2]
+    terms = next(count for count in _TERMS if count > done)
+    (points, factors), step = _rule(terms), max(_VALUES_AT_A_TIME // terms, 1)
+    sums = np.empty((2, *known.shape[:2]))
+    for start in range(0, len(rows), step):
+        part = slice(start, start + step)
+        values = np.concatenate([known[:, part], 1 - transform(rows[part], points[done:])], axis=2)
+        total, change = np.einsum("vrk,fk->fvr", values, factors)
+        # On a step of height h, both sums err by h/2. Only their imaginary parts then differ,
+        # by h·ln(3/2)/π, which is just over a quarter of that.
+        sums[:, :, part] = value, error = total.real, 4 * np.abs(change)
+        if terms < _TERMS[-1]:
+            more = np.flatnonzero((error > 1e-6 + accuracy * value).any(axis=0))
+            sums[:, :, start + more] = _sums(transform, rows[part][more], values[:, more], accuracy)
+    return sums
+
+
 def tail(transform: Transform, rows: Ints, variants: int, accuracy: float) -> tuple[Floats, Floats]:
     """P(T > t) and a bound on its error, each as variants × rows.
 
     It aims for an error of 1e-6, or of the share `accuracy` of the answer.
     """
-    value, error = np.empty((2, variants, len(rows)))
-    unsettled = np.arange(len(rows))
-    for terms in _TERMS:
-        points, factors = _rule(terms)
-        step = max(_VALUES_AT_A_TIME // terms, 1)
-        for start in range(0, len(unsettled), step):
-            part = unsettled[start : start + step]
-            total, change = np.einsum("vrk,fk->fvr", 1 - transform(rows[part], points), factors)
-            # On a step of height h, both sums err by h/2. Only their imaginary parts then differ,
-            # by h·ln(3/2)/π, which is just over a quarter of that.
-            value[:, part], error[:, part] = total.real, 4 * np.abs(change)
-        unsettled = np.flatnonzero((error > 1e-6 + accuracy * value).any(axis=0))
+    nothing = np.empty((variants, len(rows), 0), complex)
+    value, error = _sums(transform, rows, nothing, accuracy)
     error += _ROUNDING + math.exp(-_DAMPING) * value
     # No wait has a greatest value, so a tail that rounds to nothing is still not zero.
     return value.clip(1e-12, 1), error

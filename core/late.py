@@ -24,7 +24,7 @@ from m2msched.core.latency import aggregator_latency
 from m2msched.core.orders import ServerQueue
 from m2msched.core.scenario import Scenario
 from m2msched.core.schedule import Order, Schedules
-from m2msched.core.transforms import complement, wait
+from m2msched.core.transforms import size_transform, wait
 from m2msched.core.verdict import Bounded, SiteLatency, deadlines
 
 _LEAST_STRETCH, _MOST_STRETCH = 0.9, 1.25
@@ -167,8 +167,7 @@ class Paths:
             held = unhindered
             if preemptive and ahead:
                 held = held + ((sigma - stretched) / server.rate)[:, which]
-            served = 1 - complement(classes.size[own] * held, classes.cv[own])
-            total += (share * waited)[:, which] * served
+            total += (share * waited)[:, which] * size_transform(classes, own, held)
         return total
 
 
