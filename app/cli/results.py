@@ -39,7 +39,7 @@ def print_result(result: "Result") -> None:
         )
     ]
     print_table("Classes", ("class", "mean latency", "utility"), rows)
-    _print_schedules(result.schedules)
+    print_schedules(result.schedules)
 
 
 def _print_subcarriers(result: "Result") -> None:
@@ -57,7 +57,7 @@ def _print_subcarriers(result: "Result") -> None:
     print_table(title, ("aggregator", "subcarriers", "fewest stable", "load"), rows)
 
 
-def _print_schedules(schedules: list["ListedSchedule"]) -> None:
+def print_schedules(schedules: list["ListedSchedule"]) -> None:
     say("Schedules (highest priority first)", "bold")
     if len(schedules) > _MOST_ROWS:
         schedules = [schedules[0], _average(schedules[1:])]
