@@ -1,6 +1,8 @@
 """The public API. A line here adds a name to it."""
 
+from m2msched.core.errors import BrokerError as BrokerError
 from m2msched.core.errors import ClusterError as ClusterError
+from m2msched.core.errors import DeadlineError as DeadlineError
 from m2msched.core.errors import InfeasibleError as InfeasibleError
 from m2msched.core.errors import InputError as InputError
 from m2msched.core.scenario import Scenario as Scenario
@@ -12,6 +14,10 @@ from m2msched.deploy.cluster import cluster_status as cluster_status
 from m2msched.deploy.cluster import join_cluster as join_cluster
 from m2msched.deploy.cluster import start_cluster as start_cluster
 from m2msched.deploy.cluster import stop_cluster as stop_cluster
+from m2msched.nodes.results import AggregatorResult as AggregatorResult
+from m2msched.nodes.results import ServerResult as ServerResult
+from m2msched.nodes.running import run_aggregator as run_aggregator
+from m2msched.nodes.running import run_server as run_server
 from m2msched.reporting.report import Report as Report
 from m2msched.reporting.report import report as report
 from m2msched.results.result import Result as Result

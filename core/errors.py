@@ -11,3 +11,11 @@ class InfeasibleError(InputError):
 
 class ClusterError(RuntimeError):
     """A Ray cluster could not be started, reached or kept working."""
+
+
+class BrokerError(ConnectionError):
+    """An MQTT broker could not be reached or trusted, refused a node, or stayed away."""
+
+
+class DeadlineError(TimeoutError):
+    """A node has no result, as it or the others were silent past the deadline."""

@@ -23,7 +23,7 @@ _COMMANDS = {
     "Simulate packets": ("simulate", "compare"),
     "Follow changing conditions": ("track", "lookup"),
     "Measure and explain": ("report", "sweep", "overhead", "trace", "paper"),
-    "Run across machines": ("cluster",),
+    "Run across machines": ("cluster", "node"),
 }
 
 app = typer.Typer(

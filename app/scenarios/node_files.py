@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 from m2msched.core.arrays import Floats
 from m2msched.core.choices import Preemption
 from m2msched.core.errors import InfeasibleError, InputError
-from m2msched.core.scenario import Classes, Scenario
+from m2msched.core.scenario import Classes, Scenario, Spectrum
+from m2msched.scenarios import schema
 from m2msched.scenarios.assembly import assemble, classes_of
 from m2msched.scenarios.loading import ScenarioSource, load_scenario, locate, source_name
 from m2msched.scenarios.scenario_file import read_sections, read_toml
@@ -16,13 +17,15 @@ from m2msched.text.problems import quoted, suggestion
 
 
 class ServerSetup(NamedTuple):
-    """What the AS knows. `subcarriers` is None where links have fixed rates."""
+    """What the AS knows. With fixed links, `subcarriers` and their `bandwidth` are None."""
 
-    name: str
+    where: str
+    """What messages call its scenario."""
     classes: Classes
     rate: float
     preemption: Preemption
     subcarriers: int | None
+    bandwidth: float | None
 
 
 class AggregatorSetup(NamedTuple):
@@ -34,22 +37,24 @@ class AggregatorSetup(NamedTuple):
     """Packets a second, by class."""
     link: float
     """Bytes a second: of one subcarrier if the link is `shared`, and else of the fixed link."""
-    shared: bool
+    bandwidth: float | None
+    """That of a subcarrier."""
+
+    @property
+    def shared(self) -> bool:
+        return self.bandwidth is not None
 
 
 def load_server(source: ScenarioSource) -> ServerSetup:
     """Read the server, the spectrum and the classes. Any aggregators are passed over."""
     if (path := _toml_file(source)) is None:
         whole = load_scenario(source, feasible=False)
-        count = whole.spectrum.subcarriers if whole.spectrum else None
-        return ServerSetup(whole.name, whole.classes, whole.server_rate, whole.preemption, count)
+        own = source_name(source), whole.classes, whole.server_rate, whole.preemption
+        return ServerSetup(*own, *_band(whole.spectrum))
     data = _without(read_toml(path), "aggregator", "aggregators", "storm")
     file, _ = read_sections(data, path)
-    count = file.spectrum.subcarriers if file.spectrum else None
-    server = file.server
-    return ServerSetup(
-        file.name or path.stem, classes_of(file), server.rate, server.preemption, count
-    )
+    own = source_name(source), classes_of(file), file.server.rate, file.server.preemption
+    return ServerSetup(*own, *_band(file.spectrum))
 
 
 def load_aggregator(source: ScenarioSource, name: str | None = None) -> AggregatorSetup:
@@ -74,7 +79,12 @@ def load_aggregator(source: ScenarioSource, name: str | None = None) -> Aggregat
     if not shared and scenario.fewest[k] > 1:
         problem = overload(scenario.offered[k] / link, link, scenario.link_unit)
         raise InfeasibleError(f"{place}: {problem}")
-    return AggregatorSetup(names[k], scenario.classes, scenario.arrivals[k].copy(), link, shared)
+    arrivals, (_, bandwidth) = scenario.arrivals[k].copy(), _band(scenario.spectrum)
+    return AggregatorSetup(names[k], scenario.classes, arrivals, link, bandwidth)
+
+
+def _band(spectrum: Spectrum | schema.Spectrum | None) -> tuple[int | None, float | None]:
+    return (None, None) if spectrum is None else (spectrum.subcarriers, spectrum.bandwidth)
 
 
 def _aggregators_of(path: Path) -> Scenario:

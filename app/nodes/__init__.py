@@ -1,0 +1,1 @@
+"""The AS and each MA as programs of their own, which talk through an MQTT broker."""

@@ -1,0 +1,61 @@
+"""The agreement of an AS that has no scenario, and knows its network only from the hellos."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import psutil
+
+from m2msched.core.errors import DeadlineError, InputError
+from m2msched.core.scenario import Scenario, Spectrum
+from m2msched.core.schedule import Plan, Schedules
+from m2msched.protocol.agreement import Site, Steps
+from m2msched.protocol.direct import DirectAgreement
+from m2msched.protocol.exchanges.checks import checked_mix, checked_mixes
+from m2msched.scenarios.node_files import ServerSetup
+from m2msched.scenarios.validity import check_stability
+from m2msched.solving.limits import check_run_fits
+from m2msched.solving.settings import Settings
+
+
+class OpenAgreement(DirectAgreement):
+    """It makes the checks that `run` makes on a scenario, each as soon as it can."""
+
+    def __init__(self, setup: ServerSetup, names: Sequence[str], settings: Settings) -> None:
+        site = Site(setup.classes, setup.rate, setup.preemption, len(names), setup.subcarriers)
+        super().__init__(site, settings.exchange.exchange, settings.methods)
+        self._setup, self._names = setup, tuple(names)
+        self.absent: list[str] = []
+        """The MAs that never said hello. They count as having no traffic."""
+        check_run_fits(self.network(), setup.where, settings, 0, psutil.virtual_memory().total)
+
+    def both_stages(self) -> Steps[None]:
+        yield from self.stage_1()
+        yield from self.stage_2()
+
+    def greet(self) -> Steps[None]:
+        yield from super().greet()
+        network, self.absent = self.network(), self.lost_names()
+        if not network.totals.any():
+            if self.absent:
+                raise DeadlineError
+            raise InputError(f"{network.name}: no aggregator has any traffic. Give some arrivals.")
+        check_stability(network, network.name)
+
+    def lost_names(self) -> list[str]:
+        return [self._names[k] for k in np.flatnonzero(self.lost)]
+
+    def network(self) -> Scenario:
+        """A hello gives the rate of one subcarrier and no gain, so `rates` holds that."""
+        setup, heard, spectrum = self._setup, self.conditions(), None
+        if setup.subcarriers is not None and setup.bandwidth is not None:
+            spectrum = Spectrum(setup.subcarriers, setup.bandwidth, snr=np.nan)
+        own = setup.where, setup.classes, setup.rate, setup.preemption
+        return Scenario(*own, self._names, heard.arrivals, heard.links, spectrum=spectrum)
+
+    def plan(self) -> Plan:
+        """Once both stages are over."""
+        side, classes = self.side, len(self.site.classes)
+        assert side is not None
+        own = checked_mix(side.own_mix, side.own_mix(), classes, self.queue.disciplines)
+        mixes, which = checked_mixes(side.mixes, np.arange(len(self._names)), classes)
+        return Plan(self.subcarriers, Schedules.of(own, map(mixes.__getitem__, which.tolist())))

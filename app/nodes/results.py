@@ -1,0 +1,134 @@
+"""What the nodes' programs return. The attributes are the keys of the JSON."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from importlib.metadata import version
+from typing import Any
+
+from m2msched.core.schedule import Plan
+from m2msched.nodes.agreement import OpenAgreement
+from m2msched.protocol.meter import Tally
+from m2msched.results.plans import (
+    ListedSchedule,
+    ListedShare,
+    list_schedules,
+    list_subcarriers,
+)
+from m2msched.results.records import FORMAT
+from m2msched.solving.advice import advise, yardstick
+from m2msched.solving.scoring import score
+from m2msched.solving.settings import Settings
+from m2msched.text.formatting import some_names
+
+
+@dataclass(frozen=True)
+class AggregatorResult:
+    """What one MA is to do. Its `to_dict()` is an entry of `schedules`, as a `Dispatcher` takes."""
+
+    nodes: list[str]
+    """Its name."""
+    mix: list[ListedShare]
+    subcarriers: int | None
+    """None with fixed links."""
+    rate: float
+    """That of its link, in bytes a second."""
+    converged: bool
+    lost: list[str]
+    """The other MAs that never came, or fell silent."""
+    messages: dict[str, dict[str, int]] = field(repr=False)
+    """What this MA sent."""
+    refused: dict[str, int] = field(repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        return _head("node aggregator") | asdict(self)
+
+
+@dataclass(frozen=True)
+class ServerResult:
+    """What the nodes agreed on, as the AS knows it. Each key means what it means for `run`."""
+
+    options: dict[str, Any] = field(repr=False)
+    utility: float
+    log_utility: float
+    gap: float
+    latency: dict[str, float | None]
+    subcarriers: dict[str, int] | None
+    schedules: list[ListedSchedule] = field(repr=False)
+    converged: bool
+    rounds: int
+    history: list[float] = field(repr=False)
+    grants: list[str] = field(repr=False)
+    messages: dict[str, dict[str, int]] = field(repr=False)
+    """What all nodes sent, as each counted it. A lost MA's count is missing."""
+    lost: list[str]
+    refused: dict[str, int] = field(repr=False)
+    restarts: int
+    """How often an MA that started anew made all begin again."""
+    advice: list[str]
+
+    def to_dict(self) -> dict[str, Any]:
+        return _head("node server") | asdict(self)
+
+
+def _head(command: str) -> dict[str, Any]:
+    return {"format": FORMAT, "command": command, "version": version("m2msched")}
+
+
+def absence(absent: Sequence[str], objections: Mapping[str, str], patience: float) -> str:
+    """Who never said hello, and why, as far as the AS knows."""
+    sentences = [f"{name} was refused: {objections[name]}" for name in absent if name in objections]
+    if silent := [name for name in absent if name not in objections]:
+        sentences.append(
+            f"{some_names(silent, 20)} never came within {patience:g} s. Check that "
+            "`node aggregator` runs there with the same --broker, or raise --deadline."
+        )
+    return " ".join(sentences)
+
+
+def server_result(
+    agreement: OpenAgreement,
+    plan: Plan,
+    settings: Settings,
+    *,
+    unconfirmed: Sequence[str],
+    absence: str | None,
+    tallies: Iterable[Mapping[str, Tally]],
+    refused: dict[str, int],
+    restarts: int,
+) -> ServerResult:
+    """An MA that played to the end but left the outcome `unconfirmed` is lost too."""
+    network, rounds = agreement.network(), len(agreement.history) - 1
+    log_utility, gap, latency = score(network, plan)
+    gone = {*agreement.lost_names(), *unconfirmed}
+    lost = [name for name in network.aggregators if name in gone]
+    fell_silent = [name for name in lost if name not in agreement.absent]
+    others = None if network.spectrum is None or lost else yardstick(network)
+    advice = list(
+        advise(settings, agreement.converged, rounds, fell_silent, log_utility, gap, others)
+    )
+    if absence is not None:
+        advice.insert(0, f"{absence} This plan and its figures leave out that traffic.")
+    messages = defaultdict[str, Tally](Tally)
+    for node in tallies:
+        for kind, tally in node.items():
+            messages[kind].add(tally)
+    return ServerResult(
+        options={"exchange": settings.exchange.label} | asdict(settings.methods),
+        utility=math.exp(log_utility),
+        log_utility=log_utility,
+        gap=gap,
+        latency=latency,
+        subcarriers=list_subcarriers(network, plan.subcarriers),
+        schedules=list_schedules(network, plan.schedules),
+        converged=agreement.converged,
+        rounds=rounds,
+        history=agreement.history,
+        grants=[network.aggregators[k] for k in agreement.grants],
+        messages={kind: asdict(tally) for kind, tally in messages.items()},
+        lost=lost,
+        refused=refused,
+        restarts=restarts,
+        advice=advice,
+    )
