@@ -24,7 +24,7 @@ USUAL = {
     "size": _names(
         "size frame.len length packet_size packet_length packet_len pkt_size pkt_len frame_size "
         "frame_length _ws.col.Length ip.len ip_length len bytes packet_bytes size_tb1 tb_size "
-        "payload_size payload_len payload_length message_size"
+        "payload_len payload_size payload_length message_size"
     ),
     "class": _names(
         "class traffic_class application protocol f_port topic packet_type message_type type "

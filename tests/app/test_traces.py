@@ -291,3 +291,10 @@ def test_the_column_option_takes_one_name_for_each_role():
     for options in (["port"], ["class=a", "class=b"]):
         with pytest.raises(InputError, match="--column"):
             parse_columns(options)
+
+
+def test_a_devices_own_keys_do_not_pass_for_the_brokers(saved):
+    """As `mosquitto_sub -F %J` writes it."""
+    message = {"tst": "2025-03-31T10:00:00.685463Z+0000", "topic": "a", "payloadlen": 19}
+    recording = read_recording(saved(lines(message | {"payload": {"time": 5, "size": 3}})))
+    assert (recording.columns["time"], recording.size.tolist()) == ("tst", [19])
