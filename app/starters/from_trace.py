@@ -81,9 +81,14 @@ def _class_section(measured: MeasuredClass) -> str:
     size = f'size = "{_SIZE:g} B"  {FILL_IN}\n'
     if measured.size is not None:
         size = f'size = "{measured.size:.6g} B"\nsize_cv = {measured.size_cv:.4g}\n'
+    timing = ""
+    if measured.dispersion.kind == "bursty":  # Or `solve` would call it on time, with no note.
+        timing = (
+            f'timing = "random"  {FILL_IN}: describe its bursts, or judge it only with --trace\n'
+        )
     return (
         f"{_comment(_finding(measured))}[[class]]\nname = {toml_text(measured.name)}\n{size}"
-        f'deadline = "1 s"  {FILL_IN}\n# on_time = "99%"\n'
+        f'{timing}deadline = "1 s"  {FILL_IN}\n# on_time = "99%"\n'
     )
 
 

@@ -80,6 +80,13 @@ def test_a_trace_that_no_scenario_can_describe_is_refused(scenario_of, tmp_path,
     assert not (tmp_path / "made").exists()
 
 
+def test_only_a_bursty_class_has_its_timing_marked(scenario_of, tmp_path):
+    bursts = [(100 * burst, "bursty", "x", 1) for burst in range(8) for _ in range(50)]
+    scenario_of(sorted(bursts + [(time, "steady", "x", 1) for time in range(1, 800)]))
+    sections = (tmp_path / "made/scenario.toml").read_text().split("[[class]]")[1:]
+    assert ['timing = "random"  # FILL IN' in section for section in sections] == [True, False]
+
+
 def test_a_long_silence_is_noted(scenario_of):
     rows = [(time, "a", "x", 1) for time in (*range(30), *range(69, 99))]
     with pytest.warns(InputNote, match="no packet comes for 40 s after the first 30 .* is 40% of"):
