@@ -1,6 +1,5 @@
 """How a trace differs from the traffic that its scenario describes."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,11 +12,13 @@ from m2msched.core.simulator.state import Arrivals
 from m2msched.simulation.results import Outcome
 from m2msched.text.formatting import amount, byte_count, duration, listed
 from m2msched.text.problems import quoted
+from m2msched.traces.dispersion import FEWEST_PACKETS, dispersion
 
 _RATIO, _DEVIATIONS = 1.25, 4
 """A figure differs if it is off by this ratio, and by more than chance would explain."""
 _FEWEST = 30
 _MOST_CLAUSES = 4
+_TIMINGS = {"bursty": "in bursts", "regular": "at regular times"}
 
 
 def _differs(seen: Floats, expected: Floats, variance: Floats) -> Flags:
@@ -98,14 +99,17 @@ class Mismatch:
             if sizes[i] and counts[i] >= _FEWEST:
                 seen, stated = byte_count(size[i]), byte_count(classes.size[i])
                 yield f"the packets of {name} have {seen} on average, not {stated}"
-            if counts[i] >= _FEWEST and not classes.timed[i]:
-                # The gaps of a Poisson stream have a variance of their squared mean, ± 2/√n of it.
-                gaps, noise = np.diff(trace.time[trace.kind == i]), 8 / math.sqrt(counts[i])
-                spread = gaps.var() / gaps.mean() ** 2 if gaps.any() else math.inf
-                if spread > 1.5 + noise:
-                    yield f"{name} comes in bursts, not at random"
-                elif spread < 0.75 / (1 + noise):
-                    yield f"{name} comes at regular times, not at random"
+
+    def _timings(self) -> Iterator[str]:
+        classes, trace = self.scenario.classes, self.trace
+        for i in np.flatnonzero(~classes.timed).tolist():
+            times = trace.time[trace.kind == i] - trace.time[0]
+            if not self.seconds:
+                kind = "bursty" if len(times) >= FEWEST_PACKETS else "unknown"
+            else:
+                kind = dispersion(times, self.seconds).kind
+            if kind in _TIMINGS:
+                yield f"{quoted(classes.names[i])} comes {_TIMINGS[kind]}, not at random"
 
     def notes(self, outcome: Outcome) -> Iterator[str]:
         """`outcome` is that of any policy on the trace."""
@@ -115,13 +119,15 @@ class Mismatch:
                     f"The trace has no packet of class {quoted(name)}, so it gets no verdict and "
                     "the utility leaves it out."
                 )
-        clauses = [*(self._loads() if self.seconds else ()), *self._classes()]
-        if clauses:
+        amounts = [*(self._loads() if self.seconds else ()), *self._classes()]
+        if clauses := [*amounts, *self._timings()]:
             more = len(clauses) - _MOST_CLAUSES
             yield (
                 f"The trace is not the scenario's traffic: {'; '.join(clauses[:_MOST_CLAUSES])}"
                 f"{f'; and {more} more' * (more > 0)}. The model's figures, the subcarriers and "
-                "the optimal schedule are for the scenario's. `init --from` describes a trace."
+                "the optimal schedule are for the scenario's."
+                + " `init --from` writes a scenario with the trace's rates and sizes."
+                * bool(amounts)
             )
         if len(self.trace.time) >= _FEWEST and (self.load(self.busiest) or 0) > 1:
             yield (

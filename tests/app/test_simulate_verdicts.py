@@ -192,6 +192,15 @@ def test_a_trace_that_is_not_the_scenarios_traffic_is_named_as_such():
     assert "a load of 2 at the server, where the scenario says 0.1" in result.notes[0]
 
 
+def test_steady_polling_with_one_burst_is_called_bursty(tmp_path):
+    times = sorted([*range(3000), *(1500 + n / 2 + 0.25 for n in range(600))])
+    (tmp_path / "trace.csv").write_text("time\n" + "".join(f"{time}\n" for time in times))
+    scenario = make_scenario([1.2], size=1, size_cv=0, deadline=10, server_rate=10)
+    [note] = simulate(scenario, trace=tmp_path / "trace.csv").notes
+    assert "traffic: 'c1' comes in bursts, not at random." in note
+    assert "init --from" not in note
+
+
 @pytest.mark.parametrize("packets", [5, 60, 3000])
 def test_the_scenarios_own_packets_draw_no_such_note(tmp_path, packets):
     scenario = two_sites()
