@@ -29,7 +29,7 @@ from m2msched.scenarios.from_arrays import make_scenario as make_scenario
 from m2msched.scenarios.generating import generate as generate
 from m2msched.scenarios.loading import load_scenario as load_scenario
 from m2msched.simulation.comparing import compare as compare
-from m2msched.simulation.dispatcher import Dispatcher as Dispatcher
+from m2msched.dispatching.dispatcher import Dispatcher as Dispatcher
 from m2msched.simulation.results import ClassLatency as ClassLatency
 from m2msched.simulation.results import Comparison as Comparison
 from m2msched.simulation.results import Simulation as Simulation

@@ -10,7 +10,7 @@ from m2msched.core.arrays import Floats, Ints
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import Classes, Scenario
 from m2msched.core.schedule import Mix, Schedules
-from m2msched.core.simulator.accumulation import fit_rates
+from m2msched.core.simulator.accumulating_rates import fit_rates
 from m2msched.core.simulator.schedulers.accumulating import AccumulatingPriority
 from m2msched.core.simulator.schedulers.earliest_deadline import EarliestDeadline
 from m2msched.core.simulator.schedulers.fair_queueing import FairQueueing

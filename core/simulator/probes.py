@@ -12,9 +12,9 @@ import numpy as np
 from m2msched.core.arrays import Flags, Floats
 from m2msched.core.scenario import Classes
 from m2msched.core.simulator.estimates import RARE
-from m2msched.core.simulator.memory import Memory, with_timing
 from m2msched.core.simulator.sources import ENTRY_SHIFT, Packets, storm_packets
 from m2msched.core.simulator.state import NONE
+from m2msched.core.simulator.time_scales import TimeScales, with_timing
 from m2msched.core.simulator.timetable import Timetable
 from m2msched.core.verdict import allowed_late
 
@@ -35,18 +35,18 @@ def enough_packets(classes: Classes) -> Floats:
     return np.asarray(np.fmax(10 / np.maximum(allowed_late(classes), 1e-9), RARE))
 
 
-def _most_probes(memory: Memory, table: Timetable, rare: Flags) -> Floats:
+def _most_probes(scales: TimeScales, table: Timetable, rare: Flags) -> Floats:
     """How many each site can take, of all its classes together, without their meeting."""
-    scenario, classes = memory.scenario, memory.scenario.classes
+    scenario, classes = scales.scenario, scales.scenario.classes
     sites = len(scenario.traffic)
     largest = (rare * classes.size * (1 + classes.cv**2)).max(axis=1)
-    largest = np.append(largest[: len(memory.link_rates)], largest.max())
-    forgetting = memory.relaxation + memory.phasing + memory.clearing_without_storm
-    gap = 3 * forgetting + 8 * largest / memory.spare
+    largest = np.append(largest[: len(scales.link_rates)], largest.max())
+    forgetting = scales.relaxation + scales.phasing + scales.clearing_without_storm
+    gap = 3 * forgetting + 8 * largest / scales.spare
     most = table.seconds / np.where(gap > 0, gap, np.inf)  # A site with no traffic has no gap.
-    if memory.storm is not None:
+    if scales.storm is not None:
         storms = table.repetitions or 0
-        storm = storm_packets(scenario, memory.storm).sum()
+        storm = storm_packets(scenario, scales.storm).sum()
         most = np.minimum(most, storms)
         most[-1] = max(most[-1], storms * (storm // _STORM_PACKETS_A_PROBE))
     at_links = np.minimum(
@@ -64,31 +64,31 @@ def _times(table: Timetable, seed: int, places: Floats) -> Floats:
     return np.asarray(starts[index.astype(int)] + within * float(table.counted))
 
 
-def plan_probes(memory: Memory, table: Timetable, expected: Floats, seed: int) -> Probes | None:
+def plan_probes(scales: TimeScales, table: Timetable, expected: Floats, seed: int) -> Probes | None:
     """Probes for the sites and classes that have few `expected` packets, and could have more."""
-    classes = memory.scenario.classes
+    classes = scales.scenario.classes
     rare = (expected > 0) & (expected < enough_packets(classes)) & ~with_timing(classes, "aligned")
     if not rare.any():
         return None
-    each = _most_probes(memory, table, rare) / np.maximum(rare.sum(axis=1), 1)
+    each = _most_probes(scales, table, rare) / np.maximum(rare.sum(axis=1), 1)
     cells = rare & (each[:, np.newaxis] >= _LEAST_GAIN * np.maximum(expected, 3))
     if not cells.any():
         return None
 
     rng = np.random.default_rng([seed, 3])
     places, streams = [], []
-    counts = _most_probes(memory, table, cells).astype(int)
+    counts = _most_probes(scales, table, cells).astype(int)
     for site in np.flatnonzero(cells.any(axis=1)).tolist():
         count = counts[site]
-        if memory.storm is None:  # Uneven gaps keep probes from falling in step with a period.
+        if scales.storm is None:  # Uneven gaps keep probes from falling in step with a period.
             gaps = rng.uniform(2, 4, count).cumsum()
             places.append((gaps / gaps[-1] + rng.random()) % 1)
         else:
             places.append((np.arange(count) + rng.random()) / count)
         streams.append(site << ENTRY_SHIFT | np.resize(np.flatnonzero(cells[site]), count))
     place, stream = np.concatenate(places), np.concatenate(streams)
-    if memory.storm is not None and table.cycle and (storms := table.repetitions):
-        moment = float(table.lead) + memory.storm.over * rng.random(len(place))
+    if scales.storm is not None and table.cycle and (storms := table.repetitions):
+        moment = float(table.lead) + scales.storm.over * rng.random(len(place))
         place = (np.floor(place * storms) + moment / float(table.cycle)) / storms
     order = np.argsort(place)
     return Probes(cells, Packets(_times(table, seed, place[order]), stream[order]))

@@ -9,18 +9,18 @@ import numpy as np
 from m2msched.core.arrays import Floats
 from m2msched.core.scenario import Scenario, Storm
 from m2msched.core.simulator.estimates import RARE, Estimates, estimate, ratio, widening
-from m2msched.core.simulator.memory import Memory, buffers
 from m2msched.core.simulator.network import Network
 from m2msched.core.simulator.policies import Policy
 from m2msched.core.simulator.probes import plan_probes
+from m2msched.core.simulator.run_length import RunLength
 from m2msched.core.simulator.series import SeriesTally
-from m2msched.core.simulator.settling import Settling
 from m2msched.core.simulator.sources import storm_packets
 from m2msched.core.simulator.state import NONE, Arrivals, Marks, Structs
 from m2msched.core.simulator.statistics import Statistics
 from m2msched.core.simulator.tally import Tally
 from m2msched.core.simulator.theory import Orders
-from m2msched.core.simulator.timed import timed
+from m2msched.core.simulator.time_scales import TimeScales, buffers
+from m2msched.core.simulator.timed_traffic import timed
 from m2msched.core.simulator.timetable import timetable
 from m2msched.core.simulator.traffic import BATCHES, Chunk, instants, poisson, warm_up
 from m2msched.core.verdict import deadlines
@@ -83,8 +83,8 @@ def measure(
 
     Memory follows the longest backlog, not `packets`. Signals are handled between chunks.
     """
-    memory, due = Memory(scenario, link_rates, storm), deadlines(scenario.classes)
-    layout = memory if spaced_for is None else Memory(scenario, spaced_for, storm)
+    scales, due = TimeScales(scenario, link_rates, storm), deadlines(scenario.classes)
+    layout = scales if spaced_for is None else TimeScales(scenario, spaced_for, storm)
     table = timetable(layout, packets)
     plain = storm is None and not scenario.classes.timed.any()
     batches, nodes = BATCHES if plain else table.batches, len(link_rates) + 1
@@ -95,7 +95,7 @@ def measure(
         arrived = _run(network, chunks, tally, series, lambda done: on_chunk(int(done * packets)))
         return tally, network, arrived
 
-    series = SeriesTally(due, table, int(memory.clearing[:-1].argmax()) if nodes > 1 else NONE)
+    series = SeriesTally(due, table, int(scales.clearing[:-1].argmax()) if nodes > 1 else NONE)
     chunks = poisson(scenario, packets, seed) if plain else timed(scenario, table, seed, storm)
     tally, network, arrived = run(chunks, series if table.cycle else None)
 
@@ -104,10 +104,10 @@ def measure(
         expected = scenario.traffic * storm.over
         expected[:, storm.class_index] += storm_packets(scenario, storm)
         expected *= table.repetitions or 0
-    settling = Settling(memory, Orders.of(policy))
-    shortfall, needed, untried = settling.seconds() / table.seconds, settling.packets(), np.zeros(1)
+    length = RunLength(scales, Orders.of(policy))
+    shortfall, needed, untried = length.seconds() / table.seconds, length.packets(), np.zeros(1)
     if table.repetitions:
-        for unseen, lacking in (f(table.repetitions) for f in (settling.untried, settling.unmet)):
+        for unseen, lacking in (f(table.repetitions) for f in (length.untried, length.unmet)):
             untried, shortfall = untried + unseen, np.maximum(shortfall, lacking)
 
     def by_site(counted: Tally) -> Estimates:
@@ -115,7 +115,7 @@ def measure(
         return replace(sites, late_high=np.minimum(sites.late_high + untried, 1))
 
     sites, probed = by_site(tally), np.zeros(shortfall.shape, bool)
-    if probe and (probes := plan_probes(memory, table, expected, seed)):
+    if probe and (probes := plan_probes(scales, table, expected, seed)):
         second, _, _ = run(timed(scenario, table, seed, storm, probes.packets), None)
         probed[: len(expected)] = probes.cells
         sites = sites.where(probed, by_site(second))

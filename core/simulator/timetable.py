@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from m2msched.core.scenario import Scenario
-from m2msched.core.simulator.memory import Memory, with_timing
 from m2msched.core.simulator.sources import exact, storm_packets
 from m2msched.core.simulator.state import NONE
+from m2msched.core.simulator.time_scales import TimeScales, with_timing
 from m2msched.core.simulator.traffic import BATCHES, CHUNK
 
 LONGEST_RUN = 30_000_000
@@ -93,17 +93,17 @@ def _batches(packets: int, packets_a_batch: float) -> int:
     return int(np.clip(max(2 * packets, LONGEST_RUN) / packets_a_batch, 1, BATCHES))
 
 
-def _pause(memory: Memory, longest: float) -> Fraction:
+def _pause(scales: TimeScales, longest: float) -> Fraction:
     """The time for new phases to take over."""
-    return exact(min(_MEMORIES_A_PAUSE * memory.phasing.max(), longest))
+    return exact(min(_MEMORIES_A_PAUSE * scales.phasing.max(), longest))
 
 
-def _steady(memory: Memory, packets: int) -> Timetable:
-    scenario = memory.scenario
+def _steady(scales: TimeScales, packets: int) -> Timetable:
+    scenario = scales.scenario
     rate = scenario.totals.sum()
     batch = exact(packets / BATCHES / rate)
     cycle, period = _common_period(scenario, "aligned"), _common_period(scenario, "periodic")
-    pause = _pause(memory, float(period or 0))
+    pause = _pause(scales, float(period or 0))
     # Phases are uniform, so where a period outlasts a batch any part of it is a fair sample.
     unit = cycle or (period if period and period <= batch else batch)
     if cycle:
@@ -114,14 +114,14 @@ def _steady(memory: Memory, packets: int) -> Timetable:
     return Timetable(batches, turns, turns * counted, pause, counted, cycle, float(cycle or 0))
 
 
-def _stormy(memory: Memory, packets: int) -> Timetable:
-    scenario, storm = memory.scenario, memory.storm
+def _stormy(scales: TimeScales, packets: int) -> Timetable:
+    scenario, storm = scales.scenario, scales.storm
     assert storm is not None
     rate, extra = scenario.totals.sum(), storm_packets(scenario, storm).sum()
     # A backlog clears in a time whose variance is about its mean times the relaxation time.
-    relaxation = np.minimum(memory.relaxation, packets / BATCHES / rate) + memory.phasing
-    recovery = memory.clearing + 3 * np.sqrt(memory.clearing * relaxation) + 3 * relaxation
-    aftermath = storm.over + memory.clearing.max()
+    relaxation = np.minimum(scales.relaxation, packets / BATCHES / rate) + scales.phasing
+    recovery = scales.clearing + 3 * np.sqrt(scales.clearing * relaxation) + 3 * relaxation
+    aftermath = storm.over + scales.clearing.max()
     lead, shown = exact(aftermath / 8), 1.25 * aftermath
     spacing = exact(max(storm.over + recovery.max(), shown))
     storms = max(round(packets / BATCHES / (float(spacing) * rate + extra)), 1)
@@ -136,11 +136,11 @@ def _stormy(memory: Memory, packets: int) -> Timetable:
             periods += 1
         spacing, jitter = periods * period / storms, period / storms
     counted = storms * spacing
-    pause = _pause(memory, float(counted))
+    pause = _pause(scales, float(counted))
     batches = _batches(packets, float(pause + counted + jitter) * rate + storms * extra)
     return Timetable(batches, 1, counted, pause, counted, spacing, shown, lead, jitter)
 
 
-def timetable(memory: Memory, packets: int) -> Timetable:
+def timetable(scales: TimeScales, packets: int) -> Timetable:
     """A run of about `packets`, or of as many more as whole periods and storms need."""
-    return _steady(memory, packets) if memory.storm is None else _stormy(memory, packets)
+    return _steady(scales, packets) if scales.storm is None else _stormy(scales, packets)

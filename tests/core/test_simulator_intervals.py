@@ -120,6 +120,7 @@ def test_the_shortest_run_with_no_note_covers_the_mean_about_95_times_in_100(cas
     packets = max(packets, int(300 * scenario.totals.sum() / scenario.totals.min()))
     runs = [measure(scenario, scenario.links, policy, packets, s, probe=False) for s in range(300)]
     covered = np.mean([abs(run.classes.mean - truth) <= run.ci95 for run in runs], axis=0)
+    print(case, covered)
     # Three standard errors of a share of 95% among 300.
     assert covered == pytest.approx(0.95, abs=0.038)
 

@@ -11,12 +11,12 @@ from scipy import stats
 
 from m2msched import InputError, make_scenario
 from m2msched.core.simulator import timetable as timetables
-from m2msched.core.simulator.memory import Memory
 from m2msched.core.simulator.network import Network
 from m2msched.core.simulator.policies import baseline
 from m2msched.core.simulator.runs import measure, replay
 from m2msched.core.simulator.state import NONE, Arrivals, Marks
-from m2msched.core.simulator.timed import timed
+from m2msched.core.simulator.time_scales import TimeScales
+from m2msched.core.simulator.timed_traffic import timed
 from m2msched.core.simulator.timetable import timetable
 from m2msched.core.simulator.traffic import CHUNK, joined, sample
 
@@ -35,7 +35,7 @@ def run(scenario, packets=20_000, seed=0, policy="fcfs", **more):
 
 def packets_of(scenario, packets):
     storm = next(iter(scenario.storms), None)
-    table = timetable(Memory(scenario, scenario.links, storm), packets)
+    table = timetable(TimeScales(scenario, scenario.links, storm), packets)
     return table, *joined(timed(scenario, table, 0, storm))
 
 

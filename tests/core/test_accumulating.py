@@ -10,7 +10,7 @@ from networks import contested
 import m2msched
 from m2msched.core.latency import end_to_end
 from m2msched.core.schedule import Share
-from m2msched.core.simulator.accumulation import fit_rates
+from m2msched.core.simulator.accumulating_rates import fit_rates
 from m2msched.core.simulator.policies import accumulating, scheduled
 from m2msched.core.simulator.runs import measure
 

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Generic
 
 from m2msched.core.errors import InputError
 from m2msched.core.simulator.policies import OPTIMAL
-from m2msched.policies.live_node import LiveNode, Packet
+from m2msched.dispatching.live_node import LiveNode, Packet
+from m2msched.dispatching.node_policy import NodePolicy, NodeSchedule, ScheduleSource
 from m2msched.policies.resolving import PolicySource, resolve_policy
 from m2msched.policies.weights import Weights
-from m2msched.simulation.node_policy import NodePolicy, NodeSchedule, ScheduleSource
 from m2msched.text.problems import quoted, suggestion
 
 if TYPE_CHECKING:

@@ -1,4 +1,4 @@
-"""How long queues remember: what spaces storms and probes, and tells when a run is too short."""
+"""How long queues remember their past, which spaces storms and probes and sets a run's length."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -29,7 +29,7 @@ def buffers(scenario: Scenario) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Memory:
+class TimeScales:
     """The time scales of each node, in seconds. The rows are the MAs, and last the server."""
 
     scenario: Scenario

@@ -13,8 +13,8 @@ import numpy as np
 
 from m2msched.core.arrays import Flags, Floats
 from m2msched.core.simulator.estimates import RARE
-from m2msched.core.simulator.memory import Memory, with_timing
 from m2msched.core.simulator.theory import Orders, ranked_waits
+from m2msched.core.simulator.time_scales import TimeScales, with_timing
 
 # With these, and the widening in `estimates`, intervals cover 95% in the shortest run allowed.
 _RELAXATIONS_A_RUN, _LARGE_PACKETS_A_RUN = 500, 200
@@ -36,30 +36,30 @@ def _skew(second: Floats, third: Floats) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Settling:
+class RunLength:
     """What a run needs. Results have a row for each MA, and last one for the server as a site."""
 
-    memory: Memory
+    scales: TimeScales
     orders: Orders
 
     @cached_property
     def _waits(self) -> tuple[Floats, Floats]:
-        memory, classes = self.memory, self.memory.scenario.classes
-        wait, spare = ranked_waits(classes, memory.arrivals, memory.rates, self.orders)
+        scales, classes = self.scales, self.scales.scenario.classes
+        wait, spare = ranked_waits(classes, scales.arrivals, scales.rates, self.orders)
         # Past saturation the formula fails, and only a buffer keeps the wait finite.
-        limited = np.minimum(memory.relaxation, _FOREVER)[self.orders.node, np.newaxis]
+        limited = np.minimum(scales.relaxation, _FOREVER)[self.orders.node, np.newaxis]
         return np.where(spare > 0, wait, limited), spare
 
     @cached_property
     def _sending(self) -> Flags:
-        arrivals = self.memory.arrivals
+        arrivals = self.scales.arrivals
         return np.vstack([arrivals[:-1] > 0, (arrivals[-1] > 0) & (len(arrivals) == 1)])
 
     def _service(self, power: int) -> Floats:
         """E[x^power] for each node and class, with sizes that are gamma."""
-        classes = self.memory.scenario.classes
+        classes = self.scales.scenario.classes
         spread = np.prod([1 + k * classes.cv**2 for k in range(power)], axis=0)
-        return np.asarray((classes.size / self.memory.rates[:, np.newaxis]) ** power * spread)
+        return np.asarray((classes.size / self.scales.rates[:, np.newaxis]) ** power * spread)
 
     def _over_orders(self, values: Floats) -> Floats:
         return self.orders.by_node(self.orders.share[:, np.newaxis] * values)
@@ -75,16 +75,16 @@ class Settling:
     def _relaxation(self) -> Floats:
         """For each order and class. A node with one order shields a class from those behind it."""
         orders, (_, spare) = self.orders, self._waits
-        whole = self.memory.relaxation[orders.node, np.newaxis]
-        noise = orders.sum_ahead(self.memory.noise[orders.node], level=True)
+        whole = self.scales.relaxation[orders.node, np.newaxis]
+        noise = orders.sum_ahead(self.scales.noise[orders.node], level=True)
         with np.errstate(divide="ignore", invalid="ignore"):
             own = np.fmin(np.where(spare > 0, noise / spare**2, np.inf), whole)
         return np.minimum(np.where(orders.share[:, np.newaxis] == 1, own, whole), _FOREVER)
 
     def _between_large_packets(self) -> Floats:
         """Waits follow Σ λ·E[x²], which in T seconds has the relative variance (this time)/T."""
-        arrivals, second = self.memory.arrivals, self._service(2)
-        steady = self.memory.scenario.classes.timed * second**2
+        arrivals, second = self.scales.arrivals, self._service(2)
+        steady = self.scales.scenario.classes.timed * second**2
         variance = (arrivals * (self._service(4) - steady)).sum(axis=1).clip(0)
         return np.asarray(variance / np.maximum((arrivals * second).sum(axis=1), 1e-150) ** 2)
 
@@ -103,7 +103,7 @@ class Settling:
         A wait is about exponential, but for the rest of the service under way, whose moment of
         order n is Σ λ·E[x^(n+1)] / (n + 1).
         """
-        wait, arrivals = self._telling_waits, self.memory.arrivals
+        wait, arrivals = self._telling_waits, self.scales.arrivals
         waits = self._over_orders(wait) > 0
 
         def moment(power: int, factorial: int) -> Floats:
@@ -120,7 +120,7 @@ class Settling:
         For each site: the share of bursts whose order so many repetitions hardly try, and how many
         times as many would try each enough.
         """
-        orders, clearing = self.orders, self.memory.clearing
+        orders, clearing = self.orders, self.scales.clearing
         tries, swamped = orders.share * repetitions, clearing > 0.1 * clearing.max()
         seldom = swamped[orders.node] & (tries < _BURSTS_AN_ORDER) & (orders.share < 0.5)
         telling = seldom & (orders.share > _NEGLIGIBLE)
@@ -135,13 +135,13 @@ class Settling:
         For each site: the share of storms that may fare worse than those that were run at evenly
         spaced phases, and how many times as many would meet the bursts often enough.
         """
-        memory, classes = self.memory, self.memory.scenario.classes
-        aligned = with_timing(classes, "aligned") & (memory.scenario.totals > 0)
-        if memory.storm is None or classes.every is None or not aligned.any():
+        scales, classes = self.scales, self.scales.scenario.classes
+        aligned = with_timing(classes, "aligned") & (scales.scenario.totals > 0)
+        if scales.storm is None or classes.every is None or not aligned.any():
             return np.zeros(1), np.zeros(1)
         spread = 0.0 if classes.spread is None else classes.spread[aligned]
-        clearing = _with_server(memory.clearing_without_storm)[:, np.newaxis]
-        meeting = (memory.storm.over + spread + clearing) / classes.every[aligned]
+        clearing = _with_server(scales.clearing_without_storm)[:, np.newaxis]
+        meeting = (scales.storm.over + spread + clearing) / classes.every[aligned]
         share = meeting.min(axis=1, keepdims=True).clip(0, 1)
         lacking = _STORMS_IN_A_BURST / (storms * share)
         unseen = np.minimum(share, 1 / storms) * (lacking > 1)

@@ -10,9 +10,9 @@ import numpy as np
 from m2msched.core.arrays import Flags
 from m2msched.core.scenario import Scenario, Storm
 from m2msched.core.simulator import sources
-from m2msched.core.simulator.memory import with_timing
 from m2msched.core.simulator.sources import ENTRY_SHIFT, Cyclic, Packets, Source, exact
 from m2msched.core.simulator.state import NONE, Arrivals, Marks
+from m2msched.core.simulator.time_scales import with_timing
 from m2msched.core.simulator.timetable import Stretch, Timetable
 from m2msched.core.simulator.traffic import CHUNK, Chunk, draw_sizes, instants
 
