@@ -3,7 +3,17 @@
 import subprocess
 import sys
 
-ALL = "start", "solvers", "scale", "tracking", "simulator", "timings", "sizing", "reading"
+ALL = (
+    "start",
+    "solvers",
+    "scale",
+    "million",
+    "tracking",
+    "simulator",
+    "timings",
+    "sizing",
+    "reading",
+)
 
 print("| Work | Target | Measured | |\n|---|---|---|---|", flush=True)
 # Each in a process of its own, so that none inherits another's memory or cluster.

@@ -9,7 +9,7 @@ from statistics import mean, median
 
 import m2msched
 from benchmarks.harness import Row, python, report, tenfold, timed, watched
-from benchmarks.warm import bare_run, warm_run
+from benchmarks.warm import cost_of_fault_tolerance, warm_run
 from m2msched.actors.backend import Backend
 from m2msched.deploy.session import ray_session
 from m2msched.solving.settings import Settings
@@ -53,10 +53,9 @@ def tenfolds(backend: Backend) -> Iterator[Row]:
         yield tenfold(f"{name}, to {count:,}", *pairs[2])
 
 
-def fault_tolerance(backend: Backend) -> Row:
-    """The journal, the emulated clock and the checkpoint, against a run with none of them."""
+def fault_tolerance() -> Row:
     scenario = m2msched.generate(10_000)
-    costs = sorted(warm_run(backend, scenario) / bare_run(backend, scenario) - 1 for _ in range(9))
+    costs = sorted(cost_of_fault_tolerance(scenario) for _ in range(9))
     return Row(
         "fault tolerance on a clean network, 10,000 MAs",
         "≤ 20% more time",
@@ -78,12 +77,12 @@ def packing() -> Row:
 
 def measure() -> Iterator[Row]:
     yield from whole_runs()
+    yield fault_tolerance()
     with ray_session():
         from m2msched.actors.ray_backend import RayBackend
 
         with closing(RayBackend(Settings().timeout)) as backend:
             yield from tenfolds(backend)
-            yield fault_tolerance(backend)
         yield packing()
 
 

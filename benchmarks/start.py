@@ -23,9 +23,9 @@ def measure() -> Iterator[Row]:
     idle, run = (timed(lambda c=c: watched(c, sample=False), 3)[0] for c in (python(IDLE), RUN))
     yield Row(
         "`run smart-metering` against starting Ray with five idle actors",
-        "≤ 2 times",
+        "≤ 1.7 times",
         f"{run / idle:.2f} times ({run:.1f} s against {idle:.1f} s)",
-        run <= 2 * idle,
+        run <= 1.7 * idle,
     )
 
 

@@ -13,14 +13,16 @@ import m2msched
 from benchmarks.harness import Row, report, timed
 from m2msched.actors.backend import Backend, LocalBackend
 from m2msched.actors.coordinator import Coordinator
+from m2msched.actors.tracker import Tracker
+from m2msched.core.conditions import Conditions
 from m2msched.core.presets import Presets
 from m2msched.deploy.session import ray_session
-from m2msched.protocol.phases import Cue
+from m2msched.protocol.agreement import Site, Steps
+from m2msched.protocol.subtotals import Hellos
+from m2msched.protocol.tracking import Action, TrackingAgreement
 from m2msched.solving.settings import Settings
-from m2msched.text.progress import quiet
 from m2msched.tracking.blocks import Blocks
 from m2msched.tracking.lookup_table import read_lookup
-from m2msched.tracking.strategies import OnChange
 
 NETWORK, DRIFT = m2msched.generate(100), 0.01
 
@@ -36,18 +38,32 @@ def bytes_saved() -> Row:
     )
 
 
+class Prompted(TrackingAgreement):
+    """Hears a block's reports, and responds only when asked, so that this can be timed alone."""
+
+    def _respond(self, conditions: Conditions) -> Steps[Action]:
+        yield from ()
+        return "kept"
+
+    def recall(self) -> Steps[None]:
+        yield from self._recall(self.conditions())
+
+    def solve(self) -> Steps[None]:
+        yield from self._improve(self.conditions(), None)
+
+
 def answer_seconds(backend: Backend, actors: int, table: Presets | None) -> float:
-    """The median time of a look-up, with its check and its broadcast; or of a warm solve."""
-    network, times = OnChange(NETWORK, Settings(), 1e9, None, (backend, actors)), []
-    talk = network.conversation
-    if table is not None:
-        talk.crew.tell(0, lambda server: server.stock(table, 1e-3))
+    """The median time of a look-up, with its check and its broadcast; or of the solve it saves."""
+    settings, hellos, times = Settings(), Hellos(NETWORK.arrivals, NETWORK.links), []
+    methods = settings.exchange.exchange, settings.methods
+    agreement = Prompted(Site.of(NETWORK), *methods, hellos, 1e-3, table)
+    network = Tracker(Coordinator(backend, NETWORK, agreement, settings.emulation(NETWORK), actors))
+    meter = network.coordinator.meter
     for _, block in Blocks(NETWORK, 40, 0, False, 0.0, DRIFT, None):
-        network.step(block)
-        if table is None:
-            times.append(timed(Coordinator(talk, Settings(), quiet).agree)[0])
-        elif (look := timed(lambda: talk.server(Cue.LOOK_UP)))[1] is not None:
-            times.append(look[0])
+        network.follow(block)
+        before = meter.total()
+        seconds, _ = timed(lambda: network.coordinator.play("recall" if table else "solve"))
+        times += [seconds] * (meter.total() != before)
     return median(times)
 
 

@@ -91,16 +91,30 @@ class TrackingAgreement(DirectAgreement):
         standing = self.followed.standing
         if conditions.outage or (standing is not None and standing.loss <= self._threshold):
             return "kept"
-        if (preset := self.look_up(conditions)) is not None:
-            self._preset, self.subcarriers = preset, preset.allocation
-            yield from self._tell(recall_of(preset))
+        if (yield from self._recall(conditions)):
             return "looked up"
-        # The bound says what the best plan would gain. What our methods gain, only trying shows.
+        return (yield from self._improve(conditions, standing))
+
+    def _recall(self, conditions: Conditions) -> Steps[bool]:
+        """Announce the table's plan, if it is stable and provably good enough."""
+        # A lost MA would not hear of a new plan, and a table has none that works around it.
+        if self._table is None or self.lost.any():
+            return False
+        if (preset := self._table.look_up(conditions)) is None:
+            return False
+        latency = preset.latency(conditions)
+        standing = conditions.standing(preset.allocation, latency, enough=self._threshold)
+        if standing.loss > self._threshold:
+            return False
+        self._preset, self.subcarriers = preset, preset.allocation
+        yield from self._tell(recall_of(preset))
+        return True
+
+    def _improve(self, conditions: Conditions, standing: Standing | None) -> Steps[Action]:
+        """A bound says what the best plan would gain. What our methods gain, only trying shows."""
         is_first = standing is None and self.side is None
         reachable = -np.inf if is_first else self._rehearse(conditions)
-        if standing is not None and not self._is_beaten(
-            standing.log_utility + self._excused, reachable
-        ):
+        if standing and not self._is_beaten(standing.log_utility + self._excused, reachable):
             return "kept"
         yield from self._solve(afresh=False)
         if self.lost.any():
@@ -116,17 +130,6 @@ class TrackingAgreement(DirectAgreement):
         self._preset = None
         yield from self.allocate(afresh)
         yield from self.stage_2()
-
-    def look_up(self, conditions: Conditions) -> Preset | None:
-        """The table's plan, if it is stable and provably good enough."""
-        # A lost MA would not hear of a new plan, and a table has none that works around it.
-        if self._table is None or self.lost.any():
-            return None
-        if (preset := self._table.look_up(conditions)) is None:
-            return None
-        latency = preset.latency(conditions)
-        standing = conditions.standing(preset.allocation, latency, enough=self._threshold)
-        return preset if standing.loss <= self._threshold else None
 
     def _rehearse(self, conditions: Conditions) -> float:
         """The log V that a new network would reach: the AS plays all nodes itself, off the air."""
