@@ -86,15 +86,15 @@ def bottleneck(worst_site: "WorstSites") -> Bottleneck | None:
         mean, at_server, where = site["mean"], site["at_server"], site["aggregator"]
         if not mean or at_server is None or _is_unproven(site):
             continue
+        missed = site["verdict"] == "missed"
+        fares = "is furthest past its limit" if missed else "has the least room"
         if where == _SERVER:
-            return Bottleneck(
-                where, f"Class {name} has the least room, and takes {duration(mean)}."
-            )
+            return Bottleneck(where, f"Class {name} {fares}, and takes {duration(mean)}.")
         share = min(at_server / mean, 1.0)
         node, place = (_SERVER, "at the server") if share > 0.5 else (where, "on that site's link")
         return Bottleneck(
             node,
-            f"Class {name} at {where} has the least room. Of its {duration(mean)} on average, "
+            f"Class {name} at {where} {fares}. Of its {duration(mean)} on average, "
             f"{percent(max(share, 1 - share))} is spent {place}.",
         )
     return None

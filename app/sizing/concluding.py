@@ -38,12 +38,7 @@ def conclude(
         less = explaining.one_step_less(sized_for, question, answer)
         proven, measured = explaining.grounds(sized_for, search, findings, less)
     elif any(search.estimates.values()):
-        doubt = explaining.failure(findings, None, amount)["explanation"]
-        text = (
-            "No size could be shown to meet every deadline. It takes at least about "
-            f"{in_words(sized_for, amount)}, with the policy {policy.name}. {doubt} "
-            "Raise --packets, or ask for a lower on_time."
-        )
+        text = explaining.not_shown(sized_for, question, answer)
     else:
         text = explaining.why_not(sized_for, amount, findings, policy.name)
         amount, devices, more = None, None, None
@@ -115,11 +110,14 @@ def _caveats(
     sized_for: Sized, search: Search, findings: Findings, less: list[Shortfall]
 ) -> list[str]:
     caveats, trace, trial = [], search.evidence.trace, findings.trial
-    if unsure := sum(entry["outcome"] == "unsure" for entry in less):
-        where = f" at {counted(unsure, 'site')}" if len(less) > 1 else ""
+    if unsure := [entry for entry in less if entry["outcome"] == "unsure"]:
+        where = f" at {counted(len(unsure), 'site')}" if len(less) > 1 else ""
         caveats.append(
             f"One step less was too close to call{where}, so the answer errs on the safe side. "
             "More --packets may show that it is enough."
+            if all(entry["late"] for entry in unsure)
+            else f"One step less had too few packets to be judged{where}, so the answer may be "
+            "far on the safe side. Raise --packets."
         )
     hopeful = min(filter(None, search.estimates.values()), key=lambda a: a.cost, default=None)
     best = search.best

@@ -1,5 +1,6 @@
 """The tests that a trial may be put to, from a quick look to the one that an answer must pass."""
 
+import math
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -18,6 +19,10 @@ CONFIDENCE = 0.99
 _GLANCE, _LOOKS = 1 / 128, (1 / 16, 1 / 4, 1)
 """The lengths of runs, as shares of the longest."""
 _FEWEST_PACKETS = 2000
+_MOST_FOR_A_CHECK = 4_000_000
+"""The formulas err only at the server, which all sites share. So their check need not grow."""
+_TRIALS_FOR_NONE = -math.log(1 - CONFIDENCE)
+"""If none of n independent packets is late, the late share is at most this over n."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +43,8 @@ class Examiner:
     def hopeful(self, trial: Trial, asked: Flags | None) -> Findings:
         """Not ruled out by the formulas, nor unlikely after a short run."""
         each = [
-            self._formulas(trial, s) or self._run(trial, s, _GLANCE) for s in self.evidence.storms
+            self._formulas(trial, storm) or self._run(trial, storm, _GLANCE, fresh=False)
+            for storm in self.evidence.storms
         ]
         hopes = np.array([self._hope(finding) for finding in each])
         return Findings(trial, each, np.asarray(~self._past_limit(hopes).any(axis=(0, 2))))
@@ -70,7 +76,8 @@ class Examiner:
             else:
                 # Among many sites and classes, some would seem to fail by chance alone.
                 confidence = 1 - (1 - CONFIDENCE) / formulas.figures.traffic.size
-                normal = self._joined(formulas, self._run(trial, None, _LOOKS[0], confidence))
+                length = min(_LOOKS[0], _MOST_FOR_A_CHECK / self.packets)
+                normal = self._joined(formulas, self._run(trial, None, length, confidence))
         return self._met(trial, [normal, *stormy])
 
     def _formulas(self, trial: Trial, storm: Storm | None) -> Finding | None:
@@ -78,10 +85,14 @@ class Examiner:
         return self.evidence.predicted(self.policy, trial) if hold else None
 
     def _run(
-        self, trial: Trial, storm: Storm | None, length: float, confidence: float = CONFIDENCE
+        self,
+        trial: Trial,
+        storm: Storm | None,
+        length: float,
+        confidence: float = CONFIDENCE,
+        fresh: bool = True,
     ) -> Finding:
         packets = max(int(self.packets * length), min(self.packets, _FEWEST_PACKETS))
-        fresh = length > _GLANCE
         return self.evidence.simulated(self.policy, trial, storm, packets, confidence, fresh)
 
     def _codes(self, finding: Finding) -> Floats:
@@ -132,9 +143,11 @@ class Examiner:
                 if formula is None
                 else np.fmax(self._hope(run), self._hope(formula))
             )
-            # An interval narrows as the root of the run's length, or as the length itself while
-            # no packet is late.
-            width = (high - value) * np.where(value > 0, length**0.5, length)
+            # An interval narrows as the root of the run's length. While no packet is late it
+            # narrows as the length itself, or faster: a short run overrates how packets clump.
+            unclumped = _TRIALS_FOR_NONE / np.maximum(run.figures.traffic, 1)
+            if_none = length * np.fmin(high, unclumped)
+            width = np.where(value > 0, (high - value) * length**0.5, if_none)
             lost[index] |= (codes[index] == UNSURE) & self._past_limit(hope + np.nan_to_num(width))
         alive = ~lost.any(axis=(0, 2))
         alive = alive & (alive.all() if asked is None else asked)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from m2msched.core.scenario import SERVER
+from m2msched.core.verdict import allowed_late
 from m2msched.results.headline import bottleneck, shortfall
 from m2msched.sizing.choices import Sized, in_words
 from m2msched.sizing.examining import CONFIDENCE
@@ -125,8 +126,33 @@ def why_not(sized_for: Sized, amount: float, findings: Findings, policy: str) ->
     elif sized_for == "server" and findings.trial.subcarriers is not None:
         remedy = "`size --for subcarriers` finds what the links need."
     where = f" The bottleneck is {slowest.node}." if slowest else ""
-    text = worst["explanation"]
-    return f"{even}, under {policy}, {text[0].lower()}{text[1:]}{where} {remedy}"
+    return f"{even}, under {policy}, {_lowered(worst['explanation'])}{where} {remedy}"
+
+
+def not_shown(sized_for: Sized, question: Question, estimate: Answer) -> str:
+    """Why an estimate could not be confirmed, even with room to spare."""
+    steps, passed, findings = estimate.attempts[0]
+    assert findings is not None
+    site, amount, there = None, question.amount(steps), ""
+    if sized_for == "subcarriers":
+        site = int(np.argmax(~passed * steps / estimate.steps))
+        amount, there = steps[site], f" at {question.scenario.aggregators[site]}"
+    worst, scenario = failure(findings, site, amount), question.scenario
+    remedy = "Raise --packets, or ask for a lower on_time."
+    own = scenario.classes.names.index(worst["class_name"] or "")
+    if np.isnan(allowed_late(scenario.classes)[own]):
+        dropping = "No mean can be judged while a buffer drops packets. Give the class an on_time."
+        remedy = "Raise --packets." if scenario.lossless or not worst["late"] else dropping
+    return (
+        "No size could be shown to meet every deadline. A first estimate is "
+        f"{in_words(sized_for, question.amount(estimate.steps))}, with the policy "
+        f"{estimate.policy.name}. But even with {in_words(sized_for, amount)}{there}, "
+        f"{_lowered(worst['explanation'])} {remedy}"
+    )
+
+
+def _lowered(sentence: str) -> str:
+    return sentence[0].lower() + sentence[1:]
 
 
 def grounds(
@@ -141,8 +167,12 @@ def grounds(
         if each.basis == "replay":
             proven.append(f"Every class meets its deadline on all {each.packets:,} packets.")
         elif each.basis == "formulas":
-            proven.append(f"Every class meets its deadline {when}, by formulas and their error.")
-            measured.append(f"A check on {packets} found no site that misses.")
+            proven.append(f"By the formulas, every class meets its deadline {when}.")
+            fitted = "The formulas' margin for the server is fitted to simulations. "
+            measured.append(
+                fitted * bool(check.trial.scenario.aggregators)
+                + f"A check on {packets} found no site that misses."
+            )
         else:
             measured.append(
                 f"Every class meets its deadline {when}, on {packets}, with {CONFIDENCE:.0%} "

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from m2msched.core.arrays import Flags, Ints
+from m2msched.core.verdict import MISSED
 from m2msched.policies.resolving import NamedPolicy
 from m2msched.sizing.bisection import least
 from m2msched.sizing.evidence import Evidence
@@ -54,6 +55,8 @@ class Search:
     confirmed: dict[str, Answer | None] = field(default_factory=dict)
     least_by_orders: float | None = None
     """A cost below which every fixed order is sure to miss."""
+    _last_checks: dict[str, Attempt] = field(default_factory=dict)
+    """By policy, the last that failed."""
     _first: NamedPolicy | None = None
 
     def run(self, given: NamedPolicy | None) -> None:
@@ -61,7 +64,8 @@ class Search:
         first = self.orders.by_deadline
         self._first = given or first
         self.evidence.stage = "Sizing by the formulas"
-        guess = self._least(first, self._examiner(first).by_formulas, self.question.start)
+        examiner = self._examiner(first)
+        guess = self._least(examiner, examiner.by_formulas, self.question.start)
         start = self.question.start if guess is None else guess.steps
         if given is not None:
             self._alone(given, start)
@@ -76,11 +80,16 @@ class Search:
             self._alone(NamedPolicy("edf"), start)
 
     def nearest(self) -> Answer:
-        """Where no policy has passed: the best estimate, or else the most that there is to try."""
+        """Where no policy has passed: the best estimate, or else the most that there is to try.
+
+        Its first attempt shows what stood in the way.
+        """
         hopeful = min(filter(None, self.estimates.values()), key=lambda a: a.cost, default=None)
         policy, steps, _ = hopeful or (self._first, self.question.ceiling, None)
         assert policy is not None
-        return Answer(policy, steps, [self._attempt(policy, steps, self._examiner(policy).shown)])
+        obstacle, examiner = self._last_checks.get(policy.name), self._examiner(policy)
+        attempt = self._attempt(examiner, steps, examiner.shown)
+        return Answer(policy, steps, [obstacle or attempt, attempt])
 
     @cached_property
     def orders(self) -> Orders:
@@ -125,7 +134,7 @@ class Search:
                 start, below = leader.steps - stride, leader.cost - stride + 1
             elif count:
                 start = question.ceiling
-            answer = self._least(policy, test_of(examiner), start, below)
+            answer = self._least(examiner, test_of(examiner), start, below)
             self.estimates[policy.name] = answer or self.estimates.get(policy.name)
             leaders += [answer] if answer else []
         return leaders
@@ -139,13 +148,20 @@ class Search:
         start, floor, attempts = hopeful.steps, question.floor, list[Attempt]()
         ceiling = np.minimum(question.ample(start), question.ceiling)
         for _ in range(_REPAIRS):
-            answer = self._least(policy, examiner.shown, start, self._below, (floor, ceiling))
+            answer = self._least(examiner, examiner.shown, start, self._below, (floor, ceiling))
             if answer is None:
-                return
+                if self.best is not None or not self._missed(policy, ceiling):
+                    return
+                # The short runs saw too little of some class, and their estimate was far too low.
+                if (ceiling == question.ceiling).all():
+                    self.estimates[policy.name] = None
+                    return
+                start, ceiling = ceiling, question.ceiling
+                continue
             # Sites share the server, so they must pass together and not only one by one.
             steps, attempts = answer.steps, attempts + answer.attempts
             whole = (f for at, passed, f in attempts if (at == steps).all() and passed.all())
-            findings = next(whole, None) or self._attempt(policy, steps, examiner.shown).findings
+            findings = next(whole, None) or self._attempt(examiner, steps, examiner.shown).findings
             assert findings is not None
             findings = examiner.checked(findings) if findings.passed.all() else findings
             attempts.append(Attempt(steps, passed := question.passed(findings), findings))
@@ -155,19 +171,31 @@ class Search:
             start = floor = steps + ~passed
             ceiling = np.maximum(ceiling, floor)
 
+    def _missed(self, policy: NamedPolicy, ceiling: Ints) -> bool:
+        """Whether the policy's last check showed a miss, and no mere doubt, at the ceiling."""
+        last = self._last_checks.get(policy.name)
+        if last is None or last.findings is None:
+            return False
+        missed = last.findings.concern.max(axis=(0, 2)) >= MISSED
+        passed = self.question.passed(replace(last.findings, passed=~missed))
+        return bool((~passed & (last.steps >= ceiling)).any())
+
     def _attempt(
-        self, policy: NamedPolicy, steps: Ints, test: Test, asked: Flags | None = None
+        self, examiner: Examiner, steps: Ints, test: Test, asked: Flags | None = None
     ) -> Attempt:
-        examiner = self._examiner(policy)
+        policy = examiner.policy
         by_formulas = test != examiner.hopeful and self.evidence.formulas_suffice(policy)
         quick = examiner.by_formulas if by_formulas else examiner.hopeful
         asked = np.ones(len(steps), bool) if asked is None else asked
         findings = self.question.attempt(steps, asked, test, quick)
-        return Attempt(steps, self.question.passed(findings), findings)
+        attempt = Attempt(steps, self.question.passed(findings), findings)
+        if test == examiner.shown and findings is not None and not attempt.passed.all():
+            self._last_checks[policy.name] = attempt
+        return attempt
 
     def _least(
         self,
-        policy: NamedPolicy,
+        examiner: Examiner,
         test: Test,
         start: Ints,
         below: float = math.inf,
@@ -176,10 +204,10 @@ class Search:
         question, attempts = self.question, []
 
         def passes(steps: Ints, asked: Flags) -> tuple[Flags, int]:
-            attempts.append(attempt := self._attempt(policy, steps, test, asked))
+            attempts.append(attempt := self._attempt(examiner, steps, test, asked))
             noisy = attempt.findings is not None and attempt.findings.simulated
             return attempt.passed, question.stride(steps) if noisy else 1
 
         floor, ceiling = within or (question.floor, question.ceiling)
         steps = least(passes, start, floor, ceiling, below, 1 if within else question.jump)
-        return None if steps is None else Answer(policy, steps, attempts)
+        return None if steps is None else Answer(examiner.policy, steps, attempts)

@@ -9,6 +9,7 @@ import numpy as np
 
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import Scenario
+from m2msched.core.verdict import allowed_late
 from m2msched.policies.resolving import PolicySource, resolve_policy
 from m2msched.results.records import RESULT_FILE, write_record
 from m2msched.results.verdicts import SITES_FILE
@@ -26,6 +27,7 @@ from m2msched.storage.outputs import writing
 from m2msched.text import limits
 from m2msched.text.notes import note
 from m2msched.text.options import check_choice, whole_number
+from m2msched.text.problems import quoted
 from m2msched.text.progress import OnProgress, quiet
 from m2msched.traces.reading import read_trace
 
@@ -112,6 +114,13 @@ def _check_options(
         )
     if trace is None and columns:
         raise InputError("--column: it names the columns of a trace. Add --trace FILE.")
+    strictest = (allowed_late(network.classes) == 0) & (network.totals > 0)
+    if trace is None and strictest.any():
+        raise InputError(
+            f"{where}, class {quoted(network.classes.names[strictest.argmax()])}, on_time: no "
+            "formula or simulation can show 100%. Ask for less, such as 99.9%, or size for "
+            "recorded packets with --trace."
+        )
     if trace is not None and packets is not None:
         raise InputError("--packets: a trace is replayed whole. Leave out --packets.")
     if trace is not None and sized_for == "devices":

@@ -3,6 +3,7 @@
 import csv
 import json
 import math
+import re
 from dataclasses import replace
 from itertools import permutations, product
 from pathlib import Path
@@ -205,6 +206,41 @@ def test_what_no_simulation_can_show_is_not_claimed():
     sized = m2msched.size(mm1(on_time=1 - 1e-7, timing="periodic"), packets=20_000)
     assert (sized.found, sized.verdict, sized.proven) == (False, {"c1": "unsure"}, [])
     assert "Raise --packets" in sized.answer
+    with pytest.raises(m2msched.InputError, match="class 'c1', on_time: no formula or simul"):
+        m2msched.size(mm1(on_time=1))
+
+
+def test_the_site_that_cannot_be_judged_is_named_and_not_one_that_more_room_would_mend():
+    scenario = small_network(1, 1, on_time=0.999)
+    scenario = replace(scenario, arrivals=scenario.arrivals * [[1e-4], [1], [1]])
+    sized = m2msched.size(scenario, policy="edf", packets=3000)
+    assert not sized.found
+    assert re.search(r"even with \d+ subcarriers at (ma.), class c1 is unsure at \1", sized.answer)
+
+
+@pytest.mark.parametrize("sized_for", ["server", "devices"])
+def test_a_class_that_the_short_runs_never_saw_still_decides_the_answer(sized_for):
+    """Its one packet in a million must be served in a second, which takes 1,000 B/s or more."""
+    options = {"size": [1, 1000], "size_cv": 0, "deadline": [100, 1], "server_rate": 500}
+    scenario = m2msched.make_scenario([1, 1e-6], **options)
+    sized = m2msched.size(scenario, sized_for, policy="edf", packets=FEW)
+    if sized_for == "server":
+        assert sized.found
+        assert 1000 <= sized.amount <= 1100
+    else:
+        assert sized.answer.startswith("No cut in devices suffices")
+
+
+def test_a_mean_with_dropped_packets_is_answered_with_on_time_and_not_with_more_packets():
+    sized = m2msched.size(mm1(on_time=None, server_buffer=0), packets=20_000)
+    assert (sized.found, sized.answer.endswith("Give the class an on_time.")) == (False, True)
+
+
+def test_a_class_that_few_storms_meet_gets_longer_runs_and_not_more_subcarriers():
+    """One storm in 13 strikes during the reads, which are far from late even then."""
+    sized = m2msched.size("power-outage", policy="edf", packets=8_000_000)
+    assert sized.subcarriers == {"centre": 5, "suburb": 5, "village": 3}
+    assert {(e["class_name"], e["outcome"]) for e in sized.one_step_less} == {("alarm", "missed")}
 
 
 def test_with_many_classes_it_finds_the_order_by_swaps():
