@@ -1,16 +1,10 @@
-"""A class's deadline, and its utility's a and b. The paper's delay requirement is b + 4/a."""
+"""From a class's deadline to its utility's a and b. The paper's delay requirement is b + 4/a."""
 
 from typing import TypeVar
 
 from m2msched.core.arrays import Floats
-from m2msched.core.scenario import Classes
 
 _Seconds = TypeVar("_Seconds", float, Floats)
-
-
-def deadlines(classes: Classes) -> Floats:
-    """The mean latency, in seconds, at which each class's utility is all but gone."""
-    return classes.b + 4 / classes.a
 
 
 def sigmoid_for(deadline: _Seconds) -> tuple[_Seconds, _Seconds]:

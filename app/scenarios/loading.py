@@ -19,6 +19,7 @@ BUNDLED = ("single-server", "four-aggregators", "smart-metering", "power-outage"
 SCENARIO_FILE = "scenario.toml"
 FILL_IN = "# FILL IN"
 """Ends a line of a scenario file whose value is only a stand-in."""
+IF_A_TRACE = "If it holds recorded packets, `m2msched init --from FILE` writes their scenario."
 
 
 def load_scenario(source: ScenarioSource, *, feasible: bool = True) -> Scenario:
@@ -70,8 +71,10 @@ def locate(source: str | os.PathLike[str]) -> Path:
     if path.suffix.lower() in (".csv", ".tsv", ".xlsx"):
         raise InputError(
             f"{path}: a table, not a scenario. Name it as `aggregators` in a scenario file, "
-            "such as `m2msched init` writes."
+            f"such as `m2msched init` writes. {IF_A_TRACE}"
         )
+    if path.suffix.lower() in (".jsonl", ".ndjson"):
+        raise InputError(f"{path}: a log, not a scenario. {IF_A_TRACE}")
     return path
 
 
@@ -81,6 +84,7 @@ def _from_result(path: Path) -> Scenario:
         document = json.loads(data)["scenario"]
     except (ValueError, RecursionError, KeyError, TypeError) as error:
         raise InputError(
-            f"{path}: not a result of m2msched. Give a scenario file, or what --out wrote."
+            f"{path}: not a result of m2msched. Give a scenario file, or what --out wrote. "
+            f"{IF_A_TRACE}"
         ) from error
     return scenario_from_document(document, str(path))

@@ -5,14 +5,15 @@ import warnings
 from pathlib import Path
 
 from m2msched.core.scenario import Scenario
-from m2msched.scenarios.loading import ScenarioSource, locate
+from m2msched.scenarios.loading import IF_A_TRACE, ScenarioSource, locate
 from m2msched.text import limits
 from m2msched.text.decoding import decode, read_bytes
 
 
 def scenario_text(path: Path) -> str:
     """The text of a scenario file."""
-    text = decode(read_bytes(path, limits.SCENARIO_BYTES), path)
+    data = read_bytes(path, limits.SCENARIO_BYTES)
+    text = decode(data, path, f"A scenario is TOML text. {IF_A_TRACE}")
     return text.replace("\N{NO-BREAK SPACE}", " ")  # Pasting from a document brings these.
 
 

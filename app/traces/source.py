@@ -33,6 +33,7 @@ _OTHER_TEXTS = {
     ),
     r"[\d:.]+ (?:IP6?|ARP,) ": ("tcpdump's text", "Record a capture, with tcpdump -w FILE."),
     r"No\. +Time +Source| *\d+ +[\d.]+ +\S+ +(?:→|->) ": ("Wireshark's plain text", _CAPTURE),
+    r"(?ms).*^\[(?:server\]|\[class\]\])": ("a scenario and no trace", "Give recorded packets."),
     r"#separator ": ("a Zeek log, with connections and no packets", _CAPTURE),
     r"version \d\nrun ": (
         "an OMNeT++ result",

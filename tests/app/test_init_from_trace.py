@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -8,6 +10,7 @@ from m2msched.traces.reading import read_trace
 
 pytestmark = pytest.mark.filterwarnings("ignore::m2msched.InputNote")
 HEADER = ["time", "class", "aggregator", "size"]
+CASE = Path(__file__).parents[1] / "cases" / "other-formats"
 
 
 @pytest.fixture
@@ -116,3 +119,14 @@ def test_bursts_and_timers_are_told_from_poisson():
     periodic = (np.arange(100)[:, None] + random.random(20)).ravel()
     assert dispersion(np.sort(periodic), 100).kind == "regular"
     assert dispersion(np.arange(49.0), 49).kind == "unknown"
+
+
+@pytest.mark.parametrize("name", ["two.pcap", "two.jsonl", "own-names.csv"])
+def test_a_trace_in_place_of_a_scenario_is_sent_to_init(name):
+    with pytest.raises(InputError, match="init --from"):
+        load_scenario(CASE / name)
+
+
+def test_a_scenario_in_place_of_a_trace_is_named_as_one(tmp_path):
+    with pytest.raises(InputError, match="this is a scenario and no trace"):
+        init(tmp_path, trace=CASE / "scenario.toml")

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from m2msched import InfeasibleError, InputError, InputNote, load_scenario, make_scenario
-from m2msched.scenarios.deadlines import deadlines
+from m2msched.core.verdict import deadlines
 from m2msched.scenarios.document import fingerprint, scenario_from_document, scenario_to_document
 from m2msched.scenarios.loading import BUNDLED
 from m2msched.scenarios.schema import json_schema

@@ -7,7 +7,7 @@ import numpy as np
 
 from m2msched.core.arrays import Floats
 from m2msched.core.simulator.policies import default_weights
-from m2msched.scenarios.deadlines import deadlines
+from m2msched.core.verdict import deadlines
 from m2msched.studies.paper.beyond import AGGREGATORS, ROUNDS, Beyond
 from m2msched.studies.paper.experiments import CENTRALIZED, Evidence, Trial, run_of
 from m2msched.studies.paper.verdicts import Claim, settled
