@@ -9,7 +9,7 @@ import numpy as np
 from m2msched.core.arrays import Floats
 from m2msched.scenarios.loading import FILL_IN, SCENARIO_FILE
 from m2msched.scenarios.writing import TABLE_FILE, fits_a_table, toml_text, write_table
-from m2msched.starters.measuring import Measured, MeasuredClass, measure
+from m2msched.starters.trace_rates import Measured, MeasuredClass, measure
 from m2msched.storage.files import PathLike, write_text
 from m2msched.text.formatting import counted, duration, printable
 from m2msched.text.notes import note

@@ -7,7 +7,7 @@ from pathlib import Path
 from m2msched.core.errors import InputError
 from m2msched.tables.cells import read_cells
 from m2msched.tables.columns import Table
-from m2msched.tables.files import unpacked
+from m2msched.tables.file_types import unpacked
 from m2msched.tables.headers import Column, Expected, lacking
 from m2msched.tables.sheets import Sheet, open_sheet
 from m2msched.tables.workbooks import UNCOMPUTED, uncomputed_error

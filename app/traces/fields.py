@@ -9,7 +9,7 @@ from numpy.dtypes import StringDType
 from m2msched.tables.cells import Cells
 from m2msched.tables.headers import Column
 from m2msched.traces import protocols
-from m2msched.traces.names import FIELDS, spelled
+from m2msched.traces.column_names import FIELDS, spelled
 from m2msched.traces.source import Source
 
 _BY_LAYER = {

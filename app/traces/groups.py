@@ -14,8 +14,8 @@ from m2msched.tables.headers import folded
 from m2msched.text import limits
 from m2msched.text.notes import note
 from m2msched.text.problems import Problems, quoted, suggestion
+from m2msched.traces.column_names import ADDRESSES, FIELDS, USUAL, spelled
 from m2msched.traces.fields import Field, find_field
-from m2msched.traces.names import ADDRESSES, FIELDS, USUAL, spelled
 from m2msched.traces.roles import LEFT_OUT, Choice
 from m2msched.traces.source import Source
 

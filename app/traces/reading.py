@@ -18,9 +18,9 @@ from m2msched.text.notes import note
 from m2msched.text.problems import quoted
 from m2msched.traces.departures import Rows
 from m2msched.traces.groups import OTHER, Grouping, choose, indices, own_names
-from m2msched.traces.measures import read_measures
 from m2msched.traces.roles import LEFT_OUT, ROLES, parse_choices
 from m2msched.traces.source import Source, open_source
+from m2msched.traces.times_and_sizes import read_measures
 
 ONLY_CLASS = "packets"
 

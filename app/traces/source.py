@@ -9,7 +9,7 @@ from pathlib import Path
 from m2msched.core.errors import InputError
 from m2msched.tables.cells import Cells
 from m2msched.tables.columns import Table
-from m2msched.tables.files import unpacked
+from m2msched.tables.file_types import unpacked
 from m2msched.tables.headers import Column, check_width
 from m2msched.tables.sheets import WORKBOOK, Sheet, text_sheet, workbook_sheet
 from m2msched.tables.table import gather, refuse_uncomputed
@@ -17,8 +17,8 @@ from m2msched.text import limits
 from m2msched.text.decoding import decode, read_bytes
 from m2msched.text.problems import quoted, suggestion
 from m2msched.traces.captures import is_capture
-from m2msched.traces.logs import is_json, log_sheet
-from m2msched.traces.names import USUAL, Header, Wanted
+from m2msched.traces.column_names import USUAL, Header, Wanted
+from m2msched.traces.json_logs import is_json, log_sheet
 from m2msched.traces.roles import Choice
 
 _CAPTURE = "Give the capture itself."
@@ -118,7 +118,7 @@ def open_source(path: Path, choices: Mapping[str, Choice]) -> Source:
 
 def _sheet(data: bytes, path: Path, wanted: Wanted) -> tuple[Sheet, Sequence[str]]:
     if is_capture(data):
-        from m2msched.traces.frames import capture_sheet  # Here, as dpkt is slow to load.
+        from m2msched.traces.dissection import capture_sheet  # Here, as dpkt is slow to load.
 
         sheet = capture_sheet(data, path)
     elif data.startswith(WORKBOOK):

@@ -16,7 +16,7 @@ from m2msched.text.formatting import duration
 from m2msched.text.notes import note
 from m2msched.text.problems import quoted
 from m2msched.text.units import BYTES
-from m2msched.traces.names import FIELDS, PAYLOADS, USUAL, spelled
+from m2msched.traces.column_names import FIELDS, PAYLOADS, USUAL, spelled
 from m2msched.traces.roles import Choice
 from m2msched.traces.source import Source
 
