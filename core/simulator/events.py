@@ -10,6 +10,7 @@ import numpy as np
 
 from m2msched.core.arrays import Floats, Ints, lean_kernel
 from m2msched.core.simulator.node import admit, has_room, release, serve
+from m2msched.core.simulator.prefetch import prefetch
 from m2msched.core.simulator.state import BOOKING, Arrivals, Marks, Struct, Structs
 
 SAME_INSTANT = 1 + 1e-15
@@ -19,6 +20,7 @@ _LOT_SHIFT = 2.0**26
 
 # An empty network restarts its clock once that reads so many times the next packet's service.
 _SERVICES_A_CLOCK = 2.0**24
+_SLOTS_AHEAD = 8
 
 
 def new_calendar(aggregators: int) -> Structs:
@@ -135,6 +137,7 @@ def advance(
         while born <= instant:
             slot, index = free[spare - 1], arrivals.entry[taken]
             packet = pool[slot]
+            prefetch(pool[free[max(spare - _SLOTS_AHEAD, 0)]])
             _create(packet, arrivals, marks, taken)
             packet.number, packet.lot, packet.born = first_number + taken, lots[taken], born
             if has_room(nodes[index], queues[index], pool, packet.length):

@@ -19,7 +19,7 @@ from m2msched.core.simulator.state import (
     Structs,
 )
 
-_BYTES_A_CLOCK = 2.0**24
+_BYTES_A_CLOCK = 2.0**30
 """A clock is fine enough until it reads as long as the fastest node takes for so many bytes."""
 
 

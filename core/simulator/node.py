@@ -6,6 +6,7 @@ import numpy as np
 
 from m2msched.core.arrays import Floats, lean_kernel
 from m2msched.core.simulator.calling import ChoiceError, call_choose, call_stamp
+from m2msched.core.simulator.prefetch import prefetch
 from m2msched.core.simulator.state import NONE, Struct, Structs
 
 
@@ -114,6 +115,7 @@ def release(node: Struct, queues: Structs, pool: Structs) -> int:
     queue.length = queue.packets = queue.length - 1
     if queue.length:
         _lead(queue, pool, pool[slot].behind)
+        prefetch(pool[pool[queue.first].behind])
     else:
         queue.size, queue.waited, queue.age, queue.ticket, queue.tag = 0.0, 0.0, 0.0, 0, 0.0
     node.packets -= 1
