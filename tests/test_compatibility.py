@@ -1,6 +1,7 @@
 """A program written against a release keeps working. `test_stored_formats` opens what it stored."""
 
 import hashlib
+import json
 from pathlib import Path
 
 import pytest
@@ -18,12 +19,15 @@ DECIDED_LATER = {
     "python: compare has the default packets=1000000",
     "python: simulate has the default policy='optimal'",
 }
+# --exchange takes a file as well now, so it lists no choices. A test below holds these too.
+EXCHANGES = "alpha", "gamma", "price"
+UNLISTED = {f"flags: m2msched {c} --exchange {e}" for c in ("run", "track") for e in EXCHANGES}
 
 
 def broken(released, now):
     """What was dropped, and what an old function or command has come to need."""
     needs = {fact for fact in {*released, *now} if " needs " in fact}
-    dropped = set(released) - set(now) - needs - DECIDED_LATER
+    dropped = set(released) - set(now) - needs - DECIDED_LATER - UNLISTED
     added = {fact for fact in needs - set(released) if fact.partition(" needs ")[0] in released}
     return sorted(dropped | added)
 
@@ -49,6 +53,15 @@ def test_the_defaults_that_became_none_mean_what_they_meant():
     assert m2msched.compare("single-server", policies=["fcfs"]).packets == 1_000_000
     with pytest.raises(m2msched.InputError, match="the schedule of 'server' preempts"):
         m2msched.Dispatcher(m2msched.solve("four-aggregators"))
+
+
+@pytest.mark.parametrize("exchange", EXCHANGES)
+@pytest.mark.parametrize("command", ["run", "track --blocks 1"])
+def test_the_exchanges_keep_their_names(cli, command, exchange):
+    done = cli(
+        *command.split(), "four-aggregators", "--backend=local", f"--exchange={exchange}", "--json"
+    )
+    assert json.loads(done.stdout)["options"]["exchange"] == exchange
 
 
 def test_the_released_samples_never_change():
