@@ -5,12 +5,14 @@ import shlex
 from pathlib import Path
 
 import pytest
+from samples.interface import flag_facts
 
 import m2msched
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [*ROOT.glob("*.md"), *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+SHARED_FLAGS = "--out --json --seed "
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 
 
@@ -46,9 +48,28 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
+def links(page):
+    return re.findall(r"\]\((?!https?:)([^)]+)\)", BLOCK.sub("", page.read_text()))
+
+
+def test_every_page_is_in_an_index():
+    indexes = ROOT / "README.md", ROOT / "docs/reference/commands.md"
+    listed = {page.parent / link.partition("#")[0] for page in indexes for link in links(page)}
+    assert [page for page in PAGES if page not in {*listed, *indexes}] == []
+
+
+def test_every_flag_is_on_its_commands_page():
+    def page(command):
+        own = (ROOT / f"docs/reference/commands/{command}.md").read_text()
+        return own + page("run") if command == "track" else own  # It refers to run's options.
+
+    flags = re.findall(r"m2msched (\w+)[a-z ]* (--[\w-]+)", "\n".join(flag_facts()))
+    assert {each for each in flags if each[1] not in SHARED_FLAGS + page(each[0])} == set()
+
+
 @each_page
 def test_links_lead_somewhere(page):
-    for link in re.findall(r"\]\((?!https?:)([^)]+)\)", BLOCK.sub("", page.read_text())):
+    for link in links(page):
         path, _, anchor = link.partition("#")
         target = page.parent / path if path else page
         assert target.exists(), link
