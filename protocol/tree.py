@@ -24,7 +24,7 @@ class Children(NamedTuple):
 
 @dataclass(frozen=True)
 class Tree:
-    """The fewest relays with which no node has more than `fan_in` children, shared out evenly."""
+    """The fewest tiers in which no node has more than `fan_in` children, shared out evenly."""
 
     aggregators: int
     fan_in: int | None = None
@@ -34,6 +34,9 @@ class Tree:
         sizes = [self.aggregators]
         while self.fan_in is not None and sizes[-1] > self.fan_in:
             sizes.append(-(-sizes[-1] // self.fan_in))
+        if self.fan_in is not None and len(sizes) > 1:
+            # A subtree stays on one host, so the more children the AS has, the more hosts can help.
+            sizes[-1] = max(sizes[-1], min(self.fan_in, sizes[-2] // 2))
         return sizes
 
     @property

@@ -12,9 +12,9 @@ from m2msched.core.choices import Backend
 from m2msched.text.formatting import byte_count, duration
 
 _TITLES = {
-    "classes": "{0.aggregators} MAs and R classes",
-    "aggregators": "M MAs and {0.classes} classes",
-    "scenario": "M = {0.aggregators:,} and R = {0.classes}",
+    "classes": "{0.aggregators} aggregators and R classes",
+    "aggregators": "M aggregators and {0.classes} classes",
+    "scenario": "M = {0.aggregators:,} aggregators and {0.classes} classes",
 }
 
 
@@ -24,11 +24,20 @@ def overhead(
         typer.Argument(metavar="[SCENARIO]", help="Meter this network, not generated ones."),
     ] = None,
     classes: Annotated[
-        str | None, typer.Option(metavar="VALUES", help="Each R, with 4 MAs.", show_default="2..8")
+        str | None,
+        typer.Option(
+            metavar="VALUES",
+            help="Numbers of classes to try, with 4 aggregators.",
+            show_default="2..8",
+        ),
     ] = None,
     aggregators: Annotated[
         str | None,
-        typer.Option(metavar="VALUES", help="Each M, with 4 classes.", show_default="4,16,…,1024"),
+        typer.Option(
+            metavar="VALUES",
+            help="Numbers of aggregators to try, with 4 classes.",
+            show_default="4,16,…,1024",
+        ),
     ] = None,
     gap: Annotated[
         float, typer.Option(metavar="X", help="Count a run until log V is this near the optimum.")
@@ -75,8 +84,11 @@ def overhead(
 
 def _print(result: "m2msched.Overhead") -> None:
     header = (
-        *("formula\nvalues", "metered\nvalues", "bytes a\nround"),
-        *("rounds\nto gap", "bytes\nto gap", "server\nheard", "time to\nconverge"),
+        "values\na round",
+        "rounds\nto gap",
+        "bytes\nto gap",
+        "server\nheard",
+        "time to\nconverge",
     )
     for against, group in groupby(result.costs, key=lambda cost: cost.against):
         costs, by_classes = list(group), against == "classes"
@@ -84,9 +96,7 @@ def _print(result: "m2msched.Overhead") -> None:
             (
                 f"{cost.classes if by_classes else cost.aggregators:,}",
                 cost.exchange,
-                f"{cost.formula_values:,}",
                 "–" if cost.round_values is None else f"{cost.round_values:,.10g}",
-                "–" if cost.round_bytes is None else byte_count(cost.round_bytes),
                 str(cost.gap_rounds or "–"),
                 "–" if cost.gap_bytes is None else byte_count(cost.gap_bytes),
                 "–" if cost.server_bytes is None else byte_count(cost.server_bytes),
@@ -101,4 +111,4 @@ def _print(result: "m2msched.Overhead") -> None:
             2,
         )
     gap, delay = result.options["gap"], duration(result.options["delay"])
-    say(f"Values are those of a round. The gap is {gap:g} in log V, and the mean delay {delay}.")
+    say(f"The gap is {gap:g} in log V, and the mean delay {delay}.")

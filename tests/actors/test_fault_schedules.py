@@ -9,9 +9,10 @@ def test_a_sample_of_fault_schedules_ends_right_or_honestly():
 
 
 @pytest.mark.soak
-def test_thousands_of_fault_schedules_end_right_or_honestly(capsys):
+@pytest.mark.parametrize("start", range(40, 2040, 250))
+def test_thousands_of_fault_schedules_end_right_or_honestly(capsys, start):
     seed = os.environ.get("FAULT_SEED")
-    seeds = range(40, 2040) if seed is None else [int(seed)]
+    seeds = range(start, start + 250) if seed is None else [int(seed)]
     losses = check_all(seeds)
     with capsys.disabled():
         print(f"\n{len(seeds) - losses} gave the clean run's result; {losses} named the MAs lost.")

@@ -32,6 +32,7 @@ def test_no_node_has_more_children_than_the_fan_in_and_each_has_one_parent(fan_i
                 assert (parents == tree.addresses(tier + 1, above).repeat(counts)).all()
         assert max(children.values()) <= fan_in and len(children) == tree.relays + 1
         assert (tree.relays == 0) == (count <= fan_in)
+        assert children[-1] >= min(count, fan_in // 2)
 
 
 @pytest.mark.parametrize("seed", range(3))
