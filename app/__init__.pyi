@@ -6,6 +6,7 @@ from m2msched.core.errors import DeadlineError as DeadlineError
 from m2msched.core.errors import InfeasibleError as InfeasibleError
 from m2msched.core.errors import InputError as InputError
 from m2msched.core.scenario import Scenario as Scenario
+from m2msched.core.schedule import Share as Share
 from m2msched.core.simulator.schedulers.interface import Node as Node
 from m2msched.core.simulator.schedulers.interface import Queue as Queue
 from m2msched.core.simulator.schedulers.interface import Scheduler as Scheduler
@@ -14,10 +15,18 @@ from m2msched.deploy.cluster import cluster_status as cluster_status
 from m2msched.deploy.cluster import join_cluster as join_cluster
 from m2msched.deploy.cluster import start_cluster as start_cluster
 from m2msched.deploy.cluster import stop_cluster as stop_cluster
+from m2msched.dispatching.dispatcher import Dispatcher as Dispatcher
 from m2msched.nodes.results import AggregatorResult as AggregatorResult
 from m2msched.nodes.results import ServerResult as ServerResult
 from m2msched.nodes.running import run_aggregator as run_aggregator
 from m2msched.nodes.running import run_server as run_server
+from m2msched.protocol.exchanges.alpha import AlphaExchange as AlphaExchange
+from m2msched.protocol.exchanges.interface import AggregatorSide as AggregatorSide
+from m2msched.protocol.exchanges.interface import Exchange as Exchange
+from m2msched.protocol.exchanges.interface import ServerSide as ServerSide
+from m2msched.protocol.exchanges.views import AggregatorView as AggregatorView
+from m2msched.protocol.exchanges.views import ServerView as ServerView
+from m2msched.protocol.messages import Message as Message
 from m2msched.reporting.report import Report as Report
 from m2msched.reporting.report import report as report
 from m2msched.results.result import Result as Result
@@ -29,7 +38,6 @@ from m2msched.scenarios.from_arrays import make_scenario as make_scenario
 from m2msched.scenarios.generating import generate as generate
 from m2msched.scenarios.loading import load_scenario as load_scenario
 from m2msched.simulation.comparing import compare as compare
-from m2msched.dispatching.dispatcher import Dispatcher as Dispatcher
 from m2msched.simulation.results import ClassLatency as ClassLatency
 from m2msched.simulation.results import Comparison as Comparison
 from m2msched.simulation.results import Simulation as Simulation
@@ -56,11 +64,3 @@ from m2msched.tracking.lookup_table import lookup as lookup
 from m2msched.tracking.results import Tracking as Tracking
 
 __version__: str
-from m2msched.core.schedule import Share as Share
-from m2msched.protocol.exchanges.alpha import AlphaExchange as AlphaExchange
-from m2msched.protocol.exchanges.interface import AggregatorSide as AggregatorSide
-from m2msched.protocol.exchanges.interface import Exchange as Exchange
-from m2msched.protocol.exchanges.interface import ServerSide as ServerSide
-from m2msched.protocol.exchanges.views import AggregatorView as AggregatorView
-from m2msched.protocol.exchanges.views import ServerView as ServerView
-from m2msched.protocol.messages import Message as Message
