@@ -52,6 +52,8 @@ class NodeSchedule:
             where, source = os.fspath(source), read_record(source, (*PLANNERS, "size"))
         record = source if isinstance(source, Mapping) else _Attributes(source)
         if record.get("command") == "size" and record.get("schedules") is None:
+            if record.get("amount") is None:
+                raise InputError(f"{where}: holds no plan, as that size found none.")
             return cls(where, SERVER if node is None else node, (), record)
         try:
             schedules = [record] if "mix" in record else record["schedules"]
@@ -157,5 +159,5 @@ class _Attributes(dict[str, Any]):
     """The few keys of a result's object that a node needs."""
 
     def __init__(self, result: object) -> None:
-        keys = ("command", "schedules", "scenario", "subcarriers", "policy")
+        keys = ("command", "schedules", "scenario", "subcarriers", "policy", "amount")
         super().__init__({key: getattr(result, key) for key in keys if hasattr(result, key)})

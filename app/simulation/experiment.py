@@ -55,7 +55,7 @@ class SavedPlan(NamedTuple):
                 f"schedule: a result of {schedule.command} has no plan. "
                 "Give one of run, solve or size."
             )
-        keys = "command", "schedules", "subcarriers", "policy", "server_rate"
+        keys = "command", "schedules", "subcarriers", "policy", "server_rate", "amount"
         return cls({key: getattr(schedule, key, None) for key in keys}, "schedule")
 
     @property

@@ -216,6 +216,9 @@ def test_a_sized_plan_runs_its_own_policy_and_never_loads_code(tmp_path):
         assert drained(dispatcher) == ["stale", "fresh"]
     with pytest.raises(InputError, match="for optimal, and this dispatcher runs edf"):
         dispatcher.update(m2msched.solve(scenario))
+    with pytest.raises(InputError, match="holds no plan"):
+        Dispatcher(sized.to_dict() | {"amount": None})
+    assert m2msched.simulate(scenario, schedule=sized, packets=100).policy == "edf"
     for name in (f"{EXAMPLE}:policy", "<Mine>"):
         with pytest.raises(InputError, match="a stored file never loads code"):
             Dispatcher(sized.to_dict() | {"policy": name})
