@@ -58,9 +58,7 @@ def test_the_defaults_that_became_none_mean_what_they_meant():
 @pytest.mark.parametrize("exchange", EXCHANGES)
 @pytest.mark.parametrize("command", ["run", "track --blocks 1"])
 def test_the_exchanges_keep_their_names(cli, command, exchange):
-    done = cli(
-        *command.split(), "four-aggregators", "--backend=local", f"--exchange={exchange}", "--json"
-    )
+    done = cli(*f"{command} smart-metering --backend local --exchange {exchange} --json".split())
     assert json.loads(done.stdout)["options"]["exchange"] == exchange
 
 
