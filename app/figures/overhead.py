@@ -12,10 +12,10 @@ from m2msched.storage.files import PathLike
 
 _Costs = Sequence[Mapping[str, Any]]
 
-_NAMES = {"alpha": "α (case 1)", "gamma": "γ (case 2)"}
+_NAMES = {"alpha": "α (case 1)", "gamma": "γ (case 2)", "relays": "price (relays)"}
 _AXES = {
-    "classes": "classes R, with {aggregators} MAs",
-    "aggregators": "MAs M, with {classes} classes",
+    "classes": "classes, with {aggregators} aggregators",
+    "aggregators": "aggregators, with {classes} classes",
 }
 
 
@@ -56,8 +56,9 @@ def _draw_bars(axes: Axes, costs: _Costs, key: str) -> None:
             "none" if cost[key] is None else f"{cost[key]:,.{3 if cost[key] < 100 else 9}g}"
             for cost in costs
         ],
+        fontsize="small",
     )
-    axes.tick_params(axis="x", labelrotation=90 * (len(costs) > 4))
+    axes.tick_params(axis="x", labelsize="small", labelrotation=90 * (len(costs) > 4))
     axes.grid(axis="x", visible=False)
 
 
@@ -68,10 +69,11 @@ def draw_overhead(path: PathLike, record: Mapping[str, Any]) -> None:
         "round_values": "values a round",
         "round_bytes": "bytes a round",
         "gap_bytes": f"bytes to a gap of {options['gap']:g}",
+        "server_bytes": "bytes that the server hears",
         "run_seconds": "emulated time to converge (s)",
     }
     series = list(dict.fromkeys(cost["against"] for cost in costs))
-    with figure(path, (11.5, 0.7 + 2.8 * len(series))) as drawing:
+    with figure(path, (14.0, 0.7 + 2.8 * len(series))) as drawing:
         grid = drawing.subplots(len(series), len(panels), squeeze=False)
         for against, row in zip(series, grid, strict=True):
             own = [cost for cost in costs if cost["against"] == against]
@@ -86,4 +88,4 @@ def draw_overhead(path: PathLike, record: Mapping[str, Any]) -> None:
         )
         if not record["scenario"]:
             handles = grid[0, 0].get_legend_handles_labels()
-            drawing.legend(*handles, loc="outside lower center", ncols=5)
+            drawing.legend(*handles, loc="outside lower center", ncols=7)

@@ -11,7 +11,7 @@ from m2msched.storage.files import PathLike
 def _draw_arrow(axes: Axes, row: Sent, height: int, lanes: int) -> None:
     turn, arrow = row
     colour = COLOURS[arrow.source == lanes - 1]
-    for target in range(lanes) if arrow.target is None else [arrow.target]:
+    for target in arrow.receivers(lanes):
         if target != arrow.source:
             style = {"arrowstyle": "-|>", "color": colour, "shrinkA": 0, "shrinkB": 0}
             axes.annotate("", (target, height), (arrow.source, height), arrowprops=style)

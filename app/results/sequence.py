@@ -45,6 +45,10 @@ class Arrow:
     values: int
     bytes: int
 
+    def receivers(self, lanes: int) -> Sequence[int]:
+        """A broadcast reaches every lane, except that a relay's goes only down."""
+        return range(lanes - (self.kind == RELAYED)) if self.target is None else [self.target]
+
     @property
     def label(self) -> str:
         """`12 × alpha: 204 values, 1.944 kB`."""
@@ -169,7 +173,8 @@ def _turn(logged: Logged, stage: str, skipped: int, nodes: Nodes, lanes: int) ->
         if kind in upkeep:
             upkeep[kind].add(Tally(*counts))
             continue
-        route = lane(source), None if target <= EVERYONE else lane(target), kind
+        audience = lanes if nodes.relays and source == SERVER_ADDRESS else None  # Only its relays.
+        route = lane(source), audience if target <= EVERYONE else lane(target), kind
         if route not in arrows:
             arrows[route] = Arrow(*route, _about(header, nodes), 0, 0, 0)
         tallies[route].add(Tally(*counts))

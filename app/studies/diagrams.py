@@ -22,7 +22,7 @@ def _strokes(lanes: int, width: int, arrow: Arrow | None) -> str:
     line = list(("│".center(width)) * lanes)
     if arrow is not None:
         source = arrow.source * width + width // 2
-        for lane in range(lanes) if arrow.target is None else [arrow.target]:
+        for lane in arrow.receivers(lanes):
             end = lane * width + width // 2
             for cell in range(min(source, end) + 1, max(source, end)):
                 line[cell] = {" ": "─", "│": "┼"}.get(line[cell], line[cell])
@@ -57,7 +57,7 @@ def _plain(text: str) -> str:
 
 
 def as_mermaid(diagram: Diagram) -> str:
-    """Mermaid has no broadcast, so one is a dotted arrow to the server, or from it to the first."""
+    """Mermaid has no broadcast, so one is a dotted arrow to the server, or down to the first."""
     server = len(diagram.lanes) - 1
     lines = [f"participant n{lane} as {_plain(name)}" for lane, name in enumerate(diagram.lanes)]
     for row in diagram.rows():
@@ -67,7 +67,7 @@ def as_mermaid(diagram: Diagram) -> str:
             case Sent(turn, arrow):
                 label = f"{turn.number}. {_plain(arrow.label.replace(': ', ', '))}"
                 if arrow.target is None:
-                    far = 0 if arrow.source == server else server
+                    far = server if server in {*arrow.receivers(server + 1)} - {arrow.source} else 0
                     lines.append(f"n{arrow.source}-->>n{far}: {label}, to all")
                 else:
                     lines.append(f"n{arrow.source}->>n{arrow.target}: {label}")

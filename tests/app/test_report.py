@@ -212,15 +212,23 @@ def test_tracking_counts_the_blocks_in_which_a_deadline_is_met(tmp_path):
     assert found["Bottleneck"]["answer"] == "ma2"
 
 
-def test_a_runs_page_says_who_did_the_work(tmp_path):
-    work = {"server_heard": {"frames": 12, "bytes": 3400}, "processor_time": {"a": 1, "b": 3}}
-    record = record_of(SAMPLES / "run") | work
-    record["options"] |= {"fan_in": 8}
-    (tmp_path / "result.json").write_text(json.dumps(record))
+def test_a_run_through_relays_shows_who_heard_what_and_who_did_the_work(tmp_path):
+    options = {"exchange": "price", "fan_in": 3, "actors": 3, "backend": "local"}
+    result = m2msched.run(m2msched.generate(9), **options, out=tmp_path)
     page = opened(tmp_path)[1]
-    assert "The server received 12 messages, of 3.4 kB in all." in page.text
-    assert "more than 8 others" in page.text and "--fan-in 8" in page.text
-    assert page.row("b") == ["3 s", "75.0%"]
+    assert f"The server received {result.server_heard['frames']} messages" in page.text
+    assert "more than 3 others" in page.text and "--fan-in 3" in page.text
+    assert page.row("relay")[1] == str(result.messages["relay"]["frames"])
+    assert page.row("ma1, ma2 and 2 more")[0] == "local"
+    assert page.row("coordinator")
+
+    drawn = m2msched.trace(tmp_path, lanes=2)
+    assert drawn.lanes[2:] == ["3 relays", "server"]
+    arrows = [arrow for turn in drawn.turns for arrow in turn.arrows]
+    routes = {(arrow.source, lane) for arrow in arrows for lane in arrow.receivers(4)}
+    assert {route for route in routes if 3 in route} == {(2, 3), (3, 2)}
+    up = [arrow.frames for arrow in arrows if arrow.source != 3 and 3 in arrow.receivers(4)]
+    assert sum(up) == result.server_heard["frames"]
 
 
 def test_a_runs_page_has_its_counts_and_its_diagram(tmp_path):
@@ -242,7 +250,7 @@ def test_a_diagram_of_many_stages_loses_its_middle_and_counts_what_it_left_out(
 def test_every_kind_of_message_is_explained():
     tally = dict.fromkeys(("frames", "values", "bytes", "deliveries"), 1)
     table = messages_section({message.kind: tally for message in MESSAGES.values()}, None).parts[1]
-    assert "–" not in [row[1] for row in table.rows]
+    assert [row[0] for row in table.rows if "your own" in row[1]] == []
 
 
 @pytest.mark.parametrize("command", REPORTED)

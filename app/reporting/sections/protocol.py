@@ -17,6 +17,7 @@ from m2msched.storage.frame_log import FRAME_LOG, read_frames
 from m2msched.text.formatting import byte_count, counted, duration, listed, percent
 
 _LANES, _TURNS, _MOST_TURNS = 4, 4, 24
+_USERS = "A message of your own exchange"
 _PURPOSES = {
     "hello": "An aggregator's traffic and link",
     "setup": "The network's totals, and the methods",
@@ -38,8 +39,6 @@ _PURPOSES = {
     "poll": "Whose turn it is to answer",
     "relay": "Sums and copies that relays pass on",
     "survey": "The delays of the orders in use",
-    "beacon": "The server's call, through a broker",
-    "join": "An aggregator's answer to it",
 }
 
 
@@ -67,14 +66,14 @@ def messages_section(messages: Mapping[str, Mapping[str, int]], seconds: float |
     opening = f"Planning took {counted(frames, 'message')} of {byte_count(size)} in all{time}."
     rows = [
         (
-            *(kind, _PURPOSES.get(kind, "–")),
+            *(kind, _PURPOSES.get(kind, _USERS)),
             *(f"{tally[key]:,}" for key in ("frames", "values", "bytes", "deliveries")),
         )
         for kind, tally in messages.items()
         if tally["frames"]
     ]
     header = "Kind", "What it says", "Sent", "Values", "Bytes", "Deliveries"
-    note = "A broadcast is sent once, and delivered to each of the other nodes."
+    note = "A broadcast is sent once, and delivered to each node that hears it."
     return Section(
         "The messages", [opening, *([Table("By kind", header, rows, 2, note)] if rows else [])]
     )
@@ -95,11 +94,25 @@ def work_section(result: RunResult) -> Section:
     if total := sum(seconds for _, seconds in times):
         rows = [
             (name, duration(seconds), Bar(percent(seconds / total), seconds / total))
-            for name, seconds in times[:MOST_ROWS]
+            for name, seconds in times
         ]
-        note = f"All {len(times):,} took {duration(total)}, on the machines that ran them."
-        parts.append(Table("Processor time", ("Process", "Time", "Share"), rows, 1, note))
-    return Section("The work", parts)
+        note = f"That is {duration(total)} in all, on the machines that ran them."
+        note += " The relays' time is within the aggregators'." * bool(fan_in)
+        parts.append(Table("Processor time", ("Part", "Time", "Share"), rows, 1, note))
+    return Section("The work", [*parts, *_actors(result)])
+
+
+def _actors(result: RunResult) -> list[Table]:
+    """The busiest actor limits what more hosts can gain."""
+    timed = [actor for actor in result.placement if actor.get("processor_time")]
+    timed.sort(key=lambda actor: -actor["processor_time"])
+    rows = [
+        (listed(each["nodes"], 3), each["host"] or "–", duration(each["processor_time"]))
+        for each in timed[:MOST_ROWS]
+    ]
+    caption = "By actor" if len(rows) == len(timed) else "The busiest actors"
+    note = "An actor is a process that runs one or more nodes."
+    return [Table(caption, ("Nodes", "Host", "Time"), rows, 2, note)] * (len(timed) > 2)
 
 
 def lost_warning(lost: Sequence[str]) -> str:
@@ -125,6 +138,7 @@ def sequence_section(folder: Path | None, aggregators: Sequence[str]) -> Section
         "The first and last turns of each stage, from the messages that were really sent. Time "
         "runs down. A dot marks the sender, and an arrowhead each receiver."
     )
+    opening += " A dot alone stands for messages among the relays." * bool(names.relays)
     parts: list[Part] = [opening, _abridged(diagram)] if diagram.turns else []
     return Section(title, parts)
 
