@@ -12,8 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from m2msched.actors.aggregator_host import AggregatorHost
 from m2msched.actors.backend import Backend
-from m2msched.actors.hosts import Account, AggregatorHost, Emulation, ServerHost
+from m2msched.actors.host import Account, Emulation
+from m2msched.actors.server_host import ServerHost
 from m2msched.actors.supervisor import SERVER_HOST, Source, Step, Supervisor
 from m2msched.core.arrays import Ints
 from m2msched.core.scenario import Scenario

@@ -17,9 +17,10 @@ from m2msched.actors.tracker import Tracker
 from m2msched.core.conditions import Conditions
 from m2msched.core.presets import Presets
 from m2msched.deploy.session import ray_session
-from m2msched.protocol.agreement import Site, Steps
+from m2msched.protocol.site import Site
 from m2msched.protocol.subtotals import Hellos
 from m2msched.protocol.tracking import Action, TrackingAgreement
+from m2msched.protocol.turns import Steps
 from m2msched.solving.settings import Settings
 from m2msched.tracking.blocks import Blocks
 from m2msched.tracking.lookup_table import read_lookup

@@ -9,6 +9,7 @@ from unittest.mock import patch
 import numpy as np
 
 from benchmarks.harness import timed
+from m2msched.actors import aggregator_host, server_host
 from m2msched.actors.backend import Backend, LocalBackend
 from m2msched.actors.radio import Flight, Radios
 from m2msched.core.arrays import Ints
@@ -46,6 +47,9 @@ def cost_of_fault_tolerance(scenario: Scenario) -> float:
     start = time.process_time()
     warm_run(LocalBackend(), scenario)
     middle = time.process_time()
-    with patch("m2msched.actors.hosts.Radios", TimelessRadios):
+    with (
+        patch.object(aggregator_host, "Radios", TimelessRadios),
+        patch.object(server_host, "Radios", TimelessRadios),
+    ):
         agree(scenario, Settings(), (LocalBackend(), ACTORS))
     return (middle - start) / (time.process_time() - middle) - 1

@@ -1,90 +1,28 @@
-"""What the AS decides, turn by turn: the course of the two stages, and when they are over.
-
-A stage is a generator. It yields each turn, and is resumed with the replies once all are in.
-"""
+"""What the AS decides, turn by turn: the course of the two stages, and when they are over."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 
 from m2msched.core.arrays import Floats, Ints
 from m2msched.core.auction import Passes
-from m2msched.core.choices import Preemption
-from m2msched.core.orders import ServerQueue
-from m2msched.core.scenario import Classes, Scenario
+from m2msched.core.scenario import Scenario
 from m2msched.protocol import messages as m
-from m2msched.protocol.downlink import Expected
 from m2msched.protocol.exchanges.checks import checked_latency, checked_messages, no_answers
 from m2msched.protocol.exchanges.interface import Exchange, ServerSide
 from m2msched.protocol.methods import Methods
+from m2msched.protocol.site import Site
 from m2msched.protocol.tree import Children
+from m2msched.protocol.turns import Expected, Replies, Steps, Turn
 
 _ROUNDING = 1e-12
 """Of p·l: a gap that no solver can prove away."""
 
 
-@dataclass(frozen=True, eq=False)
-class Site:
-    """What the AS knows before any frame."""
-
-    classes: Classes
-    rate: float
-    preemption: Preemption
-    aggregators: int
-    subcarriers: int | None
-    """None with fixed links."""
-    own_arrivals: Floats | None = None
-    """For a server with no MAs."""
-
-    @classmethod
-    def of(cls, scenario: Scenario) -> "Site":
-        subcarriers = scenario.spectrum.subcarriers if scenario.spectrum else None
-        own = scenario.classes, scenario.server_rate, scenario.preemption
-        return cls(*own, len(scenario.aggregators), subcarriers, scenario.server_arrivals)
-
-    def queue(self, totals: Floats) -> ServerQueue:
-        totals = totals if self.own_arrivals is None else np.array(self.own_arrivals, float)
-        return ServerQueue(self.classes, totals, self.rate, self.preemption)
-
-
-class Turn(NamedTuple):
-    """A frame of the AS, and the answers that it polls for."""
-
-    message: m.Message | None
-    """None where the MAs speak first."""
-    expected: Expected | None = None
-    round: int = 0
-    assigned: Ints | None = None
-    """For an Assignment, which goes to each MA with its own subcarriers."""
-
-
-class Replies(NamedTuple):
-    """The children that answered, in order, and their answers' columns; and those that did not."""
-
-    children: Ints
-    columns: list[Any]
-    given_up: Ints
-    silent: Ints
-    """The MAs that are newly lost, at any depth."""
-
-    @classmethod
-    def of(cls, parts: Sequence[tuple[Ints, list[Any]]], given_up: Ints, silent: Ints) -> "Replies":
-        if not parts:
-            return cls(np.empty(0, np.int64), [], given_up, silent)
-        children = np.concatenate([children for children, _ in parts])
-        order = np.argsort(children, kind="stable")
-        columns = zip(*(columns for _, columns in parts), strict=True)
-        return cls(children[order], [np.concatenate(c)[order] for c in columns], given_up, silent)
-
-
 Holdings: TypeAlias = Callable[[Ints, Scenario], Ints]
 """Gives the subcarriers that some MAs had when the AS last heard them."""
-
-_T = TypeVar("_T")
-Steps: TypeAlias = Generator[Turn, Replies, _T]
 
 
 class Agreement(ABC):

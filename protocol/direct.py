@@ -7,13 +7,14 @@ from m2msched.core.arrays import Floats, Ints
 from m2msched.core.auction import Auction
 from m2msched.core.conditions import Conditions
 from m2msched.protocol import messages as m
-from m2msched.protocol.agreement import Agreement, Holdings, Replies, Site, Steps, Turn
-from m2msched.protocol.downlink import Expected
+from m2msched.protocol.agreement import Agreement, Holdings
 from m2msched.protocol.exchanges.interface import Exchange
 from m2msched.protocol.exchanges.views import ServerView
 from m2msched.protocol.methods import Methods
+from m2msched.protocol.site import Site
 from m2msched.protocol.subtotals import Hellos
 from m2msched.protocol.tree import Tree
+from m2msched.protocol.turns import Expected, Replies, Steps, Turn
 
 _SEARCH_EFFORT = 20_000
 """Well within an actor's timeout."""

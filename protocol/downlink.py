@@ -4,50 +4,18 @@ A parent sends one frame, and goes on only when every child has answered or ackn
 been given up on. So a bad network changes the time and the repeats, and nothing else.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from m2msched.core.arrays import Flags, Floats, Ints
 from m2msched.protocol.frames import Delivered, Heard, Sent, first_of_each
-from m2msched.protocol.messages import EVERYONE, Ack, Message, Missing, Repeat
+from m2msched.protocol.messages import EVERYONE, Ack, Missing, Repeat
 from m2msched.protocol.node import Node
 from m2msched.protocol.relay_messages import Busy, Dropped
+from m2msched.protocol.timers import Timers
 from m2msched.protocol.tree import Children
-
-_LEAST_PATIENCE = 60.0
-"""The seconds that a parent waits without a deadline, however fast its repeats ran out."""
-
-
-@dataclass(frozen=True)
-class Timers:
-    """How a node is set up for its links."""
-
-    reliable: bool = True
-    """Whether every frame arrives, once, so that nothing needs acknowledging."""
-    timeout: float = 0.01
-    """The seconds between repeats: a round trip to an MA."""
-    repeats: int = 200
-    """Before giving up. At 30% loss all 200 round trips fail with chance 0.51^200."""
-    deadline: float | None = None
-    """The seconds after which to give up on an MA, however few the repeats."""
-
-
-class Expected(NamedTuple):
-    """The answer to a poll."""
-
-    message: type[Message]
-    widths: tuple[int, ...] = ()
-    """Those of its leading fields that are arrays."""
-    speakers: Flags | None = None
-    """The children that answer, or None for all. The others only acknowledge."""
-    accepts: Callable[[list[Any]], Flags] | None = None
-    optional: bool = False
-    """Whether a speaker may have nothing to say."""
-    shared: bool = False
-    """Whether all MAs are to hear it."""
+from m2msched.protocol.turns import Expected
 
 
 class Downlink:
@@ -91,7 +59,7 @@ class Downlink:
         if not self._timers.reliable:
             self._waited[own], self._repeats[own], self._slow[own] = 0.0, 0, False
         is_patient = self._timers.reliable and not (self._expected and self._expected.optional)
-        wait = self._patience() if is_patient else self._timeout()
+        wait = self._timers.patience if is_patient else self._timeout()
         self._clock[parents], self.deadlines[parents] = times, times + wait
 
     def listeners(self) -> Ints:
@@ -149,14 +117,14 @@ class Downlink:
         self._clock[parents] = now[parents]
         tired = self._repeats[silent] >= timers.repeats
         hasty = timers.deadline is not None and not self._children.tier
-        hopeless = ((self._waited[silent] >= self._patience()) & (tired | hasty)) | timers.reliable
+        hopeless = ((self._waited[silent] >= timers.patience) & (tired | hasty)) | timers.reliable
         self._owing[silent[hopeless]] = False
         if not (timers.reliable and self._expected and self._expected.optional):
             self._give_up(silent[hopeless])
         self._slow[silent[tired]] = True
         self._repeats[silent] += 1
         is_brisk = self._count(self._owing & ~self._slow)[parents] > 0
-        wait = np.maximum(self._timeout(), np.where(is_brisk, 0.0, self._patience() / 100))
+        wait = np.maximum(self._timeout(), np.where(is_brisk, 0.0, self._timers.patience / 100))
         self.deadlines[parents] = now[parents] + wait
         return self._repeat(silent[~hopeless], now)
 
@@ -225,10 +193,6 @@ class Downlink:
 
     def _timeout(self) -> float:
         return self._timers.timeout * (self._children.tier + 1)
-
-    def _patience(self) -> float:
-        deadline = self._timers.deadline
-        return _LEAST_PATIENCE if deadline is None else deadline
 
     def _of(self, parents: Ints) -> Flags:
         chosen = np.zeros(len(self.deadlines), bool)

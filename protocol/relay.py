@@ -6,11 +6,12 @@ from m2msched.core.arrays import Floats, Ints
 from m2msched.core.scenario import Classes
 from m2msched.protocol.child import HELLO_TURN, Child
 from m2msched.protocol.codec import Codec
-from m2msched.protocol.downlink import Downlink, Timers
+from m2msched.protocol.downlink import Downlink
 from m2msched.protocol.frames import Delivered, Sent
 from m2msched.protocol.messages import EVERYONE, POLL, Ack
 from m2msched.protocol.relay_messages import Dropped
 from m2msched.protocol.subtotals import Hellos, Subtotals
+from m2msched.protocol.timers import Timers
 from m2msched.protocol.tree import Children
 
 RELAYED = "relay"

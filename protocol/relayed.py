@@ -11,14 +11,15 @@ from m2msched.core.scenario import Scenario
 from m2msched.core.thresholds import Ladder, passing
 from m2msched.protocol import messages as m
 from m2msched.protocol import relay_messages as r
-from m2msched.protocol.agreement import Agreement, Holdings, Replies, Site, Steps, Turn
-from m2msched.protocol.downlink import Expected
+from m2msched.protocol.agreement import Agreement, Holdings
 from m2msched.protocol.exchanges.price import PriceExchange, PriceServer
 from m2msched.protocol.exchanges.proposals import Proposals
 from m2msched.protocol.exchanges.views import ServerView
 from m2msched.protocol.methods import Methods
+from m2msched.protocol.site import Site
 from m2msched.protocol.subtotals import Hellos, Subtotals
 from m2msched.protocol.tree import Children
+from m2msched.protocol.turns import Expected, Replies, Steps, Turn
 
 _ANSWERS = Expected(m.Message)
 """Marks a poll. `Subtotals` knows what it asks for."""

@@ -3,12 +3,14 @@
 import numpy as np
 
 from m2msched.core.arrays import Floats
-from m2msched.protocol.agreement import Agreement, Replies, Steps, Turn
+from m2msched.protocol.agreement import Agreement
 from m2msched.protocol.codec import Codec
-from m2msched.protocol.downlink import Downlink, Timers
+from m2msched.protocol.downlink import Downlink
 from m2msched.protocol.frames import Delivered, Sent
 from m2msched.protocol.messages import EVERYONE, POLL, SERVER_ADDRESS, Assignment
 from m2msched.protocol.node import Node
+from m2msched.protocol.timers import Timers
+from m2msched.protocol.turns import Replies, Steps, Turn
 
 _ITSELF = np.zeros(1, np.int64)
 

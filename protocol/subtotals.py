@@ -16,10 +16,10 @@ from m2msched.core.thresholds import HIGHEST
 from m2msched.protocol import messages as m
 from m2msched.protocol import relay_messages as r
 from m2msched.protocol.bidder import Winnings
-from m2msched.protocol.downlink import Expected
 from m2msched.protocol.exchanges.price import Orders
 from m2msched.protocol.exchanges.proposals import Proposals
 from m2msched.protocol.tree import Children
+from m2msched.protocol.turns import Expected
 
 
 class Hellos(NamedTuple):

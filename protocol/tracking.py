@@ -9,15 +9,16 @@ from m2msched.core.conditions import Conditions, Standing
 from m2msched.core.presets import Preset, Presets
 from m2msched.protocol import messages as m
 from m2msched.protocol.aggregator import Aggregators
-from m2msched.protocol.agreement import Site, Steps
 from m2msched.protocol.direct import DirectAgreement
-from m2msched.protocol.downlink import Timers
 from m2msched.protocol.exchanges.interface import Exchange
 from m2msched.protocol.frames import Heard
 from m2msched.protocol.methods import Methods
 from m2msched.protocol.presets import recall_of
 from m2msched.protocol.server import Server
+from m2msched.protocol.site import Site
 from m2msched.protocol.subtotals import Hellos
+from m2msched.protocol.timers import Timers
+from m2msched.protocol.turns import Steps
 
 Action: TypeAlias = Literal["kept", "looked up", "solved"]
 

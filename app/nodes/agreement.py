@@ -8,9 +8,10 @@ import psutil
 from m2msched.core.errors import DeadlineError, InputError
 from m2msched.core.scenario import Scenario, Spectrum
 from m2msched.core.schedule import Plan, Schedules
-from m2msched.protocol.agreement import Site, Steps
 from m2msched.protocol.direct import DirectAgreement
 from m2msched.protocol.exchanges.checks import checked_mix, checked_mixes
+from m2msched.protocol.site import Site
+from m2msched.protocol.turns import Steps
 from m2msched.scenarios.node_files import ServerSetup
 from m2msched.scenarios.validity import check_stability
 from m2msched.solving.limits import check_run_fits

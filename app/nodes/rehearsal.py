@@ -2,9 +2,7 @@
 
 from m2msched.core.scenario import Classes, Scenario
 from m2msched.protocol.aggregator import Aggregators
-from m2msched.protocol.agreement import Site
 from m2msched.protocol.direct import DirectAgreement
-from m2msched.protocol.downlink import Timers
 from m2msched.protocol.exchanges.alpha import AlphaExchange
 from m2msched.protocol.exchanges.interface import Exchange
 from m2msched.protocol.exchanges.price import PriceExchange
@@ -12,6 +10,8 @@ from m2msched.protocol.frames import Heard, Sent
 from m2msched.protocol.methods import Methods
 from m2msched.protocol.node import Node
 from m2msched.protocol.server import Server
+from m2msched.protocol.site import Site
+from m2msched.protocol.timers import Timers
 from m2msched.scenarios.generating import generate
 from m2msched.scenarios.sizes import PacketSizes
 

@@ -11,10 +11,10 @@ from m2msched.nodes.results import ServerResult, absence, server_result
 from m2msched.nodes.signals import Notice, Outcome, Status
 from m2msched.nodes.terms import objection, terms_of
 from m2msched.nodes.topics import Topics
-from m2msched.protocol.downlink import Timers
 from m2msched.protocol.frames import Heard, Sent
 from m2msched.protocol.meter import Tally
 from m2msched.protocol.server import Server
+from m2msched.protocol.timers import Timers
 from m2msched.scenarios.node_files import ServerSetup
 from m2msched.solving.settings import Settings
 from m2msched.text.formatting import some_names

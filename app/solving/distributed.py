@@ -8,7 +8,7 @@ from typing import Any, Unpack
 
 from m2msched.actors.backend import Backend
 from m2msched.actors.coordinator import Coordinator
-from m2msched.actors.hosts import Account
+from m2msched.actors.host import Account
 from m2msched.actors.supervisor import SERVER_HOST
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import SERVER, Scenario

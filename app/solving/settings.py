@@ -7,15 +7,16 @@ from dataclasses import dataclass, field, fields
 from typing import Any, TypedDict
 
 from m2msched.actors.channel import Faults, Silence
-from m2msched.actors.hosts import Emulation
+from m2msched.actors.host import Emulation
 from m2msched.core.choices import Backend, Bidding, Local, Update
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import Scenario
-from m2msched.protocol.agreement import Agreement, Site
+from m2msched.protocol.agreement import Agreement
 from m2msched.protocol.direct import DirectAgreement
 from m2msched.protocol.exchanges.interface import Exchange
 from m2msched.protocol.methods import Methods
 from m2msched.protocol.relayed import RelayedAgreement
+from m2msched.protocol.site import Site
 from m2msched.protocol.subtotals import stand_ins
 from m2msched.protocol.tree import Tree, relay_name
 from m2msched.solving.exchanges import BUILT_IN, ChosenExchange, choose_exchange

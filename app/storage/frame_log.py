@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import msgpack
 
-from m2msched.actors.hosts import Account
+from m2msched.actors.host import Account
 from m2msched.actors.log import Bundle, Entry
 from m2msched.core.errors import InputError
 from m2msched.protocol.codec import FIRST_USER_TAG

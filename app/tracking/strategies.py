@@ -9,7 +9,7 @@ from m2msched.actors.tracker import Tracker
 from m2msched.core.conditions import Standing
 from m2msched.core.presets import Presets
 from m2msched.core.scenario import Scenario
-from m2msched.protocol.agreement import Site
+from m2msched.protocol.site import Site
 from m2msched.protocol.subtotals import Hellos
 from m2msched.protocol.tracking import Followed, TrackingAgreement
 from m2msched.solving.settings import Settings

@@ -32,7 +32,7 @@ class ShareLedger:
 
     def enter(self, rows: Ints, values: Floats) -> None:
         """Record these MAs' broadcasts: as a new round's proposals, or as what they now do."""
-        if self.view.update == "mixed":
+        if self.view.update == "mixed" and self.view.aggregators:
             self._flows.open_round()
             self.latency.open_round()
         flows, queues = self.encoding.decode(values), self.view.queues.select(rows)

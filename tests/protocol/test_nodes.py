@@ -11,13 +11,13 @@ from networks import contested, run_locally
 from m2msched.core import io
 from m2msched.protocol import messages as m
 from m2msched.protocol.aggregator import Aggregators
-from m2msched.protocol.agreement import Site
 from m2msched.protocol.direct import DirectAgreement
-from m2msched.protocol.downlink import Timers
 from m2msched.protocol.frames import Heard
 from m2msched.protocol.meter import Meter
 from m2msched.protocol.methods import Methods
 from m2msched.protocol.server import Server
+from m2msched.protocol.site import Site
+from m2msched.protocol.timers import Timers
 from m2msched.solving.exchanges import BUILT_IN
 
 

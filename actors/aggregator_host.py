@@ -1,129 +1,21 @@
-"""What an actor holds: nodes, and their share of the emulated air.
+"""The host of some MAs, and of the relays above them."""
 
-The AS's host and the MAs' hosts take steps in turn, and pass each other the frames that are in
-flight. A timer runs out only once all frames have landed, and never while the links that it
-watches are busy: a radio can tell silence from a frame that is still coming in.
-"""
-
-from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
-from m2msched.actors.channel import Faults
-from m2msched.actors.log import Entry, entry_of
+from m2msched.actors.host import Account, Emulation, Host, Parcel
 from m2msched.actors.radio import Flight, Radios, by_turn
 from m2msched.core.arrays import Floats, Ints
 from m2msched.core.scenario import Classes
 from m2msched.protocol.aggregator import Aggregators
-from m2msched.protocol.agreement import Agreement
 from m2msched.protocol.child import Child
 from m2msched.protocol.exchanges.interface import Exchange
 from m2msched.protocol.frames import Sent
 from m2msched.protocol.messages import EVERYONE
-from m2msched.protocol.meter import Meter
-from m2msched.protocol.node import Node
 from m2msched.protocol.recording import Recording
 from m2msched.protocol.relay import Relays
-from m2msched.protocol.server import Server
 from m2msched.protocol.subtotals import stand_ins
-from m2msched.protocol.tree import Tree
-
-
-@dataclass(frozen=True)
-class Emulation:
-    """What all hosts of a run are told."""
-
-    tree: Tree
-    server_rate: float
-    """That of the AS's link, and of each relay's."""
-    faults: Faults
-    logs: bool = False
-
-
-class Parcel(NamedTuple):
-    """What one host hands the others after a step."""
-
-    flights: list[Flight]
-    time: float
-    """From the AS's host, its next deadline. From the others, when their links fall idle."""
-
-
-@dataclass
-class Account:
-    """What a step came to. This is all that the coordinator reads of it."""
-
-    meter: Meter = field(default_factory=Meter)
-    refused: Counter[str] = field(default_factory=Counter)
-    heard: Counter[str] = field(default_factory=Counter)
-    """The frames and bytes that the AS received."""
-    clock: float = 0.0
-    entries: list[Entry] = field(default_factory=list)
-    turn_ends: list[tuple[int, float]] = field(default_factory=list)
-    rounds: dict[int, int] = field(default_factory=dict)
-    has_frames: bool = False
-    finished: bool = False
-    progress: tuple[int, int, int] = (0, 0, 0)
-    """The AS's round, grants and spare subcarriers."""
-
-
-class Host:
-    def __init__(self, emulation: Emulation) -> None:
-        self._emulation, self._account = emulation, Account()
-
-    def _transmit(self, radios: Radios, sent: Sent) -> Flight:
-        self._account.meter.count(sent)
-        if self._emulation.logs:
-            self._account.entries.append(entry_of(sent, self._emulation.tree.aggregators))
-        return radios.transmit(sent)
-
-    def _close(self, nodes: Sequence[Node], radios: Sequence[Radios]) -> Account:
-        account, self._account = self._account, Account()
-        for node, radio in zip(nodes, radios, strict=True):
-            account.refused += node.refused
-            account.turn_ends += radio.turn_ends.items()
-            node.refused, radio.turn_ends = Counter(), {}
-        account.clock = max((time for _, time in account.turn_ends), default=0.0)
-        return account
-
-
-class ServerHost(Host):
-    """The AS."""
-
-    def __init__(self, emulation: Emulation, agreement: Agreement) -> None:
-        super().__init__(emulation)
-        self.agreement, tree = agreement, emulation.tree
-        self._node = Server(agreement, emulation.faults.timers)
-        self._radios = Radios(
-            self._node.addresses, np.array([emulation.server_rate]), emulation.faults
-        )
-        top = range(tree.sizes[-1])
-        self._children = tree.addresses(tree.top, top), tree.parents(tree.top, top)
-        self._links_idle = 0.0
-
-    def step(
-        self, parcels: Sequence[Parcel], stage: str = "", now: float = 0.0
-    ) -> tuple[Account, Parcel]:
-        """Start the agreement's `stage`, if named, and run until the AS has sent or is done."""
-        node, radios, agreement = self._node, self._radios, self.agreement
-        sent = node.start(getattr(agreement, stage)(), now) if stage else []
-        self._links_idle = max([self._links_idle, *(parcel.time for parcel in parcels)])
-        for flight in by_turn([flight for parcel in parcels for flight in parcel.flights]):
-            heard = radios.hear_children(flight, *self._children)
-            sizes = np.fromiter(map(len, heard.frames), int)
-            sizes = sizes if heard.which is None else sizes[heard.which]
-            self._account.heard.update(frames=len(sizes), bytes=int(sizes.sum()))
-            sent += node.receive(heard)
-        while not sent and not node.idle:
-            sent = node.expire(max(node.deadlines[0], radios.idle[0], self._links_idle))
-        flights = [self._transmit(radios, each) for each in sent]
-        account = self._close([node], [radios])
-        account.rounds, node.rounds = node.rounds, {}
-        account.has_frames, account.finished = bool(sent), node.idle
-        account.progress = agreement.round, len(agreement.grants), agreement.spare
-        return account, Parcel(flights, float(node.deadlines[0]))
 
 
 class AggregatorHost(Host):
