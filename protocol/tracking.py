@@ -8,16 +8,13 @@ from m2msched.core.arrays import Ints
 from m2msched.core.conditions import Conditions, Standing
 from m2msched.core.presets import Preset, Presets
 from m2msched.protocol import messages as m
-from m2msched.protocol.aggregator import Aggregators
 from m2msched.protocol.direct import DirectAgreement
 from m2msched.protocol.exchanges.interface import Exchange
-from m2msched.protocol.frames import Heard
 from m2msched.protocol.methods import Methods
 from m2msched.protocol.presets import recall_of
-from m2msched.protocol.server import Server
+from m2msched.protocol.rehearsal import rehearse
 from m2msched.protocol.site import Site
 from m2msched.protocol.subtotals import Hellos
-from m2msched.protocol.timers import Timers
 from m2msched.protocol.turns import Steps
 
 Action: TypeAlias = Literal["kept", "looked up", "solved"]
@@ -114,7 +111,8 @@ class TrackingAgreement(DirectAgreement):
     def _improve(self, conditions: Conditions, standing: Standing | None) -> Steps[Action]:
         """A bound says what the best plan would gain. What our methods gain, only trying shows."""
         is_first = standing is None and self.side is None
-        reachable = -np.inf if is_first else self._rehearse(conditions)
+        network = self.site, self.exchange, self.methods, conditions.arrivals, conditions.links
+        reachable = -np.inf if is_first else rehearse(*network)
         if standing and not self._is_beaten(standing.log_utility + self._excused, reachable):
             return "kept"
         yield from self._solve(afresh=False)
@@ -131,22 +129,3 @@ class TrackingAgreement(DirectAgreement):
         self._preset = None
         yield from self.allocate(afresh)
         yield from self.stage_2()
-
-    def _rehearse(self, conditions: Conditions) -> float:
-        """The log V that a new network would reach: the AS plays all nodes itself, off the air."""
-        agreement = DirectAgreement(self.site, self.exchange, self.methods)
-        server = Server(agreement, Timers())
-        own = conditions.arrivals, conditions.links
-        aggregators = Aggregators(self.site.classes, self.exchange, 0, *own)
-        rows, up = aggregators.addresses, aggregators.start(0.0)
-        for stage in (agreement.stage_1(), agreement.stage_2()):
-            down = server.start(stage, 0.0)
-            while up or down:
-                for sent in up:
-                    down += server.receive(Heard.at(0.0, sent.frames))
-                up = []
-                for sent in down:
-                    which = np.zeros_like(rows) if len(sent.frames) == 1 else None
-                    up += aggregators.receive(Heard(sent.frames, which, rows, np.zeros(len(rows))))
-                down = []
-        return agreement.history[-1]

@@ -35,7 +35,7 @@ def test_quantised_shares_take_a_byte_each_and_lose_little():
 
 def test_the_gradient_method_nears_the_optimum_and_is_told_its_gap():
     result = run_locally(NETWORK, exchange=GRADIENT, tolerance=1e-12, max_rounds=200)
-    value, ceiling = certified_range(result)
+    value, _ = certified_range(result)
     best = run_locally(NETWORK).log_utility
     assert result.log_utility == pytest.approx(value) == result.history[-1]
     assert result.gap == pytest.approx(best - value, abs=1e-7) and result.gap < 1e-3
