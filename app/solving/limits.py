@@ -92,9 +92,10 @@ def check_run_fits(
             )
     check_solve_fits(scenario, where, "exact")
 
-    # All frames are kept, for restarts. With α or γ, each listener decodes a whole round (some
-    # 60 bytes a value while it does) and keeps every MA's proposals.
-    frames = 2 * _TYPICAL_ROUNDS * count * (9 * values + 100)
+    # All frames that leave a host are kept, for restarts. With α or γ, each listener decodes a
+    # whole round (some 60 bytes a value while it does) and keeps every MA's proposals.
+    rounds = _TYPICAL_ROUNDS / (2 if settings.tree(scenario).relays else 1)
+    frames = 2 * rounds * count * (9 * values + 100)
     listener = count * (_TYPICAL_ROUNDS * ledger + 60 * values) if ledger else 0
     process = _ACTOR_BYTES if settings.backend == "ray" else 0
     needed = frames + (actors + 1) * (process + listener)
