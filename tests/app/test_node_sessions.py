@@ -136,12 +136,8 @@ def test_a_node_may_be_killed_at_any_message(victim):
 def test_a_broker_may_lose_a_third_of_all_deliveries(seed):
     chance = random.Random(seed)
     network = Network().run(arrives=lambda: chance.random() > 1 / 3)
-    expected = run()
     assert network.result().messages["repeat"]["frames"]
-    assert network.result().log_utility == pytest.approx(expected.log_utility, abs=1e-12)
-    assert {name: network.result(name).subcarriers for name in METERING.aggregators} == (
-        expected.subcarriers
-    )
+    network.assert_agrees_with(run())
 
 
 def test_an_aggregator_that_comes_back_with_other_traffic_gets_the_answer_for_that():
@@ -303,3 +299,25 @@ def test_a_damaged_signal_is_counted_and_changes_nothing(payload, reason):
         network.queue.append((None, Publication(f"m2msched/default/{topic}/signal", payload)))
     network.run().assert_agrees_with(run())
     assert network.result().refused == network.result("ma1").refused == {reason: 1}
+
+
+@pytest.mark.soak
+@pytest.mark.parametrize("seed", range(300))
+def test_any_mix_of_kills_and_losses_ends_with_runs_answer(seed):
+    chance = random.Random(seed)
+    scenario = m2msched.generate(chance.randint(1, 5), seed=seed, spare=chance.choice([None, 0, 4]))
+    methods = {
+        "exchange": chance.choice(["alpha", "gamma", "price"]),
+        "allocation": chance.choice(["greedy", "priced", "exact"]),
+    }
+    loss = chance.choice([0, 0.1, 0.3])
+    network = Network(scenario, **methods)
+
+    def arrives():
+        return chance.random() >= loss
+
+    for _ in range(3):
+        network.run(len(network.published) + chance.randrange(60), arrives)
+        if network.programs["server"][0]._outcome is None:
+            network.start(chance.choice(list(network.programs)))
+    network.run(arrives=arrives).assert_agrees_with(run(scenario, **methods))
