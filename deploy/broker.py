@@ -155,7 +155,10 @@ class Connection:
             )
             client.subscribe([(topic, fresh) for topic in self._subscriptions])
         elif str(reason) in _BAD_LOGIN:
-            having = "no password" if self._login.password is None else "that password"
+            password = self._login.password
+            having = "no password" if password is None else "that password"
+            if password and password != password.strip():
+                having += ", which starts or ends with a space"
             self._refused(
                 f"the user {self._login.username!r} with {having}. "
                 f"Check --username, and --password-file or {PASSWORD_VARIABLE}."

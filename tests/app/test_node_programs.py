@@ -199,8 +199,8 @@ def test_a_wrong_password_or_user_is_named(secure, fails, monkeypatch):
     fails(secure.login("ma2") | {"username": "ma2"}, "refuses to let the user 'ma2' publish as")
     del login["password_file"]
     fails(login, "refuses the user 'ma1' with no password")
-    monkeypatch.setenv("M2MSCHED_BROKER_PASSWORD", "hunter2")
-    fails(login, "refuses the user 'ma1' with that password")
+    monkeypatch.setenv("M2MSCHED_BROKER_PASSWORD", "hunter2 ")
+    fails(login, "refuses the user 'ma1' with that password, which starts or ends with a space")
     monkeypatch.setenv("M2MSCHED_BROKER_PASSWORD", password_of(secure, "ma1"))
     fails(login | {"deadline": "0.1"}, "the server did not answer", status=3)
 
