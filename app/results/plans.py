@@ -43,8 +43,11 @@ def list_schedules(scenario: Scenario, schedules: Schedules) -> list[ListedSched
     """The server first, then each distinct mix with the MAs that use it."""
     names = scenario.classes.names
     users: list[list[str]] = [[] for _ in schedules.mixes]
-    for name, index in zip(scenario.aggregators, schedules.mix_of.tolist(), strict=True):
-        users[index].append(name)
+    if len(users) == 1:
+        users[0] += scenario.aggregators
+    else:
+        for name, index in zip(scenario.aggregators, schedules.mix_of.tolist(), strict=True):
+            users[index].append(name)
     pairs = zip([[SERVER], *users], [schedules.server, *schedules.mixes], strict=True)
     return [{"nodes": nodes, "mix": list_mix(mix, names)} for nodes, mix in pairs]
 

@@ -19,9 +19,6 @@ from m2msched.core.latency import Queues, end_to_end
 from m2msched.core.orders import ServerQueue
 from m2msched.core.scenario import Scenario
 from m2msched.core.schedule import Schedules, Share
-from m2msched.core.simulator.estimates import RARE
-from m2msched.core.simulator.policies import scheduled
-from m2msched.core.simulator.runs import measure
 from m2msched.text.formatting import some_names
 from m2msched.text.notes import note
 from m2msched.text.problems import quoted
@@ -43,6 +40,11 @@ def measured_schedules(
     scenario: Scenario, link_rates: Floats, packets: int, seed: int, progress: OnProgress
 ) -> tuple[Schedules, Floats]:
     """The best schedules, and their latencies from end to end with the AS's part as measured."""
+    # Here, so that no other method waits for the simulator and SciPy to load.
+    from m2msched.core.simulator.estimates import RARE
+    from m2msched.core.simulator.policies import scheduled
+    from m2msched.core.simulator.runs import measure
+
     server, queues = ServerQueue.of(scenario), Queues.aggregators(scenario, link_rates)
     modelled = exact.joint_schedules(server, queues)
     orders = list(permutations(range(len(scenario.classes))))
