@@ -53,8 +53,10 @@ def host_environment(folder: Path, token: str | None) -> dict[str, str]:
     """The whole environment of a host's processes, whose private home is `folder`."""
     # A head that finds this file in its home does not ask which cloud it runs in.
     (folder / "ray_bootstrap_config.yaml").write_text("{}\n")
+    # Numba's cache, for a read-only install. With no writable home, it ends with the host.
+    home = home_folder() if os.access(home_folder(), os.W_OK) else folder
     return {
-        "XDG_CACHE_HOME": str(home_folder() / ".cache"),  # Numba's cache, for a read-only install
+        "XDG_CACHE_HOME": str(home / ".cache"),
         **{name: value for name, value in os.environ.items() if name not in _FOREIGN},
         **client_settings(token),
         **_ONE_THREAD,

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from m2msched.core.kernel_cache import dependencies
+from m2msched.deploy.environment import host_environment
 
 CORE = Path(__file__).parents[2] / "core"
 OUTER = """
@@ -64,6 +65,12 @@ def test_kernels_run_where_no_cache_can_be_written(core):
     blocked.touch()
     assert value_and_hits(core, HOME=str(blocked), XDG_CACHE_HOME=str(blocked)) == (1, 0)
     assert not list(core.parents[1].rglob("*.nb[ic]"))
+
+
+def test_a_hosts_actors_share_a_cache_even_with_no_home(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path / "absent"))
+    monkeypatch.delenv("XDG_CACHE_HOME", raising=False)
+    assert host_environment(tmp_path, None)["XDG_CACHE_HOME"] == str(tmp_path / ".cache")
 
 
 def test_the_solvers_do_not_depend_on_the_simulator():
