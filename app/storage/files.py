@@ -6,7 +6,6 @@ import io
 import os
 import re
 import secrets
-import shutil
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -78,22 +77,6 @@ def replacing(path: PathLike, synced: bool = True) -> Iterator[BinaryIO]:
             draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
-
-
-@contextmanager
-def staged(folder: Path) -> Iterator[Path]:
-    """A place for files that belong together. They move into `folder` once all are written."""
-    draft = folder / ".draft"
-    shutil.rmtree(draft, ignore_errors=True)  # What a killed command left.
-    with cannot_write(folder):
-        draft.mkdir()
-    try:
-        yield draft
-        # The record goes last, since it marks the others as finished.
-        for path in sorted(draft.iterdir(), key=lambda path: path.suffix == ".json"):
-            path.replace(folder / path.name)
-    finally:
-        shutil.rmtree(draft, ignore_errors=True)
 
 
 def write_text(path: PathLike, text: str) -> None:
