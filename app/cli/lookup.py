@@ -17,7 +17,9 @@ def lookup(
     traffic: Annotated[
         _Range, typer.Option(metavar="LOW HIGH", help="Factors on each class's traffic.")
     ] = (0.9, 1.1),
-    gain: Annotated[_Range, typer.Option(metavar="LOW HIGH", help="Factors on each MA's gain.")] = (
+    gain: Annotated[
+        _Range, typer.Option(metavar="LOW HIGH", help="Factors on each link's gain.")
+    ] = (
         0.25,
         4.0,
     ),

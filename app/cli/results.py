@@ -48,7 +48,7 @@ def _print_subcarriers(result: "Result") -> None:
     loads = scenario.offered / scenario.link_rates(counts)
     title, shown = "Subcarriers", list(range(len(counts)))
     if len(counts) > _MOST_ROWS:
-        title += f" ({counts.sum():,.0f} over {len(counts):,} MAs; the most loaded links)"
+        title += f" ({counts.sum():,.0f} over {len(counts):,} sites; the most loaded links)"
         shown = (-loads).argsort()[:5].tolist()
     rows = [
         (scenario.aggregators[k], f"{counts[k]:,.6g}", f"{scenario.fewest[k]:,}", percent(loads[k]))
@@ -78,7 +78,7 @@ def _average(schedules: list["ListedSchedule"]) -> "ListedSchedule":
 
     count = sum(len(schedule["nodes"]) for schedule in schedules)
     return {
-        "nodes": [f"{count:,} MAs, on average over their {len(schedules):,} schedules"],
+        "nodes": [f"{count:,} aggregators, on average over their {len(schedules):,} schedules"],
         "mix": average_mix(schedules),
     }
 

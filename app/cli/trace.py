@@ -17,7 +17,7 @@ def trace(
         int | None, typer.Option(metavar="N", help="Draw only this round of stage 2.")
     ] = None,
     lanes: Annotated[
-        int, typer.Option(metavar="N", help="Lanes for MAs. The last holds all that are left.")
+        int, typer.Option(metavar="N", help="Lanes for aggregators. The last holds all the rest.")
     ] = 6,
     turns: Annotated[
         int, typer.Option(metavar="N", help="A stage of more turns loses its middle.")
