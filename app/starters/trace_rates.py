@@ -60,6 +60,8 @@ def _check(recording: Recording) -> None:
     problems, where = Problems(), str(recording.path)
     if recording.time[-1] < _INSTANT:
         problems.add(where, "all its packets have one time, so it shows no rate. Record longer.")
+    elif np.nansum(recording.size) / recording.time[-1] > limits.LARGEST / 10:
+        problems.add(where, "no link carries so many bytes a second. Check its sizes and times.")
     check_names(problems, where, "class", recording.classes)
     check_names(problems, where, "aggregator", recording.aggregators)
     problems.stop()

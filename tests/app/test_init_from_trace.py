@@ -74,6 +74,7 @@ def test_any_name_comes_through_and_the_trace_fits_its_scenario(scenario_of, tmp
         ([(5, "a", "x", 1)], "shows no rate"),
         ([(5, "a", "x", 1)] * 2, "shows no rate"),
         ([(0, "a", "x", 1), (1e-320, "a", "x", 1)], "shows no rate"),
+        ([(0, "a", "x", 1), (1, "a", "x", 1e30)], "no link carries so many bytes"),
         ([(i, f"c{i}", "x", 1) for i in range(65)], "65 classes.*--column class="),
     ],
 )
