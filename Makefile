@@ -19,8 +19,9 @@ UNUSABLE := $(shell $(BIN)/python -c '$(IS_SUPPORTED); import pip' 2>/dev/null |
 PARALLEL := -n 2 --dist loadfile --no-loadscope-reorder
 LOWEST := .venv/lowest
 # What reads users' files, what computes, and a job submitted to Ray, which needs ray[default].
+LOWEST_TOPICS := capture command_line figure scenario stored table trace unit user_polic written
 LOWEST_TESTS := tests/core tests/protocol tests/deploy/test_other_clusters.py \
-	$(foreach topic,command_line figure scenario stored_formats table trace unit,$(wildcard tests/app/test_$(topic)*.py))
+	$(wildcard $(LOWEST_TOPICS:%=tests/app/test_%*.py))
 
 .PHONY: run test lint bench soak test-cluster test-lowest clean unusable
 .NOTPARALLEL:
