@@ -13,7 +13,7 @@ from m2msched.sizing.findings import Findings
 from m2msched.sizing.questions import Question
 from m2msched.sizing.result import Shortfall
 from m2msched.sizing.search import Answer, Attempt, Search
-from m2msched.text.formatting import bit_rate, listed
+from m2msched.text.formatting import bit_rate, counted, listed
 
 _LESS = {"subcarriers": "fewer subcarriers", "server": "a slower server", "devices": "more devices"}
 
@@ -165,7 +165,8 @@ def grounds(
         when = f"in the storm {each.storm.name}" if each.storm else "in normal traffic"
         packets = f"{each.packets:,} fresh packets"
         if each.basis == "replay":
-            proven.append(f"Every class meets its deadline on all {each.packets:,} packets.")
+            replayed = counted(each.packets, "packet")
+            proven.append(f"Every class meets its deadline in the replay of the {replayed}.")
         elif each.basis == "formulas":
             proven.append(f"By the formulas, every class meets its deadline {when}.")
             fitted = "The formulas' margin for the server is fitted to simulations. "
@@ -191,7 +192,6 @@ def grounds(
     ):
         proven.append(f"This policy cannot do with {lesser}.")
     if others := len(search.estimates) - 1:
-        tried = f"{others:,} other {'policy' if others == 1 else 'policies'}"
         into = measured if search.evidence.trace is None else proven
-        into.append(f"Of {tried} tried, none was shown to do with {lesser}.")
+        into.append(f"No other policy was shown to do with {lesser}, of {others:,} tried.")
     return proven, measured
