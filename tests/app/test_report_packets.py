@@ -52,6 +52,12 @@ def test_a_replay_is_exact_however_few_its_packets(opened):
     assert "does not hold what --trace named" in page.text
 
 
+def test_an_older_replay_gives_no_verdict_on_a_class_that_the_trace_lacks(opened):
+    older = replace(replay(m2msched.simulate, "replayed-storm"), worst_site=None, sites=None)
+    _, page = opened(older)
+    assert (page.row("alarm")[0], page.row("read")[0]) == ("Missed", "No traffic")
+
+
 def test_a_replay_stands_beside_the_model(opened):
     _, page = opened(replay(m2msched.simulate, "all-at-once"))
     assert any(row[1:3] == ["15.5 s", "1.214 s"] for row in page.rows)

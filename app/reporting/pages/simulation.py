@@ -43,7 +43,12 @@ def with_verdict(run: Simulation | Comparison, outcome: _Outcome) -> _Outcome:
     rows = (outcome.classes[name] for name in run.scenario.classes.names)
     means = [(row.mean, 0.0 if is_replay(run) else row.ci95, row.at_server) for row in rows]
     found = judge_means(run.scenario, means)
-    return replace(outcome, verdict=found.verdict, late=found.late, worst_site=found.worst_site)
+    # A class that the trace lacks is not unsure: it has no traffic.
+    absent = {
+        name: None for name, row in outcome.classes.items() if is_replay(run) and not row.packets
+    }
+    verdict, worst_site = found.verdict | absent, found.worst_site | absent
+    return replace(outcome, verdict=verdict, late=found.late, worst_site=worst_site)
 
 
 def outcome_page(run: Simulation | Comparison, outcome: Outcome) -> Page:
