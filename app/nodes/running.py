@@ -11,8 +11,8 @@ from m2msched.core.scenario import SERVER, Classes
 from m2msched.deploy.broker import Connection
 from m2msched.deploy.broker_login import BrokerOptions, Login
 from m2msched.nodes.aggregator import AggregatorEndpoint
+from m2msched.nodes.compiling import compile_kernels
 from m2msched.nodes.endpoint import Endpoint
-from m2msched.nodes.rehearsal import rehearse
 from m2msched.nodes.results import AggregatorResult, ServerResult
 from m2msched.nodes.server import ServerEndpoint
 from m2msched.nodes.topics import Topics, level
@@ -90,7 +90,7 @@ def _serve(
     progress(f"Connecting to {login.address}")
     with Connection(login, endpoint.topics.heard_by(endpoint.name), patience) as connection:
         progress("Loading the solvers")
-        rehearse(classes)
+        compile_kernels(classes)
         while not endpoint.closed:
             progress(*(endpoint.progress if connection.online else ("Waiting for the broker",)))
             heard = connection.receive(endpoint.deadline - connection.clock)
