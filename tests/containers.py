@@ -66,14 +66,14 @@ def _add_wheels(base, image, scratch):
 
 
 class Project:
-    """The Compose file under a name of its own, so that it touches nothing else on the engine."""
+    """A Compose file under a name of its own, so that it touches nothing else on the engine."""
 
-    def __init__(self, results):
+    def __init__(self, results, file="docker-compose.yml"):
         self.name = f"m2mtest{secrets.token_hex(4)}"
         self.results = results
         v2 = succeeds("docker", "compose", "version")
         self.command = ["docker", "compose"] if v2 else ["docker-compose"]
-        self.command += ["--file", str(ROOT / "docker-compose.yml"), "--project-name", self.name]
+        self.command += ["--file", str(ROOT / file), "--project-name", self.name]
         self.environment = os.environ | {
             "M2MSCHED_IMAGE": self.name,
             "M2MSCHED_BASE": f"{self.name}-wheels",

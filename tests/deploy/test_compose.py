@@ -1,10 +1,10 @@
-"""`make test-cluster`: docker-compose.yml for real, with hosts that die and are cut off."""
+"""`make test-cluster`: the Compose files for real, with hosts that die and are cut off."""
 
 import json
 from contextlib import contextmanager
 
 import pytest
-from containers import built_project, inspect, output
+from containers import Project, built_project, inspect, output, succeeds
 from real_processes import (
     answer,
     finish,
@@ -116,3 +116,20 @@ def test_a_worker_is_cut_off_until_given_up_and_then_joins_again(project, expect
         output("docker", "network", "connect", *link)
     assert result["restarts"] > 0
     wait_for_workers(project, [victim, other])
+
+
+def test_five_nodes_agree_through_the_broker_in_containers(project):
+    nodes = Project(project.results, "deploy/mqtt/compose.yml")
+    nodes.environment = project.environment  # which names the image that is already built
+    expected = m2msched.run("smart-metering", backend="local")
+    lines = {name: f"{name}: {count} subcarriers" for name, count in expected.subcarriers.items()}
+    try:
+        nodes.compose("build", "credentials")
+        nodes.compose("up", "--detach")
+        for name, line in (lines | {"server": f"Utility {expected.utility:.6f}"}).items():
+            (container,) = nodes.containers(name)
+            assert output("docker", "wait", container) == "0\n", nodes.compose("logs")
+            assert line in output("docker", "logs", container)
+    finally:
+        nodes.down()
+        succeeds("docker", "image", "rm", f"{project.name}-broker")
