@@ -16,6 +16,15 @@ OFFLINE = [
 ]
 OVERFLOW = "document.documentElement.scrollWidth - document.documentElement.clientWidth"
 
+BROKEN_WORDS = """() => [...document.querySelectorAll(".table :is(th, td), .tag")]
+    .flatMap(cell => [...cell.childNodes].filter(node => node.nodeType == Node.TEXT_NODE))
+    .flatMap(node => [...node.data.matchAll(/[a-z]+/gi)].filter(word => {
+        const range = new Range();
+        range.setStart(node, word.index);
+        range.setEnd(node, word.index + word[0].length);
+        return range.getClientRects().length > 1;
+    }).map(word => word[0]))"""
+
 pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="there is no chromium on the PATH")
 
 
@@ -44,6 +53,7 @@ def show(browser):
         for width in (360, 760, 1280):
             tab.set_viewport_size({"width": width, "height": 800})
             assert tab.evaluate(OVERFLOW) == 0, f"at {width} px"
+            assert tab.evaluate(BROKEN_WORDS) == [], f"at {width} px"
         return tab
 
     yield open_report
@@ -57,6 +67,10 @@ def test_a_page_loads_nothing_fits_a_phone_and_opens_with_the_answer(tmp_path, s
     assert tab.inner_text(".headline") == report.headline
     assert tab.locator(".findings").bounding_box()["y"] < 600
     assert tab.locator("img").count() == (command not in ("solve", "simulate"))
+
+
+def test_a_crowded_table_breaks_no_word(tmp_path, show):
+    show(m2msched.report(m2msched.solve(m2msched.generate(2000)), out=tmp_path))
 
 
 def test_it_prints_on_a_few_pages_with_nothing_cut_off(tmp_path, show):

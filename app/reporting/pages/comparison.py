@@ -92,7 +92,8 @@ def _by_score(policies: Sequence[Standing], first: Standing, exact: bool) -> Tab
     def row(each: Standing) -> list[Cell]:
         ratio = math.exp(min(-each.loss, 100))
         change = f"{percent(1 - ratio)} lower" if ratio < 1 else f"{percent(ratio - 1)} higher"
-        change = f"{ratio:.3g} times" if ratio > 10 else change
+        if ratio > 10:
+            change = f"{ratio:.0f} times" if ratio < 1000 else "over 1,000 times"
         against = "–" if each is first else "level" if _is_level(each, exact) else change
         met = summary_tag(each.worst_site or {})
         return [each.policy, policy_in_words(each.policy), met, score(each.utility), against]
