@@ -304,8 +304,15 @@ def test_the_town_needs_no_more_than_is_known_to_suffice(name, most):
 
 @pytest.mark.soak
 def test_at_most_one_plan_in_twenty_fails_a_fresh_and_longer_simulation():
-    """A plan by the formulas can be within 1% of its limit, where a run's own share is past it half
-    the time. It fails by the verdict. Any other fails as soon as a share is past its limit."""
+    """A plan fails if any site's late share is past its limit."""
+
+    def fails(sized, packets, seed):
+        again = m2msched.simulate(sized.scenario, schedule=sized, packets=packets, seed=seed)
+        late = np.array(list(again.sites["late"].values())).T
+        return "missed" in again.verdict.values() or np.any(
+            late > 1 - sized.scenario.classes.on_time
+        )
+
     failures = []
     for seed in range(72):
         more = {}
@@ -316,9 +323,10 @@ def test_at_most_one_plan_in_twenty_fails_a_fresh_and_longer_simulation():
         sized = m2msched.size(scenario, sized_for, packets=200_000, seed=seed)
         if not sized.found:
             continue
-        again = m2msched.simulate(sized.scenario, schedule=sized, packets=3_000_000, seed=seed + 99)
-        late = np.array(list(again.sites["late"].values())).T
-        past = sized.conditions[0]["basis"] != "formulas" and late > 1 - scenario.classes.on_time
-        failures.append("missed" in again.verdict.values() or np.any(past))
+        failed = fails(sized, 3_000_000, seed + 99)
+        # The formulas can put a plan within 1% of its limit, which is less than that run's noise.
+        if failed and sized.conditions[0]["basis"] == "formulas":
+            failed = fails(sized, 60_000_000, seed + 999)
+        failures.append(failed)
     assert len(failures) >= 60
     assert np.mean(failures) <= 0.05
