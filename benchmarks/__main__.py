@@ -13,6 +13,7 @@ ALL = (
     "timings",
     "sizing",
     "reading",
+    "writing",
 )
 
 print("| Work | Target | Measured | |\n|---|---|---|---|", flush=True)
