@@ -47,12 +47,14 @@ soak: .venv/dev .venv/linked
 test-cluster: .venv/dev .venv/linked
 	$(BIN)/pytest -m cluster
 
+# The published schemas are the pinned Pydantic's. An older one leaves out some descriptions.
 test-lowest: .venv/made
 	$(BIN)/python -m venv --clear $(LOWEST)
 	sed -n '/^dependencies = /,/^]/s/^ *"\([^>]*\)>=\([^,;"]*\).*/\1==\2/p' pyproject.toml > $(LOWEST)/pins.txt
 	$(LOWEST)/bin/python -m pip install --quiet --disable-pip-version-check \
 		-r $(LOWEST)/pins.txt 'ray[default]' --editable '.[test]'
-	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/kernels $(LOWEST)/bin/pytest $(PARALLEL) $(LOWEST_TESTS)
+	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/kernels $(LOWEST)/bin/pytest $(PARALLEL) \
+		$(LOWEST_TESTS) -k 'not published_schema_is_current'
 
 clean:
 	rm -rf .venv build dist *.egg-info .hypothesis .*_cache
