@@ -84,9 +84,7 @@ def test_each_point_has_its_verdict_in_every_file_and_on_the_terminal(cli, tmp_p
         "--out",
         tmp_path,
     )
-    assert re.search(
-        r"8 .*Needs over 10 B/s.*\n.*19 .*Missed by c1.*\n.*20 .*All met", done.stdout
-    )
+    assert re.search(r"8 .*Needs over 10 B/s.*\n.*19 .*Missed by c1.*\n.*20 .*All met", done.stdout)
     points = json.loads((tmp_path / "result.json").read_text())["points"]
     assert [p["verdict"] for p in points] == [None, {"c1": "missed"}, {"c1": "met"}]
     assert points[0]["needs"] == {"server_rate": 10}
