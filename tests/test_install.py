@@ -56,12 +56,14 @@ def install(machine, requirement, folder):
 
 def left_out(source, package):
     """The source files that the installed package lacks, apart from those for containers."""
-    return {
+    lacking = {
         f"{folder}/{path.relative_to(source / folder)}"
         for folder, place in FOLDERS.items()
         for path in (source / folder).rglob("*")
         if path.is_file() and not (package / place / path.relative_to(source / folder)).exists()
-    } - {"deploy/Dockerfile", "deploy/rayjob.yaml"}
+    }
+    for_containers = "deploy/Dockerfile", "deploy/rayjob.yaml", "deploy/mqtt/"
+    return {name for name in lacking if not name.startswith(for_containers)}
 
 
 def assert_the_papers_result(done):

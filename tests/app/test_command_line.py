@@ -32,7 +32,9 @@ def test_every_command_refuses_a_negative_seed_alike(cli, command):
 
 def test_one_packet_is_counted_in_the_singular():
     notes = m2msched.simulate("single-server", policy="fcfs", packets=1).notes
-    assert sum("its own 1 packet. The utility uses the measured mean." in note for note in notes) == 1
+    assert (
+        sum("its own 1 packet. The utility uses the measured mean." in note for note in notes) == 1
+    )
 
 
 def test_a_folder_that_cannot_be_made_is_bad_input(cli, tmp_path):
