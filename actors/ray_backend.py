@@ -6,6 +6,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
+from importlib import import_module
 from types import ModuleType
 from typing import Any
 
@@ -30,6 +31,7 @@ def _load_numba() -> None:
     """
     from numba.core.registry import cpu_target
 
+    import_module("m2msched.actors.coordinator")  # And with it, all that a host is made of.
     hidden = {} if "scipy.linalg" in sys.modules else {"scipy.linalg": None}
     sys.modules.update(hidden)  # type: ignore[arg-type]
     try:

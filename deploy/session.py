@@ -32,13 +32,15 @@ _REPLACEMENTS = {
 
 @contextmanager
 def ray_session(
-    address: str | None = None, progress: Callable[[str], None] = lambda _: None
+    address: str | None = None,
+    progress: Callable[[str], None] = lambda _: None,
+    meanwhile: Callable[[], object] = object,
 ) -> Iterator[None]:
     """Connect this process to Ray for the length of the block.
 
     Where `address` or RAY_ADDRESS names a cluster, join it, check its hosts, and leave it running.
     Otherwise start one on loopback, and stop it afterwards. A connection that this process already
-    has is used, and left as it is.
+    has is used, and left as it is. `meanwhile` is called if there is a host's start to wait for.
     """
     ray = sys.modules.get("ray")
     with ExitStack() as stack:
@@ -50,7 +52,7 @@ def ray_session(
             is_private = address is None
             check_platform()
             progress("Starting Ray" if address is None else f"Joining {address}")
-            _open(stack, None if address is None else probe(address))
+            _open(stack, None if address is None else probe(address), meanwhile)
         if not is_private:
             wait_for_cpu(progress)
             check_hosts()
@@ -68,10 +70,10 @@ def _check_is_current(address: str | None) -> None:
         )
 
 
-def _open(stack: ExitStack, head: Head | None) -> None:
+def _open(stack: ExitStack, head: Head | None, meanwhile: Callable[[], object]) -> None:
     """A program connects through a host on its own machine."""
     if head is None:
-        _through_new_host(stack, None, new_token())
+        _through_new_host(stack, None, new_token(), meanwhile)
     # One of ours may belong to another run, and end with it.
     elif here := [raylet for raylet in head.raylets if raylet.is_here and not raylet.is_ours]:
         _through(stack, head, here[0])
@@ -81,7 +83,7 @@ def _open(stack: ExitStack, head: Head | None) -> None:
             f"Add one with `m2msched cluster join {head.address}`."
         )
     else:
-        _through_new_host(stack, head, head.token_for_host())
+        _through_new_host(stack, head, head.token_for_host(), meanwhile)
 
 
 def _through(stack: ExitStack, head: Head, raylet: Raylet) -> None:
@@ -91,12 +93,15 @@ def _through(stack: ExitStack, head: Head, raylet: Raylet) -> None:
     stack.enter_context(watching(head_answers(head.address), f"the cluster at {head.address}"))
 
 
-def _through_new_host(stack: ExitStack, head: Head | None, token: str | None) -> None:
+def _through_new_host(
+    stack: ExitStack, head: Head | None, token: str | None, meanwhile: Callable[[], object]
+) -> None:
     with uninterrupted():
         # A host that has no CPU gets no actor.
         host = Host(HostSpec(head.own_ip, head=head.address, cpus=0) if head else HostSpec(), token)
         stack.callback(host.stop)
-        _prepare(stack, client_settings(token) | {JOB_CONFIG: None})  # The host starts meanwhile.
+        _prepare(stack, client_settings(token) | {JOB_CONFIG: None})
+    meanwhile()
     _connect(stack, host.ready(), host.spec.ip, host.spec.folder)
     cluster = f"the cluster at {head.address}" if head else "Ray"
     stack.enter_context(watching(lambda: host.supervisor.poll() is None, cluster))

@@ -3,10 +3,12 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
+from functools import cache, partial
 
 import psutil
 
 from m2msched.actors.backend import Backend, LocalBackend
+from m2msched.actors.collector import collector_paused
 from m2msched.actors.coordinator import Coordinator
 from m2msched.core.scenario import Scenario
 from m2msched.deploy.discovery import cluster_address
@@ -44,7 +46,8 @@ def hosting(
 
     from m2msched.deploy.session import ray_session
 
-    with ray_session(settings.address, progress), ExitStack() as stack:
+    compile_once = cache(partial(_compile_kernels, scenario, settings))
+    with ray_session(settings.address, progress, compile_once), ExitStack() as stack:
         from m2msched.actors.ray_backend import RayBackend, cluster_size, shipping
         from m2msched.deploy.preflight import check_hosts
 
@@ -57,10 +60,11 @@ def hosting(
         )
         progress(f"Starting {actors + 1} actors")
         backend.start(actors + 1)
-        _compile_kernels(scenario, settings)
+        compile_once()
         yield backend, actors
 
 
+@collector_paused()
 def _compile_kernels(like: Scenario, settings: Settings) -> None:
     """Rehearse on a tiny network, or on a first run each actor would compile all for itself."""
     if settings.exchange.code is not None:  # A user's exchange may be made for their network alone.
