@@ -2,7 +2,6 @@
 
 import gc
 import socket
-import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
@@ -23,29 +22,16 @@ _CPU_SHARE = 0.001
 
 
 @collector_paused()
-def _load_numba() -> None:
-    """What Numba does at a process's first kernel, which is most of an actor's start.
-
-    Done here, all actors do it at once and not each in its turn. It takes half the time with the
-    collector paused, and without SciPy's BLAS, which Numba looks for and no kernel of ours uses.
-    """
-    from numba.core.registry import cpu_target
-
-    import_module("m2msched.actors.coordinator")  # And with it, all that a host is made of.
-    hidden = {} if "scipy.linalg" in sys.modules else {"scipy.linalg": None}
-    sys.modules.update(hidden)  # type: ignore[arg-type]
-    try:
-        cpu_target.target_context.refresh()
-    finally:
-        for name in hidden:
-            del sys.modules[name]
+def _load_hosts() -> None:
+    """Most of an actor's start. Done here, all actors do it at once and not each in its turn."""
+    import_module("m2msched.actors.coordinator")
     gc.freeze()
 
 
 class _Actor(Actor):
     def __init__(self, guard: Guard) -> None:
         super().__init__(guard)
-        _load_numba()
+        _load_hosts()
         self._counted = time.process_time()
 
     def visit(self, call: Call, *parcels: Any) -> tuple[tuple[str, float, Any], Any]:

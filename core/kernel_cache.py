@@ -9,26 +9,40 @@ import hashlib
 import re
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from importlib.abc import InspectLoader
 from importlib.machinery import ModuleSpec, PathFinder
 from typing import Any, cast
 
 from numba import njit
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 _OURS = "m2msched."
 # Parsing would add a tenth of a second to every start. The linter allows no relative import.
 _IMPORT = re.compile(r"^ *(?:from (\S+) )?import (\([^)]*|.*)", re.MULTILINE)
 
 
+class _QuickCache(FunctionCache):  # type: ignore[misc]
+    """Numba's own first loads its whole compiler, and SciPy's BLAS, which takes half a second.
+
+    Machine code needs only the runtime. The compiler loads itself if there is work for it.
+    """
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        rtsys.initialize(target_context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(sig, target_context)
+
+
 def compile_cached(function: Callable[..., Any], **options: object) -> object:
     """Numba's dispatcher for `function`. Where nothing can be written, each process compiles."""
     name = function.__qualname__
     function.__qualname__ = f"{name}.{sources_digest(function.__module__)}"  # It names the files.
-    try:
-        compiled = njit(cache=True, **options)(function)
-    except RuntimeError:  # Numba found no folder to write in.
-        compiled = njit(**options)(function)
+    compiled = njit(**options)(function)
+    with suppress(RuntimeError):  # Numba found no folder to write in.
+        compiled._cache = _QuickCache(function)
     function.__qualname__ = compiled.__qualname__ = name
     return compiled
 
