@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Iterator
 
-from benchmarks.harness import Row, python, report, timed, watched
+from benchmarks.harness import Row, python, report, watched
 
 IDLE = """
 from m2msched.deploy.session import ray_session
@@ -20,7 +20,9 @@ RUN = [sys.executable, "-m", "m2msched", "run", "smart-metering", "--json"]
 
 def measure() -> Iterator[Row]:
     watched(RUN)  # The first run compiles.
-    idle, run = (timed(lambda c=c: watched(c, sample=False), 3)[0] for c in (python(IDLE), RUN))
+    # A machine's pace drifts, so each run is set against its neighbour.
+    pairs = [[watched(c, sample=False).seconds for c in (python(IDLE), RUN)] for _ in range(5)]
+    idle, run = sorted(pairs, key=lambda pair: pair[1] / pair[0])[2]
     yield Row(
         "`run smart-metering` against starting Ray with five idle actors",
         "≤ 1.7 times",

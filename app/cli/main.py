@@ -1,5 +1,7 @@
 """The `m2msched` command: its subcommands, and how errors become exit statuses."""
 
+import atexit
+import gc
 import io
 import signal
 import sys
@@ -72,6 +74,9 @@ def _show_warning(message: Warning | str, category: type[Warning], *_source: obj
 def main() -> None:
     """Run the command line."""
     signal.signal(signal.SIGTERM, _terminate)
+    # Imports make many objects and little garbage. Walking them, then and at exit, takes 0.3 s.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):  # Its encoding may lack a letter of some name.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
