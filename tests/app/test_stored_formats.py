@@ -22,6 +22,9 @@ from m2msched.scenarios.document import fingerprint
 SCENARIO = SAMPLES / "scenario.toml"
 RELEASED = [command for command in RESULTS if (SAMPLES / command).exists()]
 QUICK = [command for command in RELEASED if command != "paper"]
+each_log_format = pytest.mark.parametrize(
+    "folder", [SAMPLES, SAMPLES.with_name("format-2")], ids=["1", "2"]
+)
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -128,16 +131,21 @@ def test_a_result_reports(tmp_path, command):
     assert page.row("server")[1] == "400 kbit/s"
 
 
-def test_the_frames_trace_to_the_bytes_that_were_metered():
-    turns = m2msched.trace(SAMPLES / "run", turns=1000).turns
+@each_log_format
+def test_the_frames_trace_to_the_bytes_that_were_metered(folder):
+    turns = m2msched.trace(folder / "run", turns=1000).turns
     drawn = sum(turn.upkeep_bytes + sum(arrow.bytes for arrow in turn.arrows) for turn in turns)
-    assert drawn == sum(kind["bytes"] for kind in record_of(SAMPLES / "run")["messages"].values())
+    assert drawn == sum(kind["bytes"] for kind in record_of(folder / "run")["messages"].values())
+
+
+def test_a_released_log_keeps_its_lanes():
     assert m2msched.trace(SAMPLES / "run", turns=2).lanes == record_of(SAMPLES / "trace")["lanes"]
 
 
-def test_the_checkpoint_resumes_to_the_whole_runs_answer(tmp_path):
-    assert (SAMPLES / "cut-run" / "checkpoint.log").stat().st_size > 0
-    resumed = m2msched.run(SCENARIO, resume=SAMPLES / "cut-run", backend="local", out=tmp_path)
+@each_log_format
+def test_the_checkpoint_resumes_to_the_whole_runs_answer(tmp_path, folder):
+    assert (folder / "cut-run" / "checkpoint.log").stat().st_size > 0
+    resumed = m2msched.run(SCENARIO, resume=folder / "cut-run", backend="local", out=tmp_path)
     whole = record_of(SAMPLES / "run")
     assert (resumed.options["seed"], resumed.grants) == (RUN["seed"], whole["grants"])
     assert resumed.history == pytest.approx(whole["history"])
