@@ -114,7 +114,7 @@ def long_run() -> Row:
     return Row("simulating 100 million packets", "< 500 MiB", measured, usage.mebibytes < 500)
 
 
-def second_start() -> Row:
+def second_starts() -> Iterator[Row]:
     """Numba writes a file for whatever it compiles, so the cache must stay as it was."""
     with tempfile.TemporaryDirectory() as cache:
         command = ["env", f"NUMBA_CACHE_DIR={cache}", *SIMULATE, "four-aggregators"]
@@ -124,14 +124,16 @@ def second_start() -> Row:
             files = Path(cache).rglob("*.nbc")
             return usage.seconds, {(file, file.stat().st_mtime_ns) for file in files}
 
-        (cold, compiled), (warm, afterwards) = start("optimal"), start("wfs")
-    again = len(afterwards - compiled)
-    return Row(
-        "a second start of `simulate`",
-        "no compiling",
-        f"{again} of {len(compiled)} kernels compiled; {warm:.1f} s against {cold:.1f} s",
-        bool(compiled) and not again,
-    )
+        cold, compiled = start("optimal")
+        for which, policy in (("the same", "optimal"), ("another", "wfs")):
+            warm, afterwards = start(policy)
+            again = len(afterwards - compiled)
+            yield Row(
+                f"a second start of `simulate`, with {which} policy",
+                "no compiling",
+                f"{again} of {len(compiled)} kernels compiled; {warm:.1f} s against {cold:.1f} s",
+                bool(compiled) and not again,
+            )
 
 
 def measure() -> Iterator[Row]:
@@ -139,7 +141,7 @@ def measure() -> Iterator[Row]:
     yield from own_policy()
     yield many_aggregators()
     yield long_run()
-    yield second_start()
+    yield from second_starts()
 
 
 if __name__ == "__main__":

@@ -18,6 +18,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from m2msched.core.arrays import lean_kernel
+from m2msched.core.simulator.policies import BUILT_IN
 from m2msched.core.simulator.schedulers.interface import Node, Queue, Scheduler
 from m2msched.core.simulator.state import CALL, QUEUE, Structs
 
@@ -147,6 +148,20 @@ def _habits(kind: type[Scheduler]) -> tuple[bool, bool]:
 
 def built_in(scheduler: Scheduler, nodes: int) -> Schedulers:
     """One of our own, whose machine code is kept for later processes."""
+    ready, stats = _ready(scheduler, nodes), _kernel(type(scheduler).choose).stats
+    if stats.cache_misses and stats.cache_path:
+        _compile_all()
+    return ready
+
+
+@cache
+def _compile_all() -> None:
+    """The first start has the compiler loaded anyway, and so no later one waits for it."""
+    for scheduler in BUILT_IN:
+        _ready(scheduler, 1)
+
+
+def _ready(scheduler: Scheduler, nodes: int) -> Schedulers:
     state, kind = state_of(attributes(scheduler)), type(scheduler)
     choose, stamp = (
         address(_kernel(getattr(kind, name)), name, state.dtype) if hasattr(kind, name) else 0

@@ -27,6 +27,15 @@ if TYPE_CHECKING:  # A Dispatcher runs policies without Numba.
 OPTIMAL, ACCUMULATING = "optimal", "accumulating"
 PRIORITY, ORDER = "priority:", "order:"
 WEIGHTED = ("wrr", "drr", "wfs")
+BUILT_IN: tuple[Scheduler, ...] = (
+    Priority(),
+    AccumulatingPriority(),
+    EarliestDeadline(),
+    FairQueueing(),
+    LongestQueue(),
+    RoundRobin(in_bytes=True),
+)
+"""One of each kind."""
 
 
 class Setting(NamedTuple):
