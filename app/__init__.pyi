@@ -32,11 +32,11 @@ from m2msched.reporting.report import report as report
 from m2msched.results.result import Result as Result
 from m2msched.results.result import RunResult as RunResult
 from m2msched.results.result import load_result as load_result
-from m2msched.scenarios.checking import Check as Check
-from m2msched.scenarios.checking import check as check
-from m2msched.scenarios.from_arrays import make_scenario as make_scenario
-from m2msched.scenarios.generating import generate as generate
-from m2msched.scenarios.loading import load_scenario as load_scenario
+from m2msched.scenarios.arrays import make_scenario as make_scenario
+from m2msched.scenarios.check import Check as Check
+from m2msched.scenarios.check import check as check
+from m2msched.scenarios.generator import generate as generate
+from m2msched.scenarios.sources import load_scenario as load_scenario
 from m2msched.simulation.comparing import compare as compare
 from m2msched.simulation.results import ClassLatency as ClassLatency
 from m2msched.simulation.results import Comparison as Comparison
@@ -47,7 +47,7 @@ from m2msched.sizing.sizing import size as size
 from m2msched.solving.centralized import solve as solve
 from m2msched.solving.distributed import run as run
 from m2msched.solving.settings import RunOptions as RunOptions
-from m2msched.starters.starting import init as init
+from m2msched.starters.init import init as init
 from m2msched.studies.exchanges import Overhead as Overhead
 from m2msched.studies.exchanges import overhead as overhead
 from m2msched.studies.paper.reproducing import Paper as Paper

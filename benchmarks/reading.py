@@ -18,7 +18,7 @@ import openpyxl
 
 from benchmarks.harness import Row, report
 from m2msched import InputNote, generate, load_scenario
-from m2msched.traces.reading import read_recording
+from m2msched.traces.trace import read_recording
 
 Reading = Callable[[], object]
 

@@ -5,6 +5,7 @@ from typing import Literal, TypeAlias
 Preemption: TypeAlias = Literal["always", "never", "either"]
 Timing: TypeAlias = Literal["random", "periodic", "aligned"]
 StormShape: TypeAlias = Literal["beta", "uniform"]
+PacketSizes: TypeAlias = Literal["exponential", "constant"]
 Method: TypeAlias = Literal["exact", "sso", "io", "simulated"]
 Allocation: TypeAlias = Literal["exact", "greedy", "priced", "relaxed"]
 Exchange: TypeAlias = Literal["alpha", "gamma", "price"]

@@ -12,7 +12,7 @@ from m2msched.cli.terminal import BAD_INPUT, complain, print_json, print_table, 
 from m2msched.text.formatting import byte_count, counted, duration
 
 if TYPE_CHECKING:
-    from m2msched.scenarios.checking import Check
+    from m2msched.scenarios.check import Check
 
 _MOST_ROWS = 20
 

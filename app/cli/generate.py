@@ -9,8 +9,8 @@ import m2msched
 from m2msched.cli.init import Folder, announce
 from m2msched.cli.options import Json, Seed, choice
 from m2msched.cli.terminal import progress
+from m2msched.core.choices import PacketSizes
 from m2msched.core.errors import InputError
-from m2msched.scenarios.sizes import PacketSizes
 
 
 def _count(given: str) -> int | str:
@@ -44,7 +44,7 @@ def generate(
     as_json: Json = False,
 ) -> None:
     """Write a seeded random network of any size."""
-    from m2msched.scenarios.loading import SCENARIO_FILE
+    from m2msched.scenarios.sources import SCENARIO_FILE
 
     with progress() as show:
         show("Drawing the network")

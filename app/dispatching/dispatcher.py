@@ -18,7 +18,7 @@ from m2msched.policies.weights import Weights
 from m2msched.text.problems import quoted, suggestion
 
 if TYPE_CHECKING:
-    from m2msched.scenarios.loading import ScenarioSource
+    from m2msched.scenarios.sources import ScenarioSource
 
 
 class Dispatcher(Generic[Packet]):

@@ -21,7 +21,7 @@ from m2msched.text.problems import quoted, suggestion
 
 if TYPE_CHECKING:  # A result's own module loads Numba.
     from m2msched.results.result import Result
-    from m2msched.scenarios.loading import ScenarioSource
+    from m2msched.scenarios.sources import ScenarioSource
 
 ScheduleSource: TypeAlias = "Result | Mapping[str, Any] | PathLike"
 
@@ -85,7 +85,7 @@ class NodeSchedule:
     def scenario(self, given: "ScenarioSource | None") -> Scenario:
         """The one that the user gave, or else the result's."""
         from m2msched.scenarios.document import scenario_from_document
-        from m2msched.scenarios.loading import load_scenario
+        from m2msched.scenarios.sources import load_scenario
 
         if given is not None:
             scenario = load_scenario(given, feasible=False)

@@ -1,13 +1,13 @@
 """Compiling a node's kernels before it meets the others, to whom that would be silence."""
 
+from m2msched.core.choices import PacketSizes
 from m2msched.core.scenario import Classes
 from m2msched.protocol.exchanges.alpha import AlphaExchange
 from m2msched.protocol.exchanges.price import PriceExchange
 from m2msched.protocol.methods import Methods
 from m2msched.protocol.rehearsal import rehearse
 from m2msched.protocol.site import Site
-from m2msched.scenarios.generating import generate
-from m2msched.scenarios.sizes import PacketSizes
+from m2msched.scenarios.generator import generate
 
 
 def compile_kernels(like: Classes) -> None:

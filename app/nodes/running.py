@@ -18,9 +18,9 @@ from m2msched.nodes.server import ServerEndpoint
 from m2msched.nodes.topics import Topics, level
 from m2msched.protocol.exchanges.interface import Exchange
 from m2msched.protocol.methods import Methods
-from m2msched.scenarios.loading import ScenarioSource
-from m2msched.scenarios.names import check_names
 from m2msched.scenarios.node_files import load_aggregator, load_server
+from m2msched.scenarios.sources import ScenarioSource
+from m2msched.scenarios.validity import check_names
 from m2msched.solving.exchanges import choose_exchange
 from m2msched.solving.settings import Settings
 from m2msched.text.notes import note

@@ -9,15 +9,14 @@ from m2msched.core.errors import InputError
 from m2msched.core.scenario import Scenario
 from m2msched.results.records import Record
 from m2msched.results.stored import Stored, keys_of, once_per_class
-from m2msched.scenarios.document import scenario_from_document
-from m2msched.scenarios.document_keys import Network
+from m2msched.scenarios.document import ScenarioDocument, scenario_from_document
 from m2msched.storage.bounds import Count
 from m2msched.text.problems import quoted
 
 REMEDY = "Restore the file, or make the result again."
 
 _Kind = TypeVar("_Kind", bound=Stored)
-_DOCUMENTS: dict[Any, Any] = {Scenario: Network, Scenario | None: Network | None}
+_DOCUMENTS: dict[Any, Any] = {Scenario: ScenarioDocument, Scenario | None: ScenarioDocument | None}
 _DRAFT = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
 
 

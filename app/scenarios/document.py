@@ -6,17 +6,83 @@ An optional key is absent where the scenario does not use it.
 import hashlib
 import json
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, Literal, NotRequired
 
 import numpy as np
+from typing_extensions import TypedDict
 
 from m2msched.core.arrays import Floats, Ints
+from m2msched.core.choices import Preemption, StormShape, Timing
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import Scenario
-from m2msched.scenarios.devices import needs_counts
-from m2msched.scenarios.from_arrays import make_scenario
-from m2msched.scenarios.storms import storm_entries, storms_from
+from m2msched.scenarios.arrays import make_scenario
+from m2msched.scenarios.devices import needs_counts, storm_entries, storms_from
 from m2msched.scenarios.validity import check_form
+from m2msched.storage.bounds import Count, NonNegative, NotEmpty, Positive, Proportion
+
+
+class ServerDocument(TypedDict):
+    rate: Positive
+    preemption: Preemption
+    arrivals: list[NonNegative] | None
+    devices: NotRequired[list[Count]]
+    buffer: NotRequired[NonNegative]
+
+
+class SpectrumDocument(TypedDict):
+    subcarriers: int
+    bandwidth: Positive
+    snr: Positive
+    snr_gap: NotRequired[Positive]
+
+
+class ClassesDocument(TypedDict):
+    name: NotEmpty[list[str]]
+    size: list[Positive]
+    size_cv: list[NonNegative]
+    a: list[Positive]
+    b: list[NonNegative]
+    beta: list[NonNegative]
+    on_time: NotRequired[list[Proportion | None]]
+    every: NotRequired[list[Positive | None]]
+    timing: NotRequired[list[Timing]]
+    spread: NotRequired[list[NonNegative]]
+
+
+class AggregatorsDocument(TypedDict):
+    name: list[str]
+    rate: list[NonNegative] | None
+    gain: list[NonNegative] | None
+    arrivals: list[list[NonNegative]]
+    devices: NotRequired[list[list[Count]]]
+    buffer: NotRequired[list[NonNegative | None]]
+    cqi: NotRequired[list[Count]]
+
+
+StormDocument = TypedDict(
+    "StormDocument",
+    {
+        "name": str,
+        "class": str,
+        "share": Proportion,
+        "over": Positive,
+        "shape": StormShape,
+        "aggregators": list[str] | None,
+    },
+)
+
+
+class ScenarioDocument(TypedDict):
+    """A scenario in bytes, seconds and hertz, with one list for each column."""
+
+    format: Literal[1]
+    name: str
+    server: ServerDocument
+    spectrum: SpectrumDocument | None
+    classes: ClassesDocument
+    aggregators: AggregatorsDocument
+    storms: NotRequired[list[StormDocument]]
+
 
 FORMAT = 1
 

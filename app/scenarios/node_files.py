@@ -8,9 +8,8 @@ from m2msched.core.choices import Preemption
 from m2msched.core.errors import InfeasibleError, InputError
 from m2msched.core.scenario import Classes, Scenario, Spectrum
 from m2msched.scenarios import schema
-from m2msched.scenarios.assembly import assemble, classes_of
-from m2msched.scenarios.loading import ScenarioSource, load_scenario, locate, source_name
-from m2msched.scenarios.scenario_file import read_sections, read_toml
+from m2msched.scenarios.scenario_file import assemble, classes_of, read_sections, read_toml
+from m2msched.scenarios.sources import ScenarioSource, load_scenario, locate, source_name
 from m2msched.scenarios.validity import DEAD_LINK, check_arrays, check_meaning, overload
 from m2msched.text import limits
 from m2msched.text.problems import quoted, suggestion
@@ -83,7 +82,7 @@ def load_aggregator(source: ScenarioSource, name: str | None = None) -> Aggregat
     return AggregatorSetup(names[k], scenario.classes, arrivals, link, bandwidth)
 
 
-def _band(spectrum: Spectrum | schema.Spectrum | None) -> tuple[int | None, float | None]:
+def _band(spectrum: Spectrum | schema.SpectrumSection | None) -> tuple[int | None, float | None]:
     return (None, None) if spectrum is None else (spectrum.subcarriers, spectrum.bandwidth)
 
 

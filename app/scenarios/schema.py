@@ -1,44 +1,128 @@
 """The keys of a scenario file, as Pydantic models. The published JSON Schema comes from these."""
 
-from typing import Annotated, Any, Self
+import math
+from datetime import date, time
+from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import (
+    AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
     Field,
+    PlainValidator,
+    TypeAdapter,
+    ValidationInfo,
+    WithJsonSchema,
     model_validator,
 )
 
-from m2msched.core.choices import Preemption, StormShape, Timing
-from m2msched.scenarios.cqi import BEST_CQI
-from m2msched.scenarios.sizes import PacketSizes
-from m2msched.scenarios.values import MOST_DECIBELS as MOST_DECIBELS
-from m2msched.scenarios.values import (
-    Arrivals,
-    Buffer,
-    ClassName,
-    Decibels,
-    Devices,
-    Name,
-    NotNegative,
-    Positive,
-    Rate,
-    Share,
-    quantity,
-    whole,
-    word,
-)
+from m2msched.core.choices import PacketSizes, Preemption, StormShape, Timing
+from m2msched.scenarios.shorthands import BEST_CQI
+from m2msched.scenarios.validity import NOT_A_SHARE, out_of_range, range_problem
+from m2msched.tables.headers import folded
 from m2msched.text import limits, units
+from m2msched.text.problems import quoted, suggestion
+
+MOST_DECIBELS = 150
+
+SHARE = units.Quantity("a share", "99%", {"%": 0.01, "percent": 0.01}.get)
 
 
-class Section(BaseModel):
+def _read(kind: units.Quantity, value: object) -> float:
+    if isinstance(value, str):
+        return kind.parse(value)
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        shown = (
+            value if isinstance(value, date | time) else quoted(value)
+        )  # TOML reads 00:15:00 so.
+        raise ValueError(f'{shown} is not a number. Write it as in "{kind.example}".')
+    return (math.inf if abs(value) > 1e308 else value) * kind.scale("")
+
+
+def _in_range(kind: units.Quantity, value: object, zero: bool) -> float:
+    number = _read(kind, value)
+    if out_of_range(np.array(number), zero):
+        raise ValueError(range_problem(number, zero, value if isinstance(value, str) else None))
+    return number
+
+
+def quantity(kind: units.Quantity, zero: bool = False) -> BeforeValidator:
+    def read(value: object) -> float:
+        return _in_range(kind, value, zero)
+
+    bare = Annotated[float, Field(ge=0) if zero else Field(gt=0)]
+    return BeforeValidator(read, json_schema_input_type=str if kind.needs_unit else bare | str)
+
+
+def _ratio(value: object) -> float:
+    if not abs(decibels := _read(units.DECIBELS, value)) <= MOST_DECIBELS:
+        raise ValueError(f"{decibels:g} dB is out of range. Keep within ±{MOST_DECIBELS} dB.")
+    return float(10 ** (decibels / 10))
+
+
+def _share(value: object) -> float:
+    # Rounding makes "99.9%" the same number as 0.999.
+    if not 0 < (share := round(_read(SHARE, value), 15)) <= 1:
+        raise ValueError(f"{quoted(value)} {NOT_A_SHARE}")
+    return share
+
+
+def _room(value: object) -> float:
+    """Zero needs no unit."""
+    return 0.0 if value == 0 and value is not False else _in_range(units.SIZE, value, zero=True)
+
+
+def _known_class(name: str, info: ValidationInfo) -> str:
+    if info.context and name not in info.context:
+        raise ValueError(f"unknown class. {suggestion(name, info.context)}")
+    return name
+
+
+def _counts(value: object, info: ValidationInfo) -> dict[str, float] | float:
+    if isinstance(value, dict):
+        return _BY_CLASS.validate_python(value, context=info.context)
+    return _in_range(units.COUNT, value, zero=True)
+
+
+def word(value: object) -> object:
+    """A choice, in any letter case or width."""
+    return folded(value) if isinstance(value, str) else value
+
+
+def whole(value: object) -> object:
+    """A whole number that is written in quotes, or as 4.0."""
+    number = _read(units.COUNT, value) if isinstance(value, str) else value
+    return int(number) if isinstance(number, float) and number.is_integer() else value
+
+
+Positive = Annotated[float, quantity(units.PLAIN)]
+NotNegative = Annotated[float, quantity(units.PLAIN, zero=True)]
+Rate = Annotated[float, quantity(units.RATE)]
+Decibels = Annotated[float, BeforeValidator(_ratio), WithJsonSchema({"type": "string"})]
+Name = Annotated[str, AfterValidator(str.strip)]
+ClassName = Annotated[Name, AfterValidator(_known_class)]
+Arrivals = dict[ClassName, Annotated[float, quantity(units.TRAFFIC, zero=True)]]
+Share = Annotated[
+    float, BeforeValidator(_share, json_schema_input_type=Annotated[float, Field(gt=0, le=1)] | str)
+]
+Buffer = Annotated[float, BeforeValidator(_room, json_schema_input_type=Literal[0] | str)]
+Count = Annotated[float, quantity(units.COUNT, zero=True)]
+_BY_CLASS = TypeAdapter(dict[ClassName, Count])
+Devices = Annotated[
+    dict[str, float] | float,
+    PlainValidator(_counts, json_schema_input_type=dict[str, Count] | Count),
+]
+
+
+class TomlSection(BaseModel):
     """A TOML table that takes no keys but its own."""
 
     model_config = ConfigDict(extra="forbid", strict=True, use_attribute_docstrings=True)
 
 
-class Server(Section):
+class ServerSection(TomlSection):
     """The application server."""
 
     rate: Rate
@@ -53,7 +137,7 @@ class Server(Section):
     """The room for packets that wait, as "1 MB". There is no limit by default."""
 
 
-class Spectrum(Section):
+class SpectrumSection(TomlSection):
     """The subcarriers that the aggregators share."""
 
     subcarriers: Annotated[int, Field(ge=1, le=limits.SUBCARRIERS), BeforeValidator(whole)]
@@ -66,7 +150,7 @@ class Spectrum(Section):
     """How far real modems fall short of Shannon's rate, as "7.4 dB"."""
 
 
-class Class(Section):
+class ClassSection(TomlSection):
     """A class of packets."""
 
     name: Name
@@ -98,7 +182,7 @@ class Class(Section):
         return self
 
 
-class Aggregator(Section):
+class AggregatorSection(TomlSection):
     """An aggregator, its link and its traffic."""
 
     name: Name
@@ -118,7 +202,7 @@ class Aggregator(Section):
     """Counts by class, or one count for all classes that have an interval. They add to arrivals."""
 
 
-class Storm(Section):
+class StormSection(TomlSection):
     """An event at which many devices each send one more packet."""
 
     name: Name
@@ -134,7 +218,7 @@ class Storm(Section):
     """The names of those that it strikes. It strikes all by default."""
 
 
-class ScenarioFile(Section):
+class ScenarioFile(TomlSection):
     """A network of aggregators that send classes of packets to one server."""
 
     model_config = ConfigDict(title="m2msched scenario")
@@ -147,19 +231,19 @@ class ScenarioFile(Section):
     """How sizes vary in the classes that give no size_cv."""
     aggregators: str | None = None
     """A CSV or .xlsx table in place of [[aggregator]], relative to this file."""
-    server: Server
-    spectrum: Spectrum | None = None
-    classes: list[Class] = Field(alias="class", min_length=1, max_length=limits.CLASSES)
-    aggregator: list[Aggregator] = []
-    storm: list[Storm] = []
+    server: ServerSection
+    spectrum: SpectrumSection | None = None
+    classes: list[ClassSection] = Field(alias="class", min_length=1, max_length=limits.CLASSES)
+    aggregator: list[AggregatorSection] = []
+    storm: list[StormSection] = []
 
 
-SECTIONS: dict[str, type[Section]] = {
-    "server": Server,
-    "spectrum": Spectrum,
-    "class": Class,
-    "aggregator": Aggregator,
-    "storm": Storm,
+SECTIONS: dict[str, type[TomlSection]] = {
+    "server": ServerSection,
+    "spectrum": SpectrumSection,
+    "class": ClassSection,
+    "aggregator": AggregatorSection,
+    "storm": StormSection,
 }
 
 

@@ -1,13 +1,95 @@
 """The files that a scenario is read from, which no command may write over."""
 
+import json
+import os
 import tomllib
 import warnings
 from pathlib import Path
+from typing import TypeAlias
 
+from m2msched.core.errors import InputError
 from m2msched.core.scenario import Scenario
-from m2msched.scenarios.loading import IF_A_TRACE, ScenarioSource, locate
+from m2msched.scenarios.document import scenario_from_document
+from m2msched.scenarios.validity import check_form, check_stability
 from m2msched.text import limits
-from m2msched.text.decoding import decode, read_bytes
+from m2msched.text.encodings import decode, read_bytes
+from m2msched.text.problems import quoted, suggestion
+
+ScenarioSource: TypeAlias = str | os.PathLike[str] | Scenario
+
+BUNDLED = ("single-server", "four-aggregators", "smart-metering", "power-outage")
+SCENARIO_FILE = "scenario.toml"
+FILL_IN = "# FILL IN"
+"""Ends a line of a scenario file whose value is only a stand-in."""
+IF_A_TRACE = "If it holds recorded packets, `m2msched init --from FILE` writes their scenario."
+
+
+def load_scenario(source: ScenarioSource, *, feasible: bool = True) -> Scenario:
+    """Load a bundled scenario by name, a scenario file, or the scenario of a result.
+
+    A folder stands for its scenario.toml, or else its result.json. A `Scenario` is checked again.
+    Raises InputError, and InfeasibleError where a queue cannot be stable, unless not `feasible`.
+    """
+    if isinstance(source, Scenario):
+        scenario = source
+        check_form(scenario, source_name(source))
+    elif (path := locate(source)).suffix.lower() == ".json":
+        scenario = _from_result(path)
+    else:
+        # Here, so that arrays and results load no Pydantic.
+        from m2msched.scenarios.scenario_file import read_scenario_file
+
+        scenario = read_scenario_file(path)
+    if feasible:
+        check_stability(scenario, source_name(source), as_written=True)
+    return scenario
+
+
+def source_name(source: ScenarioSource) -> str:
+    """What a message calls a scenario."""
+    return f"scenario {quoted(source.name)}" if isinstance(source, Scenario) else os.fspath(source)
+
+
+def locate(source: str | os.PathLike[str]) -> Path:
+    """The file that a name, a file or a folder stands for."""
+    if not isinstance(source, str | os.PathLike):
+        is_result = isinstance(getattr(source, "scenario", None), Scenario)
+        remedy = "Give its .scenario." if is_result else "Give a name, a path or a Scenario."
+        raise InputError(f"{quoted(source)} is not a scenario. {remedy}")
+    # A name always means the bundled scenario, even beside a folder of results that shares it.
+    if source in BUNDLED:
+        return Path(__file__).parent / "bundled" / f"{source}.toml"
+    path = Path(source)
+    if os.path.isdir(path):  # noqa: PTH112 (Path's tests raise for a name that is too long)
+        for inside in (path / SCENARIO_FILE, path / "result.json"):
+            if inside.exists():
+                return inside
+        raise InputError(f"{path}: holds no {SCENARIO_FILE} or result.json. Name a scenario file.")
+    if not os.path.exists(path):  # noqa: PTH110
+        known = [*BUNDLED, *map(str, Path().glob("*.toml"))]
+        raise InputError(
+            f"{path}: no such file or bundled scenario. {suggestion(str(path), known)}"
+        )
+    if path.suffix.lower() in (".csv", ".tsv", ".xlsx"):
+        raise InputError(
+            f"{path}: a table, not a scenario. Name it as `aggregators` in a scenario file, "
+            f"such as `m2msched init` writes. {IF_A_TRACE}"
+        )
+    if path.suffix.lower() in (".jsonl", ".ndjson"):
+        raise InputError(f"{path}: a log, not a scenario. {IF_A_TRACE}")
+    return path
+
+
+def _from_result(path: Path) -> Scenario:
+    data = read_bytes(path, limits.TABLE_BYTES)
+    try:
+        document = json.loads(data)["scenario"]
+    except (ValueError, RecursionError, KeyError, TypeError) as error:
+        raise InputError(
+            f"{path}: not a result of m2msched. Give a scenario file, or what --out wrote. "
+            f"{IF_A_TRACE}"
+        ) from error
+    return scenario_from_document(document, str(path))
 
 
 def scenario_text(path: Path) -> str:

@@ -10,8 +10,7 @@ from m2msched.policies.weights import Weights, checked_weights
 from m2msched.results.records import RESULT_FILE, write_record
 from m2msched.results.stored import Stored
 from m2msched.results.verdicts import SITES_FILE
-from m2msched.scenarios.loading import ScenarioSource, load_scenario
-from m2msched.scenarios.sources import scenario_files
+from m2msched.scenarios.sources import ScenarioSource, load_scenario, scenario_files
 from m2msched.simulation.experiment import (
     Experiment,
     SavedPlan,

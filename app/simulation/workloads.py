@@ -23,7 +23,7 @@ from m2msched.text.formatting import listed
 from m2msched.text.options import whole_number
 from m2msched.text.problems import quoted, suggestion
 from m2msched.text.progress import OnProgress
-from m2msched.traces.reading import Trace, read_trace
+from m2msched.traces.trace import ScenarioTrace, read_trace
 
 
 def _storm_named(name: str, scenario: Scenario) -> Storm:
@@ -51,7 +51,7 @@ class Workload:
     packets: int
     seed: int
     storm: Storm | None = None
-    trace: Trace | None = None
+    trace: ScenarioTrace | None = None
     probe: bool = True
 
     @classmethod
@@ -117,7 +117,7 @@ class Workload:
         return trial(experiment, contender, statistics, "trace", model_late), left
 
     def _replayed(
-        self, trace: Trace, experiment: Experiment, trials: Sequence[Trial]
+        self, trace: ScenarioTrace, experiment: Experiment, trials: Sequence[Trial]
     ) -> tuple[ReplayedTrace, list[str]]:
         mismatch = Mismatch(experiment.scenario, experiment.link_rates, trace.arrivals)
         record: ReplayedTrace = {

@@ -13,8 +13,7 @@ from m2msched.core.verdict import allowed_late
 from m2msched.policies.resolving import PolicySource, resolve_policy
 from m2msched.results.records import RESULT_FILE, write_record
 from m2msched.results.verdicts import SITES_FILE
-from m2msched.scenarios.loading import ScenarioSource, load_scenario, source_name
-from m2msched.scenarios.sources import scenario_files
+from m2msched.scenarios.sources import ScenarioSource, load_scenario, scenario_files, source_name
 from m2msched.scenarios.validity import check_stability
 from m2msched.sizing.choices import Sized
 from m2msched.sizing.concluding import conclude
@@ -29,7 +28,7 @@ from m2msched.text.notes import note
 from m2msched.text.options import check_choice, whole_number
 from m2msched.text.problems import quoted
 from m2msched.text.progress import OnProgress, quiet
-from m2msched.traces.reading import read_trace
+from m2msched.traces.trace import read_trace
 
 _QUESTIONS: dict[Sized, Callable[[Scenario], Question]] = {
     "subcarriers": Subcarriers,

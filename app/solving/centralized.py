@@ -16,8 +16,7 @@ from m2msched.core.schedule import Plan
 from m2msched.results.records import RESULT_FILE
 from m2msched.results.result import Result, write_result
 from m2msched.results.verdicts import SITES_FILE
-from m2msched.scenarios.loading import ScenarioSource, load_scenario, source_name
-from m2msched.scenarios.sources import scenario_files
+from m2msched.scenarios.sources import ScenarioSource, load_scenario, scenario_files, source_name
 from m2msched.solving.limits import check_solve_fits
 from m2msched.solving.measured import PACKETS, check_measurable, measured_schedules
 from m2msched.solving.scoring import by_class, score

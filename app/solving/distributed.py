@@ -18,8 +18,7 @@ from m2msched.results.records import RESULT_FILE
 from m2msched.results.result import RunResult, write_result
 from m2msched.results.verdicts import SITES_FILE
 from m2msched.scenarios.document import fingerprint
-from m2msched.scenarios.loading import ScenarioSource, load_scenario, source_name
-from m2msched.scenarios.sources import scenario_files
+from m2msched.scenarios.sources import ScenarioSource, load_scenario, scenario_files, source_name
 from m2msched.solving.advice import advise, yardstick
 from m2msched.solving.hosting import hosting
 from m2msched.solving.scoring import score

@@ -10,10 +10,10 @@ import psutil
 from m2msched.actors.backend import Backend, LocalBackend
 from m2msched.actors.collector import collector_paused
 from m2msched.actors.coordinator import Coordinator
+from m2msched.core.choices import PacketSizes
 from m2msched.core.scenario import Scenario
 from m2msched.deploy.discovery import cluster_address
-from m2msched.scenarios.generating import generate
-from m2msched.scenarios.sizes import PacketSizes
+from m2msched.scenarios.generator import generate
 from m2msched.solving.limits import check_run_fits
 from m2msched.solving.settings import Settings
 from m2msched.text.progress import OnProgress

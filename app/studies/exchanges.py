@@ -14,9 +14,8 @@ from m2msched.protocol.messages import Weights
 from m2msched.results.records import RESULT_FILE, write_record
 from m2msched.results.result import RunResult
 from m2msched.results.stored import Stored
-from m2msched.scenarios.generating import generate
-from m2msched.scenarios.loading import ScenarioSource, load_scenario
-from m2msched.scenarios.sources import scenario_files
+from m2msched.scenarios.generator import generate
+from m2msched.scenarios.sources import ScenarioSource, load_scenario, scenario_files
 from m2msched.solving.distributed import run
 from m2msched.solving.exchanges import BUILT_IN, choose_exchange
 from m2msched.solving.limits import TooLarge, answer_values

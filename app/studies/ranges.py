@@ -8,10 +8,9 @@ from typing import NamedTuple, TypeAlias, TypeGuard
 import numpy as np
 
 from m2msched.core.errors import InputError
-from m2msched.text.numerals import split_number
 from m2msched.text.options import whole_number
 from m2msched.text.problems import quoted
-from m2msched.text.units import INTERVAL, PLAIN, Quantity
+from m2msched.text.units import INTERVAL, PLAIN, Quantity, split_number
 
 Values: TypeAlias = str | Iterable[float | str]
 """`"20..60 B/s"`, `"20, 30, 45 B/s"`, or a sequence of numbers or of texts with units."""

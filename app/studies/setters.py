@@ -9,9 +9,8 @@ from numpy.typing import NDArray
 from m2msched.core.changes import scale_traffic, with_interval, with_spectrum, with_traffic
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import Scenario
-from m2msched.scenarios.cqi import NOT_A_CQI, gains_for, is_cqi
-from m2msched.scenarios.deadlines import sigmoid_for
-from m2msched.scenarios.values import MOST_DECIBELS
+from m2msched.scenarios.schema import MOST_DECIBELS
+from m2msched.scenarios.shorthands import NOT_A_CQI, gains_for, is_cqi, sigmoid_for
 
 
 def field(name: str, scenario: Scenario, value: Any) -> Scenario:

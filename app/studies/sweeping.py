@@ -12,8 +12,7 @@ from m2msched.policies.resolving import NamedPolicy, PolicySource, resolve_polic
 from m2msched.results.records import write_record
 from m2msched.results.stored import Stored
 from m2msched.scenarios.document import fingerprint
-from m2msched.scenarios.loading import ScenarioSource, load_scenario, source_name
-from m2msched.scenarios.sources import scenario_files
+from m2msched.scenarios.sources import ScenarioSource, load_scenario, scenario_files, source_name
 from m2msched.scenarios.validity import check_form
 from m2msched.simulation.experiment import PACKETS
 from m2msched.solving.centralized import check_method_fits

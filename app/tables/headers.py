@@ -51,7 +51,7 @@ def check_width(header: Sequence[str], place: str) -> None:
         )
 
 
-class Expected:
+class ExpectedColumns:
     """The names of the columns that a reader wants."""
 
     def __init__(self, names: Sequence[str]) -> None:

@@ -10,10 +10,10 @@ from typing import NamedTuple, TypeAlias
 from m2msched.core.errors import InputError
 from m2msched.tables.workbooks import worksheets
 from m2msched.text import limits
-from m2msched.text.decoding import decode
+from m2msched.text.encodings import decode
 from m2msched.text.notes import note
 
-Score: TypeAlias = Callable[[Sequence[str]], int]
+HeaderScore: TypeAlias = Callable[[Sequence[str]], int]
 """How much a row looks like the header."""
 
 WORKBOOK = b"PK\x03\x04"
@@ -37,26 +37,26 @@ class Sheet(NamedTuple):
     """Whether it is a recording whose last line has no end."""
 
 
-def open_sheet(data: bytes, path: Path, score: Score) -> Sheet:
+def open_sheet(data: bytes, path: Path, score: HeaderScore) -> Sheet:
     """Find the header: the first row with the highest score, for any delimiter or sheet."""
     if data.startswith(WORKBOOK):
         return workbook_sheet(data, path, score)
     return text_sheet(decode(data, path, "Save it as CSV or .xlsx."), path, score)
 
 
-def workbook_sheet(data: bytes, path: Path, score: Score) -> Sheet:
+def workbook_sheet(data: bytes, path: Path, score: HeaderScore) -> Sheet:
     """The worksheet with the best header."""
     return _best([("", rows) for rows in worksheets(data, path)], path, score)
 
 
-def text_sheet(text: str, path: Path, score: Score) -> Sheet:
+def text_sheet(text: str, path: Path, score: HeaderScore) -> Sheet:
     """The text, split at the delimiter that gives the best header."""
     if text.startswith("```"):
         raise InputError(f"{path}, line 1: a Markdown fence. Remove the lines that start with ```.")
     return _best(_splits(text, path), path, score)
 
 
-def _best(readings: list[tuple[str, Iterator[list[str]]]], path: Path, score: Score) -> Sheet:
+def _best(readings: list[tuple[str, Iterator[list[str]]]], path: Path, score: HeaderScore) -> Sheet:
     is_workbook = not any(delimiter for delimiter, _ in readings)
     found, errors = [], []
     for delimiter, rows in readings:

@@ -20,7 +20,7 @@ _FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
 _AWAITS_CALCULATION = re.compile(rb"fullCalcOnLoad=[\"'](?:1|true)")
 
 
-class Stored(str):
+class NumericCell(str):
     """A number that a workbook holds as one, so that its point is a decimal point."""
 
     __slots__ = ()
@@ -121,7 +121,7 @@ def _texts(rows: Iterable[Sequence[object]], path: Path) -> Iterator[list[str]]:
 
 def _text(cell: object) -> str:
     if isinstance(cell, timedelta):
-        return Stored(cell.total_seconds())
+        return NumericCell(cell.total_seconds())
     if type(cell) in (int, float):
-        return Stored(cell)
+        return NumericCell(cell)
     return "" if cell is None else str(cell)

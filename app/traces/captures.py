@@ -27,7 +27,7 @@ _LONGEST = 1 << 27
 """No link has longer frames."""
 
 
-class Packet(NamedTuple):
+class CapturedPacket(NamedTuple):
     """One record of a capture."""
 
     nanoseconds: int
@@ -55,7 +55,7 @@ def is_capture(data: bytes) -> bool:
     return data[:4] in _PCAP_STARTS or (data.startswith(_SECTION) and b"\0" in data[4:8])
 
 
-def read_packets(data: bytes, path: Path) -> Iterator[Packet]:
+def read_packets(data: bytes, path: Path) -> Iterator[CapturedPacket]:
     """A capture's packets, in the file's order."""
     count = 0
     try:
@@ -83,7 +83,7 @@ def _check_lengths(at: int, captured: int, length: int) -> None:
         raise _DamageError(at, f"{captured:,} bytes captured of a frame of {length:,}")
 
 
-def _pcap(data: bytes) -> Iterator[Packet]:
+def _pcap(data: bytes) -> Iterator[CapturedPacket]:
     order, tick, header = _PCAP_STARTS[data[:4]]
     if len(data) < 24:
         raise _DamageError(0, None)
@@ -102,7 +102,7 @@ def _pcap(data: bytes) -> Iterator[Packet]:
             raise _DamageError(at, "there are only zeros here")
         if (end := start + captured) > len(data):
             raise _DamageError(at, None)
-        yield Packet(seconds * 10**9 + ticks * tick, length, link_type & 0xFFFF, start, end)
+        yield CapturedPacket(seconds * 10**9 + ticks * tick, length, link_type & 0xFFFF, start, end)
         at = end
 
 
@@ -125,7 +125,7 @@ def _blocks(data: bytes) -> Iterator[tuple[int, str, int, int]]:
         at = end
 
 
-def _pcapng(data: bytes) -> Iterator[Packet]:
+def _pcapng(data: bytes) -> Iterator[CapturedPacket]:
     interfaces: list[_Interface] = []
     for kind, order, at, end in _blocks(data):
         if kind in (_PACKET, _OLD_PACKET):
@@ -142,7 +142,7 @@ def _pcapng(data: bytes) -> Iterator[Packet]:
             nanoseconds = (high << 32 | low) * 10**9 // ticks + offset * 10**9
             if not 0 <= nanoseconds < 10**9 << 32:
                 raise _DamageError(at, "its time is not between 1970 and 2106")
-            yield Packet(nanoseconds, length, link_type, start, start + captured)
+            yield CapturedPacket(nanoseconds, length, link_type, start, start + captured)
         elif kind == _INTERFACE:
             interfaces.append(_interface(data, order, at, end))
         elif kind == _SIMPLE_PACKET:

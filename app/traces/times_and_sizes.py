@@ -7,18 +7,16 @@ import numpy as np
 
 from m2msched.core.arrays import Floats
 from m2msched.core.errors import InputError
-from m2msched.tables.columns import Table
 from m2msched.tables.headers import Column
-from m2msched.tables.times import Times, read_times
-from m2msched.tables.timestamps import are_moments
+from m2msched.tables.table import Table
+from m2msched.tables.times import Times, are_moments, read_times
 from m2msched.text import limits
 from m2msched.text.formatting import duration
 from m2msched.text.notes import note
 from m2msched.text.problems import quoted
 from m2msched.text.units import BYTES
-from m2msched.traces.column_names import FIELDS, PAYLOADS, USUAL, spelled
-from m2msched.traces.roles import Choice
-from m2msched.traces.source import Source
+from m2msched.traces.columns import FIELDS, PAYLOADS, USUAL, ColumnChoice, spelled
+from m2msched.traces.trace_table import TraceTable
 
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d[\d:.,]*\s*[A-Za-z]*(?:[-+][\d:]+)?")
 _HEX = re.compile(r"(?:[0-9a-fA-F]{2})*")
@@ -35,7 +33,9 @@ class Measures(NamedTuple):
     columns: dict[str, Column]
 
 
-def read_measures(source: Source, time: Choice | None, size: Choice | None) -> Measures:
+def read_measures(
+    source: TraceTable, time: ColumnChoice | None, size: ColumnChoice | None
+) -> Measures:
     """From the columns that the user chose, or else from those with the usual names."""
     is_log = source.table.item == "record"
     clock = _find(source, "time", time, USUAL["time"])
@@ -54,7 +54,7 @@ def read_measures(source: Source, time: Choice | None, size: Choice | None) -> M
 
 
 def _find(
-    source: Source, role: str, choice: Choice | None, usual: tuple[str, ...]
+    source: TraceTable, role: str, choice: ColumnChoice | None, usual: tuple[str, ...]
 ) -> Column | None:
     if choice is not None:
         if columns := source.header.named(choice.name):
@@ -67,7 +67,7 @@ def _find(
     return None
 
 
-def _times(source: Source, table: Table, clock: Column) -> Times:
+def _times(source: TraceTable, table: Table, clock: Column) -> Times:
     name = source.name(clock)
     if _TIME_OF_DAY.fullmatch(source.cells(clock)[0]):
         for _, (date, *_) in source.header.ranked(["date"]):
@@ -117,7 +117,7 @@ def _check_order(table: Table, column: str, times: Times) -> None:
     )
 
 
-def _sizes(source: Source, table: Table, length: Column, choice: Choice | None) -> Floats:
+def _sizes(source: TraceTable, table: Table, length: Column, choice: ColumnChoice | None) -> Floats:
     name = source.name(length)
     is_payload = any(length in columns for _, columns in source.header.ranked(PAYLOADS))
     if is_payload and not (choice and all(map(_is_count, table.sample(name)))):
@@ -147,7 +147,7 @@ def _is_count(cell: str) -> bool:
     return bool(re.fullmatch(r"(?:0|[1-9]\d{0,5})?", cell))
 
 
-def _payload_sizes(source: Source, table: Table, name: str) -> Floats:
+def _payload_sizes(source: TraceTable, table: Table, name: str) -> Floats:
     texts = table.texts(name)
     is_mqtt = spelled(name).endswith("payload") and bool(source.header.named("topic"))
     is_mqtt &= not spelled(name).endswith(("frmpayload", "phypayload"))

@@ -10,8 +10,7 @@ from m2msched.core.errors import InputError
 from m2msched.core.scenario import Scenario
 from m2msched.results.plans import list_subcarriers
 from m2msched.results.records import RESULT_FILE, write_record
-from m2msched.scenarios.loading import ScenarioSource, load_scenario, source_name
-from m2msched.scenarios.sources import scenario_files
+from m2msched.scenarios.sources import ScenarioSource, load_scenario, scenario_files, source_name
 from m2msched.solving.hosting import hosting
 from m2msched.solving.scoring import by_class
 from m2msched.solving.settings import RunOptions, Settings

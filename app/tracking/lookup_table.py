@@ -19,8 +19,7 @@ from m2msched.results.plans import ListedShare, check_preemption, list_mix, read
 from m2msched.results.records import read_record
 from m2msched.results.stored import Shape, Stored
 from m2msched.scenarios.document import fingerprint, scenario_from_document
-from m2msched.scenarios.loading import ScenarioSource, load_scenario, source_name
-from m2msched.scenarios.sources import scenario_files
+from m2msched.scenarios.sources import ScenarioSource, load_scenario, scenario_files, source_name
 from m2msched.solving.limits import check_solve_fits
 from m2msched.storage.bounds import Count, NotEmpty
 from m2msched.storage.files import PathLike, file_in, write_text

@@ -12,8 +12,7 @@ from m2msched.core.scenario import Scenario
 from m2msched.scenarios.aggregators import LINKS
 from m2msched.scenarios.schema import MOST_DECIBELS
 from m2msched.scenarios.validity import out_of_range, range_problem
-from m2msched.tables.columns import Table
-from m2msched.tables.table import read_table
+from m2msched.tables.table import Table, read_table
 from m2msched.tables.times import read_times
 from m2msched.text import units
 from m2msched.text.problems import Problems, quoted, suggestion

@@ -8,7 +8,7 @@ from captures import Packet, block, ethernet, ip, pcap, pcapng
 
 from m2msched import InputError
 from m2msched.text import limits
-from m2msched.traces.reading import read_recording
+from m2msched.traces.trace import read_recording
 
 pytestmark = pytest.mark.filterwarnings("ignore::m2msched.InputNote")
 

@@ -10,7 +10,7 @@ from m2msched.core.exact import optimum
 from m2msched.core.latency import Queues
 from m2msched.core.orders import ServerQueue
 from m2msched.scenarios.document import fingerprint
-from m2msched.scenarios.loading import BUNDLED
+from m2msched.scenarios.sources import BUNDLED
 
 
 def edit(path, old, new):

@@ -6,7 +6,7 @@ import pytest
 from m2msched import InputError, InputNote, check, init, load_scenario
 from m2msched.storage.files import write_csv
 from m2msched.traces.dispersion import dispersion
-from m2msched.traces.reading import read_trace
+from m2msched.traces.trace import read_trace
 
 pytestmark = pytest.mark.filterwarnings("ignore::m2msched.InputNote")
 HEADER = ["time", "class", "aggregator", "size"]

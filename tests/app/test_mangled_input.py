@@ -12,8 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from m2msched import InputError, check, init, load_scenario
-from m2msched.scenarios.loading import locate
-from m2msched.traces.reading import read_recording, read_trace
+from m2msched.scenarios.sources import locate
+from m2msched.traces.trace import read_recording, read_trace
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::m2msched.InputNote")
 

@@ -10,7 +10,7 @@ import pytest
 
 from m2msched.core.errors import InputError
 from m2msched.scenarios.sources import scenario_files
-from m2msched.starters.starting import init
+from m2msched.starters.init import init
 from m2msched.storage.manifest import MANIFEST
 from m2msched.storage.outputs import writing
 from m2msched.text.notes import InputNote

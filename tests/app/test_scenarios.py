@@ -11,8 +11,8 @@ import pytest
 from m2msched import InfeasibleError, InputError, InputNote, load_scenario, make_scenario
 from m2msched.core.verdict import deadlines
 from m2msched.scenarios.document import fingerprint, scenario_from_document, scenario_to_document
-from m2msched.scenarios.loading import BUNDLED
 from m2msched.scenarios.schema import json_schema
+from m2msched.scenarios.sources import BUNDLED
 
 ROOT = Path(__file__).parents[2]
 HEAD = """

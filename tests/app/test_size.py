@@ -19,7 +19,7 @@ from m2msched.core.simulator.runs import replay
 from m2msched.core.verdict import MET, deadlines, site_verdicts
 from m2msched.results.formats import from_record
 from m2msched.sizing.bisection import least
-from m2msched.traces.reading import read_trace
+from m2msched.traces.trace import read_trace
 
 CASES = Path(__file__).parents[1] / "cases"
 FEW = 320_000

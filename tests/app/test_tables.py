@@ -11,8 +11,7 @@ from openpyxl.worksheet.formula import ArrayFormula
 from m2msched import InputError, InputNote, load_scenario
 from m2msched.storage.files import write_csv
 from m2msched.tables import sheets
-from m2msched.tables.cells import CHUNK
-from m2msched.tables.table import read_table
+from m2msched.tables.table import CHUNK, read_table
 from m2msched.tables.times import read_times
 from m2msched.text import limits
 from m2msched.text.units import COUNT, RATE

@@ -11,8 +11,8 @@ import pytest
 
 from m2msched import InputError, InputNote, load_scenario, make_scenario, simulate
 from m2msched.cli.trace_options import parse_columns
-from m2msched.tables.cells import CHUNK
-from m2msched.traces.reading import read_recording, read_trace
+from m2msched.tables.table import CHUNK
+from m2msched.traces.trace import read_recording, read_trace
 
 pytestmark = pytest.mark.filterwarnings("ignore::m2msched.InputNote")
 

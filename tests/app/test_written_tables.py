@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from m2msched import generate, load_scenario
 from m2msched.scenarios.document import fingerprint
-from m2msched.scenarios.writing import write_table
+from m2msched.scenarios.writer import write_table
 from m2msched.tables.table import read_table
 
 # Readers and writers work in blocks whose lengths are powers of two.

@@ -11,7 +11,7 @@ import numpy as np
 from m2msched.core.arrays import Floats
 from m2msched.core.latency import Queues
 from m2msched.core.scenario import Scenario
-from m2msched.scenarios.generating import generate
+from m2msched.scenarios.generator import generate
 from m2msched.solving.centralized import solve
 from m2msched.solving.distributed import run
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from m2msched.core.scenario import Scenario
 from m2msched.results.result import Result, RunResult
 from m2msched.results.sequence import Diagram, diagram_of
-from m2msched.scenarios.loading import load_scenario
+from m2msched.scenarios.sources import load_scenario
 from m2msched.solving.centralized import solve
 from m2msched.solving.distributed import run
 from m2msched.storage.frame_log import read_frames

@@ -1,8 +1,9 @@
 """Reading a trace of packets: for a scenario, or by itself."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
@@ -13,20 +14,96 @@ from m2msched.core.scenario import SERVER, Scenario
 from m2msched.core.simulator.state import Arrivals
 from m2msched.tables.headers import folded, readings
 from m2msched.tables.table import note_unread
+from m2msched.tables.times import EXACT, Times
 from m2msched.text import limits
 from m2msched.text.notes import note
 from m2msched.text.problems import quoted
-from m2msched.traces.departures import Rows
+from m2msched.traces.columns import LEFT_OUT, ROLES, parse_choices
 from m2msched.traces.groups import OTHER, Grouping, choose, indices, own_names
-from m2msched.traces.roles import LEFT_OUT, ROLES, parse_choices
-from m2msched.traces.source import Source, open_source
 from m2msched.traces.times_and_sizes import read_measures
+from m2msched.traces.trace_table import TraceTable, open_trace
+
+
+@dataclass(frozen=True, eq=False)
+class TraceRows:
+    """Where a trace's packets came from."""
+
+    source: TraceTable
+    times: Times
+    order: Ints
+    """Each packet's row."""
+    positions: Mapping[str, int]
+    """The column that each role was read from, where its cells were taken as they stand."""
+
+    def with_departures(
+        self, left: Floats, size: Floats | None, names: Mapping[str, Callable[[int], str]]
+    ) -> tuple[list[str], Iterator[list[object]]]:
+        """Every column and every packet's row, in the file's order, as a trace with usual names.
+
+        `left` and `size` have an entry for each packet, and `names` gives one for each role.
+        """
+        table, elapsed = self.source.table, self.times.elapsed
+        packets = np.full(len(table), -1)
+        packets[self.order] = np.arange(len(self.order))
+        origin = EXACT.add(self.times.origin, Decimal(repr(float(elapsed[self.order[0]]))))
+        header = list(table.header)
+        roles = ["time", *names, *["size"] * (size is not None), "departure"]
+        places = {role: self._place(header, role) for role in roles}
+
+        def rows() -> Iterator[list[object]]:
+            for index, (cells, packet) in enumerate(zip(table.rows(), packets, strict=True)):
+                if packet < 0:
+                    continue
+                cells += [""] * (len(header) - len(cells))
+                values = {role: name(packet) for role, name in names.items()} | {
+                    "time": _plain(
+                        cells[places["time"]], _after(self.times.origin, elapsed[index])
+                    ),
+                    "departure": _after(origin, left[packet]) if left[packet] < np.inf else "",
+                }
+                if size is not None:
+                    values["size"] = _plain(cells[places["size"]], float(size[packet]))
+                row: list[object] = list(cells)
+                for role, value in values.items():
+                    row[places[role]] = value
+                yield row
+
+        return header, rows()
+
+    def _place(self, header: list[str], role: str) -> int:
+        """A role goes in the column of its name if it was read from there, or else in a new one."""
+        place = len(header)
+        for _, columns in self.source.header.ranked([role]):
+            for at, _ in columns:
+                if at == self.positions.get(role) or (role == "departure" and len(columns) == 1):
+                    place = at
+                else:
+                    header[at] = f"original {header[at]}"
+        header[place : place + 1] = [role]
+        return place
+
+
+def _after(origin: Decimal, seconds: float) -> Decimal | float:
+    """A time on the trace's own clock, with no digit lost to an epoch."""
+    if not origin:
+        return float(seconds)
+    time = EXACT.add(origin, Decimal(repr(float(seconds))))
+    return Decimal(f"{EXACT.normalize(time):f}")
+
+
+def _plain(cell: str, value: Decimal | float) -> object:
+    """The cell as it was typed if that is the bare number, and else the number."""
+    try:
+        return cell if cell[:1].isdigit() and float(cell) == float(value) else value
+    except ValueError:
+        return value
+
 
 ONLY_CLASS = "packets"
 
 
 @dataclass(frozen=True, eq=False)
-class Recording:
+class PacketTrace:
     """A trace's packets in order of time, which starts at 0."""
 
     path: Path
@@ -48,10 +125,10 @@ class Recording:
 
 
 @dataclass(frozen=True, eq=False)
-class Trace(Recording):
+class ScenarioTrace(PacketTrace):
     """A recording under a scenario's names, whose packets all have sizes if it was read for one."""
 
-    rows: Rows
+    rows: TraceRows
 
     @property
     def arrivals(self) -> Arrivals:
@@ -69,14 +146,14 @@ class Trace(Recording):
 
 def read_recording(
     path: str | os.PathLike[str], columns: Mapping[str, str] | None = None
-) -> Recording:
+) -> PacketTrace:
     """Read a trace with no scenario: its classes and aggregators are those that it names."""
     return _read(Path(path), None, columns)
 
 
 def read_trace(
     path: str | os.PathLike[str], scenario: Scenario, columns: Mapping[str, str] | None = None
-) -> Trace:
+) -> ScenarioTrace:
     """Read a trace of a scenario's traffic. `columns` says which column has which role.
 
     With no aggregator the packets arrive at the server, and with no size they have their class's
@@ -85,9 +162,11 @@ def read_trace(
     return _read(Path(path), scenario, columns)
 
 
-def _read(path: Path, scenario: Scenario | None, columns: Mapping[str, str] | None) -> Trace:
+def _read(
+    path: Path, scenario: Scenario | None, columns: Mapping[str, str] | None
+) -> ScenarioTrace:
     choices = parse_choices(columns)
-    source = open_source(path, choices)
+    source = open_trace(path, choices)
     times, size, measured = read_measures(source, choices.get("time"), choices.get("size"))
     classes = None if scenario is None else scenario.classes.names
     sites = None if scenario is None else (*scenario.aggregators, SERVER)
@@ -111,11 +190,13 @@ def _read(path: Path, scenario: Scenario | None, columns: Mapping[str, str] | No
     positions = {role: column.position for role, column in measured.items()}
     positions |= {each.role: each.field.columns[0].position for each in groupings}
     time = times.elapsed[order] - times.elapsed[order[0]]
-    rows = Rows(source, times, order, positions)
-    return Trace(path, source.sha256, used, time, classes, kind, sites[:-1], entry, size, rows)
+    rows = TraceRows(source, times, order, positions)
+    return ScenarioTrace(
+        path, source.sha256, used, time, classes, kind, sites[:-1], entry, size, rows
+    )
 
 
-def _order(source: Source, elapsed: Floats, groupings: Sequence[Grouping]) -> Ints:
+def _order(source: TraceTable, elapsed: Floats, groupings: Sequence[Grouping]) -> Ints:
     """The rows that no rule leaves out, by time. Those of one time keep their order."""
     kept = np.ones(len(elapsed), np.bool_)
     for grouping in groupings:
@@ -129,7 +210,7 @@ def _order(source: Source, elapsed: Floats, groupings: Sequence[Grouping]) -> In
 
 
 def _classes(
-    source: Source, grouping: Grouping | None, names: Sequence[str] | None, order: Ints
+    source: TraceTable, grouping: Grouping | None, names: Sequence[str] | None, order: Ints
 ) -> tuple[tuple[str, ...], Ints]:
     if grouping is None:
         if names is not None and len(names) > 1:
@@ -151,7 +232,7 @@ def _classes(
 
 
 def _sites(
-    source: Source, grouping: Grouping | None, names: Sequence[str] | None, order: Ints
+    source: TraceTable, grouping: Grouping | None, names: Sequence[str] | None, order: Ints
 ) -> tuple[tuple[str, ...], Ints]:
     """The aggregators' names and then the server's, and where each packet arrives."""
     path = source.table.path
@@ -179,7 +260,7 @@ def _sites(
     return tuple(names), entry
 
 
-def _note_columns(source: Source, guessed: Mapping[str, str], used: Mapping[str, str]) -> None:
+def _note_columns(source: TraceTable, guessed: Mapping[str, str], used: Mapping[str, str]) -> None:
     """Say what was guessed, and what was passed over."""
     table = source.table
     guesses = [

@@ -9,10 +9,10 @@ import numpy as np
 
 from m2msched.core.arrays import Floats
 from m2msched.core.scenario import Scenario
-from m2msched.scenarios.loading import SCENARIO_FILE
-from m2msched.scenarios.sizes import SIZE_CV
+from m2msched.scenarios.shorthands import SIZE_CV
+from m2msched.scenarios.sources import SCENARIO_FILE
 from m2msched.storage.files import write_csv, write_text
-from m2msched.tables.headers import Expected, folded
+from m2msched.tables.headers import ExpectedColumns, folded
 
 TABLE_FILE = "aggregators.csv"
 SCENARIO_FILES = (SCENARIO_FILE, TABLE_FILE)
@@ -27,10 +27,10 @@ def toml_text(text: str) -> str:
 
 def fits_a_table(classes: Sequence[str], aggregators: Sequence[str]) -> bool:
     """Whether no class can be taken for another column, nor the last aggregator for a total."""
-    from m2msched.scenarios.aggregator_table import OWN_COLUMNS, TOTALS  # These load Pydantic.
+    from m2msched.scenarios.aggregators import OWN_COLUMNS, TOTALS
 
     columns = [*OWN_COLUMNS, *classes, *(f"{name} devices" for name in classes)]
-    expected = Expected(columns)
+    expected = ExpectedColumns(columns)
     return (
         len(set(map(folded, columns))) == len(columns)
         and all(expected.match(name) == (name, "") for name in classes)

@@ -7,19 +7,16 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from m2msched.core.errors import InputError
-from m2msched.tables.cells import Cells
-from m2msched.tables.columns import Table
 from m2msched.tables.file_types import unpacked
 from m2msched.tables.headers import Column, check_width
 from m2msched.tables.sheets import WORKBOOK, Sheet, text_sheet, workbook_sheet
-from m2msched.tables.table import gather, refuse_uncomputed
+from m2msched.tables.table import Cells, Table, gather, refuse_uncomputed
 from m2msched.text import limits
-from m2msched.text.decoding import decode, read_bytes
+from m2msched.text.encodings import decode, read_bytes
 from m2msched.text.problems import quoted, suggestion
 from m2msched.traces.captures import is_capture
-from m2msched.traces.column_names import USUAL, Header, Wanted
+from m2msched.traces.columns import USUAL, ColumnChoice, TraceHeader, WantedColumns
 from m2msched.traces.json_logs import is_json, log_sheet
-from m2msched.traces.roles import Choice
 
 _CAPTURE = "Give the capture itself."
 _OTHER_TEXTS = {
@@ -43,11 +40,11 @@ _OTHER_TEXTS = {
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class TraceTable:
     """A trace's cells, before any is given a meaning."""
 
     table: Table
-    header: Header
+    header: TraceHeader
     keys: Sequence[str]
     """All its columns' names. A log's table has only those that may be needed."""
     sha256: str
@@ -98,14 +95,16 @@ class Source:
         return f"{table.path}, row {table.header_row}" if table.header_row else str(table.path)
 
 
-def open_source(path: Path, choices: Mapping[str, Choice]) -> Source:
+def open_trace(path: Path, choices: Mapping[str, ColumnChoice]) -> TraceTable:
     """Read a file in the format that its content shows, whatever its name."""
     data = read_bytes(path, limits.TABLE_BYTES)
     digest = hashlib.sha256(data).hexdigest()
-    sheet, keys = _sheet(unpacked(data, path), path, Wanted(c.name for c in choices.values()))
+    sheet, keys = _sheet(
+        unpacked(data, path), path, WantedColumns(c.name for c in choices.values())
+    )
     place = f"{path}, row {sheet.header_row}" if sheet.header_row else str(path)
     check_width(sheet.header, place)
-    header = Header(sheet.header, sheet.item == "record")
+    header = TraceHeader(sheet.header, sheet.item == "record")
     if "time" not in choices and not header.ranked(USUAL["time"]):
         names = ", ".join(quoted(key) for key in keys[:12] if key)
         if all(re.match(r"\s*(?:[-+.]?\d|$)", key) for key in keys[:1]):
@@ -113,10 +112,10 @@ def open_source(path: Path, choices: Mapping[str, Choice]) -> Source:
         else:
             remedy = "Say which is the time, with --column time=NAME."
         raise InputError(f"{place}: no column 'time' among {names or 'its keys'}. {remedy}")
-    return Source(gather(sheet, path, {}, ()), header, keys, digest)
+    return TraceTable(gather(sheet, path, {}, ()), header, keys, digest)
 
 
-def _sheet(data: bytes, path: Path, wanted: Wanted) -> tuple[Sheet, Sequence[str]]:
+def _sheet(data: bytes, path: Path, wanted: WantedColumns) -> tuple[Sheet, Sequence[str]]:
     if is_capture(data):
         from m2msched.traces.dissection import capture_sheet  # Here, as dpkt is slow to load.
 

@@ -11,10 +11,8 @@ from m2msched.core.arrays import Floats
 from m2msched.core.choices import Preemption, Timing
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import Classes, Scenario, Spectrum
-from m2msched.scenarios.cqi import NOT_A_CQI, gains_for, is_cqi
-from m2msched.scenarios.deadlines import sigmoid_for
-from m2msched.scenarios.devices import with_devices
-from m2msched.scenarios.storms import storms_from
+from m2msched.scenarios.devices import storms_from, with_devices
+from m2msched.scenarios.shorthands import NOT_A_CQI, gains_for, is_cqi, sigmoid_for
 from m2msched.scenarios.validity import check_arrays, check_form, check_stability, out_of_range
 
 

@@ -1,9 +1,23 @@
-"""LTE's channel quality indicator (CQI), by which a modem reports the rate that it can hold."""
+"""Keys that stand for other values: packet_sizes, deadline and cqi."""
+
+from typing import TypeVar
 
 import numpy as np
 
 from m2msched.core.arrays import Flags, Floats, Ints
 from m2msched.core.scenario import Spectrum
+
+SIZE_CV: dict[str, float] = {"exponential": 1.0, "constant": 0.0}
+"""The standard deviation of a size over its mean."""
+
+
+_Seconds = TypeVar("_Seconds", float, Floats)
+
+
+def sigmoid_for(deadline: _Seconds) -> tuple[_Seconds, _Seconds]:
+    """The a and b of a utility that is about half gone at half the deadline."""
+    return 8 / deadline, deadline / 2
+
 
 _BITS = np.repeat([0, 2, 4, 6], [1, 6, 3, 6])
 """In a symbol: none at CQI 0, then QPSK, 16QAM and 64QAM."""

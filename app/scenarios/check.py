@@ -7,7 +7,7 @@ import numpy as np
 
 from m2msched.core.scenario import SERVER, Scenario
 from m2msched.core.verdict import deadlines
-from m2msched.scenarios.loading import ScenarioSource, load_scenario, source_name
+from m2msched.scenarios.sources import ScenarioSource, load_scenario, source_name
 from m2msched.scenarios.validity import check_stability, server_load
 from m2msched.text.problems import Problems
 

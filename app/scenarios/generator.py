@@ -6,11 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from m2msched.core.arrays import Floats
+from m2msched.core.choices import PacketSizes
 from m2msched.core.latency import Queues, server_latency
 from m2msched.core.scenario import Scenario, Spectrum
-from m2msched.scenarios.from_arrays import make_scenario
-from m2msched.scenarios.sizes import SIZE_CV, PacketSizes
-from m2msched.scenarios.writing import SCENARIO_FILES, write_generated
+from m2msched.scenarios.arrays import make_scenario
+from m2msched.scenarios.shorthands import SIZE_CV
+from m2msched.scenarios.writer import SCENARIO_FILES, write_generated
 from m2msched.storage.outputs import writing
 from m2msched.text import limits
 from m2msched.text.options import check_choice, whole_number

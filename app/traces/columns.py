@@ -1,10 +1,72 @@
 """The usual names of a trace's columns, and finding them in a header."""
 
+import ipaddress
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from fnmatch import fnmatchcase
+from typing import NamedTuple
 
-from m2msched.tables.headers import Column, readings
+from m2msched.core.errors import InputError
+from m2msched.tables.headers import Column, folded, readings
+from m2msched.text.problems import quoted, suggestion
+
+ROLES = ("time", "class", "aggregator", "size")
+LEFT_OUT = "-"
+"""The label of packets that are not part of the traffic."""
+
+
+class ColumnChoice(NamedTuple):
+    """A column, and the rules that turn its values into a class's or an aggregator's name."""
+
+    name: str
+    rules: tuple[tuple[str, str], ...] = ()
+
+    def label(self, value: str) -> str:
+        """By the first rule that fits. A value that none fits is its own label."""
+        return next((label for pattern, label in self.rules if _fits(value, pattern)), value)
+
+
+def _fits(value: str, pattern: str) -> bool:
+    if "/" in pattern:
+        with suppress(ValueError):
+            network = ipaddress.ip_network(pattern, strict=False)
+            return ipaddress.ip_address(value) in network
+    if (bounds := re.fullmatch(r"(\d{1,9})-(\d{1,9})", pattern)) and re.fullmatch(
+        r"\d{1,9}", value
+    ):
+        return int(bounds[1]) <= int(value) <= int(bounds[2])
+    return folded(value) == folded(pattern) or fnmatchcase(value.casefold(), pattern.casefold())
+
+
+def parse_choices(columns: Mapping[str, str] | None) -> dict[str, ColumnChoice]:
+    """Check the `columns` argument."""
+    if not isinstance(columns, Mapping | None):
+        raise InputError(
+            f'--column: {quoted(columns)} will not do. Give a mapping, as in {{"class": "port"}}.'
+        )
+    return {role: _choice(role, text) for role, text in (columns or {}).items()}
+
+
+def _choice(role: str, text: str) -> ColumnChoice:
+    if role not in ROLES:
+        raise InputError(f"--column: {quoted(role)} is no role. {suggestion(str(role), ROLES)}")
+    if not (isinstance(text, str) and text.strip()):
+        raise InputError(f"--column: {quoted(text)} is no name. Name the column of the {role}.")
+    name, _, listed = text.partition(":")
+    if "=" not in listed or role in ("time", "size"):
+        return ColumnChoice(text.strip())
+    rules = []
+    for rule in listed.split(","):
+        pattern, equals, label = map(str.strip, rule.rpartition("="))
+        if not (equals and label):
+            raise InputError(
+                f"--column: {quoted(rule)} is not VALUE=NAME. "
+                "Write it as in class=port:502=meter,*=other."
+            )
+        rules.append((pattern, label))
+    return ColumnChoice(name.strip(), tuple(rules))
 
 
 def _names(text: str) -> tuple[str, ...]:
@@ -85,7 +147,7 @@ def _without_indices(name: str) -> str:
     return re.sub(r"\[0?\]|\.0(?=\.|$)", "", name)
 
 
-class Wanted:
+class WantedColumns:
     """The usual names, and those that the user gave."""
 
     def __init__(self, given: Iterable[str]) -> None:
@@ -103,7 +165,7 @@ class Wanted:
         return len(names & self._names) + len(self._names) * bool(names & self._times)
 
 
-class Header:
+class TraceHeader:
     """A trace's header. Where its keys are nested, a name may be the end of one."""
 
     def __init__(self, cells: Sequence[str], is_nested: bool) -> None:

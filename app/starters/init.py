@@ -5,8 +5,8 @@ from importlib.resources import files
 from pathlib import Path
 
 from m2msched.core.errors import InputError
-from m2msched.scenarios.loading import BUNDLED, SCENARIO_FILE
-from m2msched.scenarios.writing import SCENARIO_FILES
+from m2msched.scenarios.sources import BUNDLED, SCENARIO_FILE
+from m2msched.scenarios.writer import SCENARIO_FILES
 from m2msched.storage.files import PathLike, write_text
 from m2msched.storage.outputs import writing
 from m2msched.text.options import check_path
