@@ -23,7 +23,7 @@ LOWEST_TOPICS := capture command_line figure scenario stored table trace unit us
 LOWEST_TESTS := tests/core tests/protocol tests/deploy/test_other_clusters.py \
 	$(wildcard $(LOWEST_TOPICS:%=tests/app/test_%*.py))
 
-.PHONY: run test lint bench soak test-cluster test-lowest clean unusable
+.PHONY: run test lint docs bench soak test-cluster test-lowest clean unusable
 .NOTPARALLEL:
 
 run: .venv/linked
@@ -37,6 +37,9 @@ lint: .venv/dev .venv/linked
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict -p m2msched
 	$(BIN)/lint-imports
+
+docs: .venv/dev
+	$(BIN)/mkdocs build
 
 bench: .venv/dev .venv/linked
 	$(BIN)/python -m benchmarks
