@@ -15,7 +15,7 @@ from m2msched.actors.backend import Backend, LocalBackend
 from m2msched.actors.coordinator import Coordinator
 from m2msched.actors.tracker import Tracker
 from m2msched.core.conditions import Conditions
-from m2msched.core.presets import Presets
+from m2msched.core.lookup import Presets
 from m2msched.deploy.session import ray_session
 from m2msched.protocol.site import Site
 from m2msched.protocol.subtotals import Hellos

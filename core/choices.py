@@ -8,11 +8,11 @@ StormShape: TypeAlias = Literal["beta", "uniform"]
 PacketSizes: TypeAlias = Literal["exponential", "constant"]
 Method: TypeAlias = Literal["exact", "sso", "io", "simulated"]
 Allocation: TypeAlias = Literal["exact", "greedy", "priced", "relaxed"]
-Exchange: TypeAlias = Literal["alpha", "gamma", "price"]
+ExchangeName: TypeAlias = Literal["alpha", "gamma", "price"]
 Update: TypeAlias = Literal["mixed", "simultaneous", "sequential"]
 Local: TypeAlias = Literal["io", "exact"]
 Bidding: TypeAlias = Literal["greedy", "priced", "exact"]
-Backend: TypeAlias = Literal["ray", "local"]
+BackendName: TypeAlias = Literal["ray", "local"]
 
 DISCIPLINES: dict[Preemption, tuple[bool, ...]] = {
     "always": (True,),

@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from m2msched.core import exact
-from m2msched.core.allocation import Allocations
+from m2msched.core.allocation.branch_and_bound import Allocations
 from m2msched.core.arrays import Floats, Ints
-from m2msched.core.latency import Queues
-from m2msched.core.orders import ServerQueue
-from m2msched.core.scenario import Scenario, fewest_subcarriers
+from m2msched.core.queueing.latency import Queues
+from m2msched.core.queueing.stability import fewest_subcarriers, is_stable
+from m2msched.core.scenario import Scenario
+from m2msched.core.solvers import exact
+from m2msched.core.solvers.orders import ServerQueue
 
 _SEARCH_EFFORT = 400
 """Small, since a bound may be tightened in every block."""
@@ -57,7 +58,7 @@ class Conditions:
 
     @cached_property
     def server_overloaded(self) -> bool:
-        return bool(self.server.classes.offered(self.server.totals) >= self.server.rate)
+        return not is_stable(self.server.classes.offered(self.server.totals), self.server.rate)
 
     @property
     def outage(self) -> bool:

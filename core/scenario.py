@@ -1,12 +1,14 @@
 """A network, as arrays. Sizes are in bytes, rates in bytes a second and times in seconds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from m2msched.core.arrays import Flags, Floats, Ints
 from m2msched.core.choices import Preemption, StormShape, Timing
+from m2msched.core.queueing.stability import fewest_subcarriers, is_stable
 
 SERVER = "server"
 """The name of the AS, which no aggregator may take."""
@@ -89,16 +91,6 @@ class Storm:
     """The indices of the MAs that it strikes. None: all."""
 
 
-def fewest_subcarriers(offered: Floats, subcarrier_rates: Floats) -> Ints:
-    """The fewest subcarriers that keep each link's load strictly below 1."""
-    # The cap keeps a link in a total fade, and sums of many such, inside 64 bits.
-    needed = np.minimum(offered / np.maximum(subcarrier_rates, 1e-100), 1e12)
-    fewest = np.floor(needed) + 1
-    # A quotient can round to just under a whole number, which would leave a load of exactly 1.
-    fewest += fewest * subcarrier_rates <= offered * (1 + 1e-12)
-    return np.asarray(fewest, dtype=np.int64)
-
-
 @dataclass(frozen=True, eq=False)
 class Scenario:
     """M aggregators that send R classes of packets to one server.
@@ -141,10 +133,15 @@ class Scenario:
         """Packets a second where they are born: `arrivals`, or one row for a server alone."""
         return self.arrivals if self.server_arrivals is None else self.server_arrivals[None]
 
+    @cached_property
+    def timed(self) -> Flags:
+        """Which classes send by the clock. A class with no devices has no timing."""
+        return self.classes.timed & (self.totals > 0)
+
     @property
     def poisson(self) -> bool:
         """Whether all traffic is Poisson: there is no storm, and no timed class sends."""
-        return not self.storms and not self.totals[self.classes.timed].any()
+        return not self.storms and not self.timed.any()
 
     @property
     def lossless(self) -> bool:
@@ -192,3 +189,78 @@ class Scenario:
     def link_rates(self, subcarriers: Ints | Floats | None) -> Floats:
         """Each MA's rate under an allocation, which is None with fixed links."""
         return self.links if subcarriers is None else np.asarray(self.links * subcarriers)
+
+    @property
+    def server_is_stable(self) -> bool:
+        """Whether the AS keeps up with all the traffic."""
+        return bool(is_stable(self.classes.offered(self.totals), self.server_rate))
+
+    def stable_links(self, subcarriers: Ints | Floats | None) -> Flags:
+        """Whether each MA keeps up under an allocation, which is None with fixed links."""
+        return is_stable(self.offered, self.link_rates(subcarriers))
+
+    def is_stable(self, subcarriers: Ints | Floats | None) -> bool:
+        """Whether the AS and every MA keep up under an allocation."""
+        return self.server_is_stable and bool(self.stable_links(subcarriers).all())
+
+
+MOST_DEVICES = 10**12
+"""Of one class at one MA. Sums of many such counts still fit in 64 bits."""
+
+
+def whole_devices(counts: Floats) -> Ints:
+    """The nearest whole counts. A half rounds up, so equal steps in traffic stay equal."""
+    return np.floor(np.clip(np.nan_to_num(counts), 0, MOST_DEVICES) + 0.5).astype(np.int64)
+
+
+def with_traffic(scenario: Scenario, traffic: Floats) -> Scenario:
+    """The scenario with these packets a second, in the shape of `scenario.traffic`.
+
+    More traffic means more devices, not busier ones, so each count changes in proportion and is
+    rounded. A random class gets exactly the traffic asked for. A timed class gets that of its
+    whole devices.
+    """
+    classes, before = scenario.classes, scenario.traffic
+    if scenario.devices is None or classes.every is None:
+        return _with(scenario, traffic, scenario.devices)
+    in_proportion = scenario.devices * traffic / np.where(before > 0, before, 1)
+    devices = whole_devices(np.where(before > 0, in_proportion, traffic * classes.every))
+    return _with(scenario, np.where(classes.timed, devices / classes.every, traffic), devices)
+
+
+def scale_traffic(scenario: Scenario, factor: ArrayLike) -> Scenario:
+    """`with_traffic`, by one factor, one a class, or one for each MA and class."""
+    return with_traffic(scenario, scenario.traffic * np.asarray(factor, np.float64))
+
+
+def with_interval(scenario: Scenario, class_index: int, every: float) -> Scenario:
+    """The scenario in which the same devices of a class send at another interval.
+
+    The class must have an interval and device counts. Arrivals that were given beside the counts
+    stay as they are.
+    """
+    assert scenario.classes.every is not None and scenario.devices is not None
+    intervals, traffic = scenario.classes.every.copy(), scenario.traffic.copy()
+    counts = scenario.devices[:, class_index]
+    others = traffic[:, class_index] - counts / intervals[class_index]
+    others[np.abs(others) <= 1e-12 * traffic[:, class_index]] = 0
+    traffic[:, class_index] = np.maximum(others + counts / every, 0)
+    intervals[class_index] = every
+    changed = replace(scenario, classes=replace(scenario.classes, every=intervals))
+    return _with(changed, traffic, scenario.devices)
+
+
+def with_spectrum(scenario: Scenario, spectrum: Spectrum) -> Scenario:
+    """The scenario on another spectrum. An MA with a CQI keeps its bits a second for each hertz."""
+    assert scenario.spectrum is not None and scenario.gains is not None
+    gains = scenario.gains
+    if scenario.cqi is not None:
+        ratio = scenario.spectrum.effective_snr / spectrum.effective_snr
+        gains = np.where(scenario.cqi > 0, gains * ratio, gains)
+    return replace(scenario, spectrum=spectrum, gains=gains)
+
+
+def _with(scenario: Scenario, traffic: Floats, devices: Ints | None) -> Scenario:
+    if scenario.server_arrivals is None:
+        return replace(scenario, arrivals=traffic, devices=devices)
+    return replace(scenario, server_arrivals=traffic[0], devices=devices)

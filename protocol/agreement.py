@@ -6,8 +6,8 @@ from typing import TypeAlias
 
 import numpy as np
 
+from m2msched.core.allocation.auction import AllocationHistory
 from m2msched.core.arrays import Floats, Ints
-from m2msched.core.auction import Passes
 from m2msched.core.scenario import Scenario
 from m2msched.protocol import messages as m
 from m2msched.protocol.exchanges.checks import checked_latency, checked_messages, no_answers
@@ -41,7 +41,7 @@ class Agreement(ABC):
         self.side: ServerSide | None = None
         self.queue = site.queue(np.zeros(len(site.classes)))
         self._silent: list[int] = []
-        self._passes = Passes(self.queue.utility)
+        self._passes = AllocationHistory(self.queue.utility)
         self._held = np.empty(0, np.int64)
         """What stands for the allocation in force."""
 
@@ -81,7 +81,7 @@ class Agreement(ABC):
         chosen = self.exchange.name, methods.update, methods.local, methods.allocation
         yield from self._tell(m.Setup(self.queue.totals, site.aggregators, *chosen, afresh))
         if site.subcarriers is not None:
-            self._passes = Passes(self.queue.utility)
+            self._passes = AllocationHistory(self.queue.utility)
             yield from self._assign()
             if methods.allocation == "priced":
                 self._held = yield from self._auction(self._passes.price())
@@ -183,6 +183,6 @@ class Agreement(ABC):
     def _lose(self, aggregators: Ints) -> None:
         self.lost[aggregators] = True
         # What has been tried so far may move subcarriers of MAs that can no longer hear.
-        self._passes = Passes(self.queue.utility)
+        self._passes = AllocationHistory(self.queue.utility)
         if self.side is not None:
             self.side.freeze(aggregators)

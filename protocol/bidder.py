@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from m2msched.core.allocation.auction import savings
+from m2msched.core.allocation.greedy import Bidders
+from m2msched.core.allocation.thresholds import Ladder, passing
 from m2msched.core.arrays import Flags, Floats, Ints
-from m2msched.core.auction import savings
-from m2msched.core.greedy import Bidders
-from m2msched.core.latency import Queues
-from m2msched.core.orders import ranked
-from m2msched.core.scenario import Classes, fewest_subcarriers
-from m2msched.core.thresholds import Ladder, passing
+from m2msched.core.queueing.latency import Queues
+from m2msched.core.queueing.stability import fewest_subcarriers
+from m2msched.core.scenario import Classes
+from m2msched.core.solvers.orders import ranked
 from m2msched.protocol import messages as m
 from m2msched.protocol import relay_messages as r
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from m2msched.core.allocation import Allocations
+from m2msched.core.allocation.auction import Auction
+from m2msched.core.allocation.branch_and_bound import Allocations
 from m2msched.core.arrays import Floats, Ints
-from m2msched.core.auction import Auction
 from m2msched.core.conditions import Conditions
 from m2msched.protocol import messages as m
 from m2msched.protocol.agreement import Agreement, Holdings

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from m2msched.core.arrays import Flags, Floats, Ints
-from m2msched.core.latency import Queues
-from m2msched.core.orders import ServerQueue
-from m2msched.core.presets import Preset
+from m2msched.core.lookup import Preset
+from m2msched.core.queueing.latency import Queues
 from m2msched.core.scenario import Classes
+from m2msched.core.solvers.orders import ServerQueue
 from m2msched.protocol import messages as m
 from m2msched.protocol import relay_messages as r
 from m2msched.protocol.bidder import Bidder

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from m2msched.core.presets import Preset
+from m2msched.core.lookup import Preset
 from m2msched.core.schedule import Share
 from m2msched.protocol.exchanges.proposals import SUM_TOLERANCE
 from m2msched.protocol.messages import Recall

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from m2msched.core.allocation.thresholds import Ladder, passing
 from m2msched.core.arrays import Floats, Ints
-from m2msched.core.latency import Queues
-from m2msched.core.orders import ranked
+from m2msched.core.queueing.latency import Queues
 from m2msched.core.scenario import Scenario
-from m2msched.core.thresholds import Ladder, passing
+from m2msched.core.solvers.orders import ranked
 from m2msched.protocol import messages as m
 from m2msched.protocol import relay_messages as r
 from m2msched.protocol.agreement import Agreement, Holdings

@@ -6,8 +6,8 @@ import numpy as np
 
 from m2msched.core.arrays import Floats
 from m2msched.core.choices import Preemption
-from m2msched.core.orders import ServerQueue
 from m2msched.core.scenario import Classes, Scenario
+from m2msched.core.solvers.orders import ServerQueue
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from m2msched.core.allocation.thresholds import HIGHEST
 from m2msched.core.arrays import Flags, Floats, Ints
-from m2msched.core.latency import Queues
-from m2msched.core.orders import ranked
-from m2msched.core.scenario import Classes, fewest_subcarriers
+from m2msched.core.queueing.latency import Queues
+from m2msched.core.queueing.stability import fewest_subcarriers
+from m2msched.core.scenario import Classes
 from m2msched.core.schedule import Mix
-from m2msched.core.thresholds import HIGHEST
+from m2msched.core.solvers.orders import ranked
 from m2msched.protocol import messages as m
 from m2msched.protocol import relay_messages as r
 from m2msched.protocol.bidder import Winnings

@@ -6,7 +6,7 @@ import numpy as np
 
 from m2msched.core.arrays import Ints
 from m2msched.core.conditions import Conditions, Standing
-from m2msched.core.presets import Preset, Presets
+from m2msched.core.lookup import Preset, Presets
 from m2msched.protocol import messages as m
 from m2msched.protocol.direct import DirectAgreement
 from m2msched.protocol.exchanges.interface import Exchange

@@ -8,7 +8,7 @@ import typer
 import m2msched
 from m2msched.cli.options import Json, Out, Seed, choice
 from m2msched.cli.terminal import note, print_json, print_table, progress, say
-from m2msched.core.choices import Backend
+from m2msched.core.choices import BackendName
 from m2msched.text.formatting import byte_count, duration
 
 _TITLES = {
@@ -53,7 +53,7 @@ def overhead(
     fan_in: Annotated[
         int | None, typer.Option(metavar="K", help="Meter prices through relays of K children too.")
     ] = None,
-    backend: Annotated[Backend, choice("Where the nodes run.", Backend)] = "local",
+    backend: Annotated[BackendName, choice("Where the nodes run.", BackendName)] = "local",
     out: Out = None,
     json: Json = False,
 ) -> None:

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, NamedTuple, get_origin
 import typer
 
 from m2msched.cli.options import choices_help
-from m2msched.core.choices import Backend, Bidding, Local, Update
+from m2msched.core.choices import BackendName, Bidding, Local, Update
 
 
 class _Flag(NamedTuple):
@@ -38,7 +38,7 @@ _PANELS = {
         ),
     },
     "Where it runs": {
-        "backend": _Flag(Backend, "ray", "On Ray actors, or all in this process."),
+        "backend": _Flag(BackendName, "ray", "On Ray actors, or all in this process."),
         "actors": _Flag(
             int, "one each up to 8, else one a core", "Actors for the aggregators.", "N"
         ),

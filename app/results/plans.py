@@ -103,9 +103,9 @@ def plan_from_record(record: Mapping[str, Any], scenario: Scenario, where: str) 
     if record.get("amount") is None:
         raise InputError(f"{where}: holds no plan, as that size found none. Give another result.")
     # Here, so that a Dispatcher loads no Numba.
-    from m2msched.core.exact import joint_schedules
-    from m2msched.core.latency import Queues
-    from m2msched.core.orders import ServerQueue
+    from m2msched.core.queueing.latency import Queues
+    from m2msched.core.solvers.exact import joint_schedules
+    from m2msched.core.solvers.orders import ServerQueue
 
     order = tuple(range(len(scenario.classes)))
     server = (Share(order, 1.0, scenario.preemption == "always"),)

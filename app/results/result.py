@@ -9,7 +9,7 @@ from typing import Annotated, Any, ClassVar, NotRequired, TypeAlias
 import numpy as np
 from typing_extensions import TypedDict
 
-from m2msched.core.late import predicted
+from m2msched.core.queueing.late import predicted
 from m2msched.core.scenario import Scenario
 from m2msched.core.schedule import Plan
 from m2msched.core.utility import Utility

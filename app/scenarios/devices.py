@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 
 from m2msched.core.arrays import Flags, Floats
-from m2msched.core.changes import MOST_DEVICES, whole_devices
 from m2msched.core.errors import InputError
-from m2msched.core.scenario import Scenario, Storm
+from m2msched.core.scenario import MOST_DEVICES, Scenario, Storm, whole_devices
 from m2msched.text import units
 from m2msched.text.formatting import counted, duration
 from m2msched.text.notes import note

@@ -7,7 +7,7 @@ import numpy as np
 
 from m2msched.core.arrays import Floats
 from m2msched.core.choices import PacketSizes
-from m2msched.core.latency import Queues, server_latency
+from m2msched.core.queueing.latency import Queues, server_latency
 from m2msched.core.scenario import Scenario, Spectrum
 from m2msched.scenarios.arrays import make_scenario
 from m2msched.scenarios.shorthands import SIZE_CV

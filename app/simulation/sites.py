@@ -8,7 +8,7 @@ import numpy as np
 
 from m2msched.core import verdict as rule
 from m2msched.core.arrays import Flags, Floats, Ints
-from m2msched.core.late import Paths
+from m2msched.core.queueing.late import Paths
 from m2msched.core.scenario import SERVER
 from m2msched.core.simulator.probes import enough_packets
 from m2msched.core.simulator.statistics import Statistics

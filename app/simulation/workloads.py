@@ -8,7 +8,7 @@ import numpy as np
 
 from m2msched.core.arrays import Floats
 from m2msched.core.errors import InputError
-from m2msched.core.late import Paths
+from m2msched.core.queueing.late import Paths
 from m2msched.core.scenario import Scenario, Storm
 from m2msched.core.simulator.runs import measure, replay
 from m2msched.results.plans import list_subcarriers

@@ -5,15 +5,16 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from m2msched.core import exact, verdict
-from m2msched.core.late import Paths
-from m2msched.core.latency import Queues
-from m2msched.core.orders import ServerQueue
+from m2msched.core import verdict
+from m2msched.core.queueing.late import Paths
+from m2msched.core.queueing.latency import Queues
 from m2msched.core.scenario import Scenario, Storm
 from m2msched.core.schedule import Schedules, Share
 from m2msched.core.simulator.policies import OPTIMAL, Policy
 from m2msched.core.simulator.runs import measure, replay
 from m2msched.core.simulator.state import Arrivals
+from m2msched.core.solvers import exact
+from m2msched.core.solvers.orders import ServerQueue
 from m2msched.core.verdict import Bounded, SiteLatency
 from m2msched.policies.resolving import NamedPolicy
 from m2msched.sizing.findings import Finding, Trial

@@ -6,8 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from m2msched.core.arrays import Flags, Ints
-from m2msched.core.changes import MOST_DEVICES, scale_traffic
-from m2msched.core.scenario import SERVER, Scenario
+from m2msched.core.scenario import MOST_DEVICES, SERVER, Scenario, scale_traffic
 from m2msched.core.verdict import deadlines
 from m2msched.scenarios.validity import server_load
 from m2msched.sizing.bisection import least

@@ -3,16 +3,16 @@
 import time
 from typing import Any, NamedTuple
 
-from m2msched.core import exact, io, sso
+from m2msched.core.allocation.greedy import greedy_allocation
 from m2msched.core.arrays import Floats, Ints
 from m2msched.core.choices import Allocation, Method
 from m2msched.core.conditions import Conditions
 from m2msched.core.errors import InputError
-from m2msched.core.greedy import greedy_allocation
-from m2msched.core.latency import Queues
-from m2msched.core.orders import ServerQueue
+from m2msched.core.queueing.latency import Queues
 from m2msched.core.scenario import Scenario
 from m2msched.core.schedule import Plan
+from m2msched.core.solvers import exact, io, sso
+from m2msched.core.solvers.orders import ServerQueue
 from m2msched.results.records import RESULT_FILE
 from m2msched.results.result import Result, write_result
 from m2msched.results.verdicts import SITES_FILE
@@ -110,7 +110,7 @@ def _allocate(
         return _Allocated(None, None)
     progress("Sharing out the subcarriers")
     if allocation == "relaxed":
-        from m2msched.core.relaxation import relaxed_allocation  # It alone needs SciPy.
+        from m2msched.core.allocation.relaxation import relaxed_allocation
 
         return _Allocated(*relaxed_allocation(network))
     allocations = Conditions.of(network).allocations()

@@ -4,13 +4,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from m2msched.core import exact
 from m2msched.core.arrays import Floats, Ints
 from m2msched.core.errors import InputError
-from m2msched.core.latency import Queues
-from m2msched.core.orders import ServerQueue
+from m2msched.core.queueing.latency import Queues
 from m2msched.core.scenario import Scenario
 from m2msched.core.schedule import Plan
+from m2msched.core.solvers import exact
+from m2msched.core.solvers.orders import ServerQueue
 from m2msched.results.result import Result
 from m2msched.scenarios.validity import server_load
 from m2msched.solving.limits import check_solve_fits

@@ -4,9 +4,9 @@ import math
 
 from m2msched.core.choices import Method
 from m2msched.core.errors import InputError
-from m2msched.core.lattice import MOST_CLASSES_BY_EDGES, MOST_CLASSES_BY_ORDERS
-from m2msched.core.orders import MOST_CLASSES_BY_SUBSETS, ServerQueue
 from m2msched.core.scenario import Scenario
+from m2msched.core.solvers.lattice import MOST_CLASSES_BY_EDGES, MOST_CLASSES_BY_ORDERS
+from m2msched.core.solvers.orders import MOST_CLASSES_BY_SUBSETS, ServerQueue
 from m2msched.protocol.codec import LONGEST_FRAME
 from m2msched.protocol.exchanges.alpha import AlphaExchange
 from m2msched.protocol.exchanges.interface import Exchange

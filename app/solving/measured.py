@@ -11,14 +11,14 @@ from itertools import permutations
 
 import numpy as np
 
-from m2msched.core import exact, sso
 from m2msched.core.arrays import Floats
 from m2msched.core.errors import InputError
-from m2msched.core.frank_wolfe import Vertex
-from m2msched.core.latency import Queues, end_to_end
-from m2msched.core.orders import ServerQueue
+from m2msched.core.queueing.latency import Queues, end_to_end
 from m2msched.core.scenario import Scenario
 from m2msched.core.schedule import Schedules, Share
+from m2msched.core.solvers import exact, sso
+from m2msched.core.solvers.frank_wolfe import Vertex
+from m2msched.core.solvers.orders import ServerQueue
 from m2msched.text.formatting import some_names
 from m2msched.text.notes import note
 from m2msched.text.problems import quoted

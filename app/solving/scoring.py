@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-from m2msched.core import exact
-from m2msched.core.latency import Queues, end_to_end
-from m2msched.core.orders import ServerQueue
+from m2msched.core.queueing.latency import Queues, end_to_end
 from m2msched.core.scenario import Scenario
 from m2msched.core.schedule import Plan
+from m2msched.core.solvers import exact
+from m2msched.core.solvers.orders import ServerQueue
 
 
 class Score(NamedTuple):

@@ -8,7 +8,7 @@ from typing import Any, TypedDict
 
 from m2msched.actors.channel import Faults, Silence
 from m2msched.actors.host import Emulation
-from m2msched.core.choices import Backend, Bidding, Local, Update
+from m2msched.core.choices import BackendName, Bidding, Local, Update
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import Scenario
 from m2msched.protocol.agreement import Agreement
@@ -38,7 +38,7 @@ class RunOptions(TypedDict, total=False):
     max_rounds: int
     tolerance: float
     fan_in: int | None
-    backend: Backend
+    backend: BackendName
     actors: int | None
     address: str | None
     timeout: float | str
@@ -58,7 +58,7 @@ class Settings(Methods):
 
     exchange: ChosenExchange = field(default_factory=lambda: choose_exchange("alpha"))
     fan_in: int | None = None
-    backend: Backend = "ray"
+    backend: BackendName = "ray"
     actors: int | None = None
     address: str | None = None
     timeout: float = 60.0
@@ -82,7 +82,7 @@ class Settings(Methods):
             raise InputError(f"--exchange: give {options['exchange']} again; a file loads no code.")
         given["exchange"] = choose_exchange(given["exchange"])
         choices = {"update": Update, "local": Local, "allocation": Bidding}
-        for name, literal in (choices | {"backend": Backend}).items():
+        for name, literal in (choices | {"backend": BackendName}).items():
             check_choice(name, given[name], literal)
         for name, least in (("max_rounds", 1), ("seed", 0), ("actors", 1), ("fan_in", 2)):
             if name not in ("actors", "fan_in") or given[name] is not None:

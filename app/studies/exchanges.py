@@ -6,7 +6,7 @@ from dataclasses import astuple, dataclass, field, fields
 from pathlib import Path
 from typing import Any, ClassVar
 
-from m2msched.core.choices import Backend
+from m2msched.core.choices import BackendName
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import Scenario
 from m2msched.protocol.exchanges.interface import Exchange
@@ -83,7 +83,7 @@ def overhead(
     gap: float = 1e-6,
     delay: float | str = 0.0,
     seed: int = 0,
-    backend: Backend = "local",
+    backend: BackendName = "local",
     out: PathLike | None = None,
     progress: OnProgress = quiet,
 ) -> Overhead:
@@ -93,7 +93,7 @@ def overhead(
     `aggregators` (4, 16, 64, 256, 1024). Given only one of the two, the other series is left out.
     `exchange` adds one or more of the user's own, and `fan_in` adds prices through relays.
     """
-    check_choice("backend", backend, Backend)
+    check_choice("backend", backend, BackendName)
     gap, delay = number("gap", gap, 1e-12, 1), seconds("delay", delay)
     seed = whole_number("seed", seed, 0, 2**64)
     if scenario is not None and (classes is not None or aggregators is not None):

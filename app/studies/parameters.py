@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from m2msched.core.changes import scale_traffic
 from m2msched.core.errors import InputError
-from m2msched.core.scenario import Scenario
+from m2msched.core.scenario import Scenario, scale_traffic
 from m2msched.scenarios.schema import SHARE
 from m2msched.studies import setters
 from m2msched.text import units

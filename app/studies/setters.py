@@ -6,9 +6,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from m2msched.core.changes import scale_traffic, with_interval, with_spectrum, with_traffic
 from m2msched.core.errors import InputError
-from m2msched.core.scenario import Scenario
+from m2msched.core.scenario import (
+    Scenario,
+    scale_traffic,
+    with_interval,
+    with_spectrum,
+    with_traffic,
+)
 from m2msched.scenarios.schema import MOST_DECIBELS
 from m2msched.scenarios.shorthands import NOT_A_CQI, gains_for, is_cqi, sigmoid_for
 

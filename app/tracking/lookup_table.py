@@ -9,12 +9,12 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from typing_extensions import TypedDict
 
-from m2msched.core import exact
 from m2msched.core.arrays import Floats
 from m2msched.core.conditions import Conditions
 from m2msched.core.errors import InfeasibleError, InputError
-from m2msched.core.presets import Preset, Presets
+from m2msched.core.lookup import Preset, Presets
 from m2msched.core.scenario import Scenario
+from m2msched.core.solvers import exact
 from m2msched.results.plans import ListedShare, check_preemption, list_mix, read_mix
 from m2msched.results.records import read_record
 from m2msched.results.stored import Shape, Stored

@@ -8,7 +8,8 @@ import numpy as np
 
 from m2msched.core.arrays import Flags, Ints
 from m2msched.core.conditions import Conditions
-from m2msched.core.scenario import SERVER, Scenario, fewest_subcarriers
+from m2msched.core.queueing.stability import fewest_subcarriers
+from m2msched.core.scenario import SERVER, Scenario
 from m2msched.tracking.blocks import Blocks
 
 _Z = 1.959964

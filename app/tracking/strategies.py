@@ -7,7 +7,7 @@ from m2msched.actors.backend import Backend, LocalBackend
 from m2msched.actors.coordinator import Coordinator
 from m2msched.actors.tracker import Tracker
 from m2msched.core.conditions import Standing
-from m2msched.core.presets import Presets
+from m2msched.core.lookup import Presets
 from m2msched.core.scenario import Scenario
 from m2msched.protocol.site import Site
 from m2msched.protocol.subtotals import Hellos

@@ -3,7 +3,7 @@
 from functools import cache
 
 from m2msched.core.arrays import Floats
-from m2msched.core.lattice import flow_from_alpha, lattice_of
+from m2msched.core.solvers.lattice import flow_from_alpha, lattice_of
 from m2msched.protocol.exchanges.encoding import Encoding
 from m2msched.protocol.exchanges.shares import ShareExchange
 from m2msched.protocol.messages import Alpha, Message

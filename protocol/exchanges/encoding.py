@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from m2msched.core.arrays import Flags, Floats, Ints
-from m2msched.core.lattice import alpha_from_flow, lattice_of, without_dust
+from m2msched.core.solvers.lattice import alpha_from_flow, lattice_of, without_dust
 from m2msched.protocol.exchanges.proposals import SUM_TOLERANCE
 
 

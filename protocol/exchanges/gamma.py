@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from m2msched.core.arrays import Floats
-from m2msched.core.lattice import all_paths, flow_from_paths, gamma_from_alpha
+from m2msched.core.solvers.lattice import all_paths, flow_from_paths, gamma_from_alpha
 from m2msched.protocol.exchanges.encoding import Encoding
 from m2msched.protocol.exchanges.shares import ShareExchange
 from m2msched.protocol.messages import Gamma

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from m2msched.core import exact
 from m2msched.core.arrays import Floats, Ints
 from m2msched.core.schedule import Mix, Order, Share, merged
+from m2msched.core.solvers import exact
 from m2msched.protocol.exchanges.interface import AggregatorSide, Exchange, ServerSide
 from m2msched.protocol.exchanges.proposals import Proposals, are_weights
 from m2msched.protocol.exchanges.views import AggregatorView, ServerView

@@ -2,11 +2,17 @@
 
 import numpy as np
 
-from m2msched.core import io
 from m2msched.core.arrays import Floats, Ints
-from m2msched.core.flows import mix_from_flow, mix_from_flows
-from m2msched.core.lattice import edge_latency, flow_from_alpha, flow_latency, uniform_alpha
 from m2msched.core.schedule import Mix
+from m2msched.core.solvers import io
+from m2msched.core.solvers.lattice import (
+    edge_latency,
+    flow_from_alpha,
+    flow_latency,
+    mix_from_flow,
+    mix_from_flows,
+    uniform_alpha,
+)
 from m2msched.protocol.exchanges.encoding import Encoding
 from m2msched.protocol.exchanges.proposals import Proposals
 from m2msched.protocol.exchanges.views import ServerView

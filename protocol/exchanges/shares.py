@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from m2msched.core import exact, io
 from m2msched.core.arrays import Flags, Floats, Ints
-from m2msched.core.flows import flows_from_mix
-from m2msched.core.lattice import alpha_from_flow, flow_from_paths, paths
-from m2msched.core.orders import worth
 from m2msched.core.schedule import Mix, Share
+from m2msched.core.solvers import exact, io
+from m2msched.core.solvers.lattice import alpha_from_flow, flow_from_paths, flows_from_mix, paths
+from m2msched.core.solvers.orders import worth
 from m2msched.protocol.exchanges.checks import checked_answers
 from m2msched.protocol.exchanges.encoding import Encoding
 from m2msched.protocol.exchanges.interface import AggregatorSide, Exchange, ServerSide

@@ -7,13 +7,13 @@ up to the means from end to end.
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from m2msched.core import exact
 from m2msched.core.arrays import Floats, Ints
 from m2msched.core.choices import Local, Update
-from m2msched.core.latency import Queues
-from m2msched.core.orders import ServerQueue, ranked
+from m2msched.core.queueing.latency import Queues
 from m2msched.core.scenario import Classes
 from m2msched.core.schedule import Mix, Order, Share
+from m2msched.core.solvers import exact
+from m2msched.core.solvers.orders import ServerQueue, ranked
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ import pytest
 
 import m2msched
 from m2msched import Dispatcher, InputError
-from m2msched.core.latency import end_to_end
+from m2msched.core.queueing.latency import end_to_end
 from m2msched.core.schedule import Schedules, Share
 from m2msched.core.simulator.policies import scheduled
 from m2msched.core.simulator.runs import replay

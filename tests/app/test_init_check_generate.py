@@ -6,9 +6,9 @@ import sys
 import pytest
 
 from m2msched import InputError, check, generate, load_scenario
-from m2msched.core.exact import optimum
-from m2msched.core.latency import Queues
-from m2msched.core.orders import ServerQueue
+from m2msched.core.queueing.latency import Queues
+from m2msched.core.solvers.exact import optimum
+from m2msched.core.solvers.orders import ServerQueue
 from m2msched.scenarios.document import fingerprint
 from m2msched.scenarios.sources import BUNDLED
 

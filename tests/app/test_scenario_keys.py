@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 from m2msched import InputError, InputNote, load_scenario, make_scenario
-from m2msched.core.changes import scale_traffic, with_interval, with_spectrum, with_traffic
-from m2msched.core.scenario import Storm
+from m2msched.core.scenario import Storm, scale_traffic, with_interval, with_spectrum, with_traffic
 from m2msched.scenarios.document import fingerprint, scenario_from_document, scenario_to_document
 
 HEAD = """

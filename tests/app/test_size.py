@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import m2msched
-from m2msched.core.late import predicted
+from m2msched.core.queueing.late import predicted
 from m2msched.core.schedule import Schedules, Share
 from m2msched.core.simulator.policies import baseline, ordered
 from m2msched.core.simulator.runs import replay

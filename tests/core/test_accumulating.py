@@ -8,7 +8,7 @@ from enumeration import queue_latency
 from networks import contested
 
 import m2msched
-from m2msched.core.latency import end_to_end
+from m2msched.core.queueing.latency import end_to_end
 from m2msched.core.schedule import Share
 from m2msched.core.simulator.accumulating_rates import fit_rates
 from m2msched.core.simulator.policies import accumulating, scheduled

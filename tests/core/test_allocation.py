@@ -7,9 +7,9 @@ from networks import VALUES, contested, reference, smart_metering
 from scipy.optimize import minimize_scalar
 
 import m2msched
-from m2msched.core.auction import Auction, cheapest_allocation
+from m2msched.core.allocation.auction import Auction, cheapest_allocation
+from m2msched.core.allocation.greedy import greedy_allocation
 from m2msched.core.conditions import Conditions
-from m2msched.core.greedy import greedy_allocation
 
 METERING = VALUES["smart-metering, exponential sizes, by the percentage of enhanced meters at MA 2"]
 
@@ -138,7 +138,7 @@ def test_the_auction_finds_the_largest_savings(seed):
 @pytest.mark.parametrize("kind", ["varied", "identical", "one giant", "no price"])
 def test_a_sampled_threshold_never_changes_the_cheapest_allocation(monkeypatch, sample, kind):
     """Of 400 MAs, a sample of 1 or 4 often misleads, and one of 100 is not taken."""
-    monkeypatch.setattr("m2msched.core.auction._SAMPLE", sample)
+    monkeypatch.setattr("m2msched.core.allocation.auction._SAMPLE", sample)
     point = Conditions.of(m2msched.generate(400, spare=0))
     rows = np.zeros(400, int) if kind == "identical" else np.arange(400)
     queues, low = point.per_subcarrier.select(rows), point.fewest[rows]

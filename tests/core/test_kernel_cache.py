@@ -74,6 +74,6 @@ def test_a_hosts_actors_share_a_cache_even_with_no_home(tmp_path, monkeypatch):
 
 
 def test_the_solvers_do_not_depend_on_the_simulator():
-    found = dependencies("m2msched.core.exact")
-    assert "m2msched.core.latency" in found
+    found = dependencies("m2msched.core.solvers.exact")
+    assert "m2msched.core.queueing.latency" in found
     assert not [name for name in found if "simulator" in name]

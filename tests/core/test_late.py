@@ -8,9 +8,9 @@ import pytest
 from scipy import stats
 
 import m2msched
-from m2msched.core import inversion
-from m2msched.core.late import Paths, predicted
-from m2msched.core.latency import end_to_end
+from m2msched.core.queueing import inversion
+from m2msched.core.queueing.late import Paths, predicted
+from m2msched.core.queueing.latency import end_to_end
 from m2msched.core.schedule import Schedules, Share, merged
 from m2msched.core.simulator.policies import scheduled
 from m2msched.core.simulator.runs import measure

@@ -3,8 +3,9 @@ import pytest
 from enumeration import queue_latency
 from networks import contested
 
-from m2msched.core.latency import aggregator_latency, server_latency
-from m2msched.core.scenario import Classes, fewest_subcarriers
+from m2msched.core.queueing.latency import aggregator_latency, server_latency
+from m2msched.core.queueing.stability import fewest_subcarriers
+from m2msched.core.scenario import Classes
 from m2msched.core.utility import Utility
 
 

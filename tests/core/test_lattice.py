@@ -5,9 +5,9 @@ import pytest
 from enumeration import queue_latency, tables
 from networks import contested
 
-from m2msched.core import lattice as lat
-from m2msched.core.flows import mix_from_flow
-from m2msched.core.orders import ServerQueue
+from m2msched.core.solvers import lattice as lat
+from m2msched.core.solvers.lattice import mix_from_flow
+from m2msched.core.solvers.orders import ServerQueue
 
 
 def random_flow(seed, classes):

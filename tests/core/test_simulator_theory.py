@@ -9,7 +9,7 @@ import pytest
 from ciw_peer import ciw_server
 
 from m2msched import make_scenario
-from m2msched.core.latency import end_to_end
+from m2msched.core.queueing.latency import end_to_end
 from m2msched.core.schedule import Schedules, Share
 from m2msched.core.simulator.policies import baseline, scheduled
 from m2msched.core.simulator.runs import measure, replay

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from networks import VALUES, contested, reference, with_classes
 
 import m2msched
-from m2msched.core import exact
-from m2msched.core.latency import Queues
-from m2msched.core.orders import worth
+from m2msched.core.queueing.latency import Queues
+from m2msched.core.solvers import exact
+from m2msched.core.solvers.orders import worth
 from m2msched.core.utility import Utility
 
 METHODS = ["exact", "sso", "io"]

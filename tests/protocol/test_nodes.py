@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from networks import contested, run_locally
 
-from m2msched.core import io
+from m2msched.core.solvers import io
 from m2msched.protocol import messages as m
 from m2msched.protocol.aggregator import Aggregators
 from m2msched.protocol.direct import DirectAgreement

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from m2msched.core.arrays import Floats
-from m2msched.core.latency import Queues
+from m2msched.core.queueing.latency import Queues
 from m2msched.core.scenario import Scenario
 from m2msched.scenarios.generator import generate
 from m2msched.solving.centralized import solve

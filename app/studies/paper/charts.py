@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from m2msched.core.arrays import Floats
-from m2msched.core.lattice import all_orders, lattice_of
+from m2msched.core.solvers.lattice import all_orders, lattice_of
 from m2msched.core.utility import Utility
 from m2msched.figures.curves import Chart, Dot
 from m2msched.studies.paper.experiments import CENTRALIZED, DISTRIBUTED, Evidence, Trial, run_of

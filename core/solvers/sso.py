@@ -7,11 +7,11 @@ from typing import TypeAlias
 import numpy as np
 
 from m2msched.core.arrays import Floats, Ints, kernel
-from m2msched.core.frank_wolfe import Vertex, maximise
-from m2msched.core.latency import Queues
-from m2msched.core.lattice import Lattice, all_orders, all_paths, edge_latency, lattice_of
-from m2msched.core.orders import Rule, ServerQueue
+from m2msched.core.queueing.latency import Queues
 from m2msched.core.schedule import Schedules, Share, merged
+from m2msched.core.solvers.frank_wolfe import Vertex, maximise
+from m2msched.core.solvers.lattice import Lattice, all_orders, all_paths, edge_latency, lattice_of
+from m2msched.core.solvers.orders import Rule, ServerQueue
 
 _Picks: TypeAlias = tuple[Rule, Ints]
 

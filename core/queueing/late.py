@@ -19,12 +19,13 @@ from functools import cached_property, partial
 import numpy as np
 
 from m2msched.core.arrays import Flags, Floats, Ints
-from m2msched.core.inversion import Complexes, tail
-from m2msched.core.latency import aggregator_latency
-from m2msched.core.orders import ServerQueue
+from m2msched.core.queueing.assumptions import formulas_hold
+from m2msched.core.queueing.inversion import Complexes, tail
+from m2msched.core.queueing.latency import aggregator_latency
+from m2msched.core.queueing.transforms import size_transform, wait
 from m2msched.core.scenario import Scenario
 from m2msched.core.schedule import Order, Schedules
-from m2msched.core.transforms import size_transform, wait
+from m2msched.core.solvers.orders import ServerQueue
 from m2msched.core.verdict import Bounded, SiteLatency, deadlines
 
 _LEAST_STRETCH, _MOST_STRETCH = 0.9, 1.25
@@ -187,7 +188,7 @@ def predicted(
 ) -> SiteLatency:
     """The model's figures. They have no bounds where it is not the scenario's traffic."""
     sites = Paths.of(scenario, link_rates, schedules).latency(everywhere)
-    if scenario.poisson and scenario.lossless:
+    if formulas_hold(scenario):
         return sites
     mean, late = Bounded.unproven(sites.mean.value), Bounded.unproven(sites.late.value)
     return sites._replace(mean=mean, late=late)

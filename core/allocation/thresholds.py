@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from m2msched.core.arrays import Floats, Ints, kernel, lean_kernel
-from m2msched.core.latency import Queues
+from m2msched.core.queueing.latency import Queues
 
 STEPS = 16
 """A call splits the range into this many."""

@@ -11,7 +11,7 @@ from typing import Generic, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from m2msched.core.arrays import Floats
-from m2msched.core.mixing import improve_mix
+from m2msched.core.solvers.mixing import improve_mix
 from m2msched.core.utility import Utility
 
 Choice = TypeVar("Choice")

@@ -10,10 +10,10 @@ import numpy as np
 from scipy.optimize import brentq
 
 from m2msched.core.arrays import Floats, Ints, kernel, lean_kernel
-from m2msched.core.frank_wolfe import Vertex, maximise
-from m2msched.core.latency import Queues
-from m2msched.core.orders import ServerQueue, ranked
+from m2msched.core.queueing.latency import Queues
 from m2msched.core.scenario import Scenario
+from m2msched.core.solvers.frank_wolfe import Vertex, maximise
+from m2msched.core.solvers.orders import ServerQueue, ranked
 
 _LEAST_HEADROOM = 1e-11
 """As a share of an MA's load. One whose traffic has no price must still be stable."""

@@ -8,12 +8,18 @@ and for exponential sizes, and may lose otherwise.
 import numpy as np
 
 from m2msched.core.arrays import Floats, kernel
-from m2msched.core.flows import mix_from_flow, mix_from_flows
-from m2msched.core.latency import Queues
-from m2msched.core.lattice import Lattice, edge_latency, flow_from_alpha, lattice_of
-from m2msched.core.mixing import best_mix, improve_mix
-from m2msched.core.orders import ServerQueue
+from m2msched.core.queueing.latency import Queues
 from m2msched.core.schedule import Schedules
+from m2msched.core.solvers.lattice import (
+    Lattice,
+    edge_latency,
+    flow_from_alpha,
+    lattice_of,
+    mix_from_flow,
+    mix_from_flows,
+)
+from m2msched.core.solvers.mixing import best_mix, improve_mix
+from m2msched.core.solvers.orders import ServerQueue
 from m2msched.core.utility import Utility
 
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from m2msched.core.arrays import Floats, Ints, kernel
 from m2msched.core.choices import DISCIPLINES, Preemption
-from m2msched.core.frank_wolfe import Vertex
-from m2msched.core.latency import Queues, class_latency
+from m2msched.core.queueing.latency import Queues, class_latency
 from m2msched.core.scenario import Classes, Scenario
 from m2msched.core.schedule import Mix, Order
+from m2msched.core.solvers.frank_wolfe import Vertex
 from m2msched.core.utility import Utility
 
 Rule: TypeAlias = tuple[Order, bool]

@@ -4,13 +4,13 @@ import heapq
 
 import numpy as np
 
-from m2msched.core import exact, io
 from m2msched.core.arrays import Floats, Ints
 from m2msched.core.choices import Local
-from m2msched.core.latency import Queues
-from m2msched.core.lattice import lattice_of
-from m2msched.core.orders import worth
+from m2msched.core.queueing.latency import Queues
 from m2msched.core.scenario import Classes, Scenario
+from m2msched.core.solvers import exact, io
+from m2msched.core.solvers.lattice import lattice_of
+from m2msched.core.solvers.orders import worth
 from m2msched.core.utility import Utility
 
 

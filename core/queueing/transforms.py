@@ -13,7 +13,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from m2msched.core.arrays import Flags, Floats, floats, kernel
-from m2msched.core.inversion import Complexes
+from m2msched.core.queueing.inversion import Complexes
 from m2msched.core.scenario import Classes
 
 _MOST_STEPS = 200

@@ -7,21 +7,21 @@ from typing import TypeAlias
 import numpy as np
 
 from m2msched.core.arrays import Floats, Ints, kernel
-from m2msched.core.frank_wolfe import Optimum, Oracle, Vertex, maximise
-from m2msched.core.latency import Queues, add_latency
-from m2msched.core.mixing import improve_mix, slopes
-from m2msched.core.orders import Rule, ServerQueue, ranked
+from m2msched.core.queueing.latency import Queues, add_latency
 from m2msched.core.schedule import Mix, Order, Schedules, Share, merged
+from m2msched.core.solvers.frank_wolfe import Optimum, Oracle, Vertex, maximise
+from m2msched.core.solvers.mixing import improve_mix, slopes
+from m2msched.core.solvers.orders import Rule, ServerQueue, ranked
 from m2msched.core.utility import Utility
 
-Orders: TypeAlias = tuple[Rule, Order]
+NetworkOrders: TypeAlias = tuple[Rule, Order]
 """The AS's rule, and the order of all MAs: at any prices, one order is best at every MA."""
 
 
-def _oracle(server: ServerQueue, queues: Queues) -> Oracle[Orders]:
+def _oracle(server: ServerQueue, queues: Queues) -> Oracle[NetworkOrders]:
     at_aggregators = cache(queues.total)
 
-    def cheapest(price: Floats) -> Vertex[Orders]:
+    def cheapest(price: Floats) -> Vertex[NetworkOrders]:
         rule, at_server = server.cheapest(price)
         order = ranked(server.classes, server.totals, price)
         return Vertex((rule, order), at_server + at_aggregators(order))
@@ -29,7 +29,7 @@ def _oracle(server: ServerQueue, queues: Queues) -> Oracle[Orders]:
     return cheapest
 
 
-def optimum(server: ServerQueue, queues: Queues) -> Optimum[Orders]:
+def optimum(server: ServerQueue, queues: Queues) -> Optimum[NetworkOrders]:
     """The best mix of orders for the whole network. A step costs O(M·R)."""
     return maximise(server.utility, _oracle(server, queues))
 
@@ -40,7 +40,10 @@ def gap(server: ServerQueue, queues: Queues, latency: Floats, enough: float = 0.
     The first step's p·(l − l′) is a bound too, but far from the optimum it can be many times the
     loss. So this goes on from `latency`, unless that step shows that no more than `enough` is left.
     """
-    value, start = server.utility.log_value(latency), Vertex[Orders]((((), False), ()), latency)
+    value, start = (
+        server.utility.log_value(latency),
+        Vertex[NetworkOrders]((((), False), ()), latency),
+    )
     close = value + max(enough, 1e-12)
     best = maximise(server.utility, _oracle(server, queues), [start], lambda bound: bound < close)
     return max(best.bound - value, 0.0)

@@ -8,8 +8,8 @@ import numpy as np
 
 from m2msched.core.arrays import Floats, Ints
 from m2msched.core.conditions import Conditions
-from m2msched.core.orders import Rule
 from m2msched.core.schedule import Mix
+from m2msched.core.solvers.orders import Rule
 
 _SHORTLIST = 3
 """The allocations whose plans are scored. Scoring one costs O(M·R) for each order in use."""

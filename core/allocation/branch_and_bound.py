@@ -8,18 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from m2msched.core.allocation.auction import AllocationHistory, cheapest_allocation
 from m2msched.core.arrays import Floats, Ints
-from m2msched.core.auction import Passes, cheapest_allocation
-from m2msched.core.exact import optimum
-from m2msched.core.frank_wolfe import Optimum, Vertex, maximise
-from m2msched.core.latency import Queues
-from m2msched.core.orders import ServerQueue, ranked
+from m2msched.core.queueing.latency import Queues
+from m2msched.core.solvers.exact import optimum
+from m2msched.core.solvers.frank_wolfe import Optimum, Vertex, maximise
+from m2msched.core.solvers.orders import ServerQueue, ranked
 
 _TOLERANCE = 1e-9
 _ROUNDING = 1e-12
 
 
-class Search(NamedTuple):
+class BestAllocation(NamedTuple):
     """The best allocation found, and an upper bound on log V over all allocations."""
 
     subcarriers: Ints
@@ -53,7 +53,7 @@ class Allocations:
     @cached_property
     def priced(self) -> Ints:
         """Auction at the prices, schedule, and repeat while that helps."""
-        passes = Passes(self._utility)
+        passes = AllocationHistory(self._utility)
         while not passes.finished():
             allocation = self._cheapest(passes.price(), *self._box).choice
             if passes.has_tried(allocation):
@@ -64,11 +64,11 @@ class Allocations:
         self._known = [vertex for vertex in tried if vertex.choice is best]
         return best
 
-    def search(self, effort: int) -> Search:
+    def search(self, effort: int) -> BestAllocation:
         """Branch and bound with no clock: a box costs O(M), so it opens `effort`/M of them."""
         return self.branch_and_bound(lambda boxes: boxes >= effort // len(self._box[0]))
 
-    def branch_and_bound(self, out_of_time: Callable[[int], bool]) -> Search:
+    def branch_and_bound(self, out_of_time: Callable[[int], bool]) -> BestAllocation:
         """Split the range of one MA's subcarriers at a time, the box with the best bound first.
 
         `out_of_time` is told how many boxes have been searched.
@@ -92,7 +92,7 @@ class Allocations:
             if not boxes or beaten(-boxes[0][0]):
                 break
             if out_of_time(searched):
-                return Search(best, max(-boxes[0][0], closed), stopped_early=True)
+                return BestAllocation(best, max(-boxes[0][0], closed), stopped_early=True)
             *_, low, high, hull = heapq.heappop(boxes)
             allocations = np.array([vertex.choice for vertex in hull.vertices])
             for allocation in allocations:
@@ -112,7 +112,7 @@ class Allocations:
             below[k], above[k] = cut, cut + 1
             open_box(low, below, hull.vertices)
             open_box(above, high, hull.vertices)
-        return Search(best, max(value, closed, -boxes[0][0] if boxes else value))
+        return BestAllocation(best, max(value, closed, -boxes[0][0] if boxes else value))
 
     def _latency(self, allocation: Ints) -> Floats:
         if self._known and allocation is self._known[0].choice:

@@ -1,0 +1,61 @@
+"""The one rule for whether the queueing formulas hold, and if they do not, why.
+
+The formulas are those of M/G/1 priority queues: packets arrive as Poisson streams, and none is
+dropped. Where that is not so they still give figures, but no verdict may rest on them.
+
+`broken_assumptions` lists the reasons, so that a caller can put each into words. A new limit of
+the formulas needs a name in `Assumption` and a test in that function, and nothing else decides it.
+"""
+
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from m2msched.core.scenario import Scenario, Storm
+
+Assumption: TypeAlias = Literal["no_trace", "random_timing", "no_storm", "endless_buffers"]
+"""What the formulas take for granted."""
+
+StormScope: TypeAlias = Storm | Literal["any"] | None
+"""The storm that strikes in one run, None for a run with none, or "any" for all the scenario's."""
+
+
+class BrokenAssumption(NamedTuple):
+    """One reason why the formulas do not hold."""
+
+    assumption: Assumption
+    names: tuple[str, ...] = ()
+    """The classes that are timed, or the storms. It is empty for the other assumptions."""
+
+
+def broken_assumptions(
+    scenario: Scenario, *, storm: StormScope = "any", trace: bool = False
+) -> list[BrokenAssumption]:
+    """Every reason why the formulas do not describe this traffic. There is none if they hold.
+
+    Args:
+        scenario: The network.
+        storm: By default the question is about the scenario as a whole, so any storm that it has
+            counts. To ask about one run, give that run's storm, or None if it has none.
+        trace: Whether recorded packets are replayed in place of the scenario's own traffic.
+    """
+    broken = []
+    if trace:
+        broken.append(BrokenAssumption("no_trace"))
+    elif scenario.timed.any():
+        timed = tuple(scenario.classes.names[i] for i in np.flatnonzero(scenario.timed))
+        broken.append(BrokenAssumption("random_timing", timed))
+
+    if isinstance(storm, Storm):
+        broken.append(BrokenAssumption("no_storm", (storm.name,)))
+    elif storm == "any" and scenario.storms:
+        broken.append(BrokenAssumption("no_storm", tuple(each.name for each in scenario.storms)))
+
+    if not scenario.lossless:
+        broken.append(BrokenAssumption("endless_buffers"))
+    return broken
+
+
+def formulas_hold(scenario: Scenario, *, storm: StormScope = "any", trace: bool = False) -> bool:
+    """Whether a verdict may rest on the formulas. The arguments are `broken_assumptions`'s."""
+    return not broken_assumptions(scenario, storm=storm, trace=trace)
