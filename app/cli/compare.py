@@ -22,7 +22,7 @@ from m2msched.cli.trace_options import Columns, parse_columns
 from m2msched.results.headline import late_share, summary
 
 if TYPE_CHECKING:
-    from m2msched.simulation.results import Standing
+    from m2msched.simulation.results import ComparedOutcome
 
 _CLASSES_A_TABLE = 4
 _MOST_ROWS = 20
@@ -75,7 +75,7 @@ def _latency(row: "m2msched.ClassLatency", exact: bool) -> str:
     return f"{row.mean:#.4g} " + ("rare" if row.ci95 is None else f"±{row.ci95 / row.mean:.1%}")
 
 
-def _best(result: "m2msched.Comparison", ranked: list[str]) -> list["Standing"]:
+def _best(result: "m2msched.Comparison", ranked: list[str]) -> list["ComparedOutcome"]:
     """As many as a table shows, with the first policy always among them."""
     first = next(iter(result.policies))
     return [

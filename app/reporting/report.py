@@ -22,16 +22,16 @@ from m2msched.results.formats import REMEDY, from_record
 from m2msched.results.records import RESULT_FILE, read_record
 from m2msched.results.result import Result, RunResult
 from m2msched.results.stored import Stored
-from m2msched.simulation.comparing import compare
+from m2msched.simulation.compare import compare
 from m2msched.simulation.results import Comparison, Simulation
-from m2msched.simulation.simulating import simulate
+from m2msched.simulation.simulate import simulate
 from m2msched.sizing.result import Sizing
-from m2msched.sizing.sizing import size
+from m2msched.sizing.size import size
 from m2msched.solving.centralized import solve
 from m2msched.solving.distributed import run
 from m2msched.storage.files import PathLike, file_in, write_text
 from m2msched.storage.outputs import writing
-from m2msched.studies.sweeping import Sweep, sweep
+from m2msched.studies.sweep import Sweep, sweep
 from m2msched.text.formatting import listed
 from m2msched.text.problems import quoted
 from m2msched.tracking.following import track

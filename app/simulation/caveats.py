@@ -10,7 +10,7 @@ from m2msched.core.simulator.estimates import HOPELESS, RARE
 from m2msched.core.simulator.tally import MOST_CELLS
 from m2msched.core.simulator.traffic import BATCHES
 from m2msched.core.verdict import allowed_late
-from m2msched.simulation.outcomes import Trial
+from m2msched.simulation.trial import Trial
 from m2msched.text import limits
 from m2msched.text.formatting import counted, listed
 from m2msched.text.problems import quoted

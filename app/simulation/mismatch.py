@@ -9,7 +9,7 @@ import numpy as np
 from m2msched.core.arrays import Flags, Floats
 from m2msched.core.scenario import SERVER, Scenario
 from m2msched.core.simulator.state import Arrivals
-from m2msched.simulation.results import Outcome
+from m2msched.simulation.results import PolicyOutcome
 from m2msched.text.formatting import amount, byte_count, duration, listed
 from m2msched.text.problems import quoted
 from m2msched.traces.dispersion import FEWEST_PACKETS, dispersion
@@ -111,7 +111,7 @@ class Mismatch:
             if kind in _TIMINGS:
                 yield f"{quoted(classes.names[i])} comes {_TIMINGS[kind]}, not at random"
 
-    def notes(self, outcome: Outcome) -> Iterator[str]:
+    def notes(self, outcome: PolicyOutcome) -> Iterator[str]:
         """`outcome` is that of any policy on the trace."""
         for name, row in outcome.classes.items():
             if not row.packets:

@@ -12,7 +12,7 @@ from m2msched.results.verdicts import Sites, Verdict, WorstSite
 from m2msched.storage.bounds import Count, NonNegative, NotEmpty, Positive, Proportion
 from m2msched.text.user_code import CodeRecord
 
-Basis: TypeAlias = Literal["packets", "probes", "formula"]
+SiteBasis: TypeAlias = Literal["packets", "probes", "formula"]
 TrafficKind: TypeAlias = Literal["poisson", "periodic", "storm", "trace"]
 Columns: TypeAlias = dict[str, list[float | None]]
 
@@ -54,7 +54,7 @@ class SimulatedSites(Sites):
     late_high: Columns
     packets: dict[str, list[Count]]
     dropped: dict[str, list[Count]]
-    basis: dict[str, list[Basis | None]]
+    basis: dict[str, list[SiteBasis | None]]
     """What the verdict rests on."""
 
 
@@ -83,7 +83,7 @@ class TimeSeries(TypedDict):
 
 
 @dataclass(frozen=True)
-class Outcome:
+class PolicyOutcome:
     """What one policy achieved. What has a default is None in files of earlier releases."""
 
     policy: str
@@ -106,7 +106,7 @@ class Outcome:
 
 
 @dataclass(frozen=True)
-class Standing(Outcome):
+class ComparedOutcome(PolicyOutcome):
     """An outcome, set against that of the first policy on the same packets."""
 
     loss: float
@@ -145,7 +145,7 @@ class _Run(Stored):
 
 
 @dataclass(frozen=True)
-class Simulation(Outcome, _Run):
+class Simulation(PolicyOutcome, _Run):
     """The result of `simulate`."""
 
     command: ClassVar[str] = "simulate"
@@ -164,5 +164,5 @@ class Comparison(_Run):
 
     command: ClassVar[str] = "compare"
 
-    policies: NotEmpty[dict[str, Standing]]
+    policies: NotEmpty[dict[str, ComparedOutcome]]
     ranking: Ranking | None = field(default=None, kw_only=True)

@@ -15,9 +15,9 @@ from m2msched.core.simulator.statistics import Statistics
 from m2msched.core.verdict import Bounded, SiteLatency
 from m2msched.results.verdicts import Judgement
 from m2msched.simulation.experiment import Contender, Experiment
-from m2msched.simulation.results import Basis, Columns, SimulatedSites
+from m2msched.simulation.results import Columns, SimulatedSites, SiteBasis
 
-_BASES: tuple[Basis | None, ...] = None, "packets", "probes", "formula"
+_BASES: tuple[SiteBasis | None, ...] = None, "packets", "probes", "formula"
 
 
 def known(values: Floats) -> list[Any]:

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from m2msched.core.arrays import Floats, Ints
 from m2msched.results.verdicts import SITES_FILE
-from m2msched.simulation.outcomes import Trial
 from m2msched.simulation.results import ClassLatency
+from m2msched.simulation.trial import Trial
 from m2msched.storage.files import write_csv
 
 LATENCY_FILE = "latency.csv"

@@ -17,14 +17,14 @@ from m2msched.core.solvers import exact
 from m2msched.core.solvers.orders import ServerQueue
 from m2msched.core.verdict import Bounded, SiteLatency
 from m2msched.policies.resolving import NamedPolicy
-from m2msched.sizing.findings import Finding, Trial
+from m2msched.sizing.findings import Candidate, ConditionLatency
 from m2msched.text.progress import OnProgress
 
 _MOST_REMEMBERED = 5_000_000
 """Sites' late shares, which take 24 bytes each."""
 
 
-def schedules_of(policy: NamedPolicy, trial: Trial) -> Schedules | None:
+def schedules_of(policy: NamedPolicy, trial: Candidate) -> Schedules | None:
     """The priority orders that the policy runs, or is fitted to."""
     scenario = trial.scenario
     if policy.needs_schedules:
@@ -44,7 +44,7 @@ def is_whole_order(policy: NamedPolicy, scenario: Scenario) -> bool:
 
 
 @dataclass(eq=False)
-class Evidence:
+class Evaluator:
     scenario: Scenario
     trace: Arrivals | None
     seed: int
@@ -69,13 +69,15 @@ class Evidence:
     def formulas_suffice(self, policy: NamedPolicy) -> bool:
         return all(self.formulas_hold(policy, storm) for storm in self.storms)
 
-    def predicted(self, policy: NamedPolicy, trial: Trial, whole: bool = False) -> Finding:
+    def predicted(
+        self, policy: NamedPolicy, trial: Candidate, whole: bool = False
+    ) -> ConditionLatency:
         """Unless `whole`, a class that is judged on average gets no late share."""
         scenario, schedules = trial.scenario, schedules_of(policy, trial)
         assert schedules is not None
         paths = Paths.of(scenario, trial.rates, schedules)
         if whole:
-            return Finding(None, "formulas", 0, paths.latency())
+            return ConditionLatency(None, "formulas", 0, paths.latency())
         if len(self._late) * len(paths.rates) > _MOST_REMEMBERED:
             self._late.clear()
         late = np.full((3, *scenario.traffic.shape), np.nan)
@@ -89,17 +91,17 @@ class Evidence:
                 self._late[key] = paths.late(own, rows)
             late[:, rows, own] = self._late[key]
         figures = SiteLatency(scenario.traffic, paths.mean, Bounded(*late), paths.at_server)
-        return Finding(None, "formulas", 0, figures)
+        return ConditionLatency(None, "formulas", 0, figures)
 
     def simulated(
         self,
         policy: NamedPolicy,
-        trial: Trial,
+        trial: Candidate,
         storm: Storm | None,
         packets: int,
         confidence: float,
         fresh: bool,
-    ) -> Finding:
+    ) -> ConditionLatency:
         """Runs that are not `fresh` share a seed, so that policies meet the same packets."""
         built = self._built(policy, trial)
         if self.trace is not None:
@@ -108,7 +110,7 @@ class Evidence:
                 *(trial.scenario, trial.rates, built, self.trace, self.seed),
                 lambda done: self.progress(self.stage, done, total),
             )
-            return Finding(None, "replay", total, found.site_latency())
+            return ConditionLatency(None, "replay", total, found.site_latency())
         self._runs += fresh
         seed = np.random.SeedSequence([self.seed, self._runs * fresh]).generate_state(1, np.uint64)
         found = measure(
@@ -118,9 +120,11 @@ class Evidence:
             probe=fresh,
             confidence=confidence,
         )
-        return Finding(storm, "simulation", int(found.classes.packets.sum()), found.site_latency())
+        return ConditionLatency(
+            storm, "simulation", int(found.classes.packets.sum()), found.site_latency()
+        )
 
     @staticmethod
-    def _built(policy: NamedPolicy, trial: Trial) -> Policy:
+    def _built(policy: NamedPolicy, trial: Candidate) -> Policy:
         schedules = schedules_of(policy, trial) if policy.needs_schedules else None
         return policy.build(trial.scenario, trial.rates, schedules)

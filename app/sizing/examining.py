@@ -11,8 +11,8 @@ from m2msched.core.arrays import Flags, Floats
 from m2msched.core.scenario import Storm
 from m2msched.core.verdict import MET, MISSED, UNSURE
 from m2msched.policies.resolving import NamedPolicy
-from m2msched.sizing.evidence import Evidence
-from m2msched.sizing.findings import Finding, Findings, Trial, chosen
+from m2msched.sizing.evidence import Evaluator
+from m2msched.sizing.findings import Candidate, ConditionLatency, Evaluation, chosen
 
 CONFIDENCE = 0.99
 """A search looks several times, so each look must be surer than the 95% of one simulation."""
@@ -26,30 +26,30 @@ _TRIALS_FOR_NONE = -math.log(1 - CONFIDENCE)
 
 
 @dataclass(frozen=True, eq=False)
-class Examiner:
-    """Its public methods are `Test`s of one policy."""
+class PolicyTests:
+    """Its public methods are `CandidateTest`s of one policy."""
 
-    evidence: Evidence
+    evidence: Evaluator
     policy: NamedPolicy
     packets: int
     """Of the longest run."""
     brief: bool = False
     """Whether to do without the longest run."""
 
-    def by_formulas(self, trial: Trial, asked: Flags | None) -> Findings:
+    def by_formulas(self, trial: Candidate, asked: Flags | None) -> Evaluation:
         """Met by the formulas, whether or not they hold."""
         return self._met(trial, [self.evidence.predicted(self.policy, trial)])
 
-    def hopeful(self, trial: Trial, asked: Flags | None) -> Findings:
+    def hopeful(self, trial: Candidate, asked: Flags | None) -> Evaluation:
         """Not ruled out by the formulas, nor unlikely after a short run."""
         each = [
             self._formulas(trial, storm) or self._run(trial, storm, _GLANCE, fresh=False)
             for storm in self.evidence.storms
         ]
         hopes = np.array([self._hope(finding) for finding in each])
-        return Findings(trial, each, np.asarray(~self._past_limit(hopes).any(axis=(0, 2))))
+        return Evaluation(trial, each, np.asarray(~self._past_limit(hopes).any(axis=(0, 2))))
 
-    def shown(self, trial: Trial, asked: Flags | None) -> Findings:
+    def shown(self, trial: Candidate, asked: Flags | None) -> Evaluation:
         """Met by the formulas, or on fresh packets. Runs grow for as long as that may yet be."""
         storms = self.evidence.storms
         formulas = [self._formulas(trial, storm) for storm in storms]
@@ -64,8 +64,8 @@ class Examiner:
                     each[index] = self._joined(formulas[index], run)
         return self._met(trial, each)
 
-    def checked(self, findings: Findings) -> Findings:
-        """Findings that have passed, in full, with fresh packets where they had only formulas."""
+    def checked(self, findings: Evaluation) -> Evaluation:
+        """Evaluation that have passed, in full, with fresh packets where they had only formulas."""
         trial, (normal, *stormy) = findings.trial, findings.each
         if self.evidence.formulas_hold(self.policy, None):
             formulas = self.evidence.predicted(self.policy, trial, whole=True)
@@ -80,37 +80,39 @@ class Examiner:
                 normal = self._joined(formulas, self._run(trial, None, length, confidence))
         return self._met(trial, [normal, *stormy])
 
-    def _formulas(self, trial: Trial, storm: Storm | None) -> Finding | None:
+    def _formulas(self, trial: Candidate, storm: Storm | None) -> ConditionLatency | None:
         hold = self.evidence.formulas_hold(self.policy, storm)
         return self.evidence.predicted(self.policy, trial) if hold else None
 
     def _run(
         self,
-        trial: Trial,
+        trial: Candidate,
         storm: Storm | None,
         length: float,
         confidence: float = CONFIDENCE,
         fresh: bool = True,
-    ) -> Finding:
+    ) -> ConditionLatency:
         packets = max(int(self.packets * length), min(self.packets, _FEWEST_PACKETS))
         return self.evidence.simulated(self.policy, trial, storm, packets, confidence, fresh)
 
-    def _codes(self, finding: Finding) -> Floats:
+    def _codes(self, finding: ConditionLatency) -> Floats:
         return verdict.site_verdicts(self.evidence.scenario.classes, finding.figures).astype(float)
 
-    def _met(self, trial: Trial, each: list[Finding]) -> Findings:
-        return Findings(trial, each, np.max(list(map(self._codes, each)), axis=(0, 2)) <= MET)
+    def _met(self, trial: Candidate, each: list[ConditionLatency]) -> Evaluation:
+        return Evaluation(trial, each, np.max(list(map(self._codes, each)), axis=(0, 2)) <= MET)
 
-    def _joined(self, formulas: Finding | None, run: Finding) -> Finding:
+    def _joined(self, formulas: ConditionLatency | None, run: ConditionLatency) -> ConditionLatency:
         """Packets settle what the formulas leave open, and overrule them where they show a miss."""
         if formulas is None:
             return run
         before, now = self._codes(formulas), self._codes(run)
         measured = ((before == UNSURE) & (now == MET)) | ((before != MISSED) & (now == MISSED))
         basis = (run if measured.any() else formulas).basis
-        return Finding(None, basis, run.packets, chosen(measured, run.figures, formulas.figures))
+        return ConditionLatency(
+            None, basis, run.packets, chosen(measured, run.figures, formulas.figures)
+        )
 
-    def _hope(self, finding: Finding) -> Floats:
+    def _hope(self, finding: ConditionLatency) -> Floats:
         """The least that each judged figure is likely to be. It is NaN where nothing is known."""
         value, low, _ = verdict.judged(self.evidence.scenario.classes, finding.figures)
         hope = low if finding.basis != "simulation" else (value + low) / 2
@@ -121,9 +123,9 @@ class Examiner:
 
     def _doubtful(
         self,
-        each: list[Finding],
-        runs: list[Finding | None],
-        formulas: list[Finding | None],
+        each: list[ConditionLatency],
+        runs: list[ConditionLatency | None],
+        formulas: list[ConditionLatency | None],
         length: float,
         asked: Flags | None,
     ) -> Flags:

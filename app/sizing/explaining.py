@@ -9,10 +9,10 @@ from m2msched.core.verdict import allowed_late
 from m2msched.results.headline import bottleneck, shortfall
 from m2msched.sizing.choices import Sized, in_words
 from m2msched.sizing.examining import CONFIDENCE
-from m2msched.sizing.findings import Findings
+from m2msched.sizing.findings import Evaluation
 from m2msched.sizing.questions import Question
 from m2msched.sizing.result import Shortfall
-from m2msched.sizing.search import Answer, Attempt, Search
+from m2msched.sizing.search import Answer, Attempt, SizeSearch
 from m2msched.text.formatting import bit_rate, counted, listed
 
 _LESS = {"subcarriers": "fewer subcarriers", "server": "a slower server", "devices": "more devices"}
@@ -43,7 +43,7 @@ def the_answer(
     return f"The network {verb} {change}{counts}, with the policy {policy}."
 
 
-def failure(findings: Findings, site: int | None, amount: float) -> Shortfall:
+def failure(findings: Evaluation, site: int | None, amount: float) -> Shortfall:
     """What is worst at one site, or else at any."""
     concern = findings.concern
     site = int(concern.max(axis=(0, 2)).argmax()) if site is None else site
@@ -108,7 +108,7 @@ def one_step_less(sized_for: Sized, question: Question, answer: Answer) -> list[
     return sorted(entries, key=lambda entry: entry["outcome"] == "overloaded")
 
 
-def why_not(sized_for: Sized, amount: float, findings: Findings, policy: str) -> str:
+def why_not(sized_for: Sized, amount: float, findings: Evaluation, policy: str) -> str:
     """Why even the most that was tried does not suffice."""
     worst = failure(findings, None, amount)
     name = worst["class_name"] or ""
@@ -156,7 +156,7 @@ def _lowered(sentence: str) -> str:
 
 
 def grounds(
-    sized_for: Sized, search: Search, check: Findings, less: list[Shortfall]
+    sized_for: Sized, search: SizeSearch, check: Evaluation, less: list[Shortfall]
 ) -> tuple[list[str], list[str]]:
     """What is proven, and what is only measured."""
     assert search.best is not None

@@ -13,14 +13,14 @@ from m2msched.core.scenario import Scenario, Storm
 from m2msched.core.verdict import Bounded, SiteLatency
 from m2msched.results.verdicts import Judgement
 from m2msched.scenarios.validity import server_load
-from m2msched.sizing.result import Basis
+from m2msched.sizing.result import ConditionBasis
 
 FULL = 1 - 1e-12
 """A load of exactly 1 can round to just under it."""
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
+class Candidate:
     """A scenario with its subcarriers, which are None with fixed links."""
 
     scenario: Scenario
@@ -41,19 +41,19 @@ class Trial:
         return self.scenario.server_rate, self.scenario.totals.tobytes(), self.rates.tobytes()
 
 
-class Finding(NamedTuple):
+class ConditionLatency(NamedTuple):
     """The figures for one storm, or else for normal traffic or the trace."""
 
     storm: Storm | None
-    basis: Basis
+    basis: ConditionBasis
     packets: int
     figures: SiteLatency
 
 
 @dataclass(frozen=True, eq=False)
-class Findings:
-    trial: Trial
-    each: list[Finding]
+class Evaluation:
+    trial: Candidate
+    each: list[ConditionLatency]
     passed: Flags
     """For each site, whether every class passed the test under every condition."""
 
@@ -87,7 +87,7 @@ class Findings:
         return Judgement(self.trial.scenario, figures)
 
 
-Test: TypeAlias = Callable[[Trial, Flags | None], Findings]
+CandidateTest: TypeAlias = Callable[[Candidate, Flags | None], Evaluation]
 """Takes the sites that are in question. None asks only whether all of them pass."""
 
 

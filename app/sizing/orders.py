@@ -8,16 +8,16 @@ import numpy as np
 from m2msched.core.schedule import Order
 from m2msched.core.verdict import deadlines
 from m2msched.policies.resolving import NamedPolicy, order_name
-from m2msched.sizing.evidence import Evidence
+from m2msched.sizing.evidence import Evaluator
 
 MOST_BY_FORMULAS, MOST_BY_PACKETS = 6, 5
 """Up to so many classes with traffic, every order is tried."""
 
 
-class Orders:
+class PriorityOrders:
     """Classes with no traffic always come last, as their places change nothing."""
 
-    def __init__(self, evidence: Evidence) -> None:
+    def __init__(self, evidence: Evaluator) -> None:
         scenario, trace = evidence.scenario, evidence.trace
         self._names = scenario.classes.names
         sending = scenario.totals > 0

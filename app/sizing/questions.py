@@ -10,7 +10,7 @@ from m2msched.core.scenario import MOST_DEVICES, SERVER, Scenario, scale_traffic
 from m2msched.core.verdict import deadlines
 from m2msched.scenarios.validity import server_load
 from m2msched.sizing.bisection import least
-from m2msched.sizing.findings import FULL, Findings, Test, Trial
+from m2msched.sizing.findings import FULL, Candidate, CandidateTest, Evaluation
 from m2msched.text import limits
 
 _DECADE = 900
@@ -46,11 +46,13 @@ class Question(ABC):
     def scenario_at(self, steps: Ints) -> Scenario: ...
 
     @abstractmethod
-    def attempt(self, steps: Ints, asked: Flags, test: Test, quick: Test) -> Findings | None:
+    def attempt(
+        self, steps: Ints, asked: Flags, test: CandidateTest, quick: CandidateTest
+    ) -> Evaluation | None:
         """Test the network of these steps, unless it is overloaded."""
 
     @abstractmethod
-    def passed(self, findings: Findings | None) -> Flags:
+    def passed(self, findings: Evaluation | None) -> Flags:
         """Which of the steps passed."""
 
     @abstractmethod
@@ -72,7 +74,7 @@ class Question(ABC):
         return scenario.aggregators[int(needs.argmax())]
 
 
-class Subcarriers(Question):
+class SubcarrierQuestion(Question):
     """Each site has steps of its own, as its link is its own."""
 
     def __init__(self, scenario: Scenario) -> None:
@@ -91,10 +93,12 @@ class Subcarriers(Question):
         spectrum = replace(self.scenario.spectrum, subcarriers=int(steps.sum()))
         return replace(self.scenario, spectrum=spectrum)
 
-    def attempt(self, steps: Ints, asked: Flags, test: Test, quick: Test) -> Findings | None:
-        return test(Trial(self.scenario_at(steps), steps), asked)
+    def attempt(
+        self, steps: Ints, asked: Flags, test: CandidateTest, quick: CandidateTest
+    ) -> Evaluation | None:
+        return test(Candidate(self.scenario_at(steps), steps), asked)
 
-    def passed(self, findings: Findings | None) -> Flags:
+    def passed(self, findings: Evaluation | None) -> Flags:
         assert findings is not None
         return findings.by_link
 
@@ -108,18 +112,20 @@ class _OneNumber(Question):
     jump = _DECADE // 16
     _needs: Ints | None = None
 
-    def attempt(self, steps: Ints, asked: Flags, test: Test, quick: Test) -> Findings | None:
+    def attempt(
+        self, steps: Ints, asked: Flags, test: CandidateTest, quick: CandidateTest
+    ) -> Evaluation | None:
         scenario = self.scenario_at(steps)
         if scenario.spare < 0:
             return None
-        trial = Trial(scenario, None if scenario.spectrum is None else self._shared(scenario))
+        trial = Candidate(scenario, None if scenario.spectrum is None else self._shared(scenario))
         if not trial.stable:
             return None
         findings = test(trial, None)
         if findings.passed.all() or trial.subcarriers is None or len(trial.subcarriers) == 1:
             return findings
         needs = least(
-            lambda counts, asked: (quick(Trial(scenario, counts), asked).by_link, 1),
+            lambda counts, asked: (quick(Candidate(scenario, counts), asked).by_link, 1),
             *(trial.subcarriers, scenario.fewest, scenario.fewest + scenario.spare),
             below=trial.subcarriers.sum() + 1,
         )
@@ -128,7 +134,7 @@ class _OneNumber(Question):
         self._needs = needs
         counts = self._shared(scenario)
         same = np.array_equal(counts, trial.subcarriers)
-        return findings if same else test(Trial(scenario, counts), None)
+        return findings if same else test(Candidate(scenario, counts), None)
 
     def _shared(self, scenario: Scenario) -> Ints:
         """All the subcarriers: what each site last needed, and the rest in proportion to that."""
@@ -140,14 +146,14 @@ class _OneNumber(Question):
         counts[np.argsort(-remainders, kind="stable")[: total - counts.sum()]] += 1
         return np.asarray(counts)
 
-    def passed(self, findings: Findings | None) -> Flags:
+    def passed(self, findings: Evaluation | None) -> Flags:
         return np.array([findings is not None and findings.passed.all()])
 
     def ample(self, steps: Ints) -> Ints:
         return steps + _DECADE
 
 
-class ServerRate(_OneNumber):
+class ServerQuestion(_OneNumber):
     """In bits a second, to three digits."""
 
     def __init__(self, scenario: Scenario) -> None:
@@ -167,7 +173,7 @@ class ServerRate(_OneNumber):
         return 1 + int(steps[0]) % _DECADE // 100
 
 
-class Devices(_OneNumber):
+class DeviceQuestion(_OneNumber):
     """A factor on all devices, to three digits. Each count is rounded down, but not to none."""
 
     def __init__(self, scenario: Scenario) -> None:

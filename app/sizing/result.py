@@ -13,14 +13,14 @@ from m2msched.sizing.choices import Sized
 from m2msched.storage.bounds import Count, Positive
 from m2msched.text.user_code import CodeRecord
 
-Basis: TypeAlias = Literal["formulas", "simulation", "replay"]
+ConditionBasis: TypeAlias = Literal["formulas", "simulation", "replay"]
 
 
 class Condition(TypedDict):
     """How the answer fares in normal traffic or the trace (no `storm`), or in one storm."""
 
     storm: str | None
-    basis: Basis
+    basis: ConditionBasis
     packets: Count
     verdict: dict[str, Verdict | None]
     late: dict[str, float | None]

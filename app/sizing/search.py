@@ -12,10 +12,10 @@ from m2msched.core.arrays import Flags, Ints
 from m2msched.core.verdict import MISSED
 from m2msched.policies.resolving import NamedPolicy
 from m2msched.sizing.bisection import least
-from m2msched.sizing.evidence import Evidence
-from m2msched.sizing.examining import Examiner
-from m2msched.sizing.findings import Findings, Test
-from m2msched.sizing.orders import Orders
+from m2msched.sizing.evidence import Evaluator
+from m2msched.sizing.examining import PolicyTests
+from m2msched.sizing.findings import CandidateTest, Evaluation
+from m2msched.sizing.orders import PriorityOrders
 from m2msched.sizing.questions import Question
 
 _FINALISTS, _REPAIRS = 2, 5
@@ -27,7 +27,7 @@ Entrants: TypeAlias = Callable[[Callable[[], NamedPolicy | None]], Iterator[Name
 class Attempt(NamedTuple):
     steps: Ints
     passed: Flags
-    findings: Findings | None
+    findings: Evaluation | None
     """None for an overloaded network."""
 
 
@@ -44,9 +44,9 @@ class Answer(NamedTuple):
 
 
 @dataclass(eq=False)
-class Search:
+class SizeSearch:
     question: Question
-    evidence: Evidence
+    evidence: Evaluator
     packets: int
     best: Answer | None = None
     """Its last attempt is the check."""
@@ -92,13 +92,13 @@ class Search:
         return Answer(policy, steps, [obstacle or attempt, attempt])
 
     @cached_property
-    def orders(self) -> Orders:
-        return Orders(self.evidence)
+    def orders(self) -> PriorityOrders:
+        return PriorityOrders(self.evidence)
 
-    def _examiner(self, policy: NamedPolicy) -> Examiner:
+    def _examiner(self, policy: NamedPolicy) -> PolicyTests:
         """Long runs are not spent on the chance of beating an answer that the formulas give."""
         brief = self.best is not None and self.evidence.formulas_suffice(self.best.policy)
-        return Examiner(self.evidence, policy, self.packets, brief)
+        return PolicyTests(self.evidence, policy, self.packets, brief)
 
     @property
     def _below(self) -> float:
@@ -118,7 +118,11 @@ class Search:
         return hopefuls
 
     def _race(
-        self, entrants: Entrants, test_of: Callable[[Examiner], Test], start: Ints, stage: str
+        self,
+        entrants: Entrants,
+        test_of: Callable[[PolicyTests], CandidateTest],
+        start: Ints,
+        stage: str,
     ) -> list[Answer]:
         """Each answer that beat all before it. A policy first tries one step less than the best."""
         self.evidence.stage, question = stage, self.question
@@ -181,7 +185,7 @@ class Search:
         return bool((~passed & (last.steps >= ceiling)).any())
 
     def _attempt(
-        self, examiner: Examiner, steps: Ints, test: Test, asked: Flags | None = None
+        self, examiner: PolicyTests, steps: Ints, test: CandidateTest, asked: Flags | None = None
     ) -> Attempt:
         policy = examiner.policy
         by_formulas = test != examiner.hopeful and self.evidence.formulas_suffice(policy)
@@ -195,8 +199,8 @@ class Search:
 
     def _least(
         self,
-        examiner: Examiner,
-        test: Test,
+        examiner: PolicyTests,
+        test: CandidateTest,
         start: Ints,
         below: float = math.inf,
         within: tuple[Ints, Ints] | None = None,

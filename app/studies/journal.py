@@ -14,7 +14,7 @@ from typing import Any
 
 from m2msched.core.errors import InputError
 from m2msched.storage.files import cannot_write, check_format, replacing
-from m2msched.studies.points import SweepPoint
+from m2msched.studies.sweep_points import SweepPoint
 
 FORMAT = 1
 JOURNAL = "sweep.journal"

@@ -13,7 +13,7 @@ from m2msched.reporting.sections.findings import score
 from m2msched.reporting.sections.schedules import policy_in_words
 from m2msched.results.headline import late_share
 from m2msched.results.verdicts import overall
-from m2msched.simulation.results import Comparison, Standing
+from m2msched.simulation.results import ComparedOutcome, Comparison
 from m2msched.text.formatting import counted, listed, percent
 
 _MOST_POLICIES = 2 * MOST_ROWS
@@ -47,25 +47,29 @@ def compare_page(result: Comparison) -> Page:
     )
 
 
-def _concern(standing: Standing) -> int:
+def _concern(standing: ComparedOutcome) -> int:
     return list(TONES).index(overall(standing.verdict or {}))
 
 
-def _is_level(standing: Standing, exact: bool) -> bool:
+def _is_level(standing: ComparedOutcome, exact: bool) -> bool:
     """Whether its score cannot be told from the first policy's."""
     if exact:
         return abs(standing.loss) <= 1e-12
     return standing.loss_ci95 is None or abs(standing.loss) <= standing.loss_ci95
 
 
-def _highest(policies: Sequence[Standing], first: Standing, exact: bool) -> Standing:
+def _highest(
+    policies: Sequence[ComparedOutcome], first: ComparedOutcome, exact: bool
+) -> ComparedOutcome:
     """Another takes the place of the first policy only by a lead beyond the noise."""
     if policies[0] is first:
         policies = [first, *(each for each in policies if not _is_level(each, exact))]
     return min(policies, key=lambda each: each.loss)
 
 
-def _rankings(result: Comparison, policies: list[Standing], best: Standing) -> Section:
+def _rankings(
+    result: Comparison, policies: list[ComparedOutcome], best: ComparedOutcome
+) -> Section:
     first = policies[0]
     by_score = sorted(policies, key=lambda each: each.loss)
     by_late = [result.policies[name] for name in result.ranking["late"]] if result.ranking else []
@@ -88,8 +92,8 @@ def _rankings(result: Comparison, policies: list[Standing], best: Standing) -> S
     return Section("The policies", [opening, *tables, plot])
 
 
-def _by_score(policies: Sequence[Standing], first: Standing, exact: bool) -> Table:
-    def row(each: Standing) -> list[Cell]:
+def _by_score(policies: Sequence[ComparedOutcome], first: ComparedOutcome, exact: bool) -> Table:
+    def row(each: ComparedOutcome) -> list[Cell]:
         ratio = math.exp(min(-each.loss, 100))
         change = f"{percent(1 - ratio)} lower" if ratio < 1 else f"{percent(ratio - 1)} higher"
         if ratio > 10:
@@ -103,8 +107,8 @@ def _by_score(policies: Sequence[Standing], first: Standing, exact: bool) -> Tab
     return Table("By score, the highest first", header, list(map(row, policies)), 3, note)
 
 
-def _by_late(policies: Sequence[Standing]) -> Table:
-    def row(each: Standing) -> list[Cell]:
+def _by_late(policies: Sequence[ComparedOutcome]) -> Table:
+    def row(each: ComparedOutcome) -> list[Cell]:
         late = {name: share or 0.0 for name, share in (each.late or {}).items()}
         latest = max(late, key=late.__getitem__)
         overall_late = f"{late_share(late[latest])} of {latest}" if late[latest] else "none"

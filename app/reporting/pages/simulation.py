@@ -20,11 +20,17 @@ from m2msched.reporting.sections.network import Links, allocation_section, netwo
 from m2msched.reporting.sections.schedules import policy_in_words
 from m2msched.results.headline import late_share
 from m2msched.results.network_means import NO_SITES, judge_means
-from m2msched.simulation.results import ClassLatency, Comparison, Outcome, ReplayedTrace, Simulation
+from m2msched.simulation.results import (
+    ClassLatency,
+    Comparison,
+    PolicyOutcome,
+    ReplayedTrace,
+    Simulation,
+)
 from m2msched.solving.given_links import solve_on
 from m2msched.text.formatting import amount, counted, duration, percent
 
-_Outcome = TypeVar("_Outcome", bound=Outcome)
+_Outcome = TypeVar("_Outcome", bound=PolicyOutcome)
 _UNKNOWN = Finding(DISTANCE, "Not known", "The model gives no best score for this traffic.")
 
 
@@ -51,7 +57,7 @@ def with_verdict(run: Simulation | Comparison, outcome: _Outcome) -> _Outcome:
     return replace(outcome, verdict=verdict, late=found.late, worst_site=worst_site)
 
 
-def outcome_page(run: Simulation | Comparison, outcome: Outcome) -> Page:
+def outcome_page(run: Simulation | Comparison, outcome: PolicyOutcome) -> Page:
     """How one policy fared in a run."""
     scenario, replayed = run.scenario, is_replay(run)
     older = [NO_SITES] * (outcome.worst_site is None and len(scenario.aggregators) > 1)
@@ -90,7 +96,7 @@ def _precision(error: float | None) -> str:
     return f"Measured to ± {percent(error)}." if error else ""
 
 
-def _assumed(run: Simulation | Comparison, outcome: Outcome) -> Iterator[str]:
+def _assumed(run: Simulation | Comparison, outcome: PolicyOutcome) -> Iterator[str]:
     if is_replay(run):
         yield assumptions.replayed(run.options["trace"], run.trace and run.trace["sha256"])
     else:
@@ -100,7 +106,7 @@ def _assumed(run: Simulation | Comparison, outcome: Outcome) -> Iterator[str]:
         yield from assumptions.users_code("policy", each.code)
 
 
-def _opening(run: Simulation | Comparison, outcome: Outcome) -> str:
+def _opening(run: Simulation | Comparison, outcome: PolicyOutcome) -> str:
     text = f"Every node followed the policy {outcome.policy} ({policy_in_words(outcome.policy)}). "
     if is_replay(run):
         text += f"The {counted(run.packets, 'packet')} came from a recorded trace."

@@ -11,8 +11,8 @@ from m2msched.reporting.sections.network import Links, allocation_section, netwo
 from m2msched.reporting.sections.sweep import Curve, course_section
 from m2msched.results import headline
 from m2msched.results.verdicts import overall
-from m2msched.studies.points import SweepPoint
-from m2msched.studies.sweeping import Sweep
+from m2msched.studies.sweep import Sweep
+from m2msched.studies.sweep_points import SweepPoint
 from m2msched.text.formatting import duration
 
 

@@ -7,11 +7,11 @@ from m2msched.core.verdict import deadlines
 from m2msched.figures.backlog import draw_backlog
 from m2msched.reporting.layout import MOST_ROWS, Bar, Cell, Part, Section, Table
 from m2msched.reporting.plots import picture
-from m2msched.simulation.results import Outcome, PeakBacklog
+from m2msched.simulation.results import PeakBacklog, PolicyOutcome
 from m2msched.text.formatting import byte_count, counted, listed
 
 
-def backlog_section(scenario: Scenario, outcome: Outcome) -> Section:
+def backlog_section(scenario: Scenario, outcome: PolicyOutcome) -> Section:
     if outcome.peak_backlog is None:
         return Section("The backlog", [])
     opening = "A node's backlog is the data that waits there. Its peak is the buffer that these "

@@ -16,8 +16,8 @@ from m2msched.results import headline
 from m2msched.results.verdicts import Verdict, overall
 from m2msched.studies.needs import needs_in_words
 from m2msched.studies.parameters import find_parameter
-from m2msched.studies.points import SweepPoint, with_verdict
-from m2msched.studies.sweeping import Sweep
+from m2msched.studies.sweep import Sweep
+from m2msched.studies.sweep_points import SweepPoint, with_verdict
 from m2msched.text.formatting import counted, listed
 
 _MOST_VALUES = 25

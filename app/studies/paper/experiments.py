@@ -14,7 +14,7 @@ from m2msched.scenarios.sources import load_scenario
 from m2msched.solving.centralized import solve
 from m2msched.solving.distributed import run
 from m2msched.storage.frame_log import read_frames
-from m2msched.studies.exchanges import Cost, overhead
+from m2msched.studies.overhead import Cost, overhead
 from m2msched.studies.paper.beyond import Beyond, beyond_the_paper
 from m2msched.studies.paper.samples import REPLICATIONS, Samples, replicate
 from m2msched.studies.parameters import find_parameter

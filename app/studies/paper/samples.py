@@ -15,7 +15,7 @@ from m2msched.core.scenario import Scenario
 from m2msched.policies.resolving import resolve_policy
 from m2msched.results.result import Result
 from m2msched.simulation.experiment import Experiment, SavedPlan
-from m2msched.simulation.workloads import Workload
+from m2msched.simulation.workload import Workload
 from m2msched.text.progress import quiet
 
 REPLICATIONS = 10

@@ -16,8 +16,8 @@ from m2msched.results.plans import Subcarriers
 from m2msched.results.result import Result
 from m2msched.results.verdicts import Judgement, Verdict, WorstSite
 from m2msched.scenarios.validity import check_stability
-from m2msched.simulation.comparing import compare
-from m2msched.simulation.results import Outcome
+from m2msched.simulation.compare import compare
+from m2msched.simulation.results import PolicyOutcome
 from m2msched.solving.centralized import solve
 from m2msched.solving.given_links import in_order, solve_on
 from m2msched.studies.needs import Needs, needs_of
@@ -74,7 +74,7 @@ def with_verdict(point: SweepPoint, scenario: Scenario) -> SweepPoint:
     return replace(point, **_verdict_keys(judge_means(scenario, means)), notes=notes)
 
 
-def _verdict_keys(source: Result | Outcome | Judgement) -> dict[str, Any]:
+def _verdict_keys(source: Result | PolicyOutcome | Judgement) -> dict[str, Any]:
     return {key: getattr(source, key) for key in ("verdict", "late", "worst_site")}
 
 
@@ -86,7 +86,7 @@ class _Curve(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class SweepJob:
     """All that a worker needs to evaluate a sweep at any of its values."""
 
     scenario: Scenario

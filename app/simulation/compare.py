@@ -27,10 +27,10 @@ from m2msched.simulation.experiment import (
     SavedPlan,
     recorded_options,
 )
-from m2msched.simulation.outcomes import Trial, interval
-from m2msched.simulation.results import Comparison, Ranking, Standing
+from m2msched.simulation.results import ComparedOutcome, Comparison, Ranking
 from m2msched.simulation.tables import LATENCY_FILE, write_latencies, write_sites_by_policy
-from m2msched.simulation.workloads import Workload
+from m2msched.simulation.trial import Trial, interval
+from m2msched.simulation.workload import Workload
 from m2msched.storage.files import PathLike, write_csv
 from m2msched.storage.outputs import writing
 from m2msched.text.formatting import listed
@@ -139,16 +139,16 @@ def _all_policies(
     return policies, notes
 
 
-def _standing(trial: Trial, first: Trial) -> Standing:
+def _standing(trial: Trial, first: Trial) -> ComparedOutcome:
     # Both saw the same packets in each batch, so most of their noise cancels in the difference.
-    return Standing(
+    return ComparedOutcome(
         **vars(trial.outcome),
         loss=first.outcome.log_utility - trial.outcome.log_utility,
         loss_ci95=interval(first.deviations - trial.deviations),
     )
 
 
-def _ranking(standings: Mapping[str, Standing]) -> Ranking:
+def _ranking(standings: Mapping[str, ComparedOutcome]) -> Ranking:
     def lateness(name: str) -> tuple[float, ...]:
         row = standings[name]
         late = sum((each.late or 0) * each.packets for each in row.classes.values())
@@ -158,7 +158,7 @@ def _ranking(standings: Mapping[str, Standing]) -> Ranking:
     return {"utility": by_utility, "late": sorted(standings, key=lateness)}
 
 
-def _upsets(standings: dict[str, Standing], poisson: bool) -> list[str]:
+def _upsets(standings: dict[str, ComparedOutcome], poisson: bool) -> list[str]:
     """A note where a baseline is clearly better than `optimal`, which would look like a fault."""
     ahead = [
         name

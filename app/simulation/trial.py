@@ -14,7 +14,7 @@ from m2msched.core.simulator.statistics import Statistics
 from m2msched.core.simulator.theory import ranked_latency
 from m2msched.core.utility import Utility
 from m2msched.simulation.experiment import Contender, Experiment
-from m2msched.simulation.results import ClassLatency, Outcome, TimeSeries, TrafficKind
+from m2msched.simulation.results import ClassLatency, PolicyOutcome, TimeSeries, TrafficKind
 from m2msched.simulation.sites import SiteFigures, known
 
 MOST_LISTED_SITES = 10_000
@@ -24,7 +24,7 @@ MOST_LISTED_SITES = 10_000
 class Trial(NamedTuple):
     """One policy's run: its outcome, and what tables, notes and comparisons are made from."""
 
-    outcome: Outcome
+    outcome: PolicyOutcome
     sites: SiteFigures
     deviations: Floats
     """How far each batch's log V is from the whole run's."""
@@ -114,7 +114,7 @@ def trial(
     classes = _classes(statistics, model, unknown if model_late is None else model_late)
     sites = SiteFigures.of(experiment, contender, statistics, traffic == "poisson")
     nodes = [*scenario.aggregators, SERVER]
-    outcome = Outcome(
+    outcome = PolicyOutcome(
         policy=contender.named.name,
         weights=None if weights is None else dict(zip(names, weights.tolist(), strict=True)),
         utility=math.exp(log_utility),

@@ -21,9 +21,9 @@ from m2msched.storage.files import PathLike
 from m2msched.storage.outputs import writing
 from m2msched.studies.journal import Journal
 from m2msched.studies.parameters import Parameter, find_parameter
-from m2msched.studies.points import Survey, SweepPoint, with_verdict
 from m2msched.studies.ranges import Values, read_scale
 from m2msched.studies.sweep_files import SWEEP_FILES, write_tables
+from m2msched.studies.sweep_points import SweepJob, SweepPoint, with_verdict
 from m2msched.studies.workers import work_through, worker_count
 from m2msched.text import limits
 from m2msched.text.notes import note
@@ -108,7 +108,9 @@ def sweep(
     packets = whole_number("packets", packets, 1, limits.PACKETS)
     seed = whole_number("seed", seed, 0)
     workers, curves = worker_count(workers), (methods, allocations, chosen)
-    survey = Survey(network, parameter.path, parameter.change, scale, *curves, packets, seed, storm)
+    survey = SweepJob(
+        network, parameter.path, parameter.change, scale, *curves, packets, seed, storm
+    )
     for value in scale.values:
         check_form(survey.scenario_at(value), survey.place(value))
     for method in methods:
@@ -172,7 +174,7 @@ def _storm(
 
 
 def _evaluate(
-    survey: Survey, workers: int, journal: Journal | None, progress: OnProgress
+    survey: SweepJob, workers: int, journal: Journal | None, progress: OnProgress
 ) -> tuple[list[SweepPoint], int]:
     """All the points, and how many values came from the journal."""
     values = survey.scale.values

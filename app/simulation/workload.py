@@ -15,8 +15,8 @@ from m2msched.results.plans import list_subcarriers
 from m2msched.simulation import caveats
 from m2msched.simulation.experiment import PACKETS, Contender, Experiment
 from m2msched.simulation.mismatch import Mismatch
-from m2msched.simulation.outcomes import MOST_LISTED_SITES, Trial, trial
 from m2msched.simulation.results import ReplayedTrace, TrafficKind
+from m2msched.simulation.trial import MOST_LISTED_SITES, Trial, trial
 from m2msched.storage.files import PathLike
 from m2msched.text import limits
 from m2msched.text.formatting import listed

@@ -11,15 +11,15 @@ from m2msched.results.verdicts import Judgement
 from m2msched.sizing import explaining
 from m2msched.sizing.choices import Sized, in_words
 from m2msched.sizing.evidence import schedules_of
-from m2msched.sizing.findings import Finding, Findings
+from m2msched.sizing.findings import ConditionLatency, Evaluation
 from m2msched.sizing.result import Condition, Shortfall, Sizing, TraceFile, Tried
-from m2msched.sizing.search import Search
+from m2msched.sizing.search import SizeSearch
 from m2msched.text.formatting import counted
 
 
 def conclude(
-    sized_for: Sized, search: Search, options: dict[str, Any], trace: TraceFile | None
-) -> tuple[Sizing, Findings]:
+    sized_for: Sized, search: SizeSearch, options: dict[str, Any], trace: TraceFile | None
+) -> tuple[Sizing, Evaluation]:
     question, given = search.question, search.question.scenario
     answer = search.best or search.nearest()
     policy, findings = answer.policy, answer.attempts[-1].findings
@@ -81,7 +81,7 @@ def _most(shares: Iterable[float | None]) -> float | None:
     return max((share for share in shares if share is not None), default=None)
 
 
-def _condition(scenario: Scenario, finding: Finding) -> Condition:
+def _condition(scenario: Scenario, finding: ConditionLatency) -> Condition:
     judgement = Judgement(scenario, finding.figures)
     return {
         "storm": finding.storm.name if finding.storm else None,
@@ -93,7 +93,7 @@ def _condition(scenario: Scenario, finding: Finding) -> Condition:
     }
 
 
-def _tried(search: Search) -> list[Tried]:
+def _tried(search: SizeSearch) -> list[Tried]:
     confirmed = {name: answer for name, answer in search.confirmed.items() if answer}
     answers = [answer for answer in (search.estimates | confirmed).values() if answer]
     return [
@@ -107,7 +107,7 @@ def _tried(search: Search) -> list[Tried]:
 
 
 def _caveats(
-    sized_for: Sized, search: Search, findings: Findings, less: list[Shortfall]
+    sized_for: Sized, search: SizeSearch, findings: Evaluation, less: list[Shortfall]
 ) -> list[str]:
     caveats, trace, trial = [], search.evidence.trace, findings.trial
     if unsure := [entry for entry in less if entry["outcome"] == "unsure"]:

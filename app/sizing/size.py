@@ -15,12 +15,12 @@ from m2msched.results.records import RESULT_FILE, write_record
 from m2msched.results.verdicts import SITES_FILE
 from m2msched.scenarios.sources import ScenarioSource, load_scenario, scenario_files, source_name
 from m2msched.scenarios.validity import check_stability
+from m2msched.sizing.answer import conclude
 from m2msched.sizing.choices import Sized
-from m2msched.sizing.concluding import conclude
-from m2msched.sizing.evidence import Evidence
-from m2msched.sizing.questions import Devices, Question, ServerRate, Subcarriers
+from m2msched.sizing.evidence import Evaluator
+from m2msched.sizing.questions import DeviceQuestion, Question, ServerQuestion, SubcarrierQuestion
 from m2msched.sizing.result import Sizing, TraceFile
-from m2msched.sizing.search import Search
+from m2msched.sizing.search import SizeSearch
 from m2msched.storage.files import PathLike, write_csv
 from m2msched.storage.outputs import writing
 from m2msched.text import limits
@@ -31,9 +31,9 @@ from m2msched.text.progress import OnProgress, quiet
 from m2msched.traces.trace import read_trace
 
 _QUESTIONS: dict[Sized, Callable[[Scenario], Question]] = {
-    "subcarriers": Subcarriers,
-    "server": ServerRate,
-    "devices": Devices,
+    "subcarriers": SubcarrierQuestion,
+    "server": ServerQuestion,
+    "devices": DeviceQuestion,
 }
 _PACKETS_A_SITE, _FEWEST_PACKETS, _MOST_PACKETS = 640_000, 16_000_000, 160_000_000
 
@@ -79,7 +79,7 @@ def size(
     }
     inputs = [*scenario_files(scenario), trace, given and given.code and given.code["file"]]
     with writing("size", out, [RESULT_FILE, SITES_FILE], inputs=inputs) as output:
-        evidence, recorded = Evidence(network, None, seed, progress), None
+        evidence, recorded = Evaluator(network, None, seed, progress), None
         if trace is not None:
             progress("Reading the trace")
             read = read_trace(trace, network, columns)
@@ -90,7 +90,7 @@ def size(
                     f"{trace}: no packet passes an aggregator, so subcarriers change nothing. "
                     "Name its column by --column aggregator=NAME, or use --for server."
                 )
-        search = Search(_QUESTIONS[for_](network), evidence, packets or 0)
+        search = SizeSearch(_QUESTIONS[for_](network), evidence, packets or 0)
         search.run(given)
         result, findings = conclude(for_, search, options, recorded)
         for remark in given.notes if given else ():
@@ -134,7 +134,7 @@ def _check_the_rest_is_stable(network: Scenario, where: str, sized_for: Sized) -
     if sized_for == "server":
         network = replace(network, server_rate=np.inf)
     elif sized_for == "devices":
-        network = Devices(network).scenario_at(Devices(network).ceiling)
+        network = DeviceQuestion(network).scenario_at(DeviceQuestion(network).ceiling)
     elif network.spectrum is not None:
         spectrum = replace(network.spectrum, subcarriers=limits.SUBCARRIERS)
         network = replace(network, spectrum=spectrum)

@@ -18,7 +18,7 @@ from m2msched.simulation.experiment import (
 )
 from m2msched.simulation.results import Simulation
 from m2msched.simulation.tables import LATENCY_FILE, write_latencies
-from m2msched.simulation.workloads import Workload
+from m2msched.simulation.workload import Workload
 from m2msched.storage.files import PathLike, write_csv
 from m2msched.storage.outputs import writing
 from m2msched.text.progress import OnProgress, quiet
