@@ -16,10 +16,10 @@ from m2msched.deploy.cluster import join_cluster as join_cluster
 from m2msched.deploy.cluster import start_cluster as start_cluster
 from m2msched.deploy.cluster import stop_cluster as stop_cluster
 from m2msched.dispatching.dispatcher import Dispatcher as Dispatcher
+from m2msched.nodes.programs import run_aggregator as run_aggregator
+from m2msched.nodes.programs import run_server as run_server
 from m2msched.nodes.results import AggregatorResult as AggregatorResult
 from m2msched.nodes.results import ServerResult as ServerResult
-from m2msched.nodes.running import run_aggregator as run_aggregator
-from m2msched.nodes.running import run_server as run_server
 from m2msched.protocol.exchanges.alpha import AlphaExchange as AlphaExchange
 from m2msched.protocol.exchanges.interface import AggregatorSide as AggregatorSide
 from m2msched.protocol.exchanges.interface import Exchange as Exchange

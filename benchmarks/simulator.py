@@ -14,7 +14,7 @@ import ciw
 import m2msched
 from benchmarks.harness import Row, report, watched
 from m2msched import Scenario
-from m2msched.policies.resolving import resolve_policy
+from m2msched.policies.named_policy import resolve_policy
 
 PACKETS, CIW_PACKETS = 1_500_000, 15_000
 SIMULATE = (sys.executable, "-m", "m2msched", "simulate")

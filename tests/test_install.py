@@ -63,7 +63,7 @@ def left_out(source, package):
         if path.is_file() and not (package / place / path.relative_to(source / folder)).exists()
     }
     for_containers = "deploy/Dockerfile", "deploy/rayjob.yaml", "deploy/mqtt/"
-    return {name for name in lacking if not name.startswith(for_containers)}
+    return {name for name in lacking if name.endswith(".py") or not name.startswith(for_containers)}
 
 
 def assert_the_papers_result(done):

@@ -12,8 +12,7 @@ from m2msched.core.errors import InputError
 from m2msched.core.scenario import SERVER, Classes, Scenario
 from m2msched.core.schedule import Schedules
 from m2msched.core.simulator.policies import ACCUMULATING, OPTIMAL, Policy, scheduled
-from m2msched.policies.resolving import NamedPolicy
-from m2msched.policies.weights import Weights, checked_weights
+from m2msched.policies.named_policy import ClassWeights, NamedPolicy, checked_weights
 from m2msched.results.plans import PLANNERS, ListedShare, read_mix
 from m2msched.results.records import read_record
 from m2msched.storage.files import PathLike
@@ -111,7 +110,7 @@ class NodeSchedule:
         policy: NamedPolicy,
         classes: Sequence[str],
         scenario: Scenario,
-        weights: Weights | None,
+        weights: ClassWeights | None,
         rate: float | None,
     ) -> NodePolicy:
         """Any policy, with the classes in this order."""

@@ -7,11 +7,9 @@ import numpy as np
 
 from m2msched.core.errors import DeadlineError, InfeasibleError, InputError
 from m2msched.core.scenario import SERVER
-from m2msched.nodes.endpoint import Endpoint, new_token
+from m2msched.nodes.endpoint import Endpoint, Topics, new_token
 from m2msched.nodes.results import AggregatorResult
-from m2msched.nodes.signals import Notice, Outcome, Status
-from m2msched.nodes.terms import terms_of
-from m2msched.nodes.topics import Topics
+from m2msched.nodes.signals import Notice, SessionOutcome, Status, terms_of
 from m2msched.protocol.aggregator import Aggregators
 from m2msched.protocol.codec import BadFrame
 from m2msched.protocol.frames import Heard
@@ -37,7 +35,7 @@ class AggregatorEndpoint(Endpoint):
         self._setup, self._exchange, self._terms = setup, exchange, terms_of(setup, exchange)
         self._incarnations = [new_token()]
         self._past_sessions: set[str] = set()
-        self._outcome: Outcome | None = None
+        self._outcome: SessionOutcome | None = None
         self._last_heard, self._next_status = 0.0, -math.inf
 
     @property

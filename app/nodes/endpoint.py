@@ -1,21 +1,53 @@
 """A node's place on the broker: frames become publications, and back. It has no I/O either."""
 
+import re
 import secrets
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict
+from typing import NamedTuple
+from urllib.parse import unquote
 
 from m2msched.core.scenario import SERVER
-from m2msched.deploy.broker import Publication
+from m2msched.deploy.mqtt.client import Publication
 from m2msched.nodes.signals import Signal
-from m2msched.nodes.topics import SIGNAL, Topics
 from m2msched.protocol.codec import BadFrame
 from m2msched.protocol.frames import Sent
 from m2msched.protocol.headers import peek
 from m2msched.protocol.messages import SERVER_ADDRESS
 from m2msched.protocol.meter import Meter, Tally
 from m2msched.protocol.node import Node
+
+SIGNAL = "signal"
+
+
+def level(name: str) -> str:
+    """A name as one level of a topic, and as a user in a broker's password file."""
+    return re.sub("[%/+#:]", lambda found: f"%{ord(found[0]):02X}", name)
+
+
+class Topics(NamedTuple):
+    network: str
+
+    def of(self, sender: str, recipient: str | None, channel: str) -> str:
+        """With no `recipient`, that of a broadcast."""
+        audience = "all" if recipient is None else f"to/{level(recipient)}"
+        return f"{self._root}/{level(sender)}/{audience}/{channel}"
+
+    def heard_by(self, name: str) -> list[str]:
+        return [f"{self._root}/+/all/+", f"{self._root}/+/to/{level(name)}/+"]
+
+    def origin(self, topic: str) -> tuple[str | None, str]:
+        """The sender and the channel of a topic that was heard."""
+        sender, *_, channel = topic.removeprefix(f"{self._root}/").split("/")
+        # An ACL goes by the letter, so to it "m%611" is another user than "ma1".
+        name = unquote(sender)
+        return name if level(name) == sender else None, channel
+
+    @property
+    def _root(self) -> str:
+        return f"m2msched/{level(self.network)}"
 
 
 def new_token() -> str:

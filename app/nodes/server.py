@@ -6,11 +6,9 @@ from collections.abc import Callable, Sequence
 from m2msched.core.errors import DeadlineError, InfeasibleError, InputError
 from m2msched.core.scenario import SERVER
 from m2msched.nodes.agreement import OpenAgreement
-from m2msched.nodes.endpoint import Endpoint, new_token
+from m2msched.nodes.endpoint import Endpoint, Topics, new_token
 from m2msched.nodes.results import ServerResult, absence, server_result
-from m2msched.nodes.signals import Notice, Outcome, Status
-from m2msched.nodes.terms import objection, terms_of
-from m2msched.nodes.topics import Topics
+from m2msched.nodes.signals import Notice, SessionOutcome, Status, objection, terms_of
 from m2msched.protocol.frames import Heard, Sent
 from m2msched.protocol.meter import Tally
 from m2msched.protocol.server import Server
@@ -91,7 +89,7 @@ class ServerEndpoint(Endpoint):
         with self._settings.exchange.guard():
             self._agreement = OpenAgreement(self._setup, self._expected, self._settings)
         self._enter(new_token(), Server(self._agreement, timers), self._expected)
-        self._outcome: Outcome | None = None
+        self._outcome: SessionOutcome | None = None
         self._finished: dict[str, dict[str, Tally]] = {}
         """The MAs that hold the outcome, and what each of them sent."""
         self._closing_time, self._error = 0.0, None
@@ -110,7 +108,7 @@ class ServerEndpoint(Endpoint):
 
     def _end(self, now: float, error: InputError | DeadlineError | None = None) -> None:
         self._error, self._closing_time = error, now + self._patience
-        self._outcome = Outcome(
+        self._outcome = SessionOutcome(
             converged=self._agreement.converged,
             lost=self._agreement.lost_names(),
             error=f"the server has stopped: {error}" if self._has_failed else None,
@@ -175,7 +173,7 @@ class ServerEndpoint(Endpoint):
             self._end(now, InputError(problem))
 
     def _turn_away(self, name: str, status: Status, reason: str) -> None:
-        refusal = Outcome(error=f"the server refuses {quoted(name)}: {reason}")
+        refusal = SessionOutcome(error=f"the server refuses {quoted(name)}: {reason}")
         note(f"refused {quoted(name)}: {reason}")
         notice = Notice(
             incarnation=status.incarnation, session=new_token(), outcome=refusal, closed=True

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 from m2msched.core.errors import InputError
 from m2msched.core.simulator.state import Structs
-from m2msched.policies.checked import CheckedScheduler, definition, file_of
+from m2msched.policies.checked_scheduler import CheckedScheduler, definition, file_of
 from m2msched.text.user_code import CodeRecord, UserCode
 
 if TYPE_CHECKING:
-    from m2msched.core.simulator.calling import Schedulers
-    from m2msched.policies.compiling import Compiled
+    from m2msched.core.simulator.scheduler_calls import LinkedScheduler
+    from m2msched.policies.compiler import Compiled
 
 
 class UserPolicy(CheckedScheduler):
@@ -63,7 +63,7 @@ class UserPolicy(CheckedScheduler):
 
     @cached_property
     def _compiled(self) -> "Compiled | str":
-        from m2msched.policies.compiling import try_compiling  # A Dispatcher loads no Numba.
+        from m2msched.policies.compiler import try_compiling
 
         return try_compiling(self)
 
@@ -76,9 +76,9 @@ class UserPolicy(CheckedScheduler):
             f"Numba cannot compile it: {self._compiled}"
         ]
 
-    def start(self, call: Structs, queues: Structs, seed: int) -> "Schedulers":
+    def start(self, call: Structs, queues: Structs, seed: int) -> "LinkedScheduler":
         """Ready it for a network of the simulator."""
-        from m2msched.policies.interpreting import interpreted
+        from m2msched.policies.interpreter import interpreted
 
         if isinstance(self._compiled, str):
             return interpreted(self, call, queues, seed)

@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from m2msched.core.scenario import Scenario
-from m2msched.core.simulator.estimates import HOPELESS, RARE
+from m2msched.core.simulator.statistics import HOPELESS, RARE
 from m2msched.core.simulator.tally import MOST_CELLS
-from m2msched.core.simulator.traffic import BATCHES
+from m2msched.core.simulator.timetable import BATCHES
 from m2msched.core.verdict import allowed_late
 from m2msched.simulation.trial import Trial
 from m2msched.text import limits

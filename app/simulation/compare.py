@@ -10,14 +10,15 @@ import numpy as np
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import Scenario
 from m2msched.core.simulator.policies import ACCUMULATING, OPTIMAL
-from m2msched.policies.resolving import (
+from m2msched.policies.named_policy import (
+    ClassWeights,
     NamedPolicy,
     PolicySource,
+    checked_weights,
     order_name,
     policy_names,
     resolve_policy,
 )
-from m2msched.policies.weights import Weights, checked_weights
 from m2msched.results.records import RESULT_FILE, write_record
 from m2msched.results.stored import Stored
 from m2msched.results.verdicts import SITES_FILE, overall
@@ -49,7 +50,7 @@ def compare(
     policies: Sequence[PolicySource] | None = None,
     packets: int | None = None,
     seed: int = 0,
-    weights: Weights | None = None,
+    weights: ClassWeights | None = None,
     schedule: Stored | PathLike | None = None,
     storm: str | None = None,
     trace: PathLike | None = None,

@@ -14,7 +14,7 @@ from m2msched.core.schedule import Schedules, Share
 from m2msched.core.simulator import policies
 from m2msched.core.simulator.policies import ACCUMULATING, OPTIMAL, Policy
 from m2msched.core.simulator.theory import ranked_latency
-from m2msched.policies.resolving import NamedPolicy
+from m2msched.policies.named_policy import NamedPolicy
 from m2msched.results.plans import plan_from_record
 from m2msched.results.records import read_record
 from m2msched.results.stored import Stored

@@ -5,8 +5,12 @@ from pathlib import Path
 
 from m2msched.core.errors import InputError
 from m2msched.core.simulator.policies import OPTIMAL
-from m2msched.policies.resolving import PolicySource, resolve_policy
-from m2msched.policies.weights import Weights, checked_weights
+from m2msched.policies.named_policy import (
+    ClassWeights,
+    PolicySource,
+    checked_weights,
+    resolve_policy,
+)
 from m2msched.results.records import RESULT_FILE, write_record
 from m2msched.results.stored import Stored
 from m2msched.results.verdicts import SITES_FILE
@@ -37,7 +41,7 @@ def simulate(
     policy: PolicySource | None = None,
     packets: int | None = None,
     seed: int = 0,
-    weights: Weights | None = None,
+    weights: ClassWeights | None = None,
     schedule: Stored | PathLike | None = None,
     storm: str | None = None,
     trace: PathLike | None = None,

@@ -7,10 +7,8 @@ import numpy as np
 
 from m2msched.core.arrays import Floats
 from m2msched.core.scenario import SERVER, Scenario
-from m2msched.core.simulator.estimates import half_width
 from m2msched.core.simulator.policies import ordered
-from m2msched.core.simulator.series import Series
-from m2msched.core.simulator.statistics import Statistics
+from m2msched.core.simulator.statistics import Series, Statistics, half_width
 from m2msched.core.simulator.theory import ranked_latency
 from m2msched.core.utility import Utility
 from m2msched.simulation.experiment import Contender, Experiment

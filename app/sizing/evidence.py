@@ -16,7 +16,7 @@ from m2msched.core.simulator.state import Arrivals
 from m2msched.core.solvers import exact
 from m2msched.core.solvers.orders import ServerQueue
 from m2msched.core.verdict import Bounded, SiteLatency
-from m2msched.policies.resolving import NamedPolicy
+from m2msched.policies.named_policy import NamedPolicy
 from m2msched.sizing.findings import Candidate, ConditionLatency
 from m2msched.text.progress import OnProgress
 

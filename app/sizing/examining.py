@@ -10,7 +10,7 @@ from m2msched.core import verdict
 from m2msched.core.arrays import Flags, Floats
 from m2msched.core.scenario import Storm
 from m2msched.core.verdict import MET, MISSED, UNSURE
-from m2msched.policies.resolving import NamedPolicy
+from m2msched.policies.named_policy import NamedPolicy
 from m2msched.sizing.evidence import Evaluator
 from m2msched.sizing.findings import Candidate, ConditionLatency, Evaluation, chosen
 

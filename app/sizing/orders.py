@@ -7,7 +7,7 @@ import numpy as np
 
 from m2msched.core.schedule import Order
 from m2msched.core.verdict import deadlines
-from m2msched.policies.resolving import NamedPolicy, order_name
+from m2msched.policies.named_policy import NamedPolicy, order_name
 from m2msched.sizing.evidence import Evaluator
 
 MOST_BY_FORMULAS, MOST_BY_PACKETS = 6, 5

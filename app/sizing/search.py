@@ -10,7 +10,7 @@ import numpy as np
 
 from m2msched.core.arrays import Flags, Ints
 from m2msched.core.verdict import MISSED
-from m2msched.policies.resolving import NamedPolicy
+from m2msched.policies.named_policy import NamedPolicy
 from m2msched.sizing.bisection import least
 from m2msched.sizing.evidence import Evaluator
 from m2msched.sizing.examining import PolicyTests

@@ -41,9 +41,9 @@ def measured_schedules(
 ) -> tuple[Schedules, Floats]:
     """The best schedules, and their latencies from end to end with the AS's part as measured."""
     # Here, so that no other method waits for the simulator and SciPy to load.
-    from m2msched.core.simulator.estimates import RARE
     from m2msched.core.simulator.policies import scheduled
     from m2msched.core.simulator.runs import measure
+    from m2msched.core.simulator.statistics import RARE
 
     server, queues = ServerQueue.of(scenario), Queues.aggregators(scenario, link_rates)
     modelled = exact.joint_schedules(server, queues)

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 from m2msched.core.choices import Allocation, Method
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import Scenario
-from m2msched.policies.resolving import NamedPolicy, PolicySource, resolve_policy
+from m2msched.policies.named_policy import NamedPolicy, PolicySource, resolve_policy
 from m2msched.results.records import write_record
 from m2msched.results.stored import Stored
 from m2msched.scenarios.document import fingerprint

@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 from m2msched.core.choices import Allocation, Method
 from m2msched.core.errors import InfeasibleError
 from m2msched.core.scenario import Scenario
-from m2msched.policies.resolving import NamedPolicy
+from m2msched.policies.named_policy import NamedPolicy
 from m2msched.results.caveats import formula_caveats
 from m2msched.results.network_means import NO_SITES, judge_means
 from m2msched.results.plans import Subcarriers

@@ -3,9 +3,9 @@
 import numpy as np
 
 from m2msched.core.arrays import Floats
-from m2msched.core.simulator.calling import built_in
 from m2msched.core.simulator.events import advance, new_calendar
 from m2msched.core.simulator.policies import Policy
+from m2msched.core.simulator.scheduler_calls import built_in
 from m2msched.core.simulator.state import (
     CALL,
     DEPARTURE,

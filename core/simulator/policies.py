@@ -11,31 +11,24 @@ from m2msched.core.errors import InputError
 from m2msched.core.scenario import Classes, Scenario
 from m2msched.core.schedule import Mix, Schedules
 from m2msched.core.simulator.accumulating_rates import fit_rates
-from m2msched.core.simulator.schedulers.accumulating import AccumulatingPriority
-from m2msched.core.simulator.schedulers.earliest_deadline import EarliestDeadline
-from m2msched.core.simulator.schedulers.fair_queueing import FairQueueing
+from m2msched.core.simulator.schedulers.built_in import (
+    AccumulatingPriority,
+    EarliestDeadline,
+    FairQueueing,
+    LongestQueue,
+    Priority,
+    RoundRobin,
+)
 from m2msched.core.simulator.schedulers.interface import Scheduler
-from m2msched.core.simulator.schedulers.longest_queue import LongestQueue
-from m2msched.core.simulator.schedulers.priority import Priority
-from m2msched.core.simulator.schedulers.round_robin import RoundRobin
 from m2msched.core.simulator.state import Structs
 from m2msched.core.verdict import deadlines
 
 if TYPE_CHECKING:  # A Dispatcher runs policies without Numba.
-    from m2msched.core.simulator.calling import Schedulers
+    from m2msched.core.simulator.scheduler_calls import LinkedScheduler
 
 OPTIMAL, ACCUMULATING = "optimal", "accumulating"
 PRIORITY, ORDER = "priority:", "order:"
 WEIGHTED = ("wrr", "drr", "wfs")
-BUILT_IN: tuple[Scheduler, ...] = (
-    Priority(),
-    AccumulatingPriority(),
-    EarliestDeadline(),
-    FairQueueing(),
-    LongestQueue(),
-    RoundRobin(in_bytes=True),
-)
-"""One of each kind."""
 
 
 class Setting(NamedTuple):
@@ -57,7 +50,7 @@ class Policy:
     mix_of: Ints
     """For each MA, an index into `mixes`."""
     deadlines: Floats | float = 0.0
-    start: Callable[[Structs, Structs, int], "Schedulers"] | None = None
+    start: Callable[[Structs, Structs, int], "LinkedScheduler"] | None = None
     """For a user's scheduler: readies it, given a network's CALL, its QUEUEs and its seed."""
 
     @property

@@ -11,9 +11,9 @@ import numpy as np
 
 from m2msched.core.arrays import Flags, Floats
 from m2msched.core.scenario import Classes
-from m2msched.core.simulator.estimates import RARE
 from m2msched.core.simulator.sources import ENTRY_SHIFT, Packets, storm_packets
 from m2msched.core.simulator.state import NONE
+from m2msched.core.simulator.statistics import RARE
 from m2msched.core.simulator.time_scales import TimeScales, with_timing
 from m2msched.core.simulator.timetable import Timetable
 from m2msched.core.verdict import allowed_late

@@ -8,21 +8,24 @@ import numpy as np
 
 from m2msched.core.arrays import Floats
 from m2msched.core.scenario import Scenario, Storm
-from m2msched.core.simulator.estimates import RARE, Estimates, estimate, ratio, widening
 from m2msched.core.simulator.network import Network
 from m2msched.core.simulator.policies import Policy
 from m2msched.core.simulator.probes import plan_probes
-from m2msched.core.simulator.run_length import RunLength
-from m2msched.core.simulator.series import SeriesTally
 from m2msched.core.simulator.sources import storm_packets
 from m2msched.core.simulator.state import NONE, Arrivals, Marks, Structs
-from m2msched.core.simulator.statistics import Statistics
-from m2msched.core.simulator.tally import Tally
-from m2msched.core.simulator.theory import Orders
-from m2msched.core.simulator.time_scales import TimeScales, buffers
-from m2msched.core.simulator.timed_traffic import timed
-from m2msched.core.simulator.timetable import timetable
-from m2msched.core.simulator.traffic import BATCHES, Chunk, instants, poisson, warm_up
+from m2msched.core.simulator.statistics import (
+    RARE,
+    Estimates,
+    Statistics,
+    estimate,
+    ratio,
+    widening,
+)
+from m2msched.core.simulator.tally import LatencyTally, SeriesTally
+from m2msched.core.simulator.theory import SettingTable
+from m2msched.core.simulator.time_scales import RunLength, TimeScales, buffers
+from m2msched.core.simulator.timetable import BATCHES, timetable
+from m2msched.core.simulator.traffic import Chunk, instants, poisson, timed, warm_up
 from m2msched.core.verdict import deadlines
 
 OnChunk: TypeAlias = Callable[[int], None]
@@ -31,7 +34,7 @@ OnChunk: TypeAlias = Callable[[int], None]
 def _run(
     network: Network,
     chunks: Iterable[Chunk],
-    tally: Tally,
+    tally: LatencyTally,
     series: SeriesTally | None,
     on_progress: Callable[[float], None],
 ) -> int:
@@ -89,9 +92,11 @@ def measure(
     plain = storm is None and not scenario.classes.timed.any()
     batches, nodes = BATCHES if plain else table.batches, len(link_rates) + 1
 
-    def run(chunks: Iterable[Chunk], series: SeriesTally | None) -> tuple[Tally, Network, int]:
+    def run(
+        chunks: Iterable[Chunk], series: SeriesTally | None
+    ) -> tuple[LatencyTally, Network, int]:
         network = Network(link_rates, scenario.server_rate, policy, seed, buffers(scenario))
-        tally = Tally(due, nodes, batches)
+        tally = LatencyTally(due, nodes, batches)
         arrived = _run(network, chunks, tally, series, lambda done: on_chunk(int(done * packets)))
         return tally, network, arrived
 
@@ -104,13 +109,13 @@ def measure(
         expected = scenario.traffic * storm.over
         expected[:, storm.class_index] += storm_packets(scenario, storm)
         expected *= table.repetitions or 0
-    length = RunLength(scales, Orders.of(policy))
+    length = RunLength(scales, SettingTable.of(policy))
     shortfall, needed, untried = length.seconds() / table.seconds, length.packets(), np.zeros(1)
     if table.repetitions:
         for unseen, lacking in (f(table.repetitions) for f in (length.untried, length.unmet)):
             untried, shortfall = untried + unseen, np.maximum(shortfall, lacking)
 
-    def by_site(counted: Tally) -> Estimates:
+    def by_site(counted: LatencyTally) -> Estimates:
         sites = estimate(counted.by_site, counted.first, confidence, shortfall, needed)
         return replace(sites, late_high=np.minimum(sites.late_high + untried, 1))
 
@@ -154,7 +159,7 @@ def replay(
     # they are, since a subtraction's rounding could part two events that were meant to tie.
     time = trace.time - (0.0 if 0 <= trace.time[0] < 1e6 else trace.time[0])
     network = Network(link_rates, scenario.server_rate, policy, seed, buffers(scenario))
-    tally = Tally(deadlines(scenario.classes), len(link_rates) + 1, 1)
+    tally = LatencyTally(deadlines(scenario.classes), len(link_rates) + 1, 1)
     departures = np.full(len(time), np.nan)
     for part in instants(time):
         chunk = Arrivals._make(column[part] for column in (time, *trace[1:]))

@@ -11,10 +11,9 @@ from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from m2msched.core.arrays import Floats, Ints
+from m2msched.core.arrays import Floats, Ints, lean_kernel
 from m2msched.core.errors import InputError
-from m2msched.core.scenario import Scenario, Storm
-from m2msched.core.simulator.traffic import pick_streams
+from m2msched.core.scenario import Classes, Scenario, Storm
 
 ENTRY_SHIFT = 16
 """A stream is numbered entry << ENTRY_SHIFT | class."""
@@ -35,7 +34,7 @@ class Packets(NamedTuple):
     stream: Ints
 
 
-class Source(Protocol):
+class PacketSource(Protocol):
     def window(self, start: Fraction, stop: Fraction) -> Packets:
         """The packets from `start` until just before `stop`, with times from `start`."""
 
@@ -172,3 +171,38 @@ def stormy(scenario: Scenario, storm: Storm, rng: np.random.Generator) -> Draw:
         return Packets(np.delete(time, silent), np.delete(stream, silent))
 
     return draw
+
+
+@lean_kernel
+def _pick_streams(bounds: Floats, draws: Floats, streams: Ints) -> None:
+    """`np.searchsorted(bounds, draws, "right")` without its branches, which random draws defeat."""
+    for index in range(len(draws)):
+        low, span = 0, len(bounds)
+        while span > 1:
+            half = span // 2
+            low += half * (bounds[low + half - 1] <= draws[index])
+            span -= half
+        streams[index] = low
+
+
+def pick_streams(bounds: Floats, count: int, rng: np.random.Generator) -> Ints:
+    """Poisson streams merge into one, in which each packet picks its stream in proportion to rate.
+
+    `bounds` are the running sums of the rates.
+    """
+    streams = np.empty(count, np.int64)
+    _pick_streams(bounds, rng.random(count) * bounds[-1], streams)
+    return streams
+
+
+def draw_sizes(classes: Classes, kind: Ints, rng: np.random.Generator) -> Floats:
+    """Gamma with shape 1/cv², which is constant at cv = 0 and exponential at cv = 1."""
+    size, cv = classes.size[kind], classes.cv
+    if not cv.any():
+        return size
+    if (cv == 1).all():
+        return size * rng.standard_exponential(len(kind))
+    if ((cv == 0) | (cv == 1)).all():
+        return size * (1 + cv[kind] * (rng.standard_exponential(len(kind)) - 1))
+    variance = np.maximum(cv**2, 1e-30)[kind]
+    return size * np.where(cv[kind] > 0, rng.gamma(1 / variance, variance), 1.0)

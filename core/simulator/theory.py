@@ -9,7 +9,7 @@ from m2msched.core.scenario import Classes, Scenario
 from m2msched.core.simulator.policies import Policy
 
 
-class Orders(NamedTuple):
+class SettingTable(NamedTuple):
     """Every setting of every node, one a row: the MAs' in turn, and last the server's."""
 
     node: Ints
@@ -18,7 +18,7 @@ class Orders(NamedTuple):
     preemptive: Flags
 
     @classmethod
-    def of(cls, policy: Policy) -> "Orders":
+    def of(cls, policy: Policy) -> "SettingTable":
         mixes = (*policy.mixes, policy.server)
         settings = [setting for mix in mixes for setting in mix]
         lengths = np.array([len(mix) for mix in mixes])
@@ -50,7 +50,7 @@ class Orders(NamedTuple):
 
 
 def ranked_waits(
-    classes: Classes, arrivals: Floats, rates: Floats, orders: Orders
+    classes: Classes, arrivals: Floats, rates: Floats, orders: SettingTable
 ) -> tuple[Floats, Floats]:
     """The formulas of `core.latency`, for ranks that classes may share.
 
@@ -70,7 +70,7 @@ def ranked_waits(
 
 def ranked_latency(scenario: Scenario, link_rates: Floats, policy: Policy) -> Floats:
     """Each class's mean from end to end. It is not finite for one that overloads a node."""
-    classes, totals, orders = scenario.classes, scenario.totals, Orders.of(policy)
+    classes, totals, orders = scenario.classes, scenario.totals, SettingTable.of(policy)
     arrivals = np.vstack([scenario.arrivals, totals])
     rates = np.append(link_rates, scenario.server_rate)
     waits, spare = ranked_waits(classes, arrivals, rates, orders)

@@ -17,8 +17,11 @@ from m2msched.core.scenario import Scenario
 from m2msched.core.simulator.sources import exact, storm_packets
 from m2msched.core.simulator.state import NONE
 from m2msched.core.simulator.time_scales import TimeScales, with_timing
-from m2msched.core.simulator.traffic import BATCHES, CHUNK
 
+CHUNK = 8192
+"""Packets made at a time: few enough to stay in the processor's cache."""
+BATCHES = 20
+"""A run is cut into so many parts, each long enough to be nearly independent of the next."""
 LONGEST_RUN = 30_000_000
 """A run grows to so many packets, to have a whole period or storm in each batch."""
 _MEMORIES_A_PAUSE = 4

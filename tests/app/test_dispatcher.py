@@ -17,7 +17,7 @@ from m2msched.core.schedule import Schedules, Share
 from m2msched.core.simulator.policies import scheduled
 from m2msched.core.simulator.runs import replay
 from m2msched.core.simulator.traffic import sample
-from m2msched.policies.resolving import policy_names, resolve_policy
+from m2msched.policies.named_policy import policy_names, resolve_policy
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "shortest_first.py"
 SCENARIO = m2msched.make_scenario(

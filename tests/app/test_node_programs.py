@@ -14,9 +14,9 @@ from real_processes import M2MSCHED, PATIENCE, answer, finish, new_machine, wait
 
 import m2msched
 from m2msched import BrokerError, InputError
-from m2msched.deploy import broker as client
-from m2msched.deploy.broker import Connection, Publication
-from m2msched.deploy.broker_login import BrokerAddress, Login
+from m2msched.deploy.mqtt import client
+from m2msched.deploy.mqtt.client import Connection, Publication
+from m2msched.deploy.mqtt.login import BrokerAddress, Login
 
 pytestmark = needs_mosquitto
 

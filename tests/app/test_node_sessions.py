@@ -13,10 +13,10 @@ from paho.mqtt.client import topic_matches_sub
 
 import m2msched
 from m2msched import DeadlineError, InfeasibleError, InputError
-from m2msched.deploy.broker import Publication
+from m2msched.deploy.mqtt.client import Publication
 from m2msched.nodes.aggregator import AggregatorEndpoint
+from m2msched.nodes.endpoint import Topics
 from m2msched.nodes.server import ServerEndpoint
-from m2msched.nodes.topics import Topics
 from m2msched.scenarios.node_files import load_aggregator, load_server
 from m2msched.solving.exchanges import choose_exchange
 from m2msched.solving.settings import Settings

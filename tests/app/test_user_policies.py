@@ -17,7 +17,7 @@ import m2msched
 from m2msched import InputError
 from m2msched.core.simulator.runs import replay
 from m2msched.core.simulator.state import Arrivals
-from m2msched.policies.resolving import resolve_policy
+from m2msched.policies.named_policy import resolve_policy
 from m2msched.policies.user_policy import UserPolicy
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "shortest_first.py"

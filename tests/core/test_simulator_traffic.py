@@ -16,9 +16,8 @@ from m2msched.core.simulator.policies import baseline
 from m2msched.core.simulator.runs import measure, replay
 from m2msched.core.simulator.state import NONE, Arrivals, Marks
 from m2msched.core.simulator.time_scales import TimeScales
-from m2msched.core.simulator.timed_traffic import timed
-from m2msched.core.simulator.timetable import timetable
-from m2msched.core.simulator.traffic import CHUNK, joined, sample
+from m2msched.core.simulator.timetable import CHUNK, timetable
+from m2msched.core.simulator.traffic import joined, sample, timed
 
 UNIT = {"size": 1, "size_cv": 0, "deadline": 10, "server_rate": 1, "preemption": "never"}
 

@@ -12,7 +12,7 @@ from scipy.special import stdtrit
 
 from m2msched.core.arrays import Floats
 from m2msched.core.scenario import Scenario
-from m2msched.policies.resolving import resolve_policy
+from m2msched.policies.named_policy import resolve_policy
 from m2msched.results.result import Result
 from m2msched.simulation.experiment import Experiment, SavedPlan
 from m2msched.simulation.workload import Workload

@@ -13,10 +13,10 @@ import numpy as np
 from numba import objmode
 
 from m2msched.core.arrays import kernel
-from m2msched.core.simulator.calling import Schedulers, address
+from m2msched.core.simulator.scheduler_calls import LinkedScheduler, address
 from m2msched.core.simulator.schedulers.interface import Node, Queue, Scheduler
 from m2msched.core.simulator.state import NONE, Struct, Structs
-from m2msched.policies.checked import CheckedScheduler, printing_aside
+from m2msched.policies.checked_scheduler import CheckedScheduler, printing_aside
 
 _STATE = np.dtype([("interpreter", np.int64), ("node", np.int64)], align=True)
 
@@ -96,7 +96,9 @@ def _stamp(state: Struct, node: Any, queues: Any, kind: int, size: float) -> flo
     return _leave_the_loop(state.interpreter, state.node)
 
 
-def interpreted(policy: CheckedScheduler, call: Structs, queues: Structs, seed: int) -> Schedulers:
+def interpreted(
+    policy: CheckedScheduler, call: Structs, queues: Structs, seed: int
+) -> LinkedScheduler:
     """Ready the policy for the network with this CALL and these QUEUEs."""
     interpreter = Interpreter(policy, call, queues)
     _RUNNING[id(interpreter)] = interpreter
@@ -104,4 +106,4 @@ def interpreted(policy: CheckedScheduler, call: Structs, queues: Structs, seed: 
     states["interpreter"], states["node"] = id(interpreter), np.arange(len(queues))
     stamp = address(_stamp, "stamp", _STATE) if hasattr(policy.scheduler, "stamp") else 0
     choose = address(_choose, "choose", _STATE)
-    return Schedulers(choose, stamp, states, interpreter.explain, _Generators(seed).running)
+    return LinkedScheduler(choose, stamp, states, interpreter.explain, _Generators(seed).running)

@@ -5,19 +5,22 @@ import ipaddress
 from collections.abc import Sequence
 from typing import Unpack
 
-from m2msched.core.choices import Bidding, Local, Update
+from m2msched.core.choices import Bidding, Local, PacketSizes, Update
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import SERVER, Classes
-from m2msched.deploy.broker import Connection
-from m2msched.deploy.broker_login import BrokerOptions, Login
+from m2msched.deploy.mqtt.client import Connection
+from m2msched.deploy.mqtt.login import BrokerOptions, Login
 from m2msched.nodes.aggregator import AggregatorEndpoint
-from m2msched.nodes.compiling import compile_kernels
-from m2msched.nodes.endpoint import Endpoint
+from m2msched.nodes.endpoint import Endpoint, Topics, level
 from m2msched.nodes.results import AggregatorResult, ServerResult
 from m2msched.nodes.server import ServerEndpoint
-from m2msched.nodes.topics import Topics, level
+from m2msched.protocol.exchanges.alpha import AlphaExchange
 from m2msched.protocol.exchanges.interface import Exchange
+from m2msched.protocol.exchanges.price import PriceExchange
 from m2msched.protocol.methods import Methods
+from m2msched.protocol.rehearsal import rehearse
+from m2msched.protocol.site import Site
+from m2msched.scenarios.generator import generate
 from m2msched.scenarios.node_files import load_aggregator, load_server
 from m2msched.scenarios.sources import ScenarioSource
 from m2msched.scenarios.validity import check_names
@@ -131,3 +134,14 @@ def _is_loopback(host: str) -> bool:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
         return host == "localhost"
+
+
+def compile_kernels(like: Classes) -> None:
+    """Play two rounds on a network of one MA, which between them use the kernels of all methods."""
+    sizes: PacketSizes = "exponential" if (like.cv == 1).all() else "constant"
+    tiny = generate(1, classes=2, spare=1, packet_sizes=sizes)
+    for exchange, methods in (
+        (AlphaExchange(), Methods(max_rounds=1)),
+        (PriceExchange(), Methods(local="exact", allocation="priced", max_rounds=1)),
+    ):
+        rehearse(Site.of(tiny), exchange, methods, tiny.arrivals, tiny.links)

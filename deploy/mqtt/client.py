@@ -14,7 +14,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from m2msched.core.errors import BrokerError
-from m2msched.deploy.broker_login import PASSWORD_VARIABLE, Login
+from m2msched.deploy.mqtt.login import PASSWORD_VARIABLE, Login
 
 _CONNECT_SECONDS = 4.0
 """How long a first connection may take. A broker that is just starting gets as long to listen."""

@@ -18,7 +18,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from m2msched.core.arrays import lean_kernel
-from m2msched.core.simulator.policies import BUILT_IN
+from m2msched.core.simulator.schedulers.built_in import BUILT_IN
 from m2msched.core.simulator.schedulers.interface import Node, Queue, Scheduler
 from m2msched.core.simulator.state import CALL, QUEUE, Structs
 
@@ -33,7 +33,7 @@ NODE_VIEW, QUEUE_VIEW = _public(CALL, Node), _public(QUEUE, Queue)
 """The Numba types of what a scheduler sees."""
 
 
-class Schedulers(NamedTuple):
+class LinkedScheduler(NamedTuple):
     """Every node's copy of one scheduler, ready for the loop."""
 
     choose: int
@@ -146,7 +146,7 @@ def _habits(kind: type[Scheduler]) -> tuple[bool, bool]:
     return timed, not steps & {"STORE_ATTR", "STORE_SUBSCR"}
 
 
-def built_in(scheduler: Scheduler, nodes: int) -> Schedulers:
+def built_in(scheduler: Scheduler, nodes: int) -> LinkedScheduler:
     """One of our own, whose machine code is kept for later processes."""
     ready, stats = _ready(scheduler, nodes), _kernel(type(scheduler).choose).stats
     if stats.cache_misses and stats.cache_path:
@@ -161,11 +161,11 @@ def _compile_all() -> None:
         _ready(scheduler, 1)
 
 
-def _ready(scheduler: Scheduler, nodes: int) -> Schedulers:
+def _ready(scheduler: Scheduler, nodes: int) -> LinkedScheduler:
     state, kind = state_of(attributes(scheduler)), type(scheduler)
     choose, stamp = (
         address(_kernel(getattr(kind, name)), name, state.dtype) if hasattr(kind, name) else 0
         for name in ("choose", "stamp")
     )
     timed, pure = _habits(kind)
-    return Schedulers(choose, stamp, state.repeat(nodes), timed=timed, pure=pure)
+    return LinkedScheduler(choose, stamp, state.repeat(nodes), timed=timed, pure=pure)
