@@ -8,14 +8,12 @@ from m2msched.actors.host import Account, Emulation, Host, Parcel
 from m2msched.actors.radio import Flight, Radios, by_turn
 from m2msched.core.arrays import Floats, Ints
 from m2msched.core.scenario import Classes
-from m2msched.protocol.aggregator import Aggregators
-from m2msched.protocol.child import Child
+from m2msched.protocol.aggregator import Aggregators, Transcript
 from m2msched.protocol.exchanges.interface import Exchange
-from m2msched.protocol.frames import Sent
+from m2msched.protocol.link import Child
 from m2msched.protocol.messages import EVERYONE
-from m2msched.protocol.recording import Recording
-from m2msched.protocol.relay import Relays
-from m2msched.protocol.subtotals import stand_ins
+from m2msched.protocol.node import Sent
+from m2msched.protocol.relay import Relays, stand_ins
 
 
 class AggregatorHost(Host):
@@ -38,7 +36,7 @@ class AggregatorHost(Host):
         self.aggregators = Aggregators(
             classes, exchange, *figures, reliable=faults.reliable, parents=parents
         )
-        self.aggregators.recording = Recording(self.aggregators.codec, recorded)
+        self.aggregators.transcript = Transcript(self.aggregators.codec, recorded)
         self._relays: list[Relays] = []
         self._radios = [Radios(self.aggregators.addresses, self.aggregators.rates, faults)]
         self._starts: list[Ints] = []

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from m2msched.core.arrays import Flags, Floats, Ints, kernel, lean_kernel
-from m2msched.protocol.timers import Timers
+from m2msched.protocol.link import Timers
 
 
 class Silence(NamedTuple):

@@ -20,9 +20,9 @@ from m2msched.actors.supervisor import SERVER_HOST, Source, Step, Supervisor
 from m2msched.core.arrays import Ints
 from m2msched.core.scenario import Scenario
 from m2msched.core.schedule import Mix, Plan, Schedules
-from m2msched.protocol.agreement import Agreement, Holdings
 from m2msched.protocol.exchanges.checks import checked_mix, checked_mixes
 from m2msched.protocol.meter import Meter
+from m2msched.protocol.server import Agreement, SubcarrierLookup
 
 
 class Course(NamedTuple):
@@ -149,8 +149,10 @@ def _own(host: AggregatorHost, lost: Ints) -> tuple[Ints, Ints, tuple[list[Mix],
     return node.addresses[rows], node.state.subcarriers[rows], schedules
 
 
-def _last_known(agreement: Agreement, lost: Ints) -> tuple[Mix, tuple[list[Mix], Ints], Holdings]:
-    side, classes = agreement.side, len(agreement.site.classes)
+def _last_known(
+    agreement: Agreement, lost: Ints
+) -> tuple[Mix, tuple[list[Mix], Ints], SubcarrierLookup]:
+    side, classes = agreement.side, len(agreement.spec.classes)
     assert side is not None
     own = checked_mix(side.own_mix, side.own_mix(), classes, agreement.queue.disciplines)
-    return own, checked_mixes(side.mixes, lost, classes), agreement.holdings()
+    return own, checked_mixes(side.mixes, lost, classes), agreement.last_subcarriers()

@@ -13,9 +13,8 @@ from typing import NamedTuple
 from m2msched.actors.channel import Faults
 from m2msched.actors.log import Entry, entry_of
 from m2msched.actors.radio import Flight, Radios
-from m2msched.protocol.frames import Sent
 from m2msched.protocol.meter import Meter
-from m2msched.protocol.node import Node
+from m2msched.protocol.node import ProtocolNode, Sent
 from m2msched.protocol.tree import Tree
 
 
@@ -66,7 +65,7 @@ class Host:
             self._account.entries.append(entry_of(sent, self._emulation.tree.aggregators))
         return radios.transmit(sent)
 
-    def _close(self, nodes: Sequence[Node], radios: Sequence[Radios]) -> Account:
+    def _close(self, nodes: Sequence[ProtocolNode], radios: Sequence[Radios]) -> Account:
         account, self._account = self._account, Account()
         for node, radio in zip(nodes, radios, strict=True):
             account.refused += node.refused

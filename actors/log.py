@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from m2msched.protocol.frames import Sent
 from m2msched.protocol.messages import EVERYONE, SERVER_ADDRESS, Bid, Offer
+from m2msched.protocol.node import Sent
 from m2msched.protocol.relay import RELAYED
 
 LOGGED_AGGREGATORS = 100_000

@@ -11,8 +11,8 @@ import numpy as np
 
 from m2msched.actors.channel import Channel, Faults
 from m2msched.core.arrays import Flags, Floats, Ints, kernel
-from m2msched.protocol.frames import Heard, Sent
 from m2msched.protocol.messages import EVERYONE
+from m2msched.protocol.node import Heard, Sent
 
 
 class Flight(NamedTuple):

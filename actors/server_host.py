@@ -6,8 +6,7 @@ import numpy as np
 
 from m2msched.actors.host import Account, Emulation, Host, Parcel
 from m2msched.actors.radio import Radios, by_turn
-from m2msched.protocol.agreement import Agreement
-from m2msched.protocol.server import Server
+from m2msched.protocol.server import Agreement, Server
 
 
 class ServerHost(Host):

@@ -20,12 +20,12 @@ from m2msched.nodes.programs import run_aggregator as run_aggregator
 from m2msched.nodes.programs import run_server as run_server
 from m2msched.nodes.results import AggregatorResult as AggregatorResult
 from m2msched.nodes.results import ServerResult as ServerResult
-from m2msched.protocol.exchanges.alpha import AlphaExchange as AlphaExchange
 from m2msched.protocol.exchanges.interface import AggregatorSide as AggregatorSide
+from m2msched.protocol.exchanges.interface import AggregatorView as AggregatorView
 from m2msched.protocol.exchanges.interface import Exchange as Exchange
 from m2msched.protocol.exchanges.interface import ServerSide as ServerSide
-from m2msched.protocol.exchanges.views import AggregatorView as AggregatorView
-from m2msched.protocol.exchanges.views import ServerView as ServerView
+from m2msched.protocol.exchanges.interface import ServerView as ServerView
+from m2msched.protocol.exchanges.shares import AlphaExchange as AlphaExchange
 from m2msched.protocol.messages import Message as Message
 from m2msched.reporting.report import Report as Report
 from m2msched.reporting.report import report as report

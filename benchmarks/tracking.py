@@ -17,10 +17,9 @@ from m2msched.actors.tracker import Tracker
 from m2msched.core.conditions import Conditions
 from m2msched.core.lookup import Presets
 from m2msched.deploy.session import ray_session
-from m2msched.protocol.site import Site
-from m2msched.protocol.subtotals import Hellos
+from m2msched.protocol.relay import Hellos
+from m2msched.protocol.server_state import ServerSpec, Steps
 from m2msched.protocol.tracking import Action, TrackingAgreement
-from m2msched.protocol.turns import Steps
 from m2msched.solving.settings import Settings
 from m2msched.tracking.blocks import Blocks
 from m2msched.tracking.lookup_table import read_lookup
@@ -57,7 +56,7 @@ def answer_seconds(backend: Backend, actors: int, table: Presets | None) -> floa
     """The median time of a look-up, with its check and its broadcast; or of the solve it saves."""
     settings, hellos, times = Settings(), Hellos(NETWORK.arrivals, NETWORK.links), []
     methods = settings.exchange.exchange, settings.methods
-    agreement = Prompted(Site.of(NETWORK), *methods, hellos, 1e-3, table)
+    agreement = Prompted(ServerSpec.of(NETWORK), *methods, hellos, 1e-3, table)
     network = Tracker(Coordinator(backend, NETWORK, agreement, settings.emulation(NETWORK), actors))
     meter = network.coordinator.meter
     for _, block in Blocks(NETWORK, 40, 0, False, 0.0, DRIFT, None):

@@ -14,7 +14,7 @@ from m2msched.actors.backend import Backend, LocalBackend
 from m2msched.actors.radio import Flight, Radios
 from m2msched.core.arrays import Ints
 from m2msched.core.scenario import Scenario
-from m2msched.protocol.frames import Heard, Sent
+from m2msched.protocol.node import Heard, Sent
 from m2msched.solving.distributed import Keeping, agree
 from m2msched.solving.settings import RunOptions, Settings
 from m2msched.storage.checkpoint import Checkpoint, Saved

@@ -5,7 +5,7 @@ columns, which is several times faster than making an object of each.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from itertools import chain, repeat
 from typing import Any, Literal, NamedTuple, TypeAlias
@@ -14,7 +14,7 @@ import msgpack
 import numpy as np
 
 from m2msched.core.arrays import Ints
-from m2msched.protocol import messages, relay_messages
+from m2msched.protocol import messages
 from m2msched.protocol.exchanges.interface import Exchange
 from m2msched.protocol.messages import POLL, BuiltIn, Message
 
@@ -27,7 +27,7 @@ CHUNK = 4096
 
 MESSAGES: dict[int, type[Message]] = {
     message.tag: message
-    for message in (*vars(messages).values(), *vars(relay_messages).values())
+    for message in vars(messages).values()
     if isinstance(message, type) and issubclass(message, BuiltIn) and message.tag
 }
 
@@ -224,3 +224,29 @@ def _column(cells: Sequence[Any], wire_type: str | tuple[str, ...], signed: bool
     if not (abs(numbers) < limit).all() or (not signed and (numbers < 0).any()):
         raise BadFrame("values")
     return numbers if wire_type == "float" else numbers.astype(np.int64)
+
+
+class Header(NamedTuple):
+    tag: int
+    kind: str
+    sender: int
+    recipient: int
+    values: int
+    fields: list[Any]
+
+
+def peek(frame: bytes, user_kinds: Mapping[int, str]) -> Header:
+    """Read a frame's header, and count its values without checking them."""
+    try:
+        version, tag, sender, recipient, _, *fields = parts = msgpack.unpackb(frame)
+    except UNPACK_ERRORS as error:
+        raise BadFrame("malformed") from error
+    if set(map(type, parts[:HEADER])) != {int} or not (tag in MESSAGES or tag in user_kinds):
+        raise BadFrame("malformed")
+    if not 1 <= version <= VERSION:
+        raise BadFrame("version")
+    message = MESSAGES.get(tag)
+    counted = fields if message is None else fields[: message.counted]
+    values = sum(len(field) if isinstance(field, list | bytes) else 1 for field in counted)
+    kind = user_kinds[tag] if message is None else str(message.kind)
+    return Header(tag, kind, sender, recipient, values, fields)

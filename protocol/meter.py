@@ -3,17 +3,17 @@
 from collections import defaultdict
 from dataclasses import asdict, dataclass
 
-from m2msched.protocol.frames import Sent
+from m2msched.protocol.node import Sent
 
 
 @dataclass
-class Tally:
+class FrameTally:
     frames: int = 0
     values: int = 0
     bytes: int = 0
     deliveries: int = 0
 
-    def add(self, other: "Tally") -> None:
+    def add(self, other: "FrameTally") -> None:
         self.frames += other.frames
         self.values += other.values
         self.bytes += other.bytes
@@ -24,18 +24,20 @@ class Meter:
     """Tallies frames by kind. A broadcast is one frame, as on the air, and many deliveries."""
 
     def __init__(self) -> None:
-        self._tallies: defaultdict[str, Tally] = defaultdict(Tally)
+        self._tallies: defaultdict[str, FrameTally] = defaultdict(FrameTally)
 
     def count(self, sent: Sent) -> None:
         size = sum(map(len, sent.frames))
-        self._tallies[sent.kind].add(Tally(len(sent.frames), sent.values, size, sent.deliveries))
+        self._tallies[sent.kind].add(
+            FrameTally(len(sent.frames), sent.values, size, sent.deliveries)
+        )
 
     def add(self, other: "Meter") -> None:
         for kind, tally in other._tallies.items():
             self._tallies[kind].add(tally)
 
-    def total(self) -> Tally:
-        total = Tally()
+    def total(self) -> FrameTally:
+        total = FrameTally()
         for tally in self._tallies.values():
             total.add(tally)
         return total

@@ -4,18 +4,41 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from m2msched.core.arrays import Ints
+from m2msched.core.arrays import Floats, Ints
 from m2msched.core.conditions import Conditions, Standing
 from m2msched.core.lookup import Preset, Presets
 from m2msched.protocol import messages as m
-from m2msched.protocol.direct import DirectAgreement
+from m2msched.protocol.aggregator import Aggregators
 from m2msched.protocol.exchanges.interface import Exchange
-from m2msched.protocol.methods import Methods
-from m2msched.protocol.presets import recall_of
-from m2msched.protocol.rehearsal import rehearse
-from m2msched.protocol.site import Site
-from m2msched.protocol.subtotals import Hellos
-from m2msched.protocol.turns import Steps
+from m2msched.protocol.link import Timers
+from m2msched.protocol.node import Heard
+from m2msched.protocol.recall import recall_of
+from m2msched.protocol.relay import Hellos
+from m2msched.protocol.server import DirectAgreement, Server
+from m2msched.protocol.server_state import Methods, ServerSpec, Steps
+
+
+def rehearse(
+    spec: ServerSpec, exchange: Exchange, methods: Methods, arrivals: Floats, links: Floats
+) -> float:
+    """The log V that a new network of MAs with this traffic and these links would reach."""
+    agreement = DirectAgreement(spec, exchange, methods)
+    server = Server(agreement, Timers())
+    aggregators = Aggregators(spec.classes, exchange, 0, arrivals, links)
+    rows, up = aggregators.addresses, aggregators.start(0.0)
+    for stage in (agreement.stage_1(), agreement.stage_2()):
+        down = server.start(stage, 0.0)
+        while up or down:
+            for sent in up:
+                down += server.receive(Heard.at(0.0, sent.frames))
+            up = []
+            for sent in down:
+                # One frame is a broadcast. Otherwise each MA has its own.
+                which = np.zeros_like(rows) if len(sent.frames) == 1 else None
+                up += aggregators.receive(Heard(sent.frames, which, rows, np.zeros(len(rows))))
+            down = []
+    return agreement.history[-1]
+
 
 Action: TypeAlias = Literal["kept", "looked up", "solved"]
 
@@ -23,7 +46,7 @@ _ROUNDING = 1e-9
 """In log V: what two solves of one network may differ by."""
 
 
-class Followed(NamedTuple):
+class BlockOutcome(NamedTuple):
     """What the network did about one block, and where that left it."""
 
     action: Action
@@ -38,15 +61,15 @@ class TrackingAgreement(DirectAgreement):
 
     def __init__(
         self,
-        site: Site,
+        spec: ServerSpec,
         exchange: Exchange,
         methods: Methods,
         stand_in: Hellos,
         threshold: float,
         table: Presets | None,
     ) -> None:
-        super().__init__(site, exchange, methods, stand_in)
-        self.followed = Followed("kept", None, None)
+        super().__init__(spec, exchange, methods, stand_in)
+        self.outcome = BlockOutcome("kept", None, None)
         self._threshold, self._table = threshold, table
         self._preset: Preset | None = None
         self._greeted = False
@@ -62,31 +85,31 @@ class TrackingAgreement(DirectAgreement):
             reports = yield from self._hear_figures(m.Change, optional=True)
             yield from self._announce_losses()
             if not reports.columns:
-                self.followed = self.followed._replace(action="kept", converged=True)
+                self.outcome = self.outcome._replace(action="kept", converged=True)
                 return
         action = yield from self._respond(conditions := self.conditions())
         if action != "kept":
-            self.followed = self.review(conditions)
-        self.followed = self.followed._replace(
+            self.outcome = self.review(conditions)
+        self.outcome = self.outcome._replace(
             action=action, converged=self.converged or action != "solved"
         )
 
-    def review(self, conditions: Conditions) -> Followed:
+    def review(self, conditions: Conditions) -> BlockOutcome:
         """How the plan in force does under these conditions."""
         held = self.subcarriers
         if not conditions.server.totals.any():
-            return Followed("kept", Standing(np.zeros(len(self.site.classes)), 0, 0, 0), held)
+            return BlockOutcome("kept", Standing(np.zeros(len(self.spec.classes)), 0, 0, 0), held)
         if not (self._preset or self.side) or not conditions.is_stable(held):
-            return Followed("kept", None, held)
+            return BlockOutcome("kept", None, held)
         if self._preset is not None:
             latency = self._preset.latency(conditions)
         else:
             latency = self.exchange.server(self.view(conditions), self.side).latency()
-        return Followed("kept", conditions.standing(held, latency), held)
+        return BlockOutcome("kept", conditions.standing(held, latency), held)
 
     def _respond(self, conditions: Conditions) -> Steps[Action]:
-        self.followed = self.review(conditions)
-        standing = self.followed.standing
+        self.outcome = self.review(conditions)
+        standing = self.outcome.standing
         if conditions.outage or (standing is not None and standing.loss <= self._threshold):
             return "kept"
         if (yield from self._recall(conditions)):
@@ -111,7 +134,7 @@ class TrackingAgreement(DirectAgreement):
     def _improve(self, conditions: Conditions, standing: Standing | None) -> Steps[Action]:
         """A bound says what the best plan would gain. What our methods gain, only trying shows."""
         is_first = standing is None and self.side is None
-        network = self.site, self.exchange, self.methods, conditions.arrivals, conditions.links
+        network = self.spec, self.exchange, self.methods, conditions.arrivals, conditions.links
         reachable = -np.inf if is_first else rehearse(*network)
         if standing and not self._is_beaten(standing.log_utility + self._excused, reachable):
             return "kept"

@@ -13,8 +13,7 @@ from enumeration import counts_of, listed_latency, log_value, nodes, queue_laten
 from networks import contested, run_locally
 
 from m2msched.actors.backend import LocalBackend
-from m2msched.protocol.frames import Heard
-from m2msched.protocol.node import Node
+from m2msched.protocol.node import Heard, ProtocolNode
 from m2msched.protocol.tree import Tree, relay_name
 from m2msched.solving.distributed import Keeping, agree
 from m2msched.solving.settings import Settings
@@ -56,7 +55,7 @@ class MortalHosts(LocalBackend):
 @contextmanager
 def noise():
     """Nodes get their frames shuffled, among copies, cut frames and frames of earlier turns."""
-    receive = Node.receive
+    receive = ProtocolNode.receive
 
     def noisy(node, heard):
         if heard.rows is None or not len(heard.rows):
@@ -73,7 +72,7 @@ def noise():
         frames, rows, times = zip(*due, strict=True)
         return receive(node, Heard(frames, np.arange(len(due)), np.array(rows), np.array(times)))
 
-    with patch.object(Node, "receive", noisy):
+    with patch.object(ProtocolNode, "receive", noisy):
         yield
 
 

@@ -12,8 +12,8 @@ from m2msched.nodes.results import AggregatorResult
 from m2msched.nodes.signals import Notice, SessionOutcome, Status, terms_of
 from m2msched.protocol.aggregator import Aggregators
 from m2msched.protocol.codec import BadFrame
-from m2msched.protocol.frames import Heard
-from m2msched.protocol.meter import Tally
+from m2msched.protocol.meter import FrameTally
+from m2msched.protocol.node import Heard
 from m2msched.results.plans import list_mix
 from m2msched.scenarios.node_files import AggregatorSetup
 from m2msched.solving.exchanges import BUILT_IN, ChosenExchange
@@ -91,7 +91,7 @@ class AggregatorEndpoint(Endpoint):
     def _tell_status(self, now: float) -> None:
         status = Status(incarnation=self._incarnations[-1], terms=self._terms)
         if self._outcome is not None:
-            tallies = {kind: Tally(**tally) for kind, tally in self.messages.items()}
+            tallies = {kind: FrameTally(**tally) for kind, tally in self.messages.items()}
             status = status.model_copy(update={"finished": self._session, "messages": tallies})
         self._signal(SERVER, status)
         self._next_status = now + self._interval

@@ -8,10 +8,9 @@ import psutil
 from m2msched.core.errors import DeadlineError, InputError
 from m2msched.core.scenario import Scenario, Spectrum
 from m2msched.core.schedule import Plan, Schedules
-from m2msched.protocol.direct import DirectAgreement
 from m2msched.protocol.exchanges.checks import checked_mix, checked_mixes
-from m2msched.protocol.site import Site
-from m2msched.protocol.turns import Steps
+from m2msched.protocol.server import DirectAgreement
+from m2msched.protocol.server_state import ServerSpec, Steps
 from m2msched.scenarios.node_files import ServerSetup
 from m2msched.scenarios.validity import check_stability
 from m2msched.solving.limits import check_run_fits
@@ -22,7 +21,9 @@ class OpenAgreement(DirectAgreement):
     """It makes the checks that `run` makes on a scenario, each as soon as it can."""
 
     def __init__(self, setup: ServerSetup, names: Sequence[str], settings: Settings) -> None:
-        site = Site(setup.classes, setup.rate, setup.preemption, len(names), setup.subcarriers)
+        site = ServerSpec(
+            setup.classes, setup.rate, setup.preemption, len(names), setup.subcarriers
+        )
         super().__init__(site, settings.exchange.exchange, settings.methods)
         self._setup, self._names = setup, tuple(names)
         self.absent: list[str] = []
@@ -55,7 +56,7 @@ class OpenAgreement(DirectAgreement):
 
     def plan(self) -> Plan:
         """Once both stages are over."""
-        side, classes = self.side, len(self.site.classes)
+        side, classes = self.side, len(self.spec.classes)
         assert side is not None
         own = checked_mix(side.own_mix, side.own_mix(), classes, self.queue.disciplines)
         mixes, which = checked_mixes(side.mixes, np.arange(len(self._names)), classes)

@@ -12,12 +12,10 @@ from urllib.parse import unquote
 from m2msched.core.scenario import SERVER
 from m2msched.deploy.mqtt.client import Publication
 from m2msched.nodes.signals import Signal
-from m2msched.protocol.codec import BadFrame
-from m2msched.protocol.frames import Sent
-from m2msched.protocol.headers import peek
+from m2msched.protocol.codec import BadFrame, peek
 from m2msched.protocol.messages import SERVER_ADDRESS
-from m2msched.protocol.meter import Meter, Tally
-from m2msched.protocol.node import Node
+from m2msched.protocol.meter import FrameTally, Meter
+from m2msched.protocol.node import ProtocolNode, Sent
 
 SIGNAL = "signal"
 
@@ -64,9 +62,9 @@ class Endpoint(ABC):
         """The seconds after which to say something again."""
         self.closed = False
         self._session = ""
-        self._node: Node | None = None
+        self._node: ProtocolNode | None = None
         self._names: dict[int, str] = {}
-        self._meter, self._signals, self._refused = Meter(), Tally(), Counter[str]()
+        self._meter, self._signals, self._refused = Meter(), FrameTally(), Counter[str]()
         self._outbox: list[Publication] = []
 
     def step(self, now: float, heard: Publication | None = None) -> list[Publication]:
@@ -122,7 +120,7 @@ class Endpoint(ABC):
         else:
             self._hear_frame(sender, heard.payload, now)
 
-    def _enter(self, session: str, node: Node, aggregators: Sequence[str]) -> None:
+    def _enter(self, session: str, node: ProtocolNode, aggregators: Sequence[str]) -> None:
         self._refused = Counter(self.refused)
         self._session, self._node, self._meter = session, node, Meter()
         self._names = {SERVER_ADDRESS: SERVER} | dict(enumerate(aggregators))
@@ -136,5 +134,5 @@ class Endpoint(ABC):
 
     def _signal(self, recipient: str, signal: Signal) -> None:
         topic, payload = self.topics.of(self.name, recipient, SIGNAL), signal.pack()
-        self._signals.add(Tally(1, 0, len(payload), 1))
+        self._signals.add(FrameTally(1, 0, len(payload), 1))
         self._outbox.append(Publication(topic, payload, confirmed=True))

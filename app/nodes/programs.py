@@ -14,12 +14,11 @@ from m2msched.nodes.aggregator import AggregatorEndpoint
 from m2msched.nodes.endpoint import Endpoint, Topics, level
 from m2msched.nodes.results import AggregatorResult, ServerResult
 from m2msched.nodes.server import ServerEndpoint
-from m2msched.protocol.exchanges.alpha import AlphaExchange
 from m2msched.protocol.exchanges.interface import Exchange
 from m2msched.protocol.exchanges.price import PriceExchange
-from m2msched.protocol.methods import Methods
-from m2msched.protocol.rehearsal import rehearse
-from m2msched.protocol.site import Site
+from m2msched.protocol.exchanges.shares import AlphaExchange
+from m2msched.protocol.server_state import Methods, ServerSpec
+from m2msched.protocol.tracking import rehearse
 from m2msched.scenarios.generator import generate
 from m2msched.scenarios.node_files import load_aggregator, load_server
 from m2msched.scenarios.sources import ScenarioSource
@@ -144,4 +143,4 @@ def compile_kernels(like: Classes) -> None:
         (AlphaExchange(), Methods(max_rounds=1)),
         (PriceExchange(), Methods(local="exact", allocation="priced", max_rounds=1)),
     ):
-        rehearse(Site.of(tiny), exchange, methods, tiny.arrivals, tiny.links)
+        rehearse(ServerSpec.of(tiny), exchange, methods, tiny.arrivals, tiny.links)

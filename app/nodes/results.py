@@ -9,7 +9,7 @@ from typing import Any
 
 from m2msched.core.schedule import Plan
 from m2msched.nodes.agreement import OpenAgreement
-from m2msched.protocol.meter import Tally
+from m2msched.protocol.meter import FrameTally
 from m2msched.results.plans import (
     ListedSchedule,
     ListedShare,
@@ -94,7 +94,7 @@ def server_result(
     *,
     unconfirmed: Sequence[str],
     absence: str | None,
-    tallies: Iterable[Mapping[str, Tally]],
+    tallies: Iterable[Mapping[str, FrameTally]],
     refused: dict[str, int],
     restarts: int,
 ) -> ServerResult:
@@ -110,7 +110,7 @@ def server_result(
     )
     if absence is not None:
         advice.insert(0, f"{absence} This plan and its figures leave out that traffic.")
-    messages = defaultdict[str, Tally](Tally)
+    messages = defaultdict[str, FrameTally](FrameTally)
     for node in tallies:
         for kind, tally in node.items():
             messages[kind].add(tally)

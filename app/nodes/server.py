@@ -9,10 +9,10 @@ from m2msched.nodes.agreement import OpenAgreement
 from m2msched.nodes.endpoint import Endpoint, Topics, new_token
 from m2msched.nodes.results import ServerResult, absence, server_result
 from m2msched.nodes.signals import Notice, SessionOutcome, Status, objection, terms_of
-from m2msched.protocol.frames import Heard, Sent
-from m2msched.protocol.meter import Tally
+from m2msched.protocol.link import Timers
+from m2msched.protocol.meter import FrameTally
+from m2msched.protocol.node import Heard, Sent
 from m2msched.protocol.server import Server
-from m2msched.protocol.timers import Timers
 from m2msched.scenarios.node_files import ServerSetup
 from m2msched.solving.settings import Settings
 from m2msched.text.formatting import some_names
@@ -67,7 +67,7 @@ class ServerEndpoint(Endpoint):
             raise self._error
         with self._settings.exchange.guard():
             plan = self._agreement.plan()
-        own = {kind: Tally(**tally) for kind, tally in self.messages.items()}
+        own = {kind: FrameTally(**tally) for kind, tally in self.messages.items()}
         absent = self._agreement.absent
         return server_result(
             self._agreement,
@@ -90,7 +90,7 @@ class ServerEndpoint(Endpoint):
             self._agreement = OpenAgreement(self._setup, self._expected, self._settings)
         self._enter(new_token(), Server(self._agreement, timers), self._expected)
         self._outcome: SessionOutcome | None = None
-        self._finished: dict[str, dict[str, Tally]] = {}
+        self._finished: dict[str, dict[str, FrameTally]] = {}
         """The MAs that hold the outcome, and what each of them sent."""
         self._closing_time, self._error = 0.0, None
         self._notify(*self._members)

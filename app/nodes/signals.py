@@ -11,7 +11,7 @@ import msgpack
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from m2msched.protocol.codec import UNPACK_ERRORS, VERSION, BadFrame
-from m2msched.protocol.meter import Tally
+from m2msched.protocol.meter import FrameTally
 from m2msched.scenarios.node_files import AggregatorSetup, ServerSetup
 from m2msched.solving.exchanges import BUILT_IN, ChosenExchange
 from m2msched.text.formatting import frequency, some_names
@@ -71,7 +71,7 @@ class Status(Signal):
     terms: Terms
     finished: Token | None = None
     """The session whose outcome it holds."""
-    messages: dict[str, Tally] = {}
+    messages: dict[str, FrameTally] = {}
     """With `finished`, all that it sent."""
 
 

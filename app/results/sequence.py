@@ -12,10 +12,9 @@ from typing import NamedTuple
 from m2msched.actors.log import UPKEEP, Bundle
 from m2msched.core.scenario import SERVER
 from m2msched.protocol import messages as m
-from m2msched.protocol.codec import BadFrame
-from m2msched.protocol.headers import Header, peek
+from m2msched.protocol.codec import BadFrame, Header, peek
 from m2msched.protocol.messages import EVERYONE, SERVER_ADDRESS
-from m2msched.protocol.meter import Tally
+from m2msched.protocol.meter import FrameTally
 from m2msched.protocol.relay import RELAYED, RELAYS_OWN
 from m2msched.storage.frame_log import Logged, Nodes
 from m2msched.text.formatting import byte_count, counted, some_names
@@ -167,17 +166,17 @@ def _turn(logged: Logged, stage: str, skipped: int, nodes: Nodes, lanes: int) ->
         yield from ((bundle, None) for bundle in logged.bundles)
 
     arrows: dict[tuple[int, int | None, str], Arrow] = {}
-    tallies: defaultdict[tuple[int, int | None, str], Tally] = defaultdict(Tally)
-    upkeep = {kind: Tally() for kind in UPKEEP}
+    tallies: defaultdict[tuple[int, int | None, str], FrameTally] = defaultdict(FrameTally)
+    upkeep = {kind: FrameTally() for kind in UPKEEP}
     for (kind, source, target, *counts), header in bundles():
         if kind in upkeep:
-            upkeep[kind].add(Tally(*counts))
+            upkeep[kind].add(FrameTally(*counts))
             continue
         audience = lanes if nodes.relays and source == SERVER_ADDRESS else None  # Only its relays.
         route = lane(source), audience if target <= EVERYONE else lane(target), kind
         if route not in arrows:
             arrows[route] = Arrow(*route, _about(header, nodes), 0, 0, 0)
-        tallies[route].add(Tally(*counts))
+        tallies[route].add(FrameTally(*counts))
     drawn = [
         replace(arrows[route], frames=tally.frames, values=tally.values, bytes=tally.bytes)
         for route, tally in tallies.items()

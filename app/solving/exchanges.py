@@ -14,11 +14,10 @@ from typing import Any
 from m2msched.actors.backend import Guard
 from m2msched.core.errors import InputError
 from m2msched.protocol.codec import MESSAGES
-from m2msched.protocol.exchanges.alpha import AlphaExchange
 from m2msched.protocol.exchanges.checks import answer_dtype
-from m2msched.protocol.exchanges.gamma import GammaExchange
 from m2msched.protocol.exchanges.interface import Exchange
 from m2msched.protocol.exchanges.price import PriceExchange
+from m2msched.protocol.exchanges.shares import AlphaExchange, GammaExchange
 from m2msched.protocol.messages import BuiltIn, Message
 from m2msched.protocol.relay import RELAYED
 from m2msched.text.problems import quoted, suggestion

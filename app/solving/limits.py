@@ -8,9 +8,8 @@ from m2msched.core.scenario import Scenario
 from m2msched.core.solvers.lattice import MOST_CLASSES_BY_EDGES, MOST_CLASSES_BY_ORDERS
 from m2msched.core.solvers.orders import MOST_CLASSES_BY_SUBSETS, ServerQueue
 from m2msched.protocol.codec import LONGEST_FRAME
-from m2msched.protocol.exchanges.alpha import AlphaExchange
 from m2msched.protocol.exchanges.interface import Exchange
-from m2msched.protocol.exchanges.shares import ShareExchange
+from m2msched.protocol.exchanges.shares import AlphaExchange, ShareExchange
 from m2msched.solving.settings import Settings
 from m2msched.text.formatting import byte_count
 

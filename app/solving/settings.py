@@ -11,13 +11,10 @@ from m2msched.actors.host import Emulation
 from m2msched.core.choices import BackendName, Bidding, Local, Update
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import Scenario
-from m2msched.protocol.agreement import Agreement
-from m2msched.protocol.direct import DirectAgreement
 from m2msched.protocol.exchanges.interface import Exchange
-from m2msched.protocol.methods import Methods
-from m2msched.protocol.relayed import RelayedAgreement
-from m2msched.protocol.site import Site
-from m2msched.protocol.subtotals import stand_ins
+from m2msched.protocol.relay import stand_ins
+from m2msched.protocol.server import Agreement, DirectAgreement, RelayedAgreement
+from m2msched.protocol.server_state import Methods, ServerSpec
 from m2msched.protocol.tree import Tree, relay_name
 from m2msched.solving.exchanges import BUILT_IN, ChosenExchange, choose_exchange
 from m2msched.text.notes import note
@@ -135,7 +132,7 @@ class Settings(Methods):
 
     def agreement(self, scenario: Scenario) -> Agreement:
         """The AS's. The scenario's figures stand in for a child that never speaks."""
-        site, children = Site.of(scenario), self.tree(scenario).children_of_server()
+        site, children = ServerSpec.of(scenario), self.tree(scenario).children_of_server()
         stand_in = stand_ins(scenario.classes, children, scenario.arrivals, scenario.links)
         if children.tier:
             return RelayedAgreement(site, children, self.methods, stand_in)

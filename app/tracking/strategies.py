@@ -9,9 +9,9 @@ from m2msched.actors.tracker import Tracker
 from m2msched.core.conditions import Standing
 from m2msched.core.lookup import Presets
 from m2msched.core.scenario import Scenario
-from m2msched.protocol.site import Site
-from m2msched.protocol.subtotals import Hellos
-from m2msched.protocol.tracking import Followed, TrackingAgreement
+from m2msched.protocol.relay import Hellos
+from m2msched.protocol.server_state import ServerSpec
+from m2msched.protocol.tracking import BlockOutcome, TrackingAgreement
 from m2msched.solving.settings import Settings
 from m2msched.tracking.results import Performance
 
@@ -19,7 +19,7 @@ from m2msched.tracking.results import Performance
 class Step(NamedTuple):
     """What one strategy did in one block, and the frames and bytes that this took."""
 
-    followed: Followed
+    followed: BlockOutcome
     frames: int = 0
     bytes: int = 0
 
@@ -43,7 +43,7 @@ class OnChange:
         backend, actors = hosts or (LocalBackend(settings.exchange.guard), 1)
         methods = settings.exchange.exchange, settings.methods
         stand_in = Hellos(first.arrivals, first.links)
-        agreement = TrackingAgreement(Site.of(first), *methods, stand_in, threshold, table)
+        agreement = TrackingAgreement(ServerSpec.of(first), *methods, stand_in, threshold, table)
         self.tracker = Tracker(
             Coordinator(backend, first, agreement, settings.emulation(first), actors)
         )

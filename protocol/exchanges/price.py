@@ -11,16 +11,21 @@ import numpy as np
 from m2msched.core.arrays import Floats, Ints
 from m2msched.core.schedule import Mix, Order, Share, merged
 from m2msched.core.solvers import exact
-from m2msched.protocol.exchanges.interface import AggregatorSide, Exchange, ServerSide
+from m2msched.protocol.exchanges.interface import (
+    AggregatorSide,
+    AggregatorView,
+    Exchange,
+    ServerSide,
+    ServerView,
+)
 from m2msched.protocol.exchanges.proposals import Proposals, are_weights
-from m2msched.protocol.exchanges.views import AggregatorView, ServerView
 from m2msched.protocol.messages import Message, Prices, Quote, Weights
 
 
-class Orders:
+class TriedOrders:
     """The orders tried so far, and their weights. Every node can follow these."""
 
-    def __init__(self, classes: int, last: "Orders | None") -> None:
+    def __init__(self, classes: int, last: "TriedOrders | None") -> None:
         """Start from the `last` mix, or with the classes in their listed order."""
         mix = (Share(tuple(range(classes)), 1.0),) if last is None else last.mix()
         self.orders = [entry.order for entry in mix]
@@ -39,7 +44,7 @@ class PriceAggregators(AggregatorSide):
 
     def __init__(self, view: AggregatorView, last: "PriceAggregators | None") -> None:
         self._view = view
-        self.tried: Orders = Orders(view.classes, last.tried if last else None)
+        self.tried: TriedOrders = TriedOrders(view.classes, last.tried if last else None)
 
     def accepts(self, message: Message) -> bool:
         if isinstance(message, Weights):
@@ -69,7 +74,7 @@ class PriceServer(ServerSide):
 
     def __init__(self, view: ServerView, last: "PriceServer | None") -> None:
         self._view = view
-        self.tried: Orders = Orders(view.classes, last.tried if last else None)
+        self.tried: TriedOrders = TriedOrders(view.classes, last.tried if last else None)
         listed = (Share(self.tried.orders[0], 1.0, view.queue.disciplines[0]),)
         self._mix: Mix = listed if last is None else last._mix
         self._frozen: dict[int, Mix] = {} if last is None else dict(last._frozen)

@@ -1,8 +1,10 @@
 """The paper's stage 2: each node broadcasts its best answer to the schedules of all the others."""
 
-from abc import abstractmethod
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,15 +13,152 @@ from numpy.typing import NDArray
 from m2msched.core.arrays import Flags, Floats, Ints
 from m2msched.core.schedule import Mix, Share
 from m2msched.core.solvers import exact, io
-from m2msched.core.solvers.lattice import alpha_from_flow, flow_from_paths, flows_from_mix, paths
+from m2msched.core.solvers.lattice import (
+    all_paths,
+    alpha_from_flow,
+    edge_latency,
+    flow_from_alpha,
+    flow_from_paths,
+    flow_latency,
+    flows_from_mix,
+    gamma_from_alpha,
+    lattice_of,
+    mix_from_flow,
+    mix_from_flows,
+    paths,
+    uniform_alpha,
+    without_dust,
+)
 from m2msched.core.solvers.orders import worth
 from m2msched.protocol.exchanges.checks import checked_answers
-from m2msched.protocol.exchanges.encoding import Encoding
-from m2msched.protocol.exchanges.interface import AggregatorSide, Exchange, ServerSide
-from m2msched.protocol.exchanges.proposals import are_weights
-from m2msched.protocol.exchanges.share_ledger import ShareLedger
-from m2msched.protocol.exchanges.views import AggregatorView, ServerView
-from m2msched.protocol.messages import Message, Weights
+from m2msched.protocol.exchanges.interface import (
+    AggregatorSide,
+    AggregatorView,
+    Exchange,
+    ServerSide,
+    ServerView,
+)
+from m2msched.protocol.exchanges.proposals import SUM_TOLERANCE, Proposals, are_weights
+from m2msched.protocol.messages import Alpha, Gamma, Message, Weights
+
+
+class Encoding(ABC):
+    """Shares in groups that each sum to 1, which start at `starts` and end with `count`."""
+
+    def __init__(self, classes: int, starts: Ints, count: int) -> None:
+        self.lattice = lattice_of(classes)
+        self._starts, self._lasts = starts, np.append(starts[1:], count) - 1
+        self._sent = np.delete(np.arange(count), self._lasts)
+        self.size = len(self._sent)
+        """The values in an MA's frame."""
+
+    @abstractmethod
+    def _shares(self, alpha: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _flows(self, shares: Floats) -> Floats: ...
+
+    def encode(self, alpha: Floats) -> Floats:
+        """The values for each row of α."""
+        return self._shares(alpha)[:, self._sent]
+
+    def decode(self, values: Floats) -> Floats:
+        """The flow for each row of values."""
+        shares = self._with_gaps(values)
+        shares[:, self._lasts] = without_dust(1 - np.add.reduceat(shares, self._starts, axis=1))
+        return self._flows(shares)
+
+    def accepts(self, values: Floats) -> Flags:
+        """Which rows leave no share below 0, stated or implied."""
+        sums = np.add.reduceat(self._with_gaps(values), self._starts, axis=1)
+        return np.asarray((sums <= 1 + SUM_TOLERANCE).all(axis=1) & (values >= 0).all(axis=1))
+
+    def encode_server(self, flows: Floats) -> Floats:
+        """An AS that may or may not preempt sends both schedules, then the first one's share."""
+        parts = flows[:, self.lattice.first[-2] :].sum(axis=1)
+        return np.append(self.encode(alpha_from_flow(self.lattice, flows)), parts[:-1])
+
+    def decode_server(self, values: Floats) -> Floats:
+        shares, parts = self._split(values)
+        return without_dust(np.append(parts, 1 - parts.sum()))[:, None] * self.decode(shares)
+
+    def accepts_server(self, values: Floats, disciplines: int) -> bool:
+        if len(values) != disciplines * (self.size + 1) - 1:
+            return False
+        shares, parts = self._split(values)
+        return bool(self.accepts(shares).all() and 0 <= parts.sum() <= 1 + SUM_TOLERANCE)
+
+    def _split(self, values: Floats) -> tuple[Floats, Floats]:
+        disciplines = (len(values) + 1) // (self.size + 1)
+        shares, parts = np.split(values, [disciplines * self.size])
+        return shares.reshape(disciplines, self.size), parts
+
+    def _with_gaps(self, values: Floats) -> Floats:
+        shares = np.zeros((len(values), self.size + len(self._lasts)))
+        shares[:, self._sent] = values
+        return shares
+
+
+class ShareLedger:
+    """Every node's flow over the lattice, and the weighted latencies that follow from it."""
+
+    def __init__(self, encoding: Encoding, view: ServerView, last: "ShareLedger | None") -> None:
+        """Start from the schedules of the `last` ledger, or from uniform shares."""
+        self.encoding, self.view = encoding, view
+        self._lattice = lattice = encoding.lattice
+        self.server_tables = io.server_tables(view.queue)
+        if last is None:
+            uniform = flow_from_alpha(lattice, uniform_alpha(lattice)[None])
+            disciplines = len(view.queue.disciplines)
+            flows = np.repeat(uniform, view.aggregators, axis=0)
+            self._server_flows = np.repeat(uniform, disciplines, axis=0) / disciplines
+        else:
+            flows, self._server_flows = last._flows.mixed(), last._server_flows
+        self._flows: Proposals = Proposals(flows)
+        self.latency = Proposals(flow_latency(lattice, view.queues, flows, False))
+
+    def enter(self, rows: Ints, values: Floats) -> None:
+        """Record these MAs' broadcasts: as a new round's proposals, or as what they now do."""
+        if self.view.update == "mixed" and self.view.aggregators:
+            self._flows.open_round()
+            self.latency.open_round()
+        flows, queues = self.encoding.decode(values), self.view.queues.select(rows)
+        self._flows.rounds[-1][rows] = flows
+        self.latency.rounds[-1][rows] = flow_latency(self._lattice, queues, flows, False)
+
+    def enter_server(self, values: Floats) -> None:
+        self._server_flows = self.encoding.decode_server(values)
+
+    def reweigh(self, weights: Floats) -> None:
+        self._flows.weights = self.latency.weights = weights
+
+    def freeze(self, rows: Ints) -> None:
+        self._flows.freeze(rows)
+        self.latency.freeze(rows)
+
+    @property
+    def rounds(self) -> int:
+        return len(self.latency.rounds)
+
+    def end_to_end(self) -> Floats:
+        by_edge = (self._server_flows * self.server_tables).sum(axis=0)
+        return np.asarray(np.bincount(self._lattice.leader, by_edge) + self.latency.total())
+
+    def offsets(self, rows: Ints) -> Floats:
+        """ψ: what all other nodes add to the latencies, for each of these MAs."""
+        return self.end_to_end() - self.latency.mixed(rows)
+
+    def server_mix(self) -> Mix:
+        flows, disciplines = self._server_flows, self.view.queue.disciplines
+        return mix_from_flows(self._lattice, flows, self.server_tables, disciplines)
+
+    def mixes(self, rows: Ints) -> list[Mix]:
+        lattice = self._lattice
+        return [
+            mix_from_flow(lattice, flow, edge_latency(lattice, self.view.queues, row, False))
+            for row, flow in zip(rows.tolist(), self._flows.mixed(rows), strict=True)
+        ]
+
 
 _PATIENT_ROUNDS = 4
 """After this many mixed rounds an MA proposes its one best order at the present prices.
@@ -181,3 +320,53 @@ class ShareAggregators(AggregatorSide):
 
     def mixes(self, rows: Ints) -> Sequence[Mix]:
         return self.ledger.mixes(rows + self._view.first)
+
+
+class AlphaEncoding(Encoding):
+    """Σ_r C(R, r)·(r − 1) values."""
+
+    def __init__(self, classes: int) -> None:
+        first = lattice_of(classes).first
+        super().__init__(classes, first[1:-1], int(first[-1]))
+
+    def _shares(self, alpha: Floats) -> Floats:
+        return alpha
+
+    def _flows(self, shares: Floats) -> Floats:
+        return flow_from_alpha(self.lattice, shares)
+
+
+_encoding = cache(AlphaEncoding)
+
+
+class AlphaExchange(ShareExchange):
+    """The α exchange. To send α in another form, set `answer` and give `pack` and `unpack`."""
+
+    name = "alpha"
+    answer: type[Message] = Alpha
+
+    def encoding(self, classes: int) -> Encoding:
+        return _encoding(classes)
+
+
+class GammaEncoding(Encoding):
+    """R! − 1 values."""
+
+    def __init__(self, classes: int) -> None:
+        super().__init__(classes, np.zeros(1, np.int64), math.factorial(classes))
+
+    def _shares(self, alpha: Floats) -> Floats:
+        return gamma_from_alpha(self.lattice, alpha)
+
+    def _flows(self, shares: Floats) -> Floats:
+        return flow_from_paths(self.lattice, all_paths(self.lattice.classes), shares)
+
+
+_gamma_encoding = cache(GammaEncoding)
+
+
+class GammaExchange(ShareExchange):
+    name, answer = "gamma", Gamma
+
+    def encoding(self, classes: int) -> Encoding:
+        return _gamma_encoding(classes)

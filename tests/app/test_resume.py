@@ -8,7 +8,7 @@ import pytest
 from networks import REFERENCE, reference, run_locally, untimed
 
 import m2msched
-from m2msched.protocol.follower import Follower
+from m2msched.protocol.aggregator import AggregatorState
 
 SCENARIO = REFERENCE / "greedy-loses.toml"
 OPTIONS = {"exchange": "gamma", "loss": 0.2, "seed": 3}
@@ -46,8 +46,10 @@ def test_a_killed_coordinator_resumes_to_the_same_result_and_frames(tmp_path, cl
 
 def test_finished_steps_are_not_solved_again(tmp_path, monkeypatch):
     interrupted(tmp_path)
-    solved, answer = set(), Follower.answer
-    monkeypatch.setattr(Follower, "answer", lambda *a: solved.add(a[0].answer_type) or answer(*a))
+    solved, answer = set(), AggregatorState.answer
+    monkeypatch.setattr(
+        AggregatorState, "answer", lambda *a: solved.add(a[0].answer_type) or answer(*a)
+    )
     assert run_locally(SCENARIO, resume=tmp_path, actors=2).converged
     assert {message.kind for message in solved} == {"gamma"}
 

@@ -10,8 +10,15 @@ from hypothesis import strategies as st
 from numpy.typing import NDArray
 
 from m2msched.protocol import messages as m
-from m2msched.protocol.codec import CHUNK, LONGEST_FRAME, MESSAGES, BadFrame, Codec, columns_of
-from m2msched.protocol.headers import peek
+from m2msched.protocol.codec import (
+    CHUNK,
+    LONGEST_FRAME,
+    MESSAGES,
+    BadFrame,
+    Codec,
+    columns_of,
+    peek,
+)
 
 CODEC = Codec()
 reals, counts = st.floats(0, 1e300), st.integers(0, 2**40)

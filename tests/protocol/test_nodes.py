@@ -11,13 +11,11 @@ from networks import contested, run_locally
 from m2msched.core.solvers import io
 from m2msched.protocol import messages as m
 from m2msched.protocol.aggregator import Aggregators
-from m2msched.protocol.direct import DirectAgreement
-from m2msched.protocol.frames import Heard
+from m2msched.protocol.link import Timers
 from m2msched.protocol.meter import Meter
-from m2msched.protocol.methods import Methods
-from m2msched.protocol.server import Server
-from m2msched.protocol.site import Site
-from m2msched.protocol.timers import Timers
+from m2msched.protocol.node import Heard
+from m2msched.protocol.server import DirectAgreement, Server
+from m2msched.protocol.server_state import Methods, ServerSpec
 from m2msched.solving.exchanges import BUILT_IN
 
 
@@ -26,7 +24,7 @@ class Wire:
 
     def __init__(self, scenario, exchange="alpha", passes=None, deadline=None, **methods):
         timers, own = Timers(passes is None, deadline=deadline), BUILT_IN[exchange]()
-        self.agreement = DirectAgreement(Site.of(scenario), own, Methods(**methods))
+        self.agreement = DirectAgreement(ServerSpec.of(scenario), own, Methods(**methods))
         self.nodes = {m.SERVER_ADDRESS: Server(self.agreement, timers)}
         for k in range(len(scenario.aggregators)):
             figures = scenario.arrivals[[k]], scenario.links[[k]]

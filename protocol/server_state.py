@@ -1,12 +1,51 @@
-"""A turn: what the AS says, what it expects in answer, and what came of that."""
+"""How a run is to go."""
 
 from collections.abc import Callable, Generator, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
-from m2msched.core.arrays import Flags, Ints
+from m2msched.core.arrays import Flags, Floats, Ints
+from m2msched.core.choices import Bidding, Local, Preemption, Update
+from m2msched.core.scenario import Classes, Scenario
+from m2msched.core.solvers.orders import ServerQueue
 from m2msched.protocol import messages as m
+
+
+@dataclass(frozen=True)
+class Methods:
+    """The AS's choices, beside its exchange. The defaults are the paper's, but for `mixed`."""
+
+    update: Update = "mixed"
+    local: Local = "io"
+    allocation: Bidding = "greedy"
+    max_rounds: int = 100
+    tolerance: float = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class ServerSpec:
+    """What the AS knows before any frame."""
+
+    classes: Classes
+    rate: float
+    preemption: Preemption
+    aggregators: int
+    subcarriers: int | None
+    """None with fixed links."""
+    own_arrivals: Floats | None = None
+    """For a server with no MAs."""
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> "ServerSpec":
+        subcarriers = scenario.spectrum.subcarriers if scenario.spectrum else None
+        own = scenario.classes, scenario.server_rate, scenario.preemption
+        return cls(*own, len(scenario.aggregators), subcarriers, scenario.server_arrivals)
+
+    def queue(self, totals: Floats) -> ServerQueue:
+        totals = totals if self.own_arrivals is None else np.array(self.own_arrivals, float)
+        return ServerQueue(self.classes, totals, self.rate, self.preemption)
 
 
 class Expected(NamedTuple):

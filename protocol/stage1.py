@@ -13,10 +13,9 @@ from m2msched.core.queueing.stability import fewest_subcarriers
 from m2msched.core.scenario import Classes
 from m2msched.core.solvers.orders import ranked
 from m2msched.protocol import messages as m
-from m2msched.protocol import relay_messages as r
 
 
-class Winnings:
+class ThresholdCounts:
     """The spare subcarriers of some MAs or subtrees, through the auctions by thresholds."""
 
     def __init__(self, count: int) -> None:
@@ -25,7 +24,7 @@ class Winnings:
         """How many offers pass each threshold of the last call."""
         self._won: list[Ints] = []
 
-    def open(self, call: r.Thresholds) -> Flags:
+    def open(self, call: m.Thresholds) -> Flags:
         """Who is to answer. The counts of the others are the same at all the new thresholds."""
         if call.within < 0:
             known, asked = np.zeros_like(self.held), np.ones(len(self.held), bool)
@@ -35,15 +34,15 @@ class Winnings:
         self.counts = np.repeat(known[:, None], len(call.ties), axis=1)
         return asked
 
-    def clear(self, clearing: r.Clearing) -> Ints:
+    def clear(self, clearing: m.Clearing) -> Ints:
         """What the auction gave each."""
         if clearing.auction == len(self._won):
             self._won.append(self.counts[:, clearing.threshold].copy())
         return self._won[clearing.auction]
 
-    def accepts(self, message: r.Thresholds | r.Clearing) -> bool:
+    def accepts(self, message: m.Thresholds | m.Clearing) -> bool:
         steps = self.counts.shape[1]
-        if isinstance(message, r.Thresholds):
+        if isinstance(message, m.Thresholds):
             is_ladder = len(message.ties) == len(message.thresholds) > 1
             return is_ladder and message.within < max(steps - 1, 0)
         is_new = message.auction == len(self._won) and message.threshold < steps
@@ -62,8 +61,8 @@ class Bidder:
         """On one subcarrier each, as which a fixed link counts."""
         self._fewest = np.ones(len(links), np.int64)
         self._greedy = Bidders(classes, arrivals, links, setup.totals, setup.local)
-        self._winnings = Winnings(len(links))
-        self._call: m.Call | r.Thresholds | None = None
+        self._winnings = ThresholdCounts(len(links))
+        self._call: m.Call | m.Thresholds | None = None
 
     def accepts(self, message: m.Message) -> bool:
         classes, count = len(self._classes), self._setup.aggregators
@@ -74,9 +73,9 @@ class Bidder:
                 return len(price) == classes and offers > 0 and bool((bidders < count).all())
             case m.Award(subcarriers):
                 return len(subcarriers) == count and bool(subcarriers.all())
-            case r.Thresholds(price):
+            case m.Thresholds(price):
                 return len(price) == classes and self._winnings.accepts(message)
-            case r.Clearing():
+            case m.Clearing():
                 return self._winnings.accepts(message)
         return True
 
@@ -85,9 +84,9 @@ class Bidder:
 
     def follow(self, message: m.Message, subcarriers: Ints) -> Flags | None:
         """Bring `subcarriers` up to date. Return the MAs that a poll concerns; None for all."""
-        self._call = message if isinstance(message, m.Call | r.Thresholds) else None
+        self._call = message if isinstance(message, m.Call | m.Thresholds) else None
         match message:
-            case r.Spare():
+            case m.Spare():
                 offered = self._classes.offered(self._arrivals)
                 subcarriers[:] = self._fewest[:] = fewest_subcarriers(offered, self._links)
             case m.Grant(aggregator):
@@ -97,9 +96,9 @@ class Bidder:
                 return np.isin(self._addresses, bidders)
             case m.Award(awarded):
                 subcarriers[:] = awarded[self._addresses]
-            case r.Thresholds():
+            case m.Thresholds():
                 return self._winnings.open(message)
-            case r.Clearing():
+            case m.Clearing():
                 subcarriers[:] = self._fewest + self._winnings.clear(message)
         return None
 
@@ -107,7 +106,7 @@ class Bidder:
     def answer_type(self) -> type[m.Message]:
         if self._call is None:
             return m.Bid
-        return m.Offer if isinstance(self._call, m.Call) else r.Passing
+        return m.Offer if isinstance(self._call, m.Call) else m.Passing
 
     def answer(self, rows: Ints, subcarriers: Ints) -> list[Any]:
         call = self._call
