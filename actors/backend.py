@@ -1,18 +1,33 @@
 """Where hosts run. A back end has numbered actors, each of which holds one host."""
 
+import gc
 import time
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from copy import deepcopy
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
-from m2msched.actors.collector import collector_paused
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """A turn's decoded frames all live to its end, so collecting meanwhile only walks them again.
+
+    That took a quarter of the time at 100,000 MAs.
+    """
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
 
 Guard: TypeAlias = Callable[[], AbstractContextManager[object]]
 """Stands around a host's work, to explain an error in a user's exchange."""
 
 
-class Call(NamedTuple):
+class ActorCall(NamedTuple):
     """One call to an actor."""
 
     origin: Callable[[], Any] | None
@@ -23,7 +38,7 @@ class Call(NamedTuple):
     """As the back end handed them out."""
 
 
-class Outcome(NamedTuple):
+class CallOutcome(NamedTuple):
     answer: Any
     parcel: Any
     """Only the back end can open this."""
@@ -41,7 +56,7 @@ class Actor:
         self._guard = guard
 
     @collector_paused()
-    def perform(self, call: Call) -> tuple[Any, Any]:
+    def perform(self, call: ActorCall) -> tuple[Any, Any]:
         with self._guard():
             if call.origin is not None:
                 # The sender keeps its own, and arrays that come through Ray are read-only.
@@ -50,7 +65,7 @@ class Actor:
 
 
 class Backend(Protocol):
-    def run(self, calls: Mapping[int, Call], attempt: int) -> dict[int, Outcome]:
+    def run(self, calls: Mapping[int, ActorCall], attempt: int) -> dict[int, CallOutcome]:
         """Make calls at once, by actor. One that gives no answer is gone, with its host."""
 
     def locations(self) -> dict[int, str]:
@@ -67,12 +82,12 @@ class LocalBackend:
         self._guard = guard
         self._actors: dict[int, Actor] = {}
 
-    def run(self, calls: Mapping[int, Call], attempt: int) -> dict[int, Outcome]:
+    def run(self, calls: Mapping[int, ActorCall], attempt: int) -> dict[int, CallOutcome]:
         outcomes = {}
         for number, call in calls.items():
             start = time.process_time()
             answer, parcel = self._actors.setdefault(number, Actor(self._guard)).perform(call)
-            outcomes[number] = Outcome(answer, parcel, time.process_time() - start)
+            outcomes[number] = CallOutcome(answer, parcel, time.process_time() - start)
         return outcomes
 
     def locations(self) -> dict[int, str]:

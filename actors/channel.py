@@ -43,6 +43,11 @@ class Faults:
         return not (self.loss or self.duplicate or self.corrupt or self.silences)
 
     @property
+    def is_ideal(self) -> bool:
+        """Whether every frame arrives once and without delay, so that nothing need be drawn."""
+        return self.reliable and not self.delay
+
+    @property
     def timers(self) -> Timers:
         """How nodes are set up for such a network."""
         repeats = math.ceil(Timers.repeats * self.burst)
@@ -64,6 +69,12 @@ class Channel:
         self._faults = faults
         self._names = ((senders + 1) << 32) + receivers + 1
         self._used, self._was_lost = np.zeros(len(senders), np.int64), np.zeros(len(senders), bool)
+
+    @classmethod
+    def warm_up(cls) -> None:
+        """Compile or load the kernel that draws the fates."""
+        one_path = np.zeros(1, np.int64)
+        cls(Faults(), senders=one_path, receivers=one_path).fates(one_path)
 
     def fates(self, paths: Ints) -> Fates:
         """Those of the next delivery on each of these paths, in order."""

@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from m2msched.actors.aggregator_host import AggregatorHost
+from m2msched.actors.actor import Emulation, StepReport
+from m2msched.actors.aggregator import AggregatorActor
 from m2msched.actors.backend import Backend
-from m2msched.actors.host import Account, Emulation
-from m2msched.actors.server_host import ServerHost
-from m2msched.actors.supervisor import SERVER_HOST, Source, Step, Supervisor
+from m2msched.actors.server import ServerActor
+from m2msched.actors.supervisor import SERVER_ACTOR, ActorStep, ParcelId, Supervisor
 from m2msched.core.arrays import Ints
 from m2msched.core.scenario import Scenario
 from m2msched.core.schedule import Mix, Plan, Schedules
@@ -25,7 +25,7 @@ from m2msched.protocol.meter import Meter
 from m2msched.protocol.server import Agreement, SubcarrierLookup
 
 
-class Course(NamedTuple):
+class RunHistory(NamedTuple):
     """How the nodes came to agree."""
 
     converged: bool
@@ -36,7 +36,7 @@ class Course(NamedTuple):
 
 
 class Coordinator:
-    """Host 0 has the AS, and each of the others an even run of the AS's children."""
+    """NodeActor 0 has the AS, and each of the others an even run of the AS's children."""
 
     def __init__(
         self,
@@ -46,7 +46,7 @@ class Coordinator:
         emulation: Emulation,
         actors: int,
         recorded: Mapping[int, Sequence[bytes]] | None = None,
-        watch: Callable[[Account], None] = lambda _: None,
+        watch: Callable[[StepReport], None] = lambda _: None,
     ) -> None:
         """`agreement` is the AS's, unplayed. `watch` is shown the account of each step."""
         self.meter, self.clock = Meter(), 0.0
@@ -59,46 +59,46 @@ class Coordinator:
         self.aggregators = {
             host: tree.below(tree.top, top, 0) for host, top in self.children.items()
         }
-        origins: list[Callable[[], Any]] = [partial(ServerHost, emulation, agreement)]
+        origins: list[Callable[[], Any]] = [partial(ServerActor, emulation, agreement)]
         for host, top in self.children.items():
             own = scenario.classes, agreement.exchange, *self._figures(scenario, host)
-            origins.append(partial(AggregatorHost, emulation, top, *own, recorded or {}))
+            origins.append(partial(AggregatorActor, emulation, top, *own, recorded or {}))
         self.supervisor = Supervisor(backend, origins)
 
     def run(self) -> None:
         self.play("stage_1", self.switch_on())
         self.play("stage_2")
 
-    def switch_on(self) -> list[Source]:
-        return self._step(dict.fromkeys(self.children, Step(AggregatorHost.start)))[1]
+    def switch_on(self) -> list[ParcelId]:
+        return self._step(dict.fromkeys(self.children, ActorStep(AggregatorActor.start)))[1]
 
-    def measure(self, block: Scenario) -> list[Source]:
+    def measure(self, block: Scenario) -> list[ParcelId]:
         """Put the MAs in the traffic and the channel of a new block."""
         steps = {}
         for host in self.children:
             arrivals, links = self._figures(block, host)
-            steps[host] = Step(
-                partial(AggregatorHost.measure, arrivals=arrivals, links=links, now=self.clock)
+            steps[host] = ActorStep(
+                partial(AggregatorActor.measure, arrivals=arrivals, links=links, now=self.clock)
             )
         return self._step(steps)[1]
 
-    def play(self, stage: str, up: Sequence[Source] = ()) -> None:
+    def play(self, stage: str, up: Sequence[ParcelId] = ()) -> None:
         """Start a stage at the AS, and carry frames until the AS has finished it."""
-        action, finished = partial(ServerHost.step, stage=stage, now=self.clock), False
+        action, finished = partial(ServerActor.step, stage=stage, now=self.clock), False
         while not finished:
-            accounts, down = self._step({SERVER_HOST: Step(action, up)})
-            action, finished = partial(ServerHost.step), accounts[SERVER_HOST].finished
-            if accounts[SERVER_HOST].has_frames:
-                step = Step(AggregatorHost.step, [*down, *(up if self._shared else ())])
+            accounts, down = self._step({SERVER_ACTOR: ActorStep(action, up)})
+            action, finished = partial(ServerActor.step), accounts[SERVER_ACTOR].finished
+            if accounts[SERVER_ACTOR].has_frames:
+                step = ActorStep(AggregatorActor.step, [*down, *(up if self._shared else ())])
                 _, up = self._step(dict.fromkeys(self.children, step))
 
     def ask_server(self, question: Callable[[Any], Any]) -> Any:
         """Put a question to the AS's agreement, between stages."""
-        return self.supervisor.ask({SERVER_HOST: lambda host: question(host.agreement)})[
-            SERVER_HOST
+        return self.supervisor.ask({SERVER_ACTOR: lambda host: question(host.agreement)})[
+            SERVER_ACTOR
         ]
 
-    def collect(self) -> tuple[Plan, Course]:
+    def collect(self) -> tuple[Plan, RunHistory]:
         """What each node now does. For a lost MA, that is what the AS last knew of it."""
         scenario, course = self._scenario, self.ask_server(_course)
         answers = self.supervisor.ask(dict.fromkeys(self.children, partial(_own, lost=course.lost)))
@@ -125,7 +125,7 @@ class Coordinator:
         own = slice(self.aggregators[host].start, self.aggregators[host].stop)
         return scenario.arrivals[own], scenario.links[own]
 
-    def _step(self, steps: Mapping[int, Step]) -> tuple[dict[int, Account], list[Source]]:
+    def _step(self, steps: Mapping[int, ActorStep]) -> tuple[dict[int, StepReport], list[ParcelId]]:
         accounts, parcels = self.supervisor.step(steps)
         for account in accounts.values():
             self.meter.add(account.meter)
@@ -136,13 +136,13 @@ class Coordinator:
         return accounts, parcels
 
 
-def _course(agreement: Agreement) -> Course:
-    return Course(
+def _course(agreement: Agreement) -> RunHistory:
+    return RunHistory(
         agreement.converged, agreement.history, agreement.grants, np.flatnonzero(agreement.lost)
     )
 
 
-def _own(host: AggregatorHost, lost: Ints) -> tuple[Ints, Ints, tuple[list[Mix], Ints]]:
+def _own(host: AggregatorActor, lost: Ints) -> tuple[Ints, Ints, tuple[list[Mix], Ints]]:
     node = host.aggregators
     rows = np.flatnonzero(~np.isin(node.addresses, lost))
     schedules = node.schedules(rows) if len(rows) else ([], rows)

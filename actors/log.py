@@ -24,7 +24,7 @@ class Bundle(NamedTuple):
     bytes: int
 
 
-class Entry(NamedTuple):
+class LogEntry(NamedTuple):
     turn: int
     frames: list[bytes]
     bundle: Bundle | None
@@ -33,7 +33,7 @@ class Entry(NamedTuple):
     """Whether a checkpoint needs it: all that the AS announces, and what MAs had to solve for."""
 
 
-def entry_of(sent: Sent, aggregators: int) -> Entry:
+def entry_of(sent: Sent, aggregators: int) -> LogEntry:
     source, target = int(sent.sources[0]), int(sent.targets[0])
     is_upkeep, is_broadcast = sent.kind in UPKEEP, target <= EVERYONE
     is_saved = sent.tag in (Bid.tag, Offer.tag) or (is_broadcast and source < aggregators)
@@ -49,4 +49,4 @@ def entry_of(sent: Sent, aggregators: int) -> Entry:
         values = sent.values * len(rest) // len(sent.frames)
         route = int(sent.sources[rest[0]]), int(sent.targets[rest[0]])
         bundle = Bundle(sent.kind, *route, len(rest), values, size)
-    return Entry(sent.turn, frames, bundle, is_upkeep, is_saved and not is_upkeep)
+    return LogEntry(sent.turn, frames, bundle, is_upkeep, is_saved and not is_upkeep)

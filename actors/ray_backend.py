@@ -13,8 +13,14 @@ import ray
 from ray import cloudpickle
 from ray.exceptions import ObjectLostError, RayError, RayTaskError
 
-from m2msched.actors.backend import Actor, Call, Guard, Outcome, ParcelLost
-from m2msched.actors.collector import collector_paused
+from m2msched.actors.backend import (
+    Actor,
+    ActorCall,
+    CallOutcome,
+    Guard,
+    ParcelLost,
+    collector_paused,
+)
 from m2msched.core.errors import InputError
 
 # Ray spreads only actors that ask for a resource, and hundreds may have to share one core.
@@ -34,7 +40,7 @@ class _Actor(Actor):
         _load_hosts()
         self._counted = time.process_time()
 
-    def visit(self, call: Call, *parcels: Any) -> tuple[tuple[str, float, Any], Any]:
+    def visit(self, call: ActorCall, *parcels: Any) -> tuple[tuple[str, float, Any], Any]:
         """Ray has fetched the parcels from where their senders left them."""
         answer, parcel = self.perform(call._replace(parcels=parcels))
         before, self._counted = self._counted, time.process_time()
@@ -77,7 +83,7 @@ class RayBackend:
         for number in range(actors):
             self._visit(number)
 
-    def run(self, calls: Mapping[int, Call], attempt: int) -> dict[int, Outcome]:
+    def run(self, calls: Mapping[int, ActorCall], attempt: int) -> dict[int, CallOutcome]:
         made = {}
         for number, call in calls.items():
             answer, parcel = self._visit(number).remote(call._replace(parcels=()), *call.parcels)
@@ -93,7 +99,7 @@ class RayBackend:
                 number, parcel = made[answer]
                 if (found := self._fetch(answer, timeout)) is not None:
                     self._locations[number], seconds, value = found
-                    outcomes[number] = Outcome(value, parcel, seconds)
+                    outcomes[number] = CallOutcome(value, parcel, seconds)
         for number in calls.keys() - outcomes.keys():
             ray.kill(self._actors.pop(number)[0])
         return outcomes

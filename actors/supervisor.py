@@ -5,19 +5,19 @@ from copy import deepcopy
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
-from m2msched.actors.backend import Backend, Call, ParcelLost
+from m2msched.actors.backend import ActorCall, Backend, ParcelLost
 from m2msched.core.errors import ClusterError
 
-SERVER_HOST = 0
+SERVER_ACTOR = 0
 _ATTEMPTS = 4
 
-Source: TypeAlias = tuple[int, int]
+ParcelId: TypeAlias = tuple[int, int]
 """Names a parcel: the place of its step in the journal, and its host."""
 
 
-class Step(NamedTuple):
+class ActorStep(NamedTuple):
     action: Callable[[Any, Sequence[Any]], tuple[Any, Any]]
-    parcels: Sequence[Source] = ()
+    parcels: Sequence[ParcelId] = ()
 
 
 class Supervisor:
@@ -29,12 +29,12 @@ class Supervisor:
         self.alive = set(range(len(origins)))
         """The hosts that have not been given up on."""
         self._backend, self._origins = backend, list(origins)
-        self._journal: list[Mapping[int, Step]] = []
-        self._parcels: dict[Source, Any] = {}
+        self._journal: list[Mapping[int, ActorStep]] = []
+        self._parcels: dict[ParcelId, Any] = {}
         self._taken: dict[int, int] = {}
         """How far through the journal each host is. One that is left out has to be built."""
 
-    def step(self, steps: Mapping[int, Step]) -> tuple[dict[int, Any], list[Source]]:
+    def step(self, steps: Mapping[int, ActorStep]) -> tuple[dict[int, Any], list[ParcelId]]:
         """The answers by host, and their parcels. A host that cannot be brought back gives none."""
         steps = {host: step for host, step in steps.items() if host in self.alive}
         self._journal.append(steps)
@@ -49,7 +49,7 @@ class Supervisor:
                 self._taken.clear()
                 self._catch_up_all(answers, attempt)
         self.alive -= steps.keys() - answers.keys()
-        if SERVER_HOST not in self.alive:
+        if SERVER_ACTOR not in self.alive:
             raise ClusterError(
                 f"The server's actor gave no answer in {_ATTEMPTS} attempts. "
                 f"{self._backend.diagnose()}Check the cluster, or raise --timeout. "
@@ -60,7 +60,9 @@ class Supervisor:
 
     def ask(self, questions: Mapping[int, Callable[[Any], Any]]) -> dict[int, Any]:
         """Look at hosts. This changes none, so it is left out of their history."""
-        answers, _ = self.step({host: Step(partial(_look, q)) for host, q in questions.items()})
+        answers, _ = self.step(
+            {host: ActorStep(partial(_look, q)) for host, q in questions.items()}
+        )
         self._journal[-1] = {}
         return answers
 
@@ -96,10 +98,10 @@ class Supervisor:
                 if place == len(self._journal) - 1:
                     answers.setdefault(host, answer)
 
-    def _call(self, host: int, step: Step) -> Call:
+    def _call(self, host: int, step: ActorStep) -> ActorCall:
         # Until it answers, a host counts as knowing nothing.
         origin = self._origins[host] if self._taken.pop(host, None) is None else None
-        return Call(origin, step.action, [self._parcels[source] for source in step.parcels])
+        return ActorCall(origin, step.action, [self._parcels[source] for source in step.parcels])
 
 
 def _look(question: Callable[[Any], Any], host: Any, _: Sequence[Any]) -> tuple[Any, None]:

@@ -10,11 +10,11 @@ from m2msched.core.schedule import Share as Share
 from m2msched.core.simulator.schedulers.interface import Node as Node
 from m2msched.core.simulator.schedulers.interface import Queue as Queue
 from m2msched.core.simulator.schedulers.interface import Scheduler as Scheduler
-from m2msched.deploy.cluster import Cluster as Cluster
-from m2msched.deploy.cluster import cluster_status as cluster_status
-from m2msched.deploy.cluster import join_cluster as join_cluster
-from m2msched.deploy.cluster import start_cluster as start_cluster
-from m2msched.deploy.cluster import stop_cluster as stop_cluster
+from m2msched.deploy.ray.cluster import Cluster as Cluster
+from m2msched.deploy.ray.cluster import cluster_status as cluster_status
+from m2msched.deploy.ray.cluster import join_cluster as join_cluster
+from m2msched.deploy.ray.cluster import start_cluster as start_cluster
+from m2msched.deploy.ray.cluster import stop_cluster as stop_cluster
 from m2msched.dispatching.dispatcher import Dispatcher as Dispatcher
 from m2msched.nodes.programs import run_aggregator as run_aggregator
 from m2msched.nodes.programs import run_server as run_server

@@ -14,7 +14,7 @@ import msgpack
 
 import m2msched
 from benchmarks.harness import Row, python, report, tenfold, timed, watched
-from m2msched.deploy.session import ray_session
+from m2msched.deploy.ray.session import ray_session
 from m2msched.solving.distributed import agree
 from m2msched.solving.settings import Settings
 from m2msched.storage.frame_log import read_frames

@@ -11,7 +11,7 @@ import m2msched
 from benchmarks.harness import Row, python, report, tenfold, timed, watched
 from benchmarks.warm import cost_of_fault_tolerance, warm_run
 from m2msched.actors.backend import Backend
-from m2msched.deploy.session import ray_session
+from m2msched.deploy.ray.session import ray_session
 from m2msched.solving.settings import Settings
 
 WHOLE_RUN = """

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from benchmarks.harness import Row, python, report, watched
 
 IDLE = """
-from m2msched.deploy.session import ray_session
+from m2msched.deploy.ray.session import ray_session
 with ray_session():
     import ray
     @ray.remote(num_cpus=0.001)

@@ -16,7 +16,7 @@ from m2msched.actors.coordinator import Coordinator
 from m2msched.actors.tracker import Tracker
 from m2msched.core.conditions import Conditions
 from m2msched.core.lookup import Presets
-from m2msched.deploy.session import ray_session
+from m2msched.deploy.ray.session import ray_session
 from m2msched.protocol.relay import Hellos
 from m2msched.protocol.server_state import ServerSpec, Steps
 from m2msched.protocol.tracking import Action, TrackingAgreement

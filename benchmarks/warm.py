@@ -9,13 +9,13 @@ from unittest.mock import patch
 import numpy as np
 
 from benchmarks.harness import timed
-from m2msched.actors import aggregator_host, server_host
+from m2msched.actors import aggregator, server
 from m2msched.actors.backend import Backend, LocalBackend
 from m2msched.actors.radio import Flight, Radios
 from m2msched.core.arrays import Ints
 from m2msched.core.scenario import Scenario
 from m2msched.protocol.node import Heard, Sent
-from m2msched.solving.distributed import Keeping, agree
+from m2msched.solving.distributed import Recorder, agree
 from m2msched.solving.settings import RunOptions, Settings
 from m2msched.storage.checkpoint import Checkpoint, Saved
 from m2msched.storage.frame_log import FrameLog
@@ -38,7 +38,7 @@ def warm_run(backend: Backend, scenario: Scenario, **options: Unpack[RunOptions]
     """The seconds of a run as users get it, with its checkpoint and its log of frames."""
     settings = Settings.of(options)
     with TemporaryDirectory() as folder:
-        keeping = Keeping(Checkpoint(Path(folder), Saved("", {})), FrameLog(), {})
+        keeping = Recorder(Checkpoint(Path(folder), Saved("", {})), FrameLog(), {})
         return timed(lambda: agree(scenario, settings, (backend, ACTORS), keeping))[0]
 
 
@@ -48,8 +48,8 @@ def cost_of_fault_tolerance(scenario: Scenario) -> float:
     warm_run(LocalBackend(), scenario)
     middle = time.process_time()
     with (
-        patch.object(aggregator_host, "Radios", TimelessRadios),
-        patch.object(server_host, "Radios", TimelessRadios),
+        patch.object(aggregator, "Radios", TimelessRadios),
+        patch.object(server, "Radios", TimelessRadios),
     ):
         agree(scenario, Settings(), (LocalBackend(), ACTORS))
     return (middle - start) / (time.process_time() - middle) - 1

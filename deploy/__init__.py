@@ -1,1 +1,1 @@
-"""Starting, joining and stopping Ray."""
+"""What the nodes run on: a Ray cluster (`ray`), or an MQTT broker (`mqtt`)."""

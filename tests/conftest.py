@@ -38,7 +38,7 @@ def cli(monkeypatch, capsys):
 @pytest.fixture(scope="session")
 def ray_cluster():
     """One embedded Ray cluster for all the tests that ask. Mark them `@pytest.mark.ray`."""
-    from m2msched.deploy.session import ray_session
+    from m2msched.deploy.ray.session import ray_session
 
     with ray_session():
         yield

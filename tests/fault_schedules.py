@@ -15,7 +15,7 @@ from networks import contested, run_locally
 from m2msched.actors.backend import LocalBackend
 from m2msched.protocol.node import Heard, ProtocolNode
 from m2msched.protocol.tree import Tree, relay_name
-from m2msched.solving.distributed import Keeping, agree
+from m2msched.solving.distributed import Recorder, agree
 from m2msched.solving.settings import Settings
 from m2msched.storage.checkpoint import Checkpoint, Saved, read_checkpoint
 from m2msched.storage.frame_log import FrameLog
@@ -128,7 +128,7 @@ def run_with_faults(dice, scenario, settings):
     actors = min(settings.actors, settings.tree(scenario).sizes[-1])
     with TemporaryDirectory() as folder, noise():
         for lifetime in [*(dice.randint(0, 40) for _ in range(dice.randint(0, 2))), np.inf]:
-            keeping = Keeping(Checkpoint(Path(folder), saved), FrameLog(), saved.turns())
+            keeping = Recorder(Checkpoint(Path(folder), saved), FrameLog(), saved.turns())
             with suppress(Killed):
                 return agree(
                     scenario, settings, (MortalHosts(dice, death, lifetime), actors), keeping

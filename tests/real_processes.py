@@ -13,7 +13,7 @@ from pathlib import Path
 import psutil
 
 import m2msched
-from m2msched.deploy.processes import is_running, wait_until
+from m2msched.deploy.ray.host import is_running, wait_until
 
 # Only a hang should reach this, however busy the machine is.
 PATIENCE = 300

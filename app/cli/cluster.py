@@ -9,11 +9,11 @@ import typer
 import m2msched
 from m2msched.cli.options import Json
 from m2msched.cli.terminal import note, print_json, print_table, say
-from m2msched.deploy.addresses import DEFAULT_PORT, LOOPBACK
-from m2msched.deploy.tokens import token_place
+from m2msched.deploy.ray.addresses import DEFAULT_PORT, LOOPBACK
+from m2msched.deploy.ray.tokens import token_place
 
 if TYPE_CHECKING:
-    from m2msched.deploy.cluster import Cluster
+    from m2msched.deploy.ray.cluster import Cluster
 
 cluster = typer.Typer(no_args_is_help=True, help="Run a Ray cluster that spans machines.")
 
@@ -84,7 +84,7 @@ def stop(json: Json = False) -> None:
 
 
 def _show(found: "Cluster", json: bool, block: bool = False) -> None:
-    from m2msched.deploy.cluster import blocking
+    from m2msched.deploy.ray.cluster import blocking
 
     with blocking(found) if block else nullcontext():
         if json:

@@ -1,7 +1,7 @@
 """`m2msched run`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -10,6 +10,10 @@ from m2msched.cli.options import Json, Out, ScenarioArgument
 from m2msched.cli.protocol_options import with_protocol_options
 from m2msched.cli.results import print_course, print_result
 from m2msched.cli.terminal import UNFINISHED, note, print_json, progress, say
+
+if TYPE_CHECKING:
+    from m2msched.nodes.results import ServerResult
+    from m2msched.results.result import RunResult
 
 
 @with_protocol_options
@@ -32,6 +36,11 @@ def run(
         print_course(result)
         if out or resume:
             say(f"Wrote the result, the frames and a plot to {out or resume}.")
+    finish(result)
+
+
+def finish(result: "RunResult | ServerResult") -> None:
+    """Print a run's advice, and exit with `UNFINISHED` if it lost MAs or did not converge."""
     for advice in result.advice:
         note(advice)
     if result.lost or not result.converged:

@@ -18,7 +18,7 @@ from m2msched.results.plans import (
 )
 from m2msched.results.records import FORMAT
 from m2msched.solving.advice import advise, yardstick
-from m2msched.solving.scoring import score
+from m2msched.solving.score import score
 from m2msched.solving.settings import Settings
 from m2msched.text.formatting import some_names
 

@@ -1,7 +1,10 @@
 """`solve`: the whole network's problem, solved in one place."""
 
 import time
+from collections.abc import Mapping
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from m2msched.core.allocation.greedy import greedy_allocation
 from m2msched.core.arrays import Floats, Ints
@@ -17,9 +20,10 @@ from m2msched.results.records import RESULT_FILE
 from m2msched.results.result import Result, write_result
 from m2msched.results.verdicts import SITES_FILE
 from m2msched.scenarios.sources import ScenarioSource, load_scenario, scenario_files, source_name
+from m2msched.scenarios.validity import server_load
 from m2msched.solving.limits import check_solve_fits
-from m2msched.solving.measured import PACKETS, check_measurable, measured_schedules
-from m2msched.solving.scoring import by_class, score
+from m2msched.solving.score import by_class, score
+from m2msched.solving.simulated import PACKETS, check_measurable, measured_schedules
 from m2msched.storage.files import PathLike
 from m2msched.storage.outputs import writing
 from m2msched.text import limits
@@ -128,3 +132,25 @@ def _allocate(
         return time.monotonic() - start >= time_limit
 
     return _Allocated(*allocations.branch_and_bound(out_of_time))
+
+
+def in_order(scenario: Scenario, counts: Mapping[str, float] | None) -> Floats | None:
+    """A result's `subcarriers` as an array; None with fixed links."""
+    if scenario.spectrum is None:
+        return None
+    return np.array([(counts or {})[name] for name in scenario.aggregators])
+
+
+def solve_on(scenario: Scenario, subcarriers: Ints | Floats | None) -> Result | None:
+    """None where some node is overloaded, or the classes are too many to solve for."""
+    rates = scenario.link_rates(subcarriers)
+    if server_load(scenario) >= 1 or (scenario.offered >= rates).any():
+        return None
+    try:
+        check_solve_fits(scenario, scenario.name, "exact")
+    except InputError:
+        return None
+    server, queues = ServerQueue.of(scenario), Queues.aggregators(scenario, rates)
+    plan = Plan(subcarriers, exact.joint_schedules(server, queues))
+    log_utility, gap, latency = score(scenario, plan)
+    return Result(scenario, {}, plan, log_utility, gap, None, False, latency)

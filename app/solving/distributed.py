@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Unpack
 
+from m2msched.actors.actor import StepReport
 from m2msched.actors.backend import Backend
 from m2msched.actors.coordinator import Coordinator
-from m2msched.actors.host import Account
-from m2msched.actors.supervisor import SERVER_HOST
+from m2msched.actors.supervisor import SERVER_ACTOR
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import SERVER, Scenario
 from m2msched.protocol.codec import Codec
@@ -20,8 +20,8 @@ from m2msched.results.verdicts import SITES_FILE
 from m2msched.scenarios.document import fingerprint
 from m2msched.scenarios.sources import ScenarioSource, load_scenario, scenario_files, source_name
 from m2msched.solving.advice import advise, yardstick
-from m2msched.solving.hosting import hosting
-from m2msched.solving.scoring import score
+from m2msched.solving.placement import place_actors
+from m2msched.solving.score import score
 from m2msched.solving.settings import RunOptions, Settings
 from m2msched.storage.checkpoint import CHECKPOINT_FILES, Checkpoint, Saved, read_checkpoint
 from m2msched.storage.files import PathLike
@@ -55,12 +55,12 @@ def run(
     inputs = [*scenario_files(scenario), settings.exchange.file]
 
     with writing("run", out, [*names, *CHECKPOINT_FILES], inputs=inputs) as output:
-        with hosting(network, source_name(scenario), settings, progress) as hosts:
+        with place_actors(network, source_name(scenario), settings, progress) as hosts:
             keeping = None
             if output.folder is not None:
                 folder = output.live(*CHECKPOINT_FILES, resume=resume)
                 saved = saved or Saved(fingerprint(network), settings.deciding())
-                keeping = Keeping(Checkpoint(folder, saved), FrameLog(), saved.turns())
+                keeping = Recorder(Checkpoint(folder, saved), FrameLog(), saved.turns())
             result = agree(network, settings, hosts, keeping, progress)
         if output.folder is not None and keeping is not None:
             progress("Writing the result")
@@ -69,7 +69,7 @@ def run(
 
 
 @dataclass
-class Keeping:
+class Recorder:
     """Where a run's frames go, and those of the run that it resumes."""
 
     checkpoint: Checkpoint
@@ -81,7 +81,7 @@ def agree(
     network: Scenario,
     settings: Settings,
     hosts: tuple[Backend, int],
-    keeping: Keeping | None = None,
+    keeping: Recorder | None = None,
     progress: OnProgress = quiet,
 ) -> RunResult:
     """Take a network from the first hello to its result."""
@@ -125,15 +125,15 @@ def agree(
         server_heard={"frames": heard["frames"], "bytes": heard["bytes"]},
         processor_time={
             "coordinator": max(own, 0.0),
-            "server": spent[SERVER_HOST],
-            "aggregators": sum(spent[SERVER_HOST + 1 :]),
+            "server": spent[SERVER_ACTOR],
+            "aggregators": sum(spent[SERVER_ACTOR + 1 :]),
         },
         code=settings.exchange.code,
     )
 
 
-def _watcher(keeping: Keeping | None, progress: OnProgress) -> Callable[[Account], None]:
-    def watch(account: Account) -> None:
+def _watcher(keeping: Recorder | None, progress: OnProgress) -> Callable[[StepReport], None]:
+    def watch(account: StepReport) -> None:
         if keeping is not None:
             keeping.checkpoint.add(account)
             keeping.log.add(account)
@@ -175,7 +175,7 @@ def _resumed(saved: Saved, options: RunOptions, folder: PathLike | None) -> Sett
 def _placement(
     network: Scenario, settings: Settings, coordinator: Coordinator, backend: Backend
 ) -> list[dict[str, Any]]:
-    tree, nodes = settings.tree(network), {SERVER_HOST: [SERVER]}
+    tree, nodes = settings.tree(network), {SERVER_ACTOR: [SERVER]}
     for host, own in coordinator.aggregators.items():
         nodes[host] = list(network.aggregators[own.start : own.stop])
         for tier in range(1, tree.top + 1):

@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, TypedDict
 
+from m2msched.actors.actor import Emulation
 from m2msched.actors.channel import Faults, Silence
-from m2msched.actors.host import Emulation
 from m2msched.core.choices import BackendName, Bidding, Local, Update
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import Scenario

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import msgpack
 
-from m2msched.actors.host import Account
+from m2msched.actors.actor import StepReport
 from m2msched.core.errors import InputError
 from m2msched.protocol.codec import VERSION
 from m2msched.protocol.messages import Setup
@@ -100,7 +100,7 @@ class Checkpoint:
         if saved.log:
             self._append([None])
 
-    def add(self, account: Account) -> None:
+    def add(self, account: StepReport) -> None:
         if entries := [[entry.turn, entry.frames] for entry in account.entries if entry.is_saved]:
             self._append(entries)
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import msgpack
 
-from m2msched.actors.host import Account
-from m2msched.actors.log import Bundle, Entry
+from m2msched.actors.actor import StepReport
+from m2msched.actors.log import Bundle, LogEntry
 from m2msched.core.errors import InputError
 from m2msched.protocol.codec import FIRST_USER_TAG
 from m2msched.storage.files import PathLike, check_format, file_in, replacing
@@ -36,11 +36,11 @@ class FrameLog:
     """Gathers what the hosts note, turn by turn."""
 
     def __init__(self) -> None:
-        self._entries: defaultdict[int, list[Entry]] = defaultdict(list)
+        self._entries: defaultdict[int, list[LogEntry]] = defaultdict(list)
         self._ends: defaultdict[int, float] = defaultdict(float)
         self._rounds: dict[int, int] = {}
 
-    def add(self, account: Account) -> None:
+    def add(self, account: StepReport) -> None:
         self._rounds |= account.rounds
         for entry in account.entries:
             self._entries[entry.turn].append(entry)

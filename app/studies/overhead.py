@@ -121,7 +121,7 @@ def overhead(
             writing("overhead", out, [RESULT_FILE, _TABLE, _PLOT], inputs=inputs)
         )
         if backend == "ray":
-            from m2msched.deploy.session import ray_session
+            from m2msched.deploy.ray.session import ray_session
 
             stack.enter_context(ray_session(None, progress))  # One cluster for all the runs.
         for against, network, name in cases:

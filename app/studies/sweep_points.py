@@ -18,8 +18,7 @@ from m2msched.results.verdicts import Judgement, Verdict, WorstSite
 from m2msched.scenarios.validity import check_stability
 from m2msched.simulation.compare import compare
 from m2msched.simulation.results import PolicyOutcome
-from m2msched.solving.centralized import solve
-from m2msched.solving.given_links import in_order, solve_on
+from m2msched.solving.centralized import in_order, solve, solve_on
 from m2msched.studies.needs import Needs, needs_of
 from m2msched.studies.ranges import Scale
 from m2msched.text.notes import InputNote

@@ -11,8 +11,8 @@ from m2msched.core.scenario import Scenario
 from m2msched.results.plans import list_subcarriers
 from m2msched.results.records import RESULT_FILE, write_record
 from m2msched.scenarios.sources import ScenarioSource, load_scenario, scenario_files, source_name
-from m2msched.solving.hosting import hosting
-from m2msched.solving.scoring import by_class
+from m2msched.solving.placement import place_actors
+from m2msched.solving.score import by_class
 from m2msched.solving.settings import RunOptions, Settings
 from m2msched.storage.files import PathLike, file_in
 from m2msched.storage.outputs import writing
@@ -78,7 +78,7 @@ def track(
     inputs = [*scenario_files(scenario), conditions, settings.exchange.file]
     inputs.append(lookup and file_in(lookup, LOOKUP_FILE))
     with writing("track", out, [RESULT_FILE, _TABLE, _PLOT], inputs=inputs) as output:
-        with hosting(network, where, settings, progress) as hosts:
+        with place_actors(network, where, settings, progress) as hosts:
             followed = OnChange(next(iter(series))[1], settings, threshold, table, hosts)
             others = (Never(settings), Afresh(settings)) if baselines else None
             result = _follow(series, followed, others, recorded, settings.exchange.code, progress)

@@ -7,7 +7,7 @@ import pytest
 from networks import contested, run_locally
 
 import m2msched
-from m2msched.actors.backend import Call
+from m2msched.actors.backend import ActorCall
 
 pytestmark = [pytest.mark.ray, pytest.mark.usefixtures("ray_cluster")]
 SAME = "latency", "subcarriers", "schedules", "history", "grants", "messages", "emulated_time"
@@ -45,7 +45,9 @@ def sabotage(monkeypatch):
         calls.append(due)
         if len(calls) in plan:
             host, signum = plan[len(calls)]
-            pid = run(backend, {host: Call(None, lambda *_: (os.getpid(), None))}, 3)[host].answer
+            pid = run(backend, {host: ActorCall(None, lambda *_: (os.getpid(), None))}, 3)[
+                host
+            ].answer
             os.kill(pid, signum)
             frozen.extend([pid] * (signum == signal.SIGSTOP))
         return run(backend, due, attempt)
@@ -70,7 +72,7 @@ def test_a_killed_relay_comes_back_and_the_coordinator_opens_no_frame(sabotage, 
     options = {"exchange": "price", "allocation": "priced", "fan_in": 3}
     local = run_locally(scenario, **options)
     sabotage[15] = 2, signal.SIGKILL
-    monkeypatch.setattr("m2msched.solving.hosting._compile_kernels", lambda *_: None)
+    monkeypatch.setattr("m2msched.solving.placement.warm_up_run", lambda *_: None)
     monkeypatch.setattr("m2msched.protocol.codec.Codec.read", None)
     monkeypatch.setattr("m2msched.actors.radio.Flight", None)  # So none can be unpickled here.
     result = m2msched.run(scenario, actors=2, **options)

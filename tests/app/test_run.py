@@ -315,7 +315,7 @@ def test_a_large_result_is_summarised_on_the_terminal(cli, tmp_path):
 def test_what_cannot_work_is_refused_before_ray_starts(
     cli, tmp_path, monkeypatch, shape, arguments, words
 ):
-    monkeypatch.setattr("m2msched.deploy.session.ray_session", None)
+    monkeypatch.setattr("m2msched.deploy.ray.session.ray_session", None)
     m2msched.generate(shape[0], classes=shape[1], packet_sizes="constant", out=tmp_path)
     command, *options = arguments.split()
     done = cli(command, tmp_path, *options)

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from m2msched.core.kernel_cache import dependencies
-from m2msched.deploy.environment import host_environment
+from m2msched.deploy.ray.environment import host_environment
 
 CORE = Path(__file__).parents[2] / "core"
 OUTER = """

@@ -22,12 +22,12 @@ from real_processes import (
 )
 
 import m2msched
-from m2msched.deploy import registry
+from m2msched.deploy.ray import registry
 
 # Ray's own client, with none of our checks before it.
 WITHOUT_A_TOKEN = """
 import os, sys
-from m2msched.deploy.environment import client_settings
+from m2msched.deploy.ray.environment import client_settings
 os.environ |= client_settings("") | {"RAY_AUTH_MODE": "disabled"}
 del os.environ["RAY_AUTH_TOKEN"]
 from ray._raylet import GcsClient

@@ -7,10 +7,10 @@ from importlib.metadata import version
 import pytest
 
 from m2msched import ClusterError, InputError, start_cluster
-from m2msched.deploy import preflight
-from m2msched.deploy.discovery import cluster_address
-from m2msched.deploy.probe import check_versions
-from m2msched.deploy.session import ray_session
+from m2msched.deploy.ray import preflight
+from m2msched.deploy.ray.discovery import cluster_address
+from m2msched.deploy.ray.probe import check_versions
+from m2msched.deploy.ray.session import ray_session
 
 
 @pytest.fixture(autouse=True)

@@ -11,7 +11,7 @@ import pytest
 import yaml
 from kuberay import JOB, submitter_command
 
-from m2msched.deploy.environment import client_settings
+from m2msched.deploy.ray.environment import client_settings
 
 
 def test_the_job_asks_for_our_ray_a_token_and_no_usage_reports():

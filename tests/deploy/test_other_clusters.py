@@ -22,15 +22,15 @@ from real_processes import (
 )
 
 import m2msched
-from m2msched.deploy.environment import JOB_CONFIG, host_environment
-from m2msched.deploy.tokens import new_token
+from m2msched.deploy.ray.environment import JOB_CONFIG, host_environment
+from m2msched.deploy.ray.tokens import new_token
 
 pytestmark = pytest.mark.ray
 
 HEAD, DASHBOARD = "127.0.0.1:6379", "http://127.0.0.1:8265"
 RAY = Path(sys.executable).with_name("ray")
 RUN = ("run", "single-server", "--json")
-JOIN = "from m2msched.deploy.session import ray_session\nwith ray_session(None, print): pass"
+JOIN = "from m2msched.deploy.ray.session import ray_session\nwith ray_session(None, print): pass"
 
 
 @contextmanager

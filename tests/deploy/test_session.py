@@ -7,13 +7,13 @@ import pytest
 from real_processes import family, finish, names, raylet_of, start_long_run, survivors, wait_for
 
 from m2msched import ClusterError, InputError
-from m2msched.deploy.session import ray_session
+from m2msched.deploy.ray.session import ray_session
 
 TWO_SESSIONS = """
 import os, signal, sys
 import psutil, ray
-from m2msched.deploy.processes import is_running
-from m2msched.deploy.session import ray_session
+from m2msched.deploy.ray.host import is_running
+from m2msched.deploy.ray.session import ray_session
 
 @ray.remote(num_cpus=0.01)
 class Noisy:
@@ -46,7 +46,7 @@ assert len(tokens) == 2
 """
 
 WAITING = """
-from m2msched.deploy.session import ray_session
+from m2msched.deploy.ray.session import ray_session
 with ray_session():
     import ray
     never = ray.remote(resources={"unobtainable": 1})(lambda: None).remote()
@@ -110,7 +110,7 @@ def test_a_signal_stops_a_run_and_leaves_no_process(machine, send, number):
 
 
 def test_importing_the_session_does_not_import_ray(machine):
-    script = "import sys, m2msched.deploy.session; print('ray' in sys.modules)"
+    script = "import sys, m2msched.deploy.ray.session; print('ray' in sys.modules)"
     assert machine.run(sys.executable, "-c", script).stdout == "False\n"
 
 
@@ -141,7 +141,7 @@ def test_nothing_starts_on_a_ray_that_lacks_a_part_we_override(machine, gone):
     # The second is the caller's to find, and the first the supervisor's.
     script = f"""
 import contextlib, types, ray._private.node
-from m2msched.deploy import session, supervisor
+from m2msched.deploy.ray import session, supervisor
 del {gone}
 supervisor._start_embedded = None
 with contextlib.ExitStack() as stack:

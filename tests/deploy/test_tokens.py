@@ -1,7 +1,7 @@
 import pytest
 
 from m2msched import InputError
-from m2msched.deploy.tokens import user_token
+from m2msched.deploy.ray.tokens import user_token
 
 
 @pytest.fixture

@@ -27,7 +27,7 @@ from m2msched.simulation.results import (
     ReplayedTrace,
     Simulation,
 )
-from m2msched.solving.given_links import solve_on
+from m2msched.solving.centralized import solve_on
 from m2msched.text.formatting import amount, counted, duration, percent
 
 _Outcome = TypeVar("_Outcome", bound=PolicyOutcome)

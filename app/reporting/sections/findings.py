@@ -7,7 +7,7 @@ from m2msched.reporting.layout import Finding
 from m2msched.reporting.sections.network import Links
 from m2msched.results import headline
 from m2msched.results.verdicts import WorstSites
-from m2msched.solving.given_links import solve_on
+from m2msched.solving.centralized import solve_on
 from m2msched.text.formatting import percent
 
 _NEGLIGIBLE, _FAR = 1e-6, 0.05

@@ -11,7 +11,7 @@ from m2msched.core.scenario import SERVER, Scenario
 from m2msched.core.verdict import deadlines
 from m2msched.reporting.layout import MOST_ROWS, Bar, Cell, Part, Section, Table
 from m2msched.scenarios.validity import server_load
-from m2msched.solving.given_links import in_order
+from m2msched.solving.centralized import in_order
 from m2msched.text.formatting import (
     amount,
     bit_rate,

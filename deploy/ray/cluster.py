@@ -8,13 +8,13 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from m2msched.core.errors import ClusterError, InputError
-from m2msched.deploy import registry
-from m2msched.deploy.addresses import DEFAULT_PORT, LOOPBACK, claim
-from m2msched.deploy.discovery import cluster_address
-from m2msched.deploy.host import Host, HostSpec
-from m2msched.deploy.preflight import check_platform
-from m2msched.deploy.probe import ClusterHost, probe
-from m2msched.deploy.tokens import user_token
+from m2msched.deploy.ray import registry
+from m2msched.deploy.ray.addresses import DEFAULT_PORT, LOOPBACK, claim
+from m2msched.deploy.ray.discovery import cluster_address
+from m2msched.deploy.ray.host import Host, HostSpec
+from m2msched.deploy.ray.preflight import check_platform
+from m2msched.deploy.ray.probe import ClusterHost, probe
+from m2msched.deploy.ray.tokens import user_token
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from m2msched.actors.host import Account, Emulation, Host, Parcel
+from m2msched.actors.actor import Emulation, NodeActor, Parcel, StepReport
 from m2msched.actors.radio import Flight, Radios, by_turn
 from m2msched.core.arrays import Floats, Ints
 from m2msched.core.scenario import Classes
@@ -16,7 +16,7 @@ from m2msched.protocol.node import Sent
 from m2msched.protocol.relay import Relays, stand_ins
 
 
-class AggregatorHost(Host):
+class AggregatorActor(NodeActor):
     """Some children of the AS, and all below them. Only these children's frames leave the host."""
 
     def __init__(
@@ -54,7 +54,7 @@ class AggregatorHost(Host):
         self._up: list[list[Flight]] = [[] for _ in self._tiers]
         """The frames that each tier has sent up, and `_down` those on their way down to it."""
 
-    def start(self, _: Sequence[Parcel]) -> tuple[Account, Parcel]:
+    def start(self, _: Sequence[Parcel]) -> tuple[StepReport, Parcel]:
         for relays in self._relays:
             relays.start(0.0)
         self._send(0, self.aggregators.start(0.0))
@@ -62,11 +62,11 @@ class AggregatorHost(Host):
 
     def measure(
         self, _: Sequence[Parcel], arrivals: Floats, links: Floats, now: float
-    ) -> tuple[Account, Parcel]:
+    ) -> tuple[StepReport, Parcel]:
         self._send(0, self.aggregators.measure(arrivals, links, now))
         return self._run_until(-np.inf)
 
-    def step(self, parcels: Sequence[Parcel]) -> tuple[Account, Parcel]:
+    def step(self, parcels: Sequence[Parcel]) -> tuple[StepReport, Parcel]:
         """The first parcel is the AS's. Any others hold what MAs have broadcast."""
         server, *others = parcels
         shared = [f.only(f.targets <= EVERYONE) for parcel in others for f in parcel.flights]
@@ -76,7 +76,7 @@ class AggregatorHost(Host):
         self._down[-1] += server.flights
         return self._run_until(server.time)
 
-    def _run_until(self, horizon: float) -> tuple[Account, Parcel]:
+    def _run_until(self, horizon: float) -> tuple[StepReport, Parcel]:
         while self._deliver() or self._expire(horizon):
             pass
         flights, self._up[-1] = self._up[-1], []

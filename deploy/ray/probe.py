@@ -17,11 +17,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from m2msched.core.errors import ClusterError, InputError
-from m2msched.deploy.addresses import reach, split
-from m2msched.deploy.environment import client_settings
-from m2msched.deploy.host import FOLDER_PREFIX
-from m2msched.deploy.ray_internals import private, reload_settings
-from m2msched.deploy.tokens import user_token
+from m2msched.deploy.ray.addresses import reach, split
+from m2msched.deploy.ray.environment import client_settings
+from m2msched.deploy.ray.host import FOLDER_PREFIX
+from m2msched.deploy.ray.internals import private, reload_settings
+from m2msched.deploy.ray.tokens import user_token
 
 _ANSWER_SECONDS = 5
 _IMPORT_SECONDS = 60

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from m2msched.actors.host import Account, Emulation, Host, Parcel
+from m2msched.actors.actor import Emulation, NodeActor, Parcel, StepReport
 from m2msched.actors.radio import Radios, by_turn
 from m2msched.protocol.server import Agreement, Server
 
 
-class ServerHost(Host):
+class ServerActor(NodeActor):
     def __init__(self, emulation: Emulation, agreement: Agreement) -> None:
         super().__init__(emulation)
         self.agreement, tree = agreement, emulation.tree
@@ -23,7 +23,7 @@ class ServerHost(Host):
 
     def step(
         self, parcels: Sequence[Parcel], stage: str = "", now: float = 0.0
-    ) -> tuple[Account, Parcel]:
+    ) -> tuple[StepReport, Parcel]:
         """Start the agreement's `stage`, if named, and run until the AS has sent or is done."""
         node, radios, agreement = self._node, self._radios, self.agreement
         sent = node.start(getattr(agreement, stage)(), now) if stage else []

@@ -5,7 +5,7 @@ import secrets
 from pathlib import Path
 
 from m2msched.core.errors import InputError
-from m2msched.deploy.environment import home_folder
+from m2msched.deploy.ray.environment import home_folder
 
 _VARIABLE = "RAY_AUTH_TOKEN"
 

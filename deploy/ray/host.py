@@ -8,21 +8,26 @@ import json
 import os
 import select
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
 import threading
-from contextlib import suppress
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
+import psutil
+
 from m2msched.core.errors import ClusterError
-from m2msched.deploy.addresses import LOOPBACK
-from m2msched.deploy.environment import host_environment
-from m2msched.deploy.processes import kill_session, uninterrupted
+from m2msched.deploy.ray.addresses import LOOPBACK
+from m2msched.deploy.ray.environment import host_environment
 
 _START_SECONDS = 120
 STOP_SECONDS = 3
+HEAD_SILENT_SECONDS = 15
 FOLDER_PREFIX = "m2msched-"
 
 # Ray puts its sockets some 68 bytes below this folder, and a socket's path holds only so many.
@@ -61,7 +66,7 @@ class Host:
                     sys.executable,
                     "-P",
                     "-m",
-                    "m2msched.deploy.supervisor",
+                    "m2msched.deploy.ray.supervisor",
                     json.dumps(asdict(spec)),
                 ],
                 env=host_environment(folder, token),
@@ -95,3 +100,56 @@ class Host:
                     self.supervisor.wait(STOP_SECONDS)
             kill_session(self.supervisor.pid)
             shutil.rmtree(self.spec.folder, ignore_errors=True)
+
+
+def wait_until(condition: Callable[[], object], seconds: float) -> bool:
+    """Whether `condition` came true in time."""
+    deadline = time.monotonic() + seconds
+    while not condition():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.01)
+    return True
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Hold Ctrl-C and SIGTERM back until the end of a short block that must be done whole."""
+    held: list[int] = []
+    try:
+        with ExitStack() as stack:
+            if threading.current_thread() is threading.main_thread():  # No other is interrupted.
+                for number in (signal.SIGINT, signal.SIGTERM):
+                    handler = signal.signal(number, lambda number, _: held.append(number))
+                    stack.callback(signal.signal, number, handler or signal.SIG_DFL)
+            yield
+    finally:
+        if held:
+            signal.raise_signal(held[0])
+
+
+def is_running(process: psutil.Process) -> bool:
+    """Whether a process has yet to end. A zombie has ended."""
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.Error:
+        return False
+
+
+def kill_session(leader: int) -> None:
+    """Kill every process in the POSIX session that `leader` began, except this one.
+
+    Children stay in their session when their parent dies, so this finds orphans too.
+    """
+
+    def none_left() -> bool:
+        found = False
+        for pid in psutil.pids():
+            with suppress(OSError, psutil.Error):
+                if os.getsid(pid) == leader and pid != os.getpid():
+                    process = psutil.Process(pid)
+                    found |= is_running(process)
+                    process.kill()
+        return not found
+
+    wait_until(none_left, seconds=5)

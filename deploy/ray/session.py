@@ -1,23 +1,26 @@
 """The one way for a program to get a Ray cluster to run on, and to let go of it."""
 
+import _thread
 import logging
 import os
+import signal
+import socket
 import sys
+import threading
+import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from m2msched.core.errors import ClusterError
-from m2msched.deploy.addresses import reach, split
-from m2msched.deploy.discovery import cluster_address
-from m2msched.deploy.environment import JOB_CONFIG, client_settings
-from m2msched.deploy.host import Host, HostSpec
-from m2msched.deploy.preflight import check_hosts, check_platform, wait_for_cpu
-from m2msched.deploy.probe import Head, Raylet, probe
-from m2msched.deploy.processes import uninterrupted
-from m2msched.deploy.ray_internals import reload_settings, replaced
-from m2msched.deploy.tokens import new_token
-from m2msched.deploy.watchdog import head_answers, watching
+from m2msched.deploy.ray.addresses import reach, split
+from m2msched.deploy.ray.discovery import cluster_address
+from m2msched.deploy.ray.environment import JOB_CONFIG, client_settings
+from m2msched.deploy.ray.host import HEAD_SILENT_SECONDS, Host, HostSpec, uninterrupted
+from m2msched.deploy.ray.internals import reload_settings, replaced
+from m2msched.deploy.ray.preflight import check_hosts, check_platform, wait_for_cpu
+from m2msched.deploy.ray.probe import Head, Raylet, probe
+from m2msched.deploy.ray.tokens import new_token
 
 _REPLACEMENTS = {
     # Ray may have been imported before the environment was set.
@@ -163,3 +166,53 @@ def _muted() -> Iterator[None]:
             yield
         finally:
             os.dup2(terminal.fileno(), 2)
+
+
+_PATIENCE_SECONDS = 3
+
+
+def head_answers(address: str) -> Callable[[], bool]:
+    """A test of whether the head has accepted a connection lately."""
+    heard = time.monotonic()
+
+    def answers() -> bool:
+        nonlocal heard
+        if time.monotonic() - heard > 2:
+            with suppress(OSError), socket.create_connection(split(address), _PATIENCE_SECONDS):
+                heard = time.monotonic()
+        return time.monotonic() - heard < HEAD_SILENT_SECONDS
+
+    return answers
+
+
+@contextmanager
+def watching(is_alive: Callable[[], bool], cluster: str) -> Iterator[None]:
+    """Raise ClusterError in the block once `is_alive` says no."""
+    if threading.current_thread() is not threading.main_thread():  # No other gets signals.
+        yield
+        return
+    left, lost = threading.Event(), threading.Event()
+    message = f"{cluster} has ended or stopped answering. If the run had --out, use --resume."
+
+    def watch() -> None:
+        while is_alive():
+            if left.wait(0.2):
+                return
+        if not left.is_set():
+            lost.set()
+            _thread.interrupt_main(signal.SIGURG)
+        if not left.wait(_PATIENCE_SECONDS):  # Some of Ray's calls cannot be broken into.
+            print(f"error: {message}", file=sys.stderr)
+
+    # Only KeyboardInterrupt breaks into a wait inside Ray, and SIGINT itself may be ignored.
+    handler = signal.signal(signal.SIGURG, signal.default_int_handler)
+    try:
+        threading.Thread(target=watch, daemon=True).start()
+        yield
+    except KeyboardInterrupt:
+        if lost.is_set():
+            raise ClusterError(message) from None
+        raise
+    finally:
+        left.set()
+        signal.signal(signal.SIGURG, handler or signal.SIG_DFL)

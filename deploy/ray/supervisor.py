@@ -16,11 +16,9 @@ from typing import Any
 
 import psutil
 
-from m2msched.deploy.addresses import LOOPBACK
-from m2msched.deploy.host import HostSpec
-from m2msched.deploy.processes import kill_session
-from m2msched.deploy.ray_internals import private, replaced, unsupported
-from m2msched.deploy.watchdog import HEAD_SILENT_SECONDS
+from m2msched.deploy.ray.addresses import LOOPBACK
+from m2msched.deploy.ray.host import HEAD_SILENT_SECONDS, HostSpec, kill_session
+from m2msched.deploy.ray.internals import private, replaced, unsupported
 
 # Frames are small, and one above this size spills to disk.
 _OBJECT_STORE_BYTES = 256 * 2**20

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from m2msched.actors.channel import Faults
-from m2msched.actors.log import Entry, entry_of
+from m2msched.actors.log import LogEntry, entry_of
 from m2msched.actors.radio import Flight, Radios
 from m2msched.protocol.meter import Meter
 from m2msched.protocol.node import ProtocolNode, Sent
@@ -38,7 +38,7 @@ class Parcel(NamedTuple):
 
 
 @dataclass
-class Account:
+class StepReport:
     """What a step came to. This is all that the coordinator reads of it."""
 
     meter: Meter = field(default_factory=Meter)
@@ -46,7 +46,7 @@ class Account:
     heard: Counter[str] = field(default_factory=Counter)
     """The frames and bytes that the AS received."""
     clock: float = 0.0
-    entries: list[Entry] = field(default_factory=list)
+    entries: list[LogEntry] = field(default_factory=list)
     turn_ends: list[tuple[int, float]] = field(default_factory=list)
     rounds: dict[int, int] = field(default_factory=dict)
     has_frames: bool = False
@@ -55,9 +55,9 @@ class Account:
     """The AS's round, grants and spare subcarriers."""
 
 
-class Host:
+class NodeActor:
     def __init__(self, emulation: Emulation) -> None:
-        self._emulation, self._account = emulation, Account()
+        self._emulation, self._account = emulation, StepReport()
 
     def _transmit(self, radios: Radios, sent: Sent) -> Flight:
         self._account.meter.count(sent)
@@ -65,8 +65,8 @@ class Host:
             self._account.entries.append(entry_of(sent, self._emulation.tree.aggregators))
         return radios.transmit(sent)
 
-    def _close(self, nodes: Sequence[ProtocolNode], radios: Sequence[Radios]) -> Account:
-        account, self._account = self._account, Account()
+    def _close(self, nodes: Sequence[ProtocolNode], radios: Sequence[Radios]) -> StepReport:
+        account, self._account = self._account, StepReport()
         for node, radio in zip(nodes, radios, strict=True):
             account.refused += node.refused
             account.turn_ends += radio.turn_ends.items()

@@ -12,9 +12,14 @@ from pathlib import Path
 import psutil
 
 from m2msched.core.errors import InputError
-from m2msched.deploy.environment import home_folder
-from m2msched.deploy.host import FOLDER_PREFIX, STOP_SECONDS
-from m2msched.deploy.processes import is_running, kill_session, wait_until
+from m2msched.deploy.ray.environment import home_folder
+from m2msched.deploy.ray.host import (
+    FOLDER_PREFIX,
+    STOP_SECONDS,
+    is_running,
+    kill_session,
+    wait_until,
+)
 
 FORMAT = 1
 
@@ -31,7 +36,7 @@ def _start_time(process: psutil.Process) -> int:
 
 
 @dataclass(frozen=True)
-class Entry:
+class HostRecord:
     """A host's supervisor process. Ids are used again, so its start time is a part of its name."""
 
     pid: int
@@ -65,9 +70,9 @@ class Entry:
         self.path.unlink(missing_ok=True)
 
 
-def register(pid: int, address: str, head: bool, folder: str) -> Entry:
+def register(pid: int, address: str, head: bool, folder: str) -> HostRecord:
     """Record a supervisor that has just started."""
-    entry = Entry(pid, _start_time(psutil.Process(pid)), address, head, folder)
+    entry = HostRecord(pid, _start_time(psutil.Process(pid)), address, head, folder)
     _folder().mkdir(mode=0o700, parents=True, exist_ok=True)
     draft = entry.path.with_suffix(".part")
     draft.write_text(json.dumps({"format": FORMAT, **asdict(entry)}))
@@ -75,7 +80,7 @@ def register(pid: int, address: str, head: bool, folder: str) -> Entry:
     return entry
 
 
-def entries() -> list[Entry]:
+def entries() -> list[HostRecord]:
     """Every recorded host, running or not, with members before heads."""
     found = []
     for path in _folder().glob("*.json"):
@@ -84,7 +89,7 @@ def entries() -> list[Entry]:
     return sorted(found, key=lambda entry: (entry.head, entry.started))
 
 
-def _read(path: Path) -> Entry:
+def _read(path: Path) -> HostRecord:
     with suppress(ValueError):
         match json.loads(path.read_bytes()):
             case {
@@ -95,7 +100,7 @@ def _read(path: Path) -> Entry:
                 "head": bool(head),
                 "folder": str(folder),
             } if pid > 0:
-                return Entry(pid, started, address, head, folder)
+                return HostRecord(pid, started, address, head, folder)
     raise InputError(
         f"{path}: damaged, or written by a newer m2msched. "
         "End the process whose id begins the file's name, if it is ours, and delete the file."

@@ -6,8 +6,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from m2msched.core.errors import ClusterError, InputError
-from m2msched.deploy import registry
-from m2msched.deploy.addresses import DEFAULT_PORT, split
+from m2msched.deploy.ray import registry
+from m2msched.deploy.ray.addresses import DEFAULT_PORT, split
 
 _VARIABLE = "RAY_ADDRESS"
 
