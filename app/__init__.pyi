@@ -58,9 +58,9 @@ from m2msched.studies.sweep_points import SweepPoint as SweepPoint
 from m2msched.studies.trace import Trace as Trace
 from m2msched.studies.trace import trace as trace
 from m2msched.text.notes import InputNote as InputNote
-from m2msched.tracking.following import track as track
 from m2msched.tracking.lookup_table import LookupTable as LookupTable
 from m2msched.tracking.lookup_table import lookup as lookup
-from m2msched.tracking.results import Tracking as Tracking
+from m2msched.tracking.result import Tracking as Tracking
+from m2msched.tracking.track import track as track
 
 __version__: str

@@ -15,9 +15,9 @@ import msgpack
 import m2msched
 from benchmarks.harness import Row, python, report, tenfold, timed, watched
 from m2msched.deploy.ray.session import ray_session
+from m2msched.results.frame_log import read_frames
 from m2msched.solving.distributed import agree
 from m2msched.solving.settings import Settings
-from m2msched.storage.frame_log import read_frames
 
 MILLION, FAN_IN = 1_000_000, 100
 RELAYED: dict[str, Any] = {"exchange": "price", "fan_in": FAN_IN}

@@ -15,10 +15,10 @@ from m2msched.actors.radio import Flight, Radios
 from m2msched.core.arrays import Ints
 from m2msched.core.scenario import Scenario
 from m2msched.protocol.node import Heard, Sent
+from m2msched.results.checkpoint import Checkpoint, SavedRun
+from m2msched.results.frame_log import FrameLog
 from m2msched.solving.distributed import Recorder, agree
 from m2msched.solving.settings import RunOptions, Settings
-from m2msched.storage.checkpoint import Checkpoint, Saved
-from m2msched.storage.frame_log import FrameLog
 
 ACTORS = 2
 
@@ -38,7 +38,7 @@ def warm_run(backend: Backend, scenario: Scenario, **options: Unpack[RunOptions]
     """The seconds of a run as users get it, with its checkpoint and its log of frames."""
     settings = Settings.of(options)
     with TemporaryDirectory() as folder:
-        keeping = Recorder(Checkpoint(Path(folder), Saved("", {})), FrameLog(), {})
+        keeping = Recorder(Checkpoint(Path(folder), SavedRun("", {})), FrameLog(), {})
         return timed(lambda: agree(scenario, settings, (backend, ACTORS), keeping))[0]
 
 

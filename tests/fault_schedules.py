@@ -15,10 +15,10 @@ from networks import contested, run_locally
 from m2msched.actors.backend import LocalBackend
 from m2msched.protocol.node import Heard, ProtocolNode
 from m2msched.protocol.tree import Tree, relay_name
+from m2msched.results.checkpoint import Checkpoint, SavedRun, read_checkpoint
+from m2msched.results.frame_log import FrameLog
 from m2msched.solving.distributed import Recorder, agree
 from m2msched.solving.settings import Settings
-from m2msched.storage.checkpoint import Checkpoint, Saved, read_checkpoint
-from m2msched.storage.frame_log import FrameLog
 
 
 class Killed(Exception):
@@ -124,7 +124,7 @@ def subtrees(scenario, tree):
 
 
 def run_with_faults(dice, scenario, settings):
-    saved, death = Saved("", settings.deciding()), dice.choice([0, 0.05, 0.3])
+    saved, death = SavedRun("", settings.deciding()), dice.choice([0, 0.05, 0.3])
     actors = min(settings.actors, settings.tree(scenario).sizes[-1])
     with TemporaryDirectory() as folder, noise():
         for lifetime in [*(dice.randint(0, 40) for _ in range(dice.randint(0, 2))), np.inf]:

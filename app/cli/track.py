@@ -12,7 +12,7 @@ from m2msched.cli.terminal import UNFINISHED, note, print_json, print_table, pro
 from m2msched.text.formatting import byte_count, percent, some_names
 
 if TYPE_CHECKING:
-    from m2msched.tracking.results import Tracking
+    from m2msched.tracking.result import Tracking
 
 
 @with_protocol_options

@@ -14,7 +14,7 @@ from m2msched.core.schedule import Schedules
 from m2msched.core.simulator.policies import ACCUMULATING, OPTIMAL, Policy, scheduled
 from m2msched.policies.named_policy import ClassWeights, NamedPolicy, checked_weights
 from m2msched.results.plans import PLANNERS, ListedShare, read_mix
-from m2msched.results.records import read_record
+from m2msched.results.stored import read_record
 from m2msched.storage.files import PathLike
 from m2msched.text.problems import quoted, suggestion
 

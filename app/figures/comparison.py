@@ -19,7 +19,7 @@ _Site: TypeAlias = Mapping[str, Any]
 _Figure: TypeAlias = Callable[[_Site], float | None]
 
 
-def plot_comparison(path: PathLike, policies: Policies) -> None:
+def draw_comparison(path: PathLike, policies: Policies) -> None:
     """Draw one row for each policy, with each class at its worst site."""
     first = next(iter(policies.values()))["worst_site"]
     sites = {

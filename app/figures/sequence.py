@@ -4,11 +4,11 @@ from matplotlib.axes import Axes
 
 from m2msched.figures.curves import shortened
 from m2msched.figures.style import COLOURS, figure
-from m2msched.results.sequence import Diagram, Heading, Remark, Sent
+from m2msched.results.sequence import ArrowRow, Diagram, Heading, Remark
 from m2msched.storage.files import PathLike
 
 
-def _draw_arrow(axes: Axes, row: Sent, height: int, lanes: int) -> None:
+def _draw_arrow(axes: Axes, row: ArrowRow, height: int, lanes: int) -> None:
     turn, arrow = row
     colour = COLOURS[arrow.source == lanes - 1]
     for target in arrow.receivers(lanes):
@@ -35,5 +35,5 @@ def draw_sequence(path: PathLike, diagram: Diagram, title: str) -> None:
                 case Heading(text) | Remark(text):
                     box = {"facecolor": "#eeeeee", "edgecolor": "none"}
                     axes.text((lanes - 1) / 2, height, text, ha="center", va="center", bbox=box)
-                case Sent():
+                case ArrowRow():
                     _draw_arrow(axes, row, height, lanes)

@@ -16,7 +16,7 @@ from m2msched.results.plans import (
     list_schedules,
     list_subcarriers,
 )
-from m2msched.results.records import FORMAT
+from m2msched.results.stored import FORMAT
 from m2msched.solving.advice import advise, yardstick
 from m2msched.solving.score import score
 from m2msched.solving.settings import Settings

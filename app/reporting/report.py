@@ -18,10 +18,8 @@ from m2msched.reporting.pages.sweep import sweep_page
 from m2msched.reporting.pages.tracking import track_page
 from m2msched.reporting.sections.protocol import sequence_section
 from m2msched.reporting.sections.rerun import rerun_section
-from m2msched.results.formats import REMEDY, from_record
-from m2msched.results.records import RESULT_FILE, read_record
 from m2msched.results.result import Result, RunResult
-from m2msched.results.stored import Stored
+from m2msched.results.stored import REMEDY, RESULT_FILE, Stored, from_record, read_record
 from m2msched.simulation.compare import compare
 from m2msched.simulation.results import Comparison, Simulation
 from m2msched.simulation.simulate import simulate
@@ -34,8 +32,8 @@ from m2msched.storage.outputs import writing
 from m2msched.studies.sweep import Sweep, sweep
 from m2msched.text.formatting import listed
 from m2msched.text.problems import quoted
-from m2msched.tracking.following import track
-from m2msched.tracking.results import Tracking
+from m2msched.tracking.result import Tracking
+from m2msched.tracking.track import track
 
 REPORT_FILE = "report.html"
 

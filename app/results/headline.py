@@ -101,14 +101,9 @@ def bottleneck(worst_site: "WorstSites") -> Bottleneck | None:
 
 
 def _by_concern(worst_site: "WorstSites") -> dict[str, "WorstSite"]:
-    def concern(site: "WorstSite") -> tuple[int, float]:
-        used = (site["mean"] or 0) / site["deadline"]
-        if site["on_time"] is not None and site["late"] is not None:
-            used = max(used, site["late"] / max(1 - site["on_time"], 1e-12))
-        return ("met", "unsure", "missed").index(site["verdict"]), used
+    from m2msched.results.verdicts import by_concern
 
-    sites = [(name, site) for name, site in worst_site.items() if site is not None]
-    return dict(sorted(sites, key=lambda pair: concern(pair[1]), reverse=True))
+    return by_concern(worst_site)
 
 
 def _on_average(site: "WorstSite") -> bool:

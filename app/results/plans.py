@@ -18,7 +18,7 @@ from m2msched.text.formatting import some_names
 
 PLANNERS = ("run", "solve")
 
-Subcarriers: TypeAlias = dict[str, Annotated[int, Gt(0)] | Positive] | None
+ListedSubcarriers: TypeAlias = dict[str, Annotated[int, Gt(0)] | Positive] | None
 """Each MA's count, or None with fixed links."""
 
 

@@ -13,19 +13,33 @@ from m2msched.core.queueing.late import predicted
 from m2msched.core.scenario import Scenario
 from m2msched.core.schedule import Plan
 from m2msched.core.utility import Utility
-from m2msched.results.caveats import formula_caveats
-from m2msched.results.formats import from_record
 from m2msched.results.plans import (
     PLANNERS,
     ListedSchedule,
-    Subcarriers,
+    ListedSubcarriers,
     list_schedules,
     list_subcarriers,
     plan_from_record,
 )
-from m2msched.results.records import Record, read_record, write_record
-from m2msched.results.stored import UNSTORED, Added, Shape, Stored, computed
-from m2msched.results.verdicts import SITES_FILE, Judgement, Sites, Verdict, WorstSite
+from m2msched.results.stored import (
+    UNSTORED,
+    Added,
+    Record,
+    Shape,
+    Stored,
+    computed,
+    from_record,
+    read_record,
+    write_record,
+)
+from m2msched.results.verdicts import (
+    SITES_FILE,
+    Judgement,
+    Sites,
+    Verdict,
+    WorstSite,
+    formula_caveats,
+)
 from m2msched.storage.bounds import Count, NonNegative, NotEmpty, Positive, Proportion
 from m2msched.storage.files import PathLike, write_csv
 from m2msched.text.user_code import CodeRecord
@@ -68,7 +82,7 @@ class Result(Stored):
         return {name: None if self.latency[name] is None else value for name, value in pairs}
 
     @computed
-    def subcarriers(self) -> Subcarriers:
+    def subcarriers(self) -> ListedSubcarriers:
         """Each MA's count, which is whole unless the allocation is relaxed."""
         return list_subcarriers(self.scenario, self.plan.subcarriers)
 
@@ -122,7 +136,7 @@ class Result(Stored):
         return {"plan": plan_from_record(record, scenario, where)}
 
 
-class Tally(TypedDict):
+class FrameCounts(TypedDict):
     """What the frames of one kind came to."""
 
     frames: Count
@@ -131,19 +145,19 @@ class Tally(TypedDict):
     deliveries: Count
 
 
-class Actor(TypedDict):
+class PlacedActor(TypedDict):
     host: str | None
     nodes: list[str]
     processor_time: NotRequired[NonNegative | None]
 
 
-class Heard(TypedDict):
+class ServerHeard(TypedDict):
     frames: Count
     bytes: Count
 
 
-Messages: TypeAlias = Annotated[dict[str, dict[str, int]], Shape(dict[str, Tally])]
-Placement: TypeAlias = Annotated[list[dict[str, Any]], Shape(list[Actor])]
+Messages: TypeAlias = Annotated[dict[str, dict[str, int]], Shape(dict[str, FrameCounts])]
+Placement: TypeAlias = Annotated[list[dict[str, Any]], Shape(list[PlacedActor])]
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,7 +188,7 @@ class RunResult(Result):
     """What fell short, and the option that mends it."""
     code: CodeRecord | None = field(default=None, repr=False)
     """A user's own exchange, by file, name and hash."""
-    server_heard: Heard | None = None
+    server_heard: ServerHeard | None = None
     """All that the AS received."""
     processor_time: dict[str, NonNegative] | None = field(default=None, repr=False)
     """The seconds of processor time that each part of the run took."""

@@ -16,7 +16,7 @@ from m2msched.protocol.codec import BadFrame, Header, peek
 from m2msched.protocol.messages import EVERYONE, SERVER_ADDRESS
 from m2msched.protocol.meter import FrameTally
 from m2msched.protocol.relay import RELAYED, RELAYS_OWN
-from m2msched.storage.frame_log import Logged, Nodes
+from m2msched.results.frame_log import LoggedNodes, LoggedTurn
 from m2msched.text.formatting import byte_count, counted, some_names
 
 LANES = 6
@@ -58,7 +58,7 @@ class Arrow:
 
 
 @dataclass(frozen=True)
-class Turn:
+class DiagramTurn:
     """All that one turn put on the air."""
 
     number: int
@@ -91,8 +91,8 @@ class Remark(NamedTuple):
     text: str
 
 
-class Sent(NamedTuple):
-    turn: Turn
+class ArrowRow(NamedTuple):
+    turn: DiagramTurn
     arrow: Arrow
 
 
@@ -101,9 +101,9 @@ class Diagram:
     """A lane for each of the first few MAs, then one each for the others, any relays and the AS."""
 
     lanes: list[str]
-    turns: list[Turn]
+    turns: list[DiagramTurn]
 
-    def rows(self) -> Iterator[Heading | Remark | Sent]:
+    def rows(self) -> Iterator[Heading | Remark | ArrowRow]:
         """What is to be drawn, from top to bottom."""
         heading = None
         for turn in self.turns:
@@ -111,14 +111,14 @@ class Diagram:
                 yield Remark(f"… {counted(turn.skipped, 'turn')} left out …")
             if turn.title != heading:
                 yield Heading(heading := turn.title)
-            yield from (Sent(turn, arrow) for arrow in turn.arrows)
+            yield from (ArrowRow(turn, arrow) for arrow in turn.arrows)
             if turn.upkeep_bytes:
                 upkeep = f"{counted(turn.repeats, 'repeat')} and {counted(turn.acks, 'ack')}"
                 yield Remark(f"{upkeep}, {byte_count(turn.upkeep_bytes)}")
 
 
 def diagram_of(
-    nodes: Nodes, log: Sequence[Logged], lanes: int = LANES, turns: int = TURNS
+    nodes: LoggedNodes, log: Sequence[LoggedTurn], lanes: int = LANES, turns: int = TURNS
 ) -> Diagram:
     """At most `lanes` lanes of MAs, and the first and last of each stage's turns, `turns` in all.
 
@@ -139,7 +139,7 @@ def diagram_of(
     return Diagram([*names, *relays, SERVER], drawn)
 
 
-def _staged(log: Sequence[Logged]) -> Iterator[tuple[str, Logged]]:
+def _staged(log: Sequence[LoggedTurn]) -> Iterator[tuple[str, LoggedTurn]]:
     stage = SET_UP
     for logged in log:
         if logged.frames:
@@ -148,7 +148,9 @@ def _staged(log: Sequence[Logged]) -> Iterator[tuple[str, Logged]]:
             yield stage, logged
 
 
-def _turn(logged: Logged, stage: str, skipped: int, nodes: Nodes, lanes: int) -> Turn:
+def _turn(
+    logged: LoggedTurn, stage: str, skipped: int, nodes: LoggedNodes, lanes: int
+) -> DiagramTurn:
     """All relays share the lane after the MAs'."""
 
     def lane(address: int) -> int:
@@ -183,7 +185,7 @@ def _turn(logged: Logged, stage: str, skipped: int, nodes: Nodes, lanes: int) ->
     ]
     repeats, acks = upkeep["repeat"], upkeep["ack"]
     spent = repeats.frames, acks.frames, repeats.bytes + acks.bytes
-    return Turn(logged.turn, stage, logged.round, logged.time, drawn, *spent, skipped)
+    return DiagramTurn(logged.turn, stage, logged.round, logged.time, drawn, *spent, skipped)
 
 
 def _about(header: Header | None, names: Sequence[str]) -> str | None:

@@ -1,26 +1,46 @@
-"""Verdicts as results hold them: by class, by site, and in `sites.csv`."""
+"""Verdicts as results hold them: by class, by site, and in `sites.csv`.
 
-from collections.abc import Iterator, Mapping, Sequence
+`core.verdict` judges arrays. A `Judgement` puts its answer into the words and names of a result's
+keys. The functions after it start from those keys, so they serve a result that was read from a
+file as well as a fresh one: they rank sites and classes, and give a verdict its tone.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 from typing_extensions import TypedDict  # Pydantic cannot read typing's before Python 3.12.
 
 from m2msched.core import verdict as rule
 from m2msched.core.arrays import Floats, Ints
-from m2msched.core.scenario import SERVER, Scenario
-from m2msched.core.verdict import SiteLatency
+from m2msched.core.scenario import SERVER, Classes, Scenario
+from m2msched.core.verdict import Concern, SiteLatency, VerdictCodes
 from m2msched.storage.bounds import Positive
+from m2msched.text.formatting import some_names
 
 Verdict: TypeAlias = Literal["met", "missed", "unsure"]
-ByClass: TypeAlias = dict[str, float | None]
+Tone: TypeAlias = Literal["good", "doubt", "bad", "plain"]
+"""How a verdict is coloured, on the terminal and in a report. "plain" is neither good nor bad."""
 
 SITES_FILE = "sites.csv"
-_WORDS: tuple[Verdict | None, ...] = None, "met", "unsure", "missed"
+
+VERDICTS: tuple[Verdict, ...] = ("met", "unsure", "missed")
+"""In order of rising concern."""
+
+_WORDS: tuple[Verdict | None, ...] = (None, *VERDICTS)
+"""The word for each of `core.verdict`'s codes."""
+_CODES = {word: code for code, word in enumerate(_WORDS)}
+
+_TONES: tuple[Tone, ...] = ("good", "plain", "doubt", "bad")
+"""In order of rising concern."""
+
+_NOTICEABLY_LATE = 0.01
+"""From this late share on, a deadline that is met only on average is no longer good news."""
+
 _ROWS_AT_A_TIME = 4096
+"""`sites.csv` is made in pieces, so that a million sites never become Python objects at once."""
 
 
 class Sites(TypedDict):
@@ -46,11 +66,21 @@ class WorstSite(TypedDict):
     deadline: Positive
     on_time: float | None
     sites: int
+    """How many sites have traffic of this class. The next two count among these."""
     missed: int
     unsure: int
 
 
 WorstSites: TypeAlias = Mapping[str, WorstSite | None]
+"""Each class's worst site, or None for a class with no traffic."""
+
+
+class _SiteColumns(NamedTuple):
+    """Some sites' figures, each as a list for each class. An idle site has None."""
+
+    means: list[list[float | None]]
+    lates: list[list[float | None]]
+    verdicts: list[list[Verdict | None]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,127 +92,242 @@ class Judgement:
 
     @cached_property
     def site_names(self) -> Sequence[str]:
-        """The server is a site too where packets enter there."""
+        """The name of each row of the figures. The server is a site where packets enter there."""
         names = self.scenario.aggregators
         return names if len(self.figures.traffic) == len(names) else (*names, SERVER)
 
     @cached_property
-    def codes(self) -> NDArray[np.int8]:
+    def codes(self) -> VerdictCodes:
         """Each site's verdict on each class, as `core.verdict` numbers them."""
         return rule.site_verdicts(self.scenario.classes, self.figures)
 
     @cached_property
     def verdict(self) -> dict[str, Verdict | None]:
-        """A class is met only if it is at every site. None for one with no traffic."""
-        return {name: site and site["verdict"] for name, site in self.worst_site.items()}
+        """A class is met only if it is at every site. One with no traffic has None."""
+        return class_verdicts(self.worst_site)
 
     @cached_property
-    def late(self) -> ByClass:
+    def late(self) -> dict[str, float | None]:
         """The share of each class's packets that are late, over all sites."""
-        traffic, names = self.figures.traffic, self.scenario.classes.names
+        traffic = self.figures.traffic
         late = np.where(traffic > 0, self.figures.late.value * traffic, 0).sum(axis=0)
         total = traffic.sum(axis=0)
-        return dict(zip(names, _listed(late / np.where(total > 0, total, np.nan)), strict=True))
+        shares = late / np.where(total > 0, total, np.nan)
+        return dict(zip(self.scenario.classes.names, _listed(shares), strict=True))
 
     @cached_property
     def worst_site(self) -> dict[str, WorstSite | None]:
-        return {name: self._worst(i) for i, name in enumerate(self.scenario.classes.names)}
+        """Each class at the site where it fares worst."""
+        names = self.scenario.classes.names
+        return {name: self._worst(index) for index, name in enumerate(names)}
 
     @cached_property
     def sites(self) -> Sites:
+        """Every class at every site."""
         names = self.scenario.classes.names
-        means, lates, verdicts = self._columns(slice(None))
+        columns = self._columns(slice(None))
         return {
             "aggregator": list(self.site_names),
-            "mean": dict(zip(names, means, strict=True)),
-            "late": dict(zip(names, lates, strict=True)),
-            "verdict": dict(zip(names, verdicts, strict=True)),
+            "mean": dict(zip(names, columns.means, strict=True)),
+            "late": dict(zip(names, columns.lates, strict=True)),
+            "verdict": dict(zip(names, columns.verdicts, strict=True)),
         }
 
     def to_dict(self) -> dict[str, Any]:
+        """The four keys, as a result's JSON has them."""
         return {key: getattr(self, key) for key in ("verdict", "late", "worst_site", "sites")}
 
-    def table(self, subcarriers: Ints | Floats | None) -> tuple[list[str], Iterator[Sequence[Any]]]:
-        """The header and the rows of `sites.csv`, which has one row a site."""
-        header = ["aggregator", *["subcarriers"] * (subcarriers is not None), "verdict"]
-        for name in self.scenario.classes.names:
-            header += f"{name} mean (s)", f"{name} late share", f"{name} verdict"
-        return header, self._rows(subcarriers)
-
-    def _rows(self, subcarriers: Ints | Floats | None) -> Iterator[Sequence[Any]]:
-        for start in range(0, len(self.site_names), _ROWS_AT_A_TIME):
-            rows = slice(start, start + _ROWS_AT_A_TIME)
-            columns: list[Sequence[Any]] = [self.site_names[rows]]
-            if subcarriers is not None:
-                columns.append([*subcarriers[rows].tolist(), None][: len(columns[0])])
-            columns.append(_in_words(self.codes[rows].max(axis=1)))
-            for of_class in zip(*self._columns(rows), strict=True):
-                columns += of_class
-            yield from zip(*columns, strict=True)
-
-    def _columns(self, rows: slice) -> tuple[list[list[Any]], ...]:
-        """The means, late shares and verdicts of some sites, each as a list for each class."""
-        idle = self.figures.traffic[rows] == 0
-        means, lates = (
-            [_listed(column) for column in np.where(idle, np.nan, figure.value[rows]).T]
-            for figure in (self.figures.mean, self.figures.late)
-        )
-        return means, lates, [_in_words(column) for column in self.codes[rows].T]
-
     def at(self, site: int, index: int) -> WorstSite:
-        """One class at one site, as if there were no other."""
-        classes, figures, cell = self.scenario.classes, self.figures, (site, index)
-        allowed, word = float(rule.allowed_late(classes)[index]), _WORDS[self.codes[cell]]
+        """The class with this index at one site, as if there were no other. It must not be idle."""
+        classes = self.scenario.classes
+        figures = self.figures
+        cell = (site, index)
+        word = _WORDS[self.codes[cell]]
         assert word is not None
-        judged = figures.mean if np.isnan(allowed) else figures.late
+        allowed = float(rule.allowed_late(classes)[index])
+        on_average = np.isnan(allowed)
+        judged = figures.mean if on_average else figures.late
         at_server = np.broadcast_to(figures.at_server, figures.traffic.shape)
-        arrays = figures.mean.value, at_server, figures.late.value, judged.low, judged.high
-        mean, there, late, low, high = _listed(np.array([array[cell] for array in arrays]))
         return {
             "aggregator": self.site_names[site],
             "verdict": word,
-            "mean": mean,
-            "at_server": there,
-            "late": late,
-            "low": low,
-            "high": high,
+            "mean": _known(figures.mean.value[cell]),
+            "at_server": _known(at_server[cell]),
+            "late": _known(figures.late.value[cell]),
+            "low": _known(judged.low[cell]),
+            "high": _known(judged.high[cell]),
             "deadline": float(rule.deadlines(classes)[index]),
-            "on_time": None if np.isnan(allowed) else round(1 - allowed, 15),
+            "on_time": None if on_average else round(1 - allowed, 15),
             "sites": 1,
             "missed": int(word == "missed"),
             "unsure": int(word == "unsure"),
         }
 
+    def table(self, subcarriers: Ints | Floats | None) -> tuple[list[str], Iterator[Sequence[Any]]]:
+        """The header and the rows of `sites.csv`, which has one row a site."""
+        header = ["aggregator"]
+        if subcarriers is not None:
+            header.append("subcarriers")
+        header.append("verdict")
+        for name in self.scenario.classes.names:
+            header += [f"{name} mean (s)", f"{name} late share", f"{name} verdict"]
+        return header, self._rows(subcarriers)
+
     def _worst(self, index: int) -> WorstSite | None:
-        codes, figures = np.ascontiguousarray(self.codes[:, index]), self.figures
-        if (code := codes.max()) == rule.IDLE:
+        classes = self.scenario.classes
+        codes = np.ascontiguousarray(self.codes[:, index])
+        if not codes.any():
             return None
-        rows = np.flatnonzero(codes == code)
-        on_average = np.isnan(rule.allowed_late(self.scenario.classes)[index])
-        # Late shares can tie, at 0 or at 1, or be unknown. The mean then decides.
-        for figure in (figures.mean,) if on_average else (figures.late, figures.mean):
-            values = np.fmax(figure.value[rows, index], -1.0)
-            rows = rows[values == values.max()]
-        return self.at(rows[0], index) | {
+        # A class at a time, so that a million sites need no more arrays of the full size.
+        concern = Concern.from_figures(
+            codes,
+            mean=self.figures.mean.value[:, index],
+            late=self.figures.late.value[:, index],
+            deadline=rule.deadlines(classes)[index],
+            allowed=rule.allowed_late(classes)[index],
+        )
+        return self.at(int(concern.worst()), index) | {
             "sites": int(np.count_nonzero(codes)),
             "missed": int(np.count_nonzero(codes == rule.MISSED)),
             "unsure": int(np.count_nonzero(codes == rule.UNSURE)),
         }
 
+    def _rows(self, subcarriers: Ints | Floats | None) -> Iterator[Sequence[Any]]:
+        for start in range(0, len(self.site_names), _ROWS_AT_A_TIME):
+            rows = slice(start, start + _ROWS_AT_A_TIME)
+            names = self.site_names[rows]
+            columns: list[Sequence[Any]] = [names]
+            if subcarriers is not None:
+                counts = subcarriers[rows].tolist()
+                columns.append(counts + [None] * (len(names) - len(counts)))  # The server has none.
+            columns.append(in_words(self.codes[rows].max(axis=1)))
+            for of_class in zip(*self._columns(rows), strict=True):
+                columns += of_class
+            yield from zip(*columns, strict=True)
+
+    def _columns(self, rows: slice) -> _SiteColumns:
+        idle = self.figures.traffic[rows] == 0
+        means = np.where(idle, np.nan, self.figures.mean.value[rows])
+        lates = np.where(idle, np.nan, self.figures.late.value[rows])
+        return _SiteColumns(
+            means=[_listed(column) for column in means.T],
+            lates=[_listed(column) for column in lates.T],
+            verdicts=[in_words(column) for column in self.codes[rows].T],
+        )
+
+
+def _known(value: float) -> float | None:
+    """A figure as JSON holds it, which has no NaN."""
+    return float(value) if np.isfinite(value) else None
+
 
 def _listed(values: Floats) -> list[float | None]:
-    """JSON has no NaN."""
+    """`_known` for a long array, in which few figures are unknown."""
     listed: list[float | None] = values.tolist()
     for index in np.flatnonzero(~np.isfinite(values)).tolist():
         listed[index] = None
     return listed
 
 
-def _in_words(codes: NDArray[np.int8]) -> list[Verdict | None]:
+def in_words(codes: VerdictCodes) -> list[Verdict | None]:
+    """The word for each code, and None for IDLE."""
     return [_WORDS[code] for code in codes.tolist()]
 
 
+def class_verdicts(worst_site: WorstSites) -> dict[str, Verdict | None]:
+    """Each class's verdict, which is that of its worst site."""
+    return {name: None if site is None else site["verdict"] for name, site in worst_site.items()}
+
+
+def worst_verdict(verdicts: Iterable[Verdict | None]) -> Verdict | None:
+    """The verdict of most concern, or None where nothing had traffic."""
+    return max(verdicts, key=_CODES.__getitem__, default=None)
+
+
 def overall(verdict: Mapping[str, Verdict | None]) -> Verdict:
-    """Missed if any class is, and met only if all that have traffic are."""
-    words = set(verdict.values())
-    return "missed" if "missed" in words else "unsure" if "unsure" in words else "met"
+    """A network is missed if any class is, and met only if all that have traffic are."""
+    return worst_verdict(verdict.values()) or "met"
+
+
+def concern_of(sites: Sequence[WorstSite]) -> Concern:
+    """The concern for each of some worst sites, which may be of different classes."""
+
+    def column(key: Literal["mean", "late", "deadline", "on_time"]) -> Floats:
+        return np.array([site[key] for site in sites], float)  # None becomes NaN.
+
+    return Concern.from_figures(
+        np.array([_CODES[site["verdict"]] for site in sites], np.int8),
+        mean=column("mean"),
+        late=column("late"),
+        deadline=column("deadline"),
+        allowed=1 - column("on_time"),
+    )
+
+
+def by_concern(worst_site: WorstSites) -> dict[str, WorstSite]:
+    """The classes that have traffic, the one that fares worst first."""
+    busy = [(name, site) for name, site in worst_site.items() if site is not None]
+    order = concern_of([site for _, site in busy]).order()
+    return dict(busy[index] for index in order)
+
+
+def ranked_sites(classes: Classes, sites: Sites) -> list[tuple[int, str]]:
+    """Each site's index and the class that fares worst there, the worst site first."""
+    names = classes.names
+    codes = [[_CODES[word] for word in sites["verdict"][name]] for name in names]
+    concern = Concern.from_figures(
+        np.array(codes, np.int8).T,
+        mean=np.array([sites["mean"][name] for name in names], float).T,
+        late=np.array([sites["late"][name] for name in names], float).T,
+        deadline=rule.deadlines(classes),
+        allowed=rule.allowed_late(classes),
+    )
+    worst_class = concern.worst(axis=1)
+    order = concern.worst_of(axis=1).order()
+    return [(site, names[worst_class[site]]) for site in order.tolist()]
+
+
+def tone_of(verdict: Verdict, *, on_average: bool, late: float | None) -> Tone:
+    """A verdict's tone. A deadline that is met on average is not good while many are late."""
+    if verdict == "missed":
+        return "bad"
+    if verdict == "unsure":
+        return "doubt"
+    if on_average and (late or 0) >= _NOTICEABLY_LATE:
+        return "plain"
+    return "good"
+
+
+def worst_tone(tones: Iterable[Tone]) -> Tone:
+    """The tone of most concern, and "good" if there is none."""
+    return max(tones, key=_TONES.index, default="good")
+
+
+def tone(sites: Iterable[WorstSite | None]) -> Tone:
+    """The tone of a statement about all these sites."""
+    return worst_tone(
+        tone_of(site["verdict"], on_average=site["on_time"] is None, late=site["late"])
+        for site in sites
+        if site is not None
+    )
+
+
+def formula_caveats(scenario: Scenario) -> list[str]:
+    """A remark for each reason why no verdict may rest on the formulas."""
+    classes, reasons = scenario.classes, []
+    if timed := [classes.names[i] for i in np.flatnonzero(classes.timed & (scenario.totals > 0))]:
+        reasons.append(
+            f"The traffic is not Poisson: the devices of {some_names(timed)} send by the clock. "
+            "These figures take them to send at random, so they give no verdict. `simulate` does."
+        )
+    if storms := [storm.name for storm in scenario.storms]:
+        reasons.append(
+            f"The traffic is not Poisson in a storm ({some_names(storms)}). These figures leave "
+            "storms out, so they give no verdict. `simulate --storm NAME` does."
+        )
+    if not scenario.lossless:
+        reasons.append(
+            "A full buffer drops packets. These figures take every buffer to be endless, so they "
+            "give no verdict. `simulate` does."
+        )
+    return reasons

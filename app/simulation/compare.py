@@ -19,15 +19,10 @@ from m2msched.policies.named_policy import (
     policy_names,
     resolve_policy,
 )
-from m2msched.results.records import RESULT_FILE, write_record
-from m2msched.results.stored import Stored
+from m2msched.results.stored import RESULT_FILE, Stored, write_record
 from m2msched.results.verdicts import SITES_FILE, overall
 from m2msched.scenarios.sources import ScenarioSource, load_scenario, scenario_files
-from m2msched.simulation.experiment import (
-    Experiment,
-    SavedPlan,
-    recorded_options,
-)
+from m2msched.simulation.experiment import Experiment, SavedPlan, recorded_options
 from m2msched.simulation.results import ComparedOutcome, Comparison, Ranking
 from m2msched.simulation.tables import LATENCY_FILE, write_latencies, write_sites_by_policy
 from m2msched.simulation.trial import Trial, interval
@@ -183,7 +178,7 @@ def _upsets(standings: dict[str, ComparedOutcome], poisson: bool) -> list[str]:
 
 def _write(folder: Path, result: Comparison, ranking: Ranking) -> None:
     # Here, so that a comparison with no files loads no Matplotlib.
-    from m2msched.figures.comparison import plot_comparison
+    from m2msched.figures.comparison import draw_comparison
 
     record = result.to_dict()
     rows = (
@@ -193,5 +188,5 @@ def _write(folder: Path, result: Comparison, ranking: Ranking) -> None:
     write_csv(folder / "comparison.csv", [*_COLUMNS, "verdict"], rows)
     shown = {next(iter(result.policies)), *ranking["utility"][:_MOST_PLOTTED]}
     plotted = {name: row for name, row in record["policies"].items() if name in shown}
-    plot_comparison(folder / "comparison.png", plotted)
+    draw_comparison(folder / "comparison.png", plotted)
     write_record(folder, record)

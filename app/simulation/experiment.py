@@ -16,8 +16,7 @@ from m2msched.core.simulator.policies import ACCUMULATING, OPTIMAL, Policy
 from m2msched.core.simulator.theory import ranked_latency
 from m2msched.policies.named_policy import NamedPolicy
 from m2msched.results.plans import plan_from_record
-from m2msched.results.records import read_record
-from m2msched.results.stored import Stored
+from m2msched.results.stored import Stored, read_record
 from m2msched.solving.centralized import solve
 from m2msched.storage.files import PathLike
 from m2msched.text.formatting import bit_rate

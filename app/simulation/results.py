@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Literal, TypeAlias
 from typing_extensions import TypedDict
 
 from m2msched.core.scenario import Scenario
-from m2msched.results.plans import Subcarriers
+from m2msched.results.plans import ListedSubcarriers
 from m2msched.results.stored import Stored
 from m2msched.results.verdicts import Sites, Verdict, WorstSite
 from m2msched.storage.bounds import Count, NonNegative, NotEmpty, Positive, Proportion
@@ -133,7 +133,7 @@ class _Run(Stored):
     seed: Count
     packets: Count
     warm_up: Count
-    subcarriers: Subcarriers = field(repr=False)
+    subcarriers: ListedSubcarriers = field(repr=False)
     notes: list[str]
     """What a reader must know before trusting the numbers."""
     _: KW_ONLY

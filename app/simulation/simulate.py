@@ -11,15 +11,10 @@ from m2msched.policies.named_policy import (
     checked_weights,
     resolve_policy,
 )
-from m2msched.results.records import RESULT_FILE, write_record
-from m2msched.results.stored import Stored
+from m2msched.results.stored import RESULT_FILE, Stored, write_record
 from m2msched.results.verdicts import SITES_FILE
 from m2msched.scenarios.sources import ScenarioSource, load_scenario, scenario_files
-from m2msched.simulation.experiment import (
-    Experiment,
-    SavedPlan,
-    recorded_options,
-)
+from m2msched.simulation.experiment import Experiment, SavedPlan, recorded_options
 from m2msched.simulation.results import Simulation
 from m2msched.simulation.tables import LATENCY_FILE, write_latencies
 from m2msched.simulation.workload import Workload

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Literal, TypeAlias
 from typing_extensions import TypedDict
 
 from m2msched.core.scenario import Scenario
-from m2msched.results.plans import ListedSchedule, Subcarriers
+from m2msched.results.plans import ListedSchedule, ListedSubcarriers
 from m2msched.results.stored import Stored
 from m2msched.results.verdicts import Sites, Verdict, WorstSite
 from m2msched.sizing.choices import Sized
@@ -73,7 +73,7 @@ class Sizing(Stored):
     """The same amount in the scenario that was given."""
     policy: str
     code: CodeRecord | None = field(repr=False)
-    subcarriers: Subcarriers
+    subcarriers: ListedSubcarriers
     schedules: list[ListedSchedule] | None = field(repr=False)
     """None for a policy that is not made of priority orders."""
     server_rate: Positive | None = field(repr=False)

@@ -11,7 +11,7 @@ from m2msched.core.errors import InputError
 from m2msched.core.scenario import Scenario
 from m2msched.core.verdict import allowed_late
 from m2msched.policies.named_policy import PolicySource, resolve_policy
-from m2msched.results.records import RESULT_FILE, write_record
+from m2msched.results.stored import RESULT_FILE, write_record
 from m2msched.results.verdicts import SITES_FILE
 from m2msched.scenarios.sources import ScenarioSource, load_scenario, scenario_files, source_name
 from m2msched.scenarios.validity import check_stability

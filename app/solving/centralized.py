@@ -16,8 +16,8 @@ from m2msched.core.scenario import Scenario
 from m2msched.core.schedule import Plan
 from m2msched.core.solvers import exact, io, sso
 from m2msched.core.solvers.orders import ServerQueue
-from m2msched.results.records import RESULT_FILE
 from m2msched.results.result import Result, write_result
+from m2msched.results.stored import RESULT_FILE
 from m2msched.results.verdicts import SITES_FILE
 from m2msched.scenarios.sources import ScenarioSource, load_scenario, scenario_files, source_name
 from m2msched.scenarios.validity import server_load

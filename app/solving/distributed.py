@@ -14,8 +14,10 @@ from m2msched.core.errors import InputError
 from m2msched.core.scenario import SERVER, Scenario
 from m2msched.protocol.codec import Codec
 from m2msched.protocol.tree import relay_name
-from m2msched.results.records import RESULT_FILE
+from m2msched.results.checkpoint import CHECKPOINT_FILES, Checkpoint, SavedRun, read_checkpoint
+from m2msched.results.frame_log import FRAME_LOG, FrameLog
 from m2msched.results.result import RunResult, write_result
+from m2msched.results.stored import RESULT_FILE
 from m2msched.results.verdicts import SITES_FILE
 from m2msched.scenarios.document import fingerprint
 from m2msched.scenarios.sources import ScenarioSource, load_scenario, scenario_files, source_name
@@ -23,9 +25,7 @@ from m2msched.solving.advice import advise, yardstick
 from m2msched.solving.placement import place_actors
 from m2msched.solving.score import score
 from m2msched.solving.settings import RunOptions, Settings
-from m2msched.storage.checkpoint import CHECKPOINT_FILES, Checkpoint, Saved, read_checkpoint
 from m2msched.storage.files import PathLike
-from m2msched.storage.frame_log import FRAME_LOG, FrameLog
 from m2msched.storage.outputs import writing
 from m2msched.text.progress import OnProgress, quiet
 
@@ -59,7 +59,7 @@ def run(
             keeping = None
             if output.folder is not None:
                 folder = output.live(*CHECKPOINT_FILES, resume=resume)
-                saved = saved or Saved(fingerprint(network), settings.deciding())
+                saved = saved or SavedRun(fingerprint(network), settings.deciding())
                 keeping = Recorder(Checkpoint(folder, saved), FrameLog(), saved.turns())
             result = agree(network, settings, hosts, keeping, progress)
         if output.folder is not None and keeping is not None:
@@ -146,7 +146,7 @@ def _watcher(keeping: Recorder | None, progress: OnProgress) -> Callable[[StepRe
     return watch
 
 
-def _resumed(saved: Saved, options: RunOptions, folder: PathLike | None) -> Settings:
+def _resumed(saved: SavedRun, options: RunOptions, folder: PathLike | None) -> Settings:
     earlier = dict(saved.options)
     if earlier.pop("code", None) is not None and "exchange" not in options:
         raise InputError(

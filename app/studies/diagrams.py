@@ -4,7 +4,7 @@ import re
 
 from rich.cells import cell_len, set_cell_size
 
-from m2msched.results.sequence import Arrow, Diagram, Heading, Remark, Sent
+from m2msched.results.sequence import Arrow, ArrowRow, Diagram, Heading, Remark
 from m2msched.text.formatting import duration, printable
 
 _WIDEST_NAME = 14
@@ -43,7 +43,7 @@ def as_text(diagram: Diagram) -> str:
                 lines.append(text)
             case Remark(text):
                 lines.append(f"{'':17}{_strokes(len(names), width, None)}{text}")
-            case Sent(turn, arrow):
+            case ArrowRow(turn, arrow):
                 when = "" if turn is last else f"{turn.number:>5} {duration(turn.time):>10}"
                 label = " ".join(printable(arrow.label).split())
                 lines.append(f"{when:17}{_strokes(len(names), width, arrow)}{label}")
@@ -64,7 +64,7 @@ def as_mermaid(diagram: Diagram) -> str:
         match row:
             case Heading(text) | Remark(text):
                 lines.append(f"Note over n0,n{server}: {text}")
-            case Sent(turn, arrow):
+            case ArrowRow(turn, arrow):
                 label = f"{turn.number}. {_plain(arrow.label.replace(': ', ', '))}"
                 if arrow.target is None:
                     far = server if server in {*arrow.receivers(server + 1)} - {arrow.source} else 0

@@ -11,9 +11,8 @@ from m2msched.core.errors import InputError
 from m2msched.core.scenario import Scenario
 from m2msched.protocol.exchanges.interface import Exchange
 from m2msched.protocol.messages import Weights
-from m2msched.results.records import RESULT_FILE, write_record
 from m2msched.results.result import RunResult
-from m2msched.results.stored import Stored
+from m2msched.results.stored import RESULT_FILE, Stored, write_record
 from m2msched.scenarios.generator import generate
 from m2msched.scenarios.sources import ScenarioSource, load_scenario, scenario_files
 from m2msched.solving.distributed import run

@@ -9,8 +9,7 @@ from m2msched.core.choices import Allocation, Method
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import Scenario
 from m2msched.policies.named_policy import NamedPolicy, PolicySource, resolve_policy
-from m2msched.results.records import write_record
-from m2msched.results.stored import Stored
+from m2msched.results.stored import Stored, write_record
 from m2msched.scenarios.document import fingerprint
 from m2msched.scenarios.sources import ScenarioSource, load_scenario, scenario_files, source_name
 from m2msched.scenarios.validity import check_form

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from m2msched.results.records import RESULT_FILE
+from m2msched.results.stored import RESULT_FILE
 from m2msched.results.verdicts import overall
 from m2msched.storage.files import write_csv
 from m2msched.studies.needs import needs_in_words

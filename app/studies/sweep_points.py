@@ -10,11 +10,10 @@ from m2msched.core.choices import Allocation, Method
 from m2msched.core.errors import InfeasibleError
 from m2msched.core.scenario import Scenario
 from m2msched.policies.named_policy import NamedPolicy
-from m2msched.results.caveats import formula_caveats
-from m2msched.results.network_means import NO_SITES, judge_means
-from m2msched.results.plans import Subcarriers
+from m2msched.results.plans import ListedSubcarriers
 from m2msched.results.result import Result
-from m2msched.results.verdicts import Judgement, Verdict, WorstSite
+from m2msched.results.upgrades import NO_SITES, judge_means
+from m2msched.results.verdicts import Judgement, Verdict, WorstSite, formula_caveats
 from m2msched.scenarios.validity import check_stability
 from m2msched.simulation.compare import compare
 from m2msched.simulation.results import PolicyOutcome
@@ -44,7 +43,7 @@ class SweepPoint:
     log_utility_ci95: float | None = None
     gap: float | None = None
     bound: float | None = None
-    subcarriers: Subcarriers = field(default=None, repr=False)
+    subcarriers: ListedSubcarriers = field(default=None, repr=False)
     classes: dict[str, dict[str, float | None]] = field(default_factory=dict, repr=False)
     """{class: {mean, ci95, variance, p99}}, of latency from end to end."""
     notes: list[str] = field(default_factory=list)

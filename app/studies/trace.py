@@ -7,11 +7,10 @@ from typing import Any, ClassVar
 
 from m2msched.core.errors import InputError
 from m2msched.protocol.codec import BadFrame
-from m2msched.results.records import RESULT_FILE, write_record
+from m2msched.results.frame_log import FRAME_LOG, read_frames
 from m2msched.results.sequence import LANES, TURNS, Diagram, diagram_of
-from m2msched.results.stored import Stored
+from m2msched.results.stored import RESULT_FILE, Stored, write_record
 from m2msched.storage.files import PathLike, file_in, write_text
-from m2msched.storage.frame_log import FRAME_LOG, read_frames
 from m2msched.storage.outputs import writing
 from m2msched.studies.diagrams import as_mermaid, as_text
 from m2msched.text.options import whole_number

@@ -16,8 +16,7 @@ from m2msched.core.lookup import Preset, Presets
 from m2msched.core.scenario import Scenario
 from m2msched.core.solvers import exact
 from m2msched.results.plans import ListedShare, check_preemption, list_mix, read_mix
-from m2msched.results.records import read_record
-from m2msched.results.stored import Shape, Stored
+from m2msched.results.stored import Shape, Stored, read_record
 from m2msched.scenarios.document import fingerprint, scenario_from_document
 from m2msched.scenarios.sources import ScenarioSource, load_scenario, scenario_files, source_name
 from m2msched.solving.limits import check_solve_fits

@@ -13,7 +13,7 @@ from m2msched.protocol.relay import Hellos
 from m2msched.protocol.server_state import ServerSpec
 from m2msched.protocol.tracking import BlockOutcome, TrackingAgreement
 from m2msched.solving.settings import Settings
-from m2msched.tracking.results import Performance
+from m2msched.tracking.result import Performance
 
 
 class Step(NamedTuple):

@@ -9,7 +9,7 @@ from networks import contested, run_locally
 
 import m2msched
 from m2msched.actors.channel import Channel, Faults
-from m2msched.storage.frame_log import read_frames
+from m2msched.results.frame_log import read_frames
 
 
 def logged(folder, scenario, **options):

@@ -12,7 +12,7 @@ from networks import contested, run_locally
 
 import m2msched
 from m2msched.protocol.tree import Tree
-from m2msched.storage.frame_log import read_frames
+from m2msched.results.frame_log import read_frames
 
 
 def priced(scenario, **options):

@@ -22,7 +22,7 @@ from networks import (
 
 import m2msched
 from m2msched.actors.backend import LocalBackend
-from m2msched.storage.frame_log import read_frames
+from m2msched.results.frame_log import read_frames
 
 EXCHANGES = ["alpha", "gamma", "price"]
 

@@ -17,7 +17,7 @@ from m2msched.core.schedule import Schedules, Share
 from m2msched.core.simulator.policies import baseline, ordered
 from m2msched.core.simulator.runs import replay
 from m2msched.core.verdict import MET, deadlines, site_verdicts
-from m2msched.results.formats import from_record
+from m2msched.results.stored import from_record
 from m2msched.sizing.bisection import least
 from m2msched.traces.trace import read_trace
 

@@ -16,7 +16,7 @@ from samples.schemas import FOLDER as SCHEMAS
 from samples.schemas import RESULTS
 
 import m2msched
-from m2msched.results.formats import from_record, json_schema, model_of
+from m2msched.results.stored import from_record, json_schema, model_of
 from m2msched.scenarios.document import fingerprint
 
 SCENARIO = SAMPLES / "scenario.toml"

@@ -8,7 +8,7 @@ from contextlib import chdir, suppress
 from pathlib import Path
 
 import m2msched
-from m2msched.results.records import FORMAT
+from m2msched.results.stored import FORMAT
 
 FOLDER = Path(__file__).parent / f"format-{FORMAT}"
 KEPT = {"result.json", "lookup.json", "frames.msgpack"}

@@ -5,13 +5,12 @@ import sys
 from pathlib import Path
 
 import m2msched
-from m2msched.results.formats import json_schema
-from m2msched.results.stored import Stored
+from m2msched.results.stored import Stored, json_schema
 from m2msched.scenarios.schema import json_schema as scenario_schema
 
 FOLDER = Path(__file__).parents[2] / "docs" / "schemas"
 RESULTS = {
-    public.command: public
+    public.command.replace(" ", "-"): public
     for public in (getattr(m2msched, name) for name in m2msched.__all__)
     if isinstance(public, type) and issubclass(public, Stored)
 }

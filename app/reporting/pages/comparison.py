@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from m2msched.figures.comparison import plot_comparison
+from m2msched.figures.comparison import draw_comparison
 from m2msched.reporting.layout import MOST_ROWS, Cell, Page, Section, Table, Tag
 from m2msched.reporting.pages.simulation import is_replay, outcome_page, with_verdict
 from m2msched.reporting.plots import picture
@@ -83,7 +83,7 @@ def _rankings(
         opening += f" The leading {len(shown)} are shown, and comparison.csv has all."
     records = {each.policy: vars(each) for each in (first, *shown)}
     plot = picture(
-        lambda path: plot_comparison(path, records),
+        lambda path: draw_comparison(path, records),
         "Each policy's score, and each class's delay and late packets at its worst site.",
     )
     tables, names = [_by_score(shown, first, is_replay(result))], {each.policy for each in shown}

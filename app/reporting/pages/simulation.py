@@ -19,7 +19,7 @@ from m2msched.reporting.sections.findings import DISTANCE, bottleneck, score, sc
 from m2msched.reporting.sections.network import Links, allocation_section, network_section
 from m2msched.reporting.sections.schedules import policy_in_words
 from m2msched.results.headline import late_share
-from m2msched.results.network_means import NO_SITES, judge_means
+from m2msched.results.upgrades import NO_SITES, judge_means
 from m2msched.simulation.results import (
     ClassLatency,
     Comparison,

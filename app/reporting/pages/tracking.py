@@ -21,9 +21,9 @@ from m2msched.reporting.sections.findings import (
 )
 from m2msched.reporting.sections.network import Links, allocation_section, network_section
 from m2msched.reporting.sections.protocol import lost_warning, messages_section
-from m2msched.results.caveats import formula_caveats
+from m2msched.results.verdicts import formula_caveats
 from m2msched.text.formatting import byte_count, counted, percent
-from m2msched.tracking.results import Block, Tracking
+from m2msched.tracking.result import Block, Tracking
 
 _STRATEGIES = {"never": "Never", "on-change": "When it matters", "afresh": "In every block"}
 

@@ -9,7 +9,7 @@ from m2msched.core.scenario import Scenario
 from m2msched.reporting.layout import Bar, Cell, Table, Tag, Tone
 from m2msched.reporting.sections.deadlines import IDLE
 from m2msched.text.formatting import duration, percent
-from m2msched.tracking.results import Block
+from m2msched.tracking.result import Block
 
 
 class BlockVerdicts:

@@ -11,9 +11,9 @@ from m2msched.protocol.codec import BadFrame
 from m2msched.reporting.layout import MOST_ROWS, Bar, Part, Section, Table
 from m2msched.reporting.plots import picture
 from m2msched.reporting.sections.findings import score
+from m2msched.results.frame_log import FRAME_LOG, read_frames
 from m2msched.results.result import RunResult
 from m2msched.results.sequence import Diagram, diagram_of
-from m2msched.storage.frame_log import FRAME_LOG, read_frames
 from m2msched.text.formatting import byte_count, counted, duration, listed, percent
 
 _LANES, _TURNS, _MOST_TURNS = 4, 4, 24

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from m2msched.reporting.layout import Command, Part, Section
-from m2msched.results.records import RESULT_FILE
+from m2msched.results.stored import RESULT_FILE
 from m2msched.solving.settings import Settings
 from m2msched.text.formatting import listed
 from m2msched.text.user_code import names_code

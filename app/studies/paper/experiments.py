@@ -8,12 +8,12 @@ from operator import call
 from typing import Any, NamedTuple
 
 from m2msched.core.scenario import Scenario
+from m2msched.results.frame_log import read_frames
 from m2msched.results.result import Result, RunResult
 from m2msched.results.sequence import Diagram, diagram_of
 from m2msched.scenarios.sources import load_scenario
 from m2msched.solving.centralized import solve
 from m2msched.solving.distributed import run
-from m2msched.storage.frame_log import read_frames
 from m2msched.studies.overhead import Cost, overhead
 from m2msched.studies.paper.beyond import Beyond, beyond_the_paper
 from m2msched.studies.paper.samples import REPLICATIONS, Samples, replicate

@@ -6,9 +6,8 @@ from typing import Any, ClassVar
 
 from m2msched.figures.curves import Chart, draw_chart
 from m2msched.figures.sequence import draw_sequence
-from m2msched.results.records import RESULT_FILE, write_record
 from m2msched.results.sequence import Diagram
-from m2msched.results.stored import Stored
+from m2msched.results.stored import RESULT_FILE, Stored, write_record
 from m2msched.simulation.experiment import PACKETS
 from m2msched.storage.files import PathLike, write_csv
 from m2msched.storage.outputs import writing

@@ -9,7 +9,7 @@ from m2msched.core.conditions import Conditions
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import Scenario
 from m2msched.results.plans import list_subcarriers
-from m2msched.results.records import RESULT_FILE, write_record
+from m2msched.results.stored import RESULT_FILE, write_record
 from m2msched.scenarios.sources import ScenarioSource, load_scenario, scenario_files, source_name
 from m2msched.solving.placement import place_actors
 from m2msched.solving.score import by_class
@@ -23,7 +23,7 @@ from m2msched.tracking.blocks import Blocks
 from m2msched.tracking.lookup_table import LOOKUP_FILE, read_lookup
 from m2msched.tracking.measurements import read_conditions
 from m2msched.tracking.outage import OutageCount
-from m2msched.tracking.results import Block, Strategy, Tracking, write_blocks
+from m2msched.tracking.result import Block, Strategy, Tracking, write_blocks
 from m2msched.tracking.strategies import Afresh, Never, OnChange, Score, Step
 
 _DRAWN_BLOCKS, _MOST_BLOCKS = 100, 10_000_000

@@ -23,7 +23,7 @@ FORMAT = 2
 CHECKPOINT_FILES = _HEAD, _LOG = "checkpoint.json", "checkpoint.log"
 
 
-class Saved(NamedTuple):
+class SavedRun(NamedTuple):
     """A checkpoint's content."""
 
     scenario: str
@@ -61,7 +61,7 @@ def _checksum(scenario: str, options: Mapping[str, Any]) -> int:
     return zlib.crc32(json.dumps([scenario, options], sort_keys=True).encode())
 
 
-def read_checkpoint(source: PathLike, scenario: str) -> Saved:
+def read_checkpoint(source: PathLike, scenario: str) -> SavedRun:
     """Read the checkpoint in a folder, if it is whole and was made for this scenario."""
     folder, remedy = Path(source), "Run again without --resume."
     try:
@@ -69,7 +69,7 @@ def read_checkpoint(source: PathLike, scenario: str) -> Saved:
         if head["format"] != 1:
             check_format(folder / _HEAD, head["format"], FORMAT)
         log = (folder / _LOG).read_bytes()[: head["bytes"]]
-        saved = Saved(head["scenario"], dict(head["options"]), log)
+        saved = SavedRun(head["scenario"], dict(head["options"]), log)
         if zlib.crc32(log, _checksum(saved.scenario, saved.options)) != head["crc32"]:
             raise ValueError("its checksum is wrong")
         saved.turns()
@@ -89,7 +89,7 @@ def read_checkpoint(source: PathLike, scenario: str) -> Saved:
 class Checkpoint:
     """Keeps what was `saved` in `folder`, and records a new attempt after it."""
 
-    def __init__(self, folder: Path, saved: Saved) -> None:
+    def __init__(self, folder: Path, saved: SavedRun) -> None:
         self._folder, self._saved = folder, saved
         self._length = len(saved.log)
         self._crc = zlib.crc32(saved.log, _checksum(saved.scenario, saved.options))

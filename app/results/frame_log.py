@@ -18,7 +18,7 @@ FRAME_LOG = "frames.msgpack"
 _CONTENT = "m2msched frames"
 
 
-class Logged(NamedTuple):
+class LoggedTurn(NamedTuple):
     """All that one turn put on the air."""
 
     turn: int
@@ -65,13 +65,13 @@ class FrameLog:
             file.write(msgpack.packb(None))
 
 
-class Nodes(list[str]):
+class LoggedNodes(list[str]):
     """The MAs' names by address. The addresses of the `relays` follow theirs."""
 
     relays = 0
 
 
-def read_frames(source: PathLike) -> tuple[Nodes, list[Logged]]:
+def read_frames(source: PathLike) -> tuple[LoggedNodes, list[LoggedTurn]]:
     """The nodes and the turns, from a run's folder or from the log itself."""
     path = file_in(source, FRAME_LOG)
     remedy = "Give a folder written by run with --out."
@@ -82,7 +82,7 @@ def read_frames(source: PathLike) -> tuple[Nodes, list[Logged]]:
             raise ValueError
         if header["format"] != 1:  # Format 1 is the same, with no relays, kinds or bundles.
             check_format(path, header["format"], FORMAT)
-        nodes = Nodes(map(str, header["aggregators"]))
+        nodes = LoggedNodes(map(str, header["aggregators"]))
         nodes.relays = int(header.get("relays", 0))
         kinds = {int(tag): str(kind) for tag, kind in header.get("kinds", ())}
         return nodes, [_logged(kinds, *turn) for turn in turns]
@@ -96,8 +96,8 @@ def read_frames(source: PathLike) -> tuple[Nodes, list[Logged]]:
 
 def _logged(
     kinds: Mapping[int, str], turn: Any, round: Any, time: Any, frames: Any, bundles: Any = ()
-) -> Logged:
+) -> LoggedTurn:
     if not set(map(type, frames)) <= {bytes}:
         raise ValueError
     tallied = [Bundle(str(kind), *map(int, numbers)) for kind, *numbers in bundles]
-    return Logged(int(turn), int(round), float(time), list(frames), tallied, kinds)
+    return LoggedTurn(int(turn), int(round), float(time), list(frames), tallied, kinds)
