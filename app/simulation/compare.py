@@ -1,42 +1,62 @@
-"""`compare`: many policies on the very same packets."""
+"""`compare`: many policies on the very same packets.
 
-import math
-from collections.abc import Mapping, Sequence
+Two policies' figures rise and fall together from one batch of packets to the next, so their
+difference is known far more precisely than either figure. Each policy is therefore set against
+the first, batch by batch, and its `loss` has an interval of its own.
+"""
+
+from collections.abc import Mapping
+from collections.abc import Sequence
 from itertools import permutations
-from pathlib import Path
-
-import numpy as np
-
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import Scenario
-from m2msched.core.simulator.policies import ACCUMULATING, OPTIMAL
-from m2msched.policies.named_policy import (
-    ClassWeights,
-    NamedPolicy,
-    PolicySource,
-    checked_weights,
-    order_name,
-    policy_names,
-    resolve_policy,
-)
-from m2msched.results.stored import RESULT_FILE, Stored, write_record
-from m2msched.results.verdicts import SITES_FILE, overall
-from m2msched.scenarios.sources import ScenarioSource, load_scenario, scenario_files
-from m2msched.simulation.experiment import Experiment, SavedPlan, recorded_options
-from m2msched.simulation.results import ComparedOutcome, Comparison, Ranking
-from m2msched.simulation.tables import LATENCY_FILE, write_latencies, write_sites_by_policy
-from m2msched.simulation.trial import Trial, interval
+from m2msched.core.simulator.policies import ACCUMULATING
+from m2msched.core.simulator.policies import OPTIMAL
+from m2msched.policies.named_policy import ClassWeights
+from m2msched.policies.named_policy import NamedPolicy
+from m2msched.policies.named_policy import PolicySource
+from m2msched.policies.named_policy import checked_weights
+from m2msched.policies.named_policy import order_name
+from m2msched.policies.named_policy import policy_names
+from m2msched.policies.named_policy import resolve_policy
+from m2msched.results.stored import RESULT_FILE
+from m2msched.results.stored import Stored
+from m2msched.results.stored import write_record
+from m2msched.results.verdicts import SITES_FILE
+from m2msched.results.verdicts import overall
+from m2msched.scenarios.sources import ScenarioSource
+from m2msched.scenarios.sources import scenario_files
+from m2msched.simulation.experiment import Experiment
+from m2msched.simulation.experiment import SavedPlan
+from m2msched.simulation.experiment import load_network
+from m2msched.simulation.results import ComparedOutcome
+from m2msched.simulation.results import Comparison
+from m2msched.simulation.results import Ranking
+from m2msched.simulation.trial import LATENCY_FILE
+from m2msched.simulation.trial import Trial
+from m2msched.simulation.trial import interval
+from m2msched.simulation.trial import write_latencies
+from m2msched.simulation.trial import write_sites_by_policy
 from m2msched.simulation.workload import Workload
-from m2msched.storage.files import PathLike, write_csv
+from m2msched.simulation.workload import recorded_options
+from m2msched.storage.files import PathLike
+from m2msched.storage.files import write_csv
 from m2msched.storage.outputs import writing
 from m2msched.text.formatting import listed
-from m2msched.text.progress import OnProgress, quiet
+from m2msched.text.progress import OnProgress
+from m2msched.text.progress import quiet
+from pathlib import Path
+import numpy as np
 
+_TABLE = "comparison.csv"
+_PLOT = "comparison.png"
+_FILES = RESULT_FILE, _TABLE, LATENCY_FILE, SITES_FILE, _PLOT
 _COLUMNS = "policy", "utility", "log_utility", "log_utility_ci95", "loss", "loss_ci95", "worst_late"
-_FILES = RESULT_FILE, "comparison.csv", LATENCY_FILE, SITES_FILE, "comparison.png"
 _MOST_ORDERED = 5
-"""So many classes have 120 orders."""
+"""A trace is replayed under every priority order for up to so many classes, which have 120."""
 _MOST_PLOTTED = 24
+_ROUNDING = 1e-9
+"""Two policies that serve alike differ by less than this in log V."""
 
 
 def compare(
@@ -55,47 +75,77 @@ def compare(
 ) -> Comparison:
     """Simulate `policies`, set each against the first, and rank them by utility and by lateness.
 
-    By default all built-in ones run, and on a trace of up to 5 classes every priority order too.
-    The other options are those of `simulate`, and each policy gets the result it would get there.
+    Each policy gets the result that `simulate` would give it with the same options.
+
+    Args:
+        scenario: A `Scenario`, the path of one, or the name of a bundled one.
+        policies: Built-in policies' names, `FILE.py:NAME`s, or your own schedulers. By default all
+            built-in ones run, and on a trace of up to 5 classes every priority order too.
+        packets: How many packets to count under each, after a warm-up. The default is a million.
+        seed: Fixes the packets, and the draws of a policy that makes any.
+        weights: Each class's weight under `wrr`, `drr` and `wfs`.
+        schedule: A result of `run`, `solve` or `size`, or its folder. Its plan takes the place of
+            the exact one, and all policies run on its subcarriers.
+        storm: The name of one of the scenario's storms, to judge in place of normal traffic.
+        trace: A recording, which is replayed whole in place of the scenario's traffic.
+        columns: Which of the trace's columns is the `time`, `class`, `aggregator` or `size`.
+        out: A folder in which to write `result.json`, three tables and `comparison.png`.
+        progress: Is called with the stage's name, and with how far it has come.
+
+    Returns:
+        Each policy's outcome with its loss against the first, and the two rankings.
+
+    Raises:
+        InputError: A file or an option is wrong, or two policies have one name.
+        InfeasibleError: The scenario's traffic overloads a node. A trace may do so.
     """
     saved = None if schedule is None else SavedPlan.read(schedule)
-    network = load_scenario(scenario, feasible=trace is None and not (saved and saved.sized))
-    if policies is not None and not (isinstance(policies, Sequence | np.ndarray) and len(policies)):
-        raise InputError("policies: give a list of one policy or more, or None for all.")
-    if isinstance(policies, str):
-        raise InputError(f"policies: give a list, such as [{policies!r}], or None for all.")
-    chosen = _distinct([resolve_policy(each, network.classes.names) for each in policies or ()])
+    network = load_network(scenario, saved, replay=trace is not None)
+    chosen = [] if policies is None else _given_policies(policies, network)
 
-    code = [policy.code["file"] for policy in chosen if policy.code]
-    inputs = [*scenario_files(scenario), schedule, trace, *code]
+    code_files = [policy.code["file"] for policy in chosen if policy.code]
+    inputs = [*scenario_files(scenario), schedule, trace, *code_files]
     with writing("compare", out, _FILES, inputs=inputs) as output:
-        workload = Workload.of(network, packets, seed, storm, trace, columns, progress)
-        remarks: list[str] = []
+        workload = Workload.of(
+            network,
+            packets=packets,
+            seed=seed,
+            storm=storm,
+            trace=trace,
+            columns=columns,
+            progress=progress,
+        )
+        left_out: list[str] = []
         if policies is None:
-            chosen, remarks = _all_policies(network, saved, workload)
-        given = checked_weights(weights, network, [policy.name for policy in chosen])
+            chosen, left_out = _default_policies(network, saved, workload)
+        class_weights = checked_weights(weights, network, [policy.name for policy in chosen])
         experiment = Experiment.prepare(network, chosen, saved, progress)
         if trace is None:
             experiment.check_stable()
-        contenders = (experiment.contender(policy, given) for policy in chosen)
-        trials = [workload.run(experiment, contender, progress)[0] for contender in contenders]
 
-        standings = {trial.outcome.policy: _standing(trial, trials[0]) for trial in trials}
+        trials = []
+        for policy in chosen:
+            contender = experiment.contender(policy, class_weights)
+            trials.append(workload.run(experiment, contender, progress))
+        outcomes = {trial.outcome.policy: _set_against(trial, trials[0]) for trial in trials}
+
         options = recorded_options(
-            policies=list(standings),
+            policies=list(outcomes),
             packets=workload.packets if trace is None else None,
             seed=workload.seed,
-            weights=given,
+            weights=class_weights,
             schedule=schedule,
             storm=storm,
             trace=trace,
             columns=columns and dict(columns),
         )
         summary = workload.summary(experiment, trials)
-        remarks += [note for policy in chosen for note in policy.notes]
-        summary["notes"] += remarks + _upsets(standings, summary["traffic"] == "poisson")
-        ranking = _ranking(standings)
-        result = Comparison(options=options, **summary, policies=standings, ranking=ranking)
+        summary["notes"] += left_out
+        summary["notes"] += [note for policy in chosen for note in policy.notes]
+        summary["notes"] += _upset_notes(outcomes, poisson=summary["traffic"] == "poisson")
+        ranking = _ranking(outcomes)
+        result = Comparison(options=options, **summary, policies=outcomes, ranking=ranking)
+
         if output.folder:
             write_latencies(output.folder, trials)
             write_sites_by_policy(output.folder, trials, experiment.subcarriers)
@@ -103,24 +153,36 @@ def compare(
     return result
 
 
+def _given_policies(policies: Sequence[PolicySource], scenario: Scenario) -> list[NamedPolicy]:
+    """Check the `policies` argument, and resolve each of them."""
+    if not (isinstance(policies, Sequence | np.ndarray) and len(policies)):
+        raise InputError("policies: give a list of one policy or more, or None for all.")
+    if isinstance(policies, str):
+        raise InputError(f"policies: give a list, such as [{policies!r}], or None for all.")
+    return _distinct([resolve_policy(policy, scenario.classes.names) for policy in policies])
+
+
 def _distinct(policies: Sequence[NamedPolicy]) -> list[NamedPolicy]:
+    """Drop repeats, and refuse two different policies of one name, which a result is keyed by."""
     by_name: dict[str, NamedPolicy] = {}
     for policy in policies:
-        if by_name.setdefault(policy.name, policy).fingerprint != policy.fingerprint:
+        first = by_name.setdefault(policy.name, policy)
+        if first.fingerprint != policy.fingerprint:
             raise InputError(f"policies: two are named {policy.name!r}. Give each its own name.")
     return list(by_name.values())
 
 
-def _all_policies(
+def _default_policies(
     scenario: Scenario, saved: SavedPlan | None, workload: Workload
 ) -> tuple[list[NamedPolicy], list[str]]:
-    """Those that `compare` runs by default, and notes on any that it has to leave out."""
-    classes, notes = scenario.classes.names, []
+    """Return the policies that run by default, and notes on any that have to be left out."""
+    classes = scenario.classes.names
     names = list(policy_names(classes))
+    notes = []
     if saved is not None and saved.policy.startswith("order:"):
         names.append(saved.policy)
     if workload.trace is not None:
-        present = [classes[kind] for kind in np.unique(workload.trace.arrivals.kind)]
+        present = [classes[index] for index in np.unique(workload.trace.arrivals.kind)]
         if len(present) > _MOST_ORDERED:
             notes.append(
                 f"The trace has {len(present)} classes, and all orders are tried only for up to "
@@ -129,14 +191,17 @@ def _all_policies(
         elif len(present) > 1:
             names += map(order_name, permutations(present))
     policies = _distinct([resolve_policy(name, classes, stored=True) for name in names])
-    if not (saved or scenario.spectrum or Experiment(scenario, None, None).stable):
+
+    # A replay accepts an overloaded scenario, for which no schedule can be solved.
+    as_written = Experiment(scenario, subcarriers=None, schedules=None)
+    if not (saved or scenario.spectrum or as_written.stable):
         policies = [policy for policy in policies if not policy.needs_schedules]
         notes.append("The scenario's own rates overload it, so it has no optimal schedule to try.")
     return policies, notes
 
 
-def _standing(trial: Trial, first: Trial) -> ComparedOutcome:
-    # Both saw the same packets in each batch, so most of their noise cancels in the difference.
+def _set_against(trial: Trial, first: Trial) -> ComparedOutcome:
+    """Add to a trial's outcome what it loses against the first policy."""
     return ComparedOutcome(
         **vars(trial.outcome),
         loss=first.outcome.log_utility - trial.outcome.log_utility,
@@ -144,49 +209,60 @@ def _standing(trial: Trial, first: Trial) -> ComparedOutcome:
     )
 
 
-def _ranking(standings: Mapping[str, ComparedOutcome]) -> Ranking:
+def _ranking(outcomes: Mapping[str, ComparedOutcome]) -> Ranking:
+    """Sort the policies by utility, and by their worst late share."""
+
+    def loss(name: str) -> float:
+        return outcomes[name].loss
+
     def lateness(name: str) -> tuple[float, ...]:
-        row = standings[name]
-        late = sum((each.late or 0) * each.packets for each in row.classes.values())
-        return row.worst_late or 0, late, row.loss
+        # Worst shares often tie, at 0 or at 1. The late packets then decide, and last the utility.
+        outcome = outcomes[name]
+        late_packets = sum((row.late or 0) * row.packets for row in outcome.classes.values())
+        return outcome.worst_late or 0, late_packets, outcome.loss
 
-    by_utility = sorted(standings, key=lambda name: standings[name].loss)
-    return {"utility": by_utility, "late": sorted(standings, key=lateness)}
+    return {"utility": sorted(outcomes, key=loss), "late": sorted(outcomes, key=lateness)}
 
 
-def _upsets(standings: dict[str, ComparedOutcome], poisson: bool) -> list[str]:
-    """A note where a baseline is clearly better than `optimal`, which would look like a fault."""
-    ahead = [
-        name
-        for name, row in sorted(standings.items(), key=lambda item: item[1].loss)
-        if row.loss < -1e-9 - (math.inf if row.loss_ci95 is None else row.loss_ci95)
-        if not (poisson and name == ACCUMULATING)  # It has the same means, so that is chance.
-    ]
-    if not ahead or next(iter(standings)) != OPTIMAL:
+def _upset_notes(outcomes: dict[str, ComparedOutcome], *, poisson: bool) -> list[str]:
+    """Explain it where a baseline is clearly better than `optimal`, which looks like a fault."""
+    if next(iter(outcomes)) != OPTIMAL:
         return []
-    reason = (
-        ". A baseline can beat it by reading each packet's size, as wfs and drr do, or by not "
-        "preempting where the server always does."
-        if poisson
-        else " for the scenario's rates as Poisson streams, which these packets need not be."
-    )
-    return [
+    ahead = []
+    for outcome in sorted(outcomes.values(), key=lambda outcome: outcome.loss):
+        if poisson and outcome.policy == ACCUMULATING:
+            continue  # It has the same means as optimal, so a lead is chance.
+        if outcome.loss_ci95 is not None and outcome.loss < -_ROUNDING - outcome.loss_ci95:
+            ahead.append(outcome.policy)
+    if not ahead:
+        return []
+    note = (
         f"Ahead of optimal: {listed(ahead, 6)}. Optimal is the model's best mix of priority orders"
-        + reason
-    ]
+    )
+    if poisson:
+        note += (
+            ". A baseline can beat it by reading each packet's size, as wfs and drr do, or by not "
+            "preempting where the server always does."
+        )
+    else:
+        note += " for the scenario's rates as Poisson streams, which these packets need not be."
+    return [note]
 
 
 def _write(folder: Path, result: Comparison, ranking: Ranking) -> None:
-    # Here, so that a comparison with no files loads no Matplotlib.
+    """Write the table of policies, the plot, and last the result."""
+    # Imported here, so that a comparison with no files loads no Matplotlib.
     from m2msched.figures.comparison import draw_comparison
 
+    rows = []
+    for outcome in result.policies.values():
+        figures = [getattr(outcome, column) for column in _COLUMNS]
+        rows.append([*figures, overall(outcome.verdict or {})])
+    write_csv(folder / _TABLE, [*_COLUMNS, "verdict"], rows)
+
     record = result.to_dict()
-    rows = (
-        (*(getattr(row, column) for column in _COLUMNS), overall(row.verdict or {}))
-        for row in result.policies.values()
-    )
-    write_csv(folder / "comparison.csv", [*_COLUMNS, "verdict"], rows)
-    shown = {next(iter(result.policies)), *ranking["utility"][:_MOST_PLOTTED]}
+    first = next(iter(result.policies))
+    shown = {first, *ranking["utility"][:_MOST_PLOTTED]}
     plotted = {name: row for name, row in record["policies"].items() if name in shown}
-    draw_comparison(folder / "comparison.png", plotted)
+    draw_comparison(folder / _PLOT, plotted)
     write_record(folder, record)

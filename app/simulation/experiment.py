@@ -1,73 +1,79 @@
-"""What `simulate` and `compare` share: checked options, and a network ready for any policy."""
+"""The network on which policies are tried, and each policy as it is built for that network.
 
-import os
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+A comparison is fair only if nothing but the policy changes. So an `Experiment` fixes the
+subcarriers once, from the optimal plan or from a `SavedPlan`, and every `Contender` runs on them.
+"""
 
-import numpy as np
-
-from m2msched.core.arrays import Floats, Ints
-from m2msched.core.errors import InfeasibleError, InputError
+from collections.abc import Mapping
+from collections.abc import Sequence
+from dataclasses import dataclass
+from dataclasses import field
+from dataclasses import replace
+from m2msched.core.arrays import Floats
+from m2msched.core.arrays import Ints
+from m2msched.core.errors import InfeasibleError
+from m2msched.core.errors import InputError
 from m2msched.core.scenario import Scenario
-from m2msched.core.schedule import Schedules, Share
-from m2msched.core.simulator import policies
-from m2msched.core.simulator.policies import ACCUMULATING, OPTIMAL, Policy
+from m2msched.core.schedule import Order
+from m2msched.core.schedule import Schedules
+from m2msched.core.schedule import Share
+from m2msched.core.simulator.policies import ACCUMULATING
+from m2msched.core.simulator.policies import OPTIMAL
+from m2msched.core.simulator.policies import Policy
+from m2msched.core.simulator.policies import default_weights
+from m2msched.core.simulator.policies import scheduled
 from m2msched.core.simulator.theory import ranked_latency
 from m2msched.policies.named_policy import NamedPolicy
 from m2msched.results.plans import plan_from_record
-from m2msched.results.stored import Stored, read_record
+from m2msched.results.stored import Stored
+from m2msched.results.stored import read_record
+from m2msched.scenarios.sources import ScenarioSource
+from m2msched.scenarios.sources import load_scenario
 from m2msched.solving.centralized import solve
 from m2msched.storage.files import PathLike
 from m2msched.text.formatting import bit_rate
 from m2msched.text.progress import OnProgress
+from typing import Any
+from typing import NamedTuple
+import numpy as np
 
-PACKETS = 1_000_000
 _PLANNERS = ("run", "solve", "size")
-
-
-def recorded_options(**options: object) -> dict[str, Any]:
-    """The options as JSON holds them. A schedule that was passed as an object is only named."""
-
-    def plain(value: object) -> object:
-        if isinstance(value, Stored):
-            return f"<result of {value.command}>"
-        if isinstance(value, os.PathLike):
-            return os.fspath(value)
-        return value.tolist() if isinstance(value, np.ndarray) else value
-
-    return {name: plain(value) for name, value in options.items()}
+"""The commands whose results hold a plan."""
+_PLAN_KEYS = ("command", "schedules", "subcarriers", "policy", "server_rate", "amount")
 
 
 class SavedPlan(NamedTuple):
-    """What `--schedule` names: a result of run, solve or size."""
+    """What `--schedule` names: a result of `run`, `solve` or `size`."""
 
     record: Mapping[str, Any]
     where: str
+    """What an error message calls it."""
 
     @classmethod
     def read(cls, schedule: Stored | PathLike) -> "SavedPlan":
+        """Take the plan from a result, or from the folder or file that holds one."""
         if not isinstance(schedule, Stored):
-            return cls(read_record(schedule, _PLANNERS), str(schedule))
+            return cls(read_record(schedule, _PLANNERS), where=str(schedule))
         if schedule.command not in _PLANNERS:
             raise InputError(
                 f"schedule: a result of {schedule.command} has no plan. "
                 "Give one of run, solve or size."
             )
-        keys = "command", "schedules", "subcarriers", "policy", "server_rate", "amount"
-        return cls({key: getattr(schedule, key, None) for key in keys}, "schedule")
+        record = {key: getattr(schedule, key, None) for key in _PLAN_KEYS}
+        return cls(record, where="schedule")
 
     @property
     def sized(self) -> bool:
+        """Whether it is from `size`, and so may be for a larger network than the scenario's."""
         return bool(self.record["command"] == "size")
 
     @property
     def policy(self) -> str:
-        """The policy that the plan was made for."""
+        """The name of the policy that the plan was made for."""
         return str(self.record.get("policy")) if self.sized else OPTIMAL
 
     def fitted(self, scenario: Scenario) -> tuple[Scenario, list[str]]:
-        """The scenario with the server's rate that `size` found, and a note if that is new."""
+        """Return the scenario with the server's rate that `size` found, and a note if it is new."""
         rate = self.record.get("server_rate") if self.sized else None
         if rate is None or rate == scenario.server_rate:
             return scenario, []
@@ -80,20 +86,34 @@ class SavedPlan(NamedTuple):
         return replace(scenario, server_rate=float(rate)), [note]
 
 
+def load_network(source: ScenarioSource, saved: SavedPlan | None, *, replay: bool) -> Scenario:
+    """Read the scenario to simulate, and refuse it if it is overloaded for good.
+
+    It may be overloaded as written in two cases. A `replay` sends a trace's packets and not the
+    scenario's, and a plan from `size` may enlarge the network.
+    """
+    enlarged = saved is not None and saved.sized
+    return load_scenario(source, feasible=not (replay or enlarged))
+
+
 class Contender(NamedTuple):
-    """A policy, with what is known of it before any packet is sent."""
+    """A policy built for one network, with what is known of it before any packet is sent."""
 
     named: NamedPolicy
     policy: Policy
     weights: Floats | None
+    """Each class's weight, for a policy that takes weights."""
     model: Floats | None
-    """The model's mean latencies, for a policy that has a formula."""
+    """The model's mean latency of each class, for a policy that has a formula."""
     orders: Schedules | None
     """The whole priority orders whose means it has at each site, if there are any."""
 
     @property
     def has_late_formula(self) -> bool:
-        """Accumulating priority has the means of its orders, but other tails."""
+        """Whether the late shares of `orders` are this policy's too.
+
+        Accumulating priority has the means of its orders, but other tails.
+        """
         return self.orders is not None and self.named.name != ACCUMULATING
 
 
@@ -103,8 +123,9 @@ class Experiment:
 
     scenario: Scenario
     subcarriers: Ints | Floats | None
+    """Each MA's count. It is None where the links have fixed rates."""
     schedules: Schedules | None
-    """None where no policy needs them."""
+    """The plan's mixes of priority orders. It is None where no policy needs them."""
     notes: list[str] = field(default_factory=list)
 
     @classmethod
@@ -115,54 +136,67 @@ class Experiment:
         saved: SavedPlan | None,
         progress: OnProgress,
     ) -> "Experiment":
-        """Take the saved plan, or solve for one if anything needs it."""
+        """Take the saved plan, or solve for one if the links or a `chosen` policy need it."""
         if saved is not None:
-            scenario, notes = saved.fitted(scenario)
-            plan = plan_from_record(saved.record, scenario, saved.where)
-            if saved.sized and scenario.spectrum and plan.subcarriers is not None:
-                spectrum = replace(scenario.spectrum, subcarriers=int(plan.subcarriers.sum()))
-                scenario = replace(scenario, spectrum=spectrum)
-            return cls(scenario, plan.subcarriers, plan.schedules, notes)
+            return cls._on_saved_plan(scenario, saved)
         if scenario.spectrum is None and not any(policy.needs_schedules for policy in chosen):
-            return cls(scenario, None, None)
+            return cls(scenario, subcarriers=None, schedules=None)
         plan = solve(scenario, progress=progress).plan
         return cls(scenario, plan.subcarriers, plan.schedules)
 
+    @classmethod
+    def _on_saved_plan(cls, scenario: Scenario, saved: SavedPlan) -> "Experiment":
+        scenario, notes = saved.fitted(scenario)
+        plan = plan_from_record(saved.record, scenario, saved.where)
+        if saved.sized and scenario.spectrum and plan.subcarriers is not None:
+            # `size` chooses how many subcarriers there are, and not only who has them.
+            spectrum = replace(scenario.spectrum, subcarriers=int(plan.subcarriers.sum()))
+            scenario = replace(scenario, spectrum=spectrum)
+        return cls(scenario, plan.subcarriers, plan.schedules, notes)
+
     @property
     def link_rates(self) -> Floats:
+        """The rate of each MA's link, in bytes a second."""
         return self.scenario.link_rates(self.subcarriers)
 
     @property
     def stable(self) -> bool:
         """Whether every node keeps up with the scenario's traffic."""
-        scenario = self.scenario
-        at_server = scenario.classes.offered(scenario.totals) < scenario.server_rate
-        return bool(at_server and (scenario.offered < self.link_rates).all())
+        return self.scenario.is_stable(self.subcarriers)
 
     def check_stable(self) -> None:
-        """For a sized plan, whose scenario was not checked as it was read."""
+        """Refuse an overloaded plan. `load_network` cannot check one that is from `size`."""
         if not self.stable:
             raise InfeasibleError(
                 "the scenario's traffic overloads this plan. Run size for this scenario."
             )
 
     def contender(self, named: NamedPolicy, weights: Floats | None = None) -> Contender:
-        """The policy at every node. One that takes no weights ignores them."""
-        scenario, rates = self.scenario, self.link_rates
+        """Build the policy for every node. One that takes no weights ignores them."""
+        scenario = self.scenario
+        rates = self.link_rates
         if not named.takes_weights:
             weights = None
         elif weights is None:
-            weights = policies.default_weights(named.name, scenario.classes)
+            weights = default_weights(named.name, scenario.classes)
         policy = named.build(scenario, rates, self.schedules, weights)
-        model = orders = None
+
+        # The model covers the priority policies, and only while every queue is stable.
+        model = None
+        orders = None
         if self.stable and named.needs_schedules and self.schedules is not None:
+            model = ranked_latency(scenario, rates, scheduled(self.schedules))
             orders = self.schedules
-            model = ranked_latency(scenario, rates, policies.scheduled(orders))
         elif self.stable and named.order is not None:
             model = ranked_latency(scenario, rates, policy)
-            rest = sorted(set(range(len(scenario.classes))) - set(named.order))
-            if len(rest) <= 1:
-                link = Share((*named.order, *rest), 1.0)
-                server = link._replace(preemptive=policy.server[0].preemptive)
-                orders = Schedules.shared((server,), (link,), len(scenario.aggregators))
+            orders = self._whole_order(named.order, preemptive=policy.server[0].preemptive)
         return Contender(named, policy, weights, model, orders)
+
+    def _whole_order(self, order: Order, *, preemptive: bool) -> Schedules | None:
+        """Return `order` as every node's schedule, or None if some classes share the last rank."""
+        unranked = [index for index in range(len(self.scenario.classes)) if index not in order]
+        if len(unranked) > 1:
+            return None
+        link = Share((*order, *unranked), 1.0)
+        server = link._replace(preemptive=preemptive)
+        return Schedules.shared((server,), (link,), len(self.scenario.aggregators))

@@ -1,20 +1,31 @@
 """What `simulate` and `compare` return. The attributes are the keys of their JSON."""
 
-from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, ClassVar, Literal, TypeAlias
-
-from typing_extensions import TypedDict
-
+from dataclasses import KW_ONLY
+from dataclasses import dataclass
+from dataclasses import field
 from m2msched.core.scenario import Scenario
 from m2msched.results.plans import ListedSubcarriers
 from m2msched.results.stored import Stored
-from m2msched.results.verdicts import Sites, Verdict, WorstSite
-from m2msched.storage.bounds import Count, NonNegative, NotEmpty, Positive, Proportion
+from m2msched.results.verdicts import Sites
+from m2msched.results.verdicts import Verdict
+from m2msched.results.verdicts import WorstSite
+from m2msched.storage.bounds import Count
+from m2msched.storage.bounds import NonNegative
+from m2msched.storage.bounds import NotEmpty
+from m2msched.storage.bounds import Positive
+from m2msched.storage.bounds import Proportion
 from m2msched.text.user_code import CodeRecord
+from typing import Any
+from typing import ClassVar
+from typing import Literal
+from typing import TypeAlias
+from typing_extensions import TypedDict
 
 SiteBasis: TypeAlias = Literal["packets", "probes", "formula"]
+"""What a site's figures rest on: its own packets, extra ones, or the queueing formulas."""
 TrafficKind: TypeAlias = Literal["poisson", "periodic", "storm", "trace"]
 Columns: TypeAlias = dict[str, list[float | None]]
+"""A list of figures for each class, with None for what is unknown."""
 
 
 @dataclass(frozen=True)
@@ -55,7 +66,7 @@ class SimulatedSites(Sites):
     packets: dict[str, list[Count]]
     dropped: dict[str, list[Count]]
     basis: dict[str, list[SiteBasis | None]]
-    """What the verdict rests on."""
+    """What the verdict rests on. It is None where the class has no traffic."""
 
 
 class PeakBacklog(TypedDict):
@@ -66,6 +77,8 @@ class PeakBacklog(TypedDict):
 
 
 class Backlogs(TypedDict):
+    """The bytes held at each time of a series: on all links, on the worst one, and at the AS."""
+
     links: list[NonNegative]
     worst_link: list[NonNegative]
     server: list[NonNegative]
@@ -127,12 +140,16 @@ class ReplayedTrace(TypedDict):
 
 
 @dataclass(frozen=True)
-class _Run(Stored):
+class _PacketRun(Stored):
+    """The keys that describe the network and its packets, whatever the policy."""
+
     scenario: Scenario = field(repr=False)
     options: dict[str, Any] = field(repr=False)
     seed: Count
     packets: Count
+    """The packets that were counted."""
     warm_up: Count
+    """The packets that were sent but not counted."""
     subcarriers: ListedSubcarriers = field(repr=False)
     notes: list[str]
     """What a reader must know before trusting the numbers."""
@@ -145,22 +162,22 @@ class _Run(Stored):
 
 
 @dataclass(frozen=True)
-class Simulation(PolicyOutcome, _Run):
-    """The result of `simulate`."""
+class Simulation(PolicyOutcome, _PacketRun):
+    """The result of `simulate`: one policy's outcome, and the network and packets that it met."""
 
     command: ClassVar[str] = "simulate"
 
 
 class Ranking(TypedDict):
-    """The policies, best first."""
+    """The policies' names, best first: by their utility, and by their worst late share."""
 
     utility: list[str]
     late: list[str]
 
 
 @dataclass(frozen=True)
-class Comparison(_Run):
-    """The result of `compare`."""
+class Comparison(_PacketRun):
+    """The result of `compare`: each policy's outcome on the same packets, and their ranking."""
 
     command: ClassVar[str] = "compare"
 

@@ -1,6 +1,11 @@
-"""The packets that policies are tried on: the scenario's own, those of a storm, or a trace's."""
+"""The packets that policies are tried on: the scenario's own, those of a storm, or a trace's.
 
-from collections.abc import Iterator, Mapping, Sequence
+A `Workload` is a recipe and not a store. The simulator draws its packets from the seed, whatever
+the policy, so all policies that run on one workload meet the very same packets.
+"""
+
+import os
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,15 +13,17 @@ import numpy as np
 
 from m2msched.core.arrays import Floats
 from m2msched.core.errors import InputError
+from m2msched.core.queueing.assumptions import formulas_hold
 from m2msched.core.queueing.late import Paths
 from m2msched.core.scenario import Scenario, Storm
+from m2msched.core.simulator.policies import OPTIMAL
 from m2msched.core.simulator.runs import measure, replay
 from m2msched.results.plans import list_subcarriers
-from m2msched.simulation import caveats
-from m2msched.simulation.experiment import PACKETS, Contender, Experiment
-from m2msched.simulation.mismatch import Mismatch
+from m2msched.results.stored import Stored
+from m2msched.simulation.experiment import Contender, Experiment
+from m2msched.simulation.notes import TraceMismatch, drop_notes, sampling_notes
 from m2msched.simulation.results import ReplayedTrace, TrafficKind
-from m2msched.simulation.trial import MOST_LISTED_SITES, Trial, trial
+from m2msched.simulation.trial import MOST_LISTED_SITES, Trial, make_trial
 from m2msched.storage.files import PathLike
 from m2msched.text import limits
 from m2msched.text.formatting import listed
@@ -25,39 +32,41 @@ from m2msched.text.problems import quoted, suggestion
 from m2msched.text.progress import OnProgress
 from m2msched.traces.trace import ScenarioTrace, read_trace
 
-
-def _storm_named(name: str, scenario: Scenario) -> Storm:
-    storms = {storm.name: storm for storm in scenario.storms}
-    if not storms:
-        raise InputError("--storm: the scenario has no storm. Describe one in a [[storm]] table.")
-    if not isinstance(name, str) or name not in storms:
-        raise InputError(f"--storm: {quoted(name)} is unknown. {suggestion(str(name), [*storms])}")
-    return storms[name]
+PACKETS = 1_000_000
+"""How many packets a simulation counts by default."""
 
 
-def _model_late(experiment: Experiment, contender: Contender) -> Floats | None:
-    scenario = experiment.scenario
-    if contender.orders is None or not contender.has_late_formula:
-        return None
-    if len(scenario.aggregators) > MOST_LISTED_SITES:
-        return None
-    late = Paths.of(scenario, experiment.link_rates, contender.orders).latency().late.value
-    weighted = (np.nan_to_num(late) * scenario.traffic).sum(axis=0)
-    return np.asarray(weighted / np.where(scenario.totals > 0, scenario.totals, np.nan)).clip(0, 1)
+def recorded_options(**options: object) -> dict[str, Any]:
+    """Return options as JSON holds them. A schedule that was passed as an object is only named."""
+
+    def plain(value: object) -> object:
+        if isinstance(value, Stored):
+            return f"<result of {value.command}>"
+        if isinstance(value, os.PathLike):
+            return os.fspath(value)
+        if isinstance(value, np.ndarray):
+            return value.tolist()
+        return value
+
+    return {name: plain(value) for name, value in options.items()}
 
 
 @dataclass(frozen=True, eq=False)
 class Workload:
+    """Which packets to send, and how many."""
+
     packets: int
     seed: int
     storm: Storm | None = None
     trace: ScenarioTrace | None = None
     probe: bool = True
+    """Whether to send extra packets of a class at the sites where it is rare."""
 
     @classmethod
     def of(
         cls,
         scenario: Scenario,
+        *,
         packets: int | None,
         seed: int,
         storm: str | None,
@@ -65,14 +74,14 @@ class Workload:
         columns: Mapping[str, str] | None,
         progress: OnProgress,
     ) -> "Workload":
-        """Check a command's options, and read its trace."""
+        """Check these options of `simulate` or `compare`, and read the trace if there is one."""
         seed = whole_number("seed", seed, 0)
         if trace is None:
             if columns:
                 raise InputError("--column: it names a column of a trace. Give a trace too.")
             count = PACKETS if packets is None else packets
             count = whole_number("packets", count, 1, limits.PACKETS)
-            return cls(count, seed, None if storm is None else _storm_named(storm, scenario))
+            return cls(count, seed, storm=None if storm is None else _storm_named(storm, scenario))
         if packets is not None:
             raise InputError(
                 "--packets: a trace is replayed whole. Give either packets or a trace."
@@ -86,80 +95,146 @@ class Workload:
         return cls(len(recorded), seed, trace=recorded)
 
     def kind(self, scenario: Scenario) -> TrafficKind:
+        """Name the traffic. A timed class that has no devices leaves it Poisson."""
         if self.trace is not None:
             return "trace"
-        return "storm" if self.storm else "periodic" if scenario.classes.timed.any() else "poisson"
+        if self.storm is not None:
+            return "storm"
+        return "periodic" if scenario.timed.any() else "poisson"
 
-    def run(
+    def run(self, experiment: Experiment, contender: Contender, progress: OnProgress) -> Trial:
+        """Send the packets through the network under one policy, and judge what became of them."""
+        if self.trace is not None:
+            trial, _ = self.replay(experiment, contender, progress)
+            return trial
+
+        def show(done: int) -> None:
+            progress(f"Simulating {contender.named.name}", done, self.packets)
+
+        show(0)
+        scenario = experiment.scenario
+        statistics = measure(
+            scenario,
+            experiment.link_rates,
+            contender.policy,
+            self.packets,
+            self.seed,
+            show,
+            storm=self.storm,
+            probe=self.probe,
+        )
+        modelled = formulas_hold(scenario, storm=self.storm)
+        return make_trial(experiment, contender, statistics, self.kind(scenario), modelled=modelled)
+
+    def replay(
         self,
         experiment: Experiment,
         contender: Contender,
         progress: OnProgress,
-        alone: bool = False,
-    ) -> tuple[Trial, Floats | None]:
-        """One policy's trial and, for a trace, when each packet left.
+        *,
+        with_model: bool = False,
+    ) -> tuple[Trial, Floats]:
+        """Replay the trace under one policy. Returns the trial, and when each packet left.
 
-        A replay of one policy `alone` also gets the model's late shares, which take a while.
+        `with_model` adds the model's late shares beside the replay's, which takes a while.
         """
-        scenario, rates, policy = experiment.scenario, experiment.link_rates, contender.policy
-        stage = f"{'Simulating' if self.trace is None else 'Replaying'} {contender.named.name}"
+        assert self.trace is not None
 
         def show(done: int) -> None:
-            progress(stage, done, self.packets)
+            progress(f"Replaying {contender.named.name}", done, self.packets)
 
         show(0)
-        if self.trace is None:
-            options: dict[str, Any] = {"storm": self.storm, "probe": self.probe}
-            statistics = measure(scenario, rates, policy, self.packets, self.seed, show, **options)
-            return trial(experiment, contender, statistics, self.kind(scenario)), None
-        statistics, left = replay(scenario, rates, policy, self.trace.arrivals, self.seed, show)
-        model_late = _model_late(experiment, contender) if alone else None
-        return trial(experiment, contender, statistics, "trace", model_late), left
-
-    def _replayed(
-        self, trace: ScenarioTrace, experiment: Experiment, trials: Sequence[Trial]
-    ) -> tuple[ReplayedTrace, list[str]]:
-        mismatch = Mismatch(experiment.scenario, experiment.link_rates, trace.arrivals)
-        record: ReplayedTrace = {
-            "path": str(trace.path),
-            "sha256": trace.sha256,
-            "packets": len(trace),
-            "seconds": mismatch.seconds,
-            "node": mismatch.name(mismatch.busiest),
-            "load": mismatch.load(mismatch.busiest),
-            "scenario_load": mismatch.scenario_load(mismatch.busiest),
-        }
-        notes = list(mismatch.notes(trials[0].outcome))
-        schedules = experiment.schedules
-        mixed = schedules and any(len(mix) > 1 for mix in (schedules.server, *schedules.mixes))
-        if mixed and any(each.outcome.policy == "optimal" for each in trials):
-            notes.append(
-                "Under optimal the nodes draw their orders, so another --seed gives other figures."
-            )
-        return record, notes
-
-    def _sampled(self, scenario: Scenario, trials: Sequence[Trial]) -> Iterator[str]:
-        yield from caveats.sampling(scenario, trials)
-        if scenario.storms and self.storm is None:
-            names = listed([f"--storm {storm.name}" for storm in scenario.storms], last="or")
-            yield f"This is normal traffic, with no storm. Add {names} to judge one."
+        statistics, departures = replay(
+            experiment.scenario,
+            experiment.link_rates,
+            contender.policy,
+            self.trace.arrivals,
+            self.seed,
+            show,
+        )
+        model_late = _model_late(experiment, contender) if with_model else None
+        trial = make_trial(
+            experiment, contender, statistics, "trace", modelled=False, model_late=model_late
+        )
+        return trial, departures
 
     def summary(self, experiment: Experiment, trials: Sequence[Trial]) -> dict[str, Any]:
-        """The keys of a result that do not belong to one policy."""
-        scenario, statistics = experiment.scenario, trials[0].statistics
+        """Return the keys of a result that do not belong to one policy."""
+        scenario = experiment.scenario
+        statistics = trials[0].statistics
         if self.trace is None:
-            record, notes = None, list(self._sampled(scenario, trials))
+            replayed = None
+            notes = self._sample_notes(scenario, trials)
         else:
-            record, notes = self._replayed(self.trace, experiment, trials)
+            replayed, notes = _describe_replay(self.trace, experiment, trials)
         return {
             "scenario": scenario,
             "seed": self.seed,
             "packets": int(statistics.classes.packets.sum()),
             "warm_up": statistics.uncounted,
             "subcarriers": list_subcarriers(scenario, experiment.subcarriers),
-            "notes": [*notes, *caveats.dropping(scenario, trials), *experiment.notes],
+            "notes": [*notes, *drop_notes(scenario, trials), *experiment.notes],
             "traffic": self.kind(scenario),
-            "storm": self.storm and self.storm.name,
+            "storm": self.storm.name if self.storm else None,
             "repetitions": statistics.repetitions,
-            "trace": record,
+            "trace": replayed,
         }
+
+    def _sample_notes(self, scenario: Scenario, trials: Sequence[Trial]) -> list[str]:
+        """Say where the drawn packets were too few, and which storms they leave out."""
+        notes = list(sampling_notes(trials, self.kind(scenario)))
+        if scenario.storms and self.storm is None:
+            options = listed([f"--storm {storm.name}" for storm in scenario.storms], last="or")
+            notes.append(f"This is normal traffic, with no storm. Add {options} to judge one.")
+        return notes
+
+
+def _storm_named(name: str, scenario: Scenario) -> Storm:
+    """Find the storm that `--storm` names."""
+    storms = {storm.name: storm for storm in scenario.storms}
+    if not storms:
+        raise InputError("--storm: the scenario has no storm. Describe one in a [[storm]] table.")
+    if not isinstance(name, str) or name not in storms:
+        raise InputError(f"--storm: {quoted(name)} is unknown. {suggestion(str(name), [*storms])}")
+    return storms[name]
+
+
+def _model_late(experiment: Experiment, contender: Contender) -> Floats | None:
+    """Return each class's late share by the formulas, for the scenario's rates over all sites.
+
+    It is None for a policy that has no such formula, and where the sites are too many.
+    """
+    scenario = experiment.scenario
+    if contender.orders is None or not contender.has_late_formula:
+        return None
+    if len(scenario.aggregators) > MOST_LISTED_SITES:
+        return None
+    paths = Paths.of(scenario, experiment.link_rates, contender.orders)
+    by_site = np.nan_to_num(paths.latency().late.value)
+    late_packets = (by_site * scenario.traffic).sum(axis=0)
+    all_packets = np.where(scenario.totals > 0, scenario.totals, np.nan)
+    return np.asarray(late_packets / all_packets).clip(0, 1)
+
+
+def _describe_replay(
+    trace: ScenarioTrace, experiment: Experiment, trials: Sequence[Trial]
+) -> tuple[ReplayedTrace, list[str]]:
+    """Return the result's `trace`, and the notes on how it differs from the scenario."""
+    mismatch = TraceMismatch(experiment.scenario, experiment.link_rates, trace.arrivals)
+    replayed: ReplayedTrace = {
+        "path": str(trace.path),
+        "sha256": trace.sha256,
+        "packets": len(trace),
+        "seconds": mismatch.seconds,
+        "node": mismatch.name(mismatch.busiest),
+        "load": mismatch.load(mismatch.busiest),
+        "scenario_load": mismatch.scenario_load(mismatch.busiest),
+    }
+    notes = list(mismatch.notes(trials[0].outcome))
+    schedules = experiment.schedules
+    mixed = schedules and any(len(mix) > 1 for mix in (schedules.server, *schedules.mixes))
+    if mixed and any(trial.outcome.policy == OPTIMAL for trial in trials):
+        notes.append(
+            "Under optimal the nodes draw their orders, so another --seed gives other figures."
+        )
+    return replayed, notes

@@ -13,7 +13,7 @@ from m2msched.results.stored import Stored, write_record
 from m2msched.scenarios.document import fingerprint
 from m2msched.scenarios.sources import ScenarioSource, load_scenario, scenario_files, source_name
 from m2msched.scenarios.validity import check_form
-from m2msched.simulation.experiment import PACKETS
+from m2msched.simulation.workload import PACKETS
 from m2msched.solving.centralized import check_method_fits
 from m2msched.storage.bounds import Count, NotEmpty
 from m2msched.storage.files import PathLike

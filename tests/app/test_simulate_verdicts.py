@@ -259,3 +259,13 @@ def test_no_output_replaces_an_input(tmp_path):
     m2msched.init(tmp_path / "town")
     with pytest.raises(InputError, match="reads this file"):
         simulate(tmp_path / "town", trace="t.csv", departures=tmp_path / "town" / "aggregators.csv")
+
+
+def test_a_timed_class_with_no_devices_leaves_the_traffic_poisson():
+    case = Path(__file__).parents[1] / "cases" / "idle-timed-class"
+    result = m2msched.simulate(case, packets=50_000)
+    assert result.traffic == "poisson"
+    assert result.series is None
+    assert result.repetitions is None
+    # M/D/1 at a load of 0.5: a service of 0.1 s, and a wait of half that.
+    assert result.classes["reading"].mean == pytest.approx(0.15, rel=0.03)
