@@ -85,7 +85,7 @@ def sweep(
 
 
 def _cells(point: "m2msched.SweepPoint", unit: str) -> tuple[str, str]:
-    from m2msched.studies.needs import needs_in_words  # Not for --help: it loads NumPy.
+    from m2msched.results.needs import needs_in_words
 
     if point.utility is None:
         return f"Needs {needs_in_words(point.needs or {}, unit)}", point.status

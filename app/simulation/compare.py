@@ -5,48 +5,41 @@ difference is known far more precisely than either figure. Each policy is theref
 the first, batch by batch, and its `loss` has an interval of its own.
 """
 
-from collections.abc import Mapping
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import permutations
+from pathlib import Path
+
+import numpy as np
+
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import Scenario
-from m2msched.core.simulator.policies import ACCUMULATING
-from m2msched.core.simulator.policies import OPTIMAL
-from m2msched.policies.named_policy import ClassWeights
-from m2msched.policies.named_policy import NamedPolicy
-from m2msched.policies.named_policy import PolicySource
-from m2msched.policies.named_policy import checked_weights
-from m2msched.policies.named_policy import order_name
-from m2msched.policies.named_policy import policy_names
-from m2msched.policies.named_policy import resolve_policy
-from m2msched.results.stored import RESULT_FILE
-from m2msched.results.stored import Stored
-from m2msched.results.stored import write_record
-from m2msched.results.verdicts import SITES_FILE
-from m2msched.results.verdicts import overall
-from m2msched.scenarios.sources import ScenarioSource
-from m2msched.scenarios.sources import scenario_files
-from m2msched.simulation.experiment import Experiment
-from m2msched.simulation.experiment import SavedPlan
-from m2msched.simulation.experiment import load_network
-from m2msched.simulation.results import ComparedOutcome
-from m2msched.simulation.results import Comparison
-from m2msched.simulation.results import Ranking
-from m2msched.simulation.trial import LATENCY_FILE
-from m2msched.simulation.trial import Trial
-from m2msched.simulation.trial import interval
-from m2msched.simulation.trial import write_latencies
-from m2msched.simulation.trial import write_sites_by_policy
-from m2msched.simulation.workload import Workload
-from m2msched.simulation.workload import recorded_options
-from m2msched.storage.files import PathLike
-from m2msched.storage.files import write_csv
+from m2msched.core.simulator.policies import ACCUMULATING, OPTIMAL
+from m2msched.policies.named_policy import (
+    ClassWeights,
+    NamedPolicy,
+    PolicySource,
+    checked_weights,
+    order_name,
+    policy_names,
+    resolve_policy,
+)
+from m2msched.results.stored import RESULT_FILE, Stored, write_record
+from m2msched.results.verdicts import SITES_FILE, overall
+from m2msched.scenarios.sources import ScenarioSource, scenario_files
+from m2msched.simulation.experiment import Experiment, SavedPlan, load_network
+from m2msched.simulation.results import ComparedOutcome, Comparison, Ranking
+from m2msched.simulation.trial import (
+    LATENCY_FILE,
+    Trial,
+    interval,
+    write_latencies,
+    write_sites_by_policy,
+)
+from m2msched.simulation.workload import Workload, recorded_options
+from m2msched.storage.files import PathLike, write_csv
 from m2msched.storage.outputs import writing
 from m2msched.text.formatting import listed
-from m2msched.text.progress import OnProgress
-from m2msched.text.progress import quiet
-from pathlib import Path
-import numpy as np
+from m2msched.text.progress import OnProgress, quiet
 
 _TABLE = "comparison.csv"
 _PLOT = "comparison.png"
@@ -193,8 +186,7 @@ def _default_policies(
     policies = _distinct([resolve_policy(name, classes, stored=True) for name in names])
 
     # A replay accepts an overloaded scenario, for which no schedule can be solved.
-    as_written = Experiment(scenario, subcarriers=None, schedules=None)
-    if not (saved or scenario.spectrum or as_written.stable):
+    if not (saved or scenario.spectrum or scenario.is_stable(None)):
         policies = [policy for policy in policies if not policy.needs_schedules]
         notes.append("The scenario's own rates overload it, so it has no optimal schedule to try.")
     return policies, notes

@@ -4,38 +4,32 @@ A comparison is fair only if nothing but the policy changes. So an `Experiment` 
 subcarriers once, from the optimal plan or from a `SavedPlan`, and every `Contender` runs on them.
 """
 
-from collections.abc import Mapping
-from collections.abc import Sequence
-from dataclasses import dataclass
-from dataclasses import field
-from dataclasses import replace
-from m2msched.core.arrays import Floats
-from m2msched.core.arrays import Ints
-from m2msched.core.errors import InfeasibleError
-from m2msched.core.errors import InputError
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from m2msched.core.arrays import Floats, Ints
+from m2msched.core.errors import InfeasibleError, InputError
 from m2msched.core.scenario import Scenario
-from m2msched.core.schedule import Order
-from m2msched.core.schedule import Schedules
-from m2msched.core.schedule import Share
-from m2msched.core.simulator.policies import ACCUMULATING
-from m2msched.core.simulator.policies import OPTIMAL
-from m2msched.core.simulator.policies import Policy
-from m2msched.core.simulator.policies import default_weights
-from m2msched.core.simulator.policies import scheduled
+from m2msched.core.schedule import Order, Schedules, Share
+from m2msched.core.simulator.policies import (
+    ACCUMULATING,
+    OPTIMAL,
+    Policy,
+    default_weights,
+    scheduled,
+)
 from m2msched.core.simulator.theory import ranked_latency
 from m2msched.policies.named_policy import NamedPolicy
 from m2msched.results.plans import plan_from_record
-from m2msched.results.stored import Stored
-from m2msched.results.stored import read_record
-from m2msched.scenarios.sources import ScenarioSource
-from m2msched.scenarios.sources import load_scenario
+from m2msched.results.stored import Stored, read_record
+from m2msched.scenarios.sources import ScenarioSource, load_scenario
 from m2msched.solving.centralized import solve
 from m2msched.storage.files import PathLike
 from m2msched.text.formatting import bit_rate
 from m2msched.text.progress import OnProgress
-from typing import Any
-from typing import NamedTuple
-import numpy as np
 
 _PLANNERS = ("run", "solve", "size")
 """The commands whose results hold a plan."""

@@ -1,25 +1,16 @@
 """What `simulate` and `compare` return. The attributes are the keys of their JSON."""
 
-from dataclasses import KW_ONLY
-from dataclasses import dataclass
-from dataclasses import field
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, ClassVar, Literal, TypeAlias
+
+from typing_extensions import TypedDict
+
 from m2msched.core.scenario import Scenario
 from m2msched.results.plans import ListedSubcarriers
 from m2msched.results.stored import Stored
-from m2msched.results.verdicts import Sites
-from m2msched.results.verdicts import Verdict
-from m2msched.results.verdicts import WorstSite
-from m2msched.storage.bounds import Count
-from m2msched.storage.bounds import NonNegative
-from m2msched.storage.bounds import NotEmpty
-from m2msched.storage.bounds import Positive
-from m2msched.storage.bounds import Proportion
+from m2msched.results.verdicts import Sites, Verdict, WorstSite
+from m2msched.storage.bounds import Count, NonNegative, NotEmpty, Positive, Proportion
 from m2msched.text.user_code import CodeRecord
-from typing import Any
-from typing import ClassVar
-from typing import Literal
-from typing import TypeAlias
-from typing_extensions import TypedDict
 
 SiteBasis: TypeAlias = Literal["packets", "probes", "formula"]
 """What a site's figures rest on: its own packets, extra ones, or the queueing formulas."""

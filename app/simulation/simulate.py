@@ -1,32 +1,26 @@
 """`simulate`: one policy, on a scenario's own traffic, in one of its storms, or on a trace."""
 
 from collections.abc import Mapping
+from pathlib import Path
+
 from m2msched.core.errors import InputError
 from m2msched.core.simulator.policies import OPTIMAL
-from m2msched.policies.named_policy import ClassWeights
-from m2msched.policies.named_policy import PolicySource
-from m2msched.policies.named_policy import checked_weights
-from m2msched.policies.named_policy import resolve_policy
-from m2msched.results.stored import RESULT_FILE
-from m2msched.results.stored import Stored
-from m2msched.results.stored import write_record
+from m2msched.policies.named_policy import (
+    ClassWeights,
+    PolicySource,
+    checked_weights,
+    resolve_policy,
+)
+from m2msched.results.stored import RESULT_FILE, Stored, write_record
 from m2msched.results.verdicts import SITES_FILE
-from m2msched.scenarios.sources import ScenarioSource
-from m2msched.scenarios.sources import scenario_files
-from m2msched.simulation.experiment import Experiment
-from m2msched.simulation.experiment import SavedPlan
-from m2msched.simulation.experiment import load_network
+from m2msched.scenarios.sources import ScenarioSource, scenario_files
+from m2msched.simulation.experiment import Experiment, SavedPlan, load_network
 from m2msched.simulation.results import Simulation
-from m2msched.simulation.trial import LATENCY_FILE
-from m2msched.simulation.trial import write_latencies
-from m2msched.simulation.workload import Workload
-from m2msched.simulation.workload import recorded_options
-from m2msched.storage.files import PathLike
-from m2msched.storage.files import write_csv
+from m2msched.simulation.trial import LATENCY_FILE, write_latencies
+from m2msched.simulation.workload import Workload, recorded_options
+from m2msched.storage.files import PathLike, write_csv
 from m2msched.storage.outputs import writing
-from m2msched.text.progress import OnProgress
-from m2msched.text.progress import quiet
-from pathlib import Path
+from m2msched.text.progress import OnProgress, quiet
 
 _FILES = (RESULT_FILE, LATENCY_FILE, SITES_FILE)
 

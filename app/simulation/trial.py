@@ -148,7 +148,7 @@ class SiteFigures:
         """
         counted = _json_list(self.statistics.classes.late)
         stood_in = np.asarray(self._stood_in.any(axis=0))
-        shares = {}
+        shares: dict[str, float | None] = {}
         for index, (name, weighted) in enumerate(self.judgement.late.items()):
             if stood_in[index] and weighted is not None:
                 shares[name] = min(weighted, 1.0)

@@ -3,10 +3,10 @@
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from m2msched.results.needs import needs_in_words
 from m2msched.results.stored import RESULT_FILE
 from m2msched.results.verdicts import overall
 from m2msched.storage.files import write_csv
-from m2msched.studies.needs import needs_in_words
 from m2msched.studies.sweep_points import LATENCY_KEYS, SweepPoint
 
 SWEEP_FILES = (RESULT_FILE, "sweep.csv", "latency.csv", "subcarriers.csv", "sweep.png")

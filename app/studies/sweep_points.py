@@ -10,6 +10,7 @@ from m2msched.core.choices import Allocation, Method
 from m2msched.core.errors import InfeasibleError
 from m2msched.core.scenario import Scenario
 from m2msched.policies.named_policy import NamedPolicy
+from m2msched.results.needs import Needs, needs_of
 from m2msched.results.plans import ListedSubcarriers
 from m2msched.results.result import Result
 from m2msched.results.upgrades import NO_SITES, judge_means
@@ -18,7 +19,6 @@ from m2msched.scenarios.validity import check_stability
 from m2msched.simulation.compare import compare
 from m2msched.simulation.results import PolicyOutcome
 from m2msched.solving.centralized import in_order, solve, solve_on
-from m2msched.studies.needs import Needs, needs_of
 from m2msched.studies.ranges import Scale
 from m2msched.text.notes import InputNote
 from m2msched.text.user_code import CodeRecord

@@ -13,8 +13,8 @@ from m2msched.reporting.plots import picture
 from m2msched.reporting.sections.deadlines import summary_tag
 from m2msched.reporting.sections.findings import score
 from m2msched.results import headline
+from m2msched.results.needs import needs_in_words
 from m2msched.results.verdicts import Verdict, overall
-from m2msched.studies.needs import needs_in_words
 from m2msched.studies.parameters import find_parameter
 from m2msched.studies.sweep import Sweep
 from m2msched.studies.sweep_points import SweepPoint, with_verdict

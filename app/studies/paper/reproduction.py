@@ -1,19 +1,15 @@
 """`paper`: every figure of the paper, and a verdict on each of its claims."""
 
-from dataclasses import astuple
-from dataclasses import dataclass
-from dataclasses import field
-from dataclasses import fields
-from m2msched.figures.curves import Chart
-from m2msched.figures.curves import draw_chart
+from dataclasses import astuple, dataclass, field, fields
+from pathlib import Path
+from typing import Any, ClassVar
+
+from m2msched.figures.curves import Chart, draw_chart
 from m2msched.figures.sequence import draw_sequence
 from m2msched.results.sequence import Diagram
-from m2msched.results.stored import RESULT_FILE
-from m2msched.results.stored import Stored
-from m2msched.results.stored import write_record
+from m2msched.results.stored import RESULT_FILE, Stored, write_record
 from m2msched.simulation.workload import PACKETS
-from m2msched.storage.files import PathLike
-from m2msched.storage.files import write_csv
+from m2msched.storage.files import PathLike, write_csv
 from m2msched.storage.outputs import writing
 from m2msched.studies.paper.charts import charts_of
 from m2msched.studies.paper.exact_claims import exact_claims
@@ -23,11 +19,7 @@ from m2msched.studies.paper.verdicts import Claim
 from m2msched.studies.workers import worker_count
 from m2msched.text import limits
 from m2msched.text.options import whole_number
-from m2msched.text.progress import OnProgress
-from m2msched.text.progress import quiet
-from pathlib import Path
-from typing import Any
-from typing import ClassVar
+from m2msched.text.progress import OnProgress, quiet
 
 _SEQUENCE = "05-sequence"
 _FEWEST_PACKETS = 10_000

@@ -47,7 +47,7 @@ def replicate(
     samples = {}
     for name, policy in zip(policies, chosen, strict=True):
         contender = experiment.contender(policy)
-        runs = [workload.run(experiment, contender, quiet)[0].outcome for workload in workloads]
+        runs = [workload.run(experiment, contender, quiet).outcome for workload in workloads]
         samples[name] = Samples(
             np.array([run.log_utility for run in runs]),
             np.array([[row.variance for row in run.classes.values()] for run in runs], float),
