@@ -21,7 +21,15 @@ from m2msched.text import limits
 from m2msched.text.encodings import read_bytes
 from m2msched.text.notes import note
 from m2msched.text.problems import Problems, quoted, suggestion
-from m2msched.text.units import COUNT, PLAIN, POINT, Marks, Quantity, marks_of_counts, marks_shown
+from m2msched.text.units import (
+    COUNT,
+    PLAIN,
+    POINT,
+    NumberMarks,
+    Quantity,
+    marks_of_counts,
+    marks_shown,
+)
 
 Cells: TypeAlias = np.ndarray[Any, Any]
 
@@ -212,7 +220,7 @@ class Table:
             return np.ones(len(self), np.bool_)
         return ~self.stored[:, self.columns[column].position]
 
-    def _marks_for(self, column: str, kind: Quantity) -> Marks:
+    def _marks_for(self, column: str, kind: Quantity) -> NumberMarks:
         if kind is not COUNT:
             return self._marks
         default = {",": "", **self._marks} if self.delimiter == "," else self._marks
@@ -228,7 +236,7 @@ class Table:
         return {**default, **marks}
 
     @cached_property
-    def _marks(self) -> Marks:
+    def _marks(self) -> NumberMarks:
         numeric = [name for name in self.columns if name not in _NAMES]
         has_commas = any(_holds(self.column(name), ",") for name in numeric)
         # Semicolons come from the countries in which 1.234 is over a thousand.
@@ -257,7 +265,7 @@ def _holds(cells: Cells, mark: str) -> bool:
     return bool((np.strings.find(cells, mark) >= 0).any())
 
 
-def _plain(cells: Cells, marks: Marks) -> Floats:
+def _plain(cells: Cells, marks: NumberMarks) -> Floats:
     """The quick way, for bare numbers with no groups. It raises ValueError for others."""
     if marks.get(".") != "." and _holds(cells, "."):
         raise ValueError

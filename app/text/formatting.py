@@ -1,4 +1,8 @@
-"""Quantities and names as a person reads them."""
+"""Quantities and names as a person reads them.
+
+The terminal, the report and all messages write them through these functions, so they agree.
+Values come in the program's own units: seconds, bytes, bytes a second and hertz.
+"""
 
 import re
 from collections.abc import Sequence
@@ -11,70 +15,87 @@ _FREQUENCIES = ((1e9, "GHz"), (1e6, "MHz"), (1e3, "kHz"), (1.0, "Hz"))
 
 
 def scaled(value: float, units: Sequence[tuple[float, str]]) -> str:
-    """The value in the largest of the `units`, largest first, that it reaches."""
-    scale, unit = next(((s, u) for s, u in units if abs(value) >= s), units[-1])
-    return f"{value / scale:.4g} {unit}"
+    """Write a value to four digits, in the largest unit that it reaches.
+
+    `units` holds each unit's worth and its symbol, the largest first.
+    """
+    reached = [(worth, symbol) for worth, symbol in units if abs(value) >= worth]
+    worth, symbol = reached[0] if reached else units[-1]
+    return f"{value / worth:.4g} {symbol}"
 
 
 def duration(seconds: float | None) -> str:
-    """`1.5 ms`, or a dash where there is no value. 81.2 s reads better than 1.353 min."""
+    """Write a time as `1.5 ms`, or a dash where there is no value."""
     if seconds is None:
         return "–"
+    if not seconds:
+        return "0 s"
     if 60 < seconds < 120 or 3600 < seconds < 7200:
-        return scaled(seconds, [unit for unit in _TIME_UNITS if 2 * unit[0] <= seconds])
-    return scaled(seconds, _TIME_UNITS) if seconds else "0 s"
+        # Under two minutes or two hours the smaller unit reads better: 81.2 s, not 1.353 min.
+        smaller = [(worth, symbol) for worth, symbol in _TIME_UNITS if 2 * worth <= seconds]
+        return scaled(seconds, smaller)
+    return scaled(seconds, _TIME_UNITS)
 
 
 def byte_count(count: float) -> str:
-    """`1.5 kB`."""
+    """Write a number of bytes as `1.5 kB`."""
     return scaled(count, _BYTE_UNITS)
 
 
 def bit_rate(bytes_a_second: float) -> str:
-    """`1.5 Mbit/s`."""
+    """Write a rate in bits a second, as `1.5 Mbit/s`."""
     return scaled(8 * bytes_a_second, _BIT_RATES)
 
 
 def frequency(hertz: float) -> str:
-    """`15 kHz`."""
+    """Write a frequency as `15 kHz`."""
     return scaled(hertz, _FREQUENCIES)
 
 
 def amount(value: float) -> str:
-    """`0.125`, or `1,250,000`."""
+    """Write a plain number as `0.125`, or as `1,250,000` from a thousand up."""
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
 
 
 def counted(count: int, noun: str) -> str:
-    """`1 round`, or `1,200 rounds`."""
+    """Write a count with its noun, as `1 round` or `1,200 rounds`."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def percent(share: float) -> str:
-    """`12.5%`. What is not quite nothing, or not quite all, never shows as 0% or 100%."""
+    """Write a share as `12.5%`. What is not quite nothing, or all, never shows as 0% or 100%."""
     if 0 < share < 0.0005:
         return "<0.1%"
-    return ">99.9%" if 0.9995 <= share < 1 else f"{share:.1%}"
+    if 0.9995 <= share < 1:
+        return ">99.9%"
+    return f"{share:.1%}"
 
 
 def order_in_words(order: Sequence[str], preemptive: bool) -> str:
-    """`alarm, then meter (preemptive)`."""
+    """Write a priority order as `alarm, then meter (preemptive)`."""
     return ", then ".join(order) + (" (preemptive)" if preemptive else "")
 
 
 def some_names(names: Sequence[str], most: int = 4) -> str:
-    """`a, b, c and 97 more`."""
+    """List at most `most` names for a table's cell, as `a, b, c` or `a, b, c and 97 more`."""
     if len(names) <= most:
         return ", ".join(names)
     return f"{', '.join(names[: most - 1])} and {len(names) - most + 1:,} more"
 
 
 def listed(names: Sequence[str], most: int = 4, last: str = "and") -> str:
-    """For a sentence: `a, b and c`, or `a, b, c and 97 more`."""
-    shown = names if len(names) <= most else [*names[: most - 1], f"{len(names) - most + 1:,} more"]
-    return f" {last} ".join(filter(None, (", ".join(shown[:-1]), *shown[-1:])))
+    """List names for a sentence, as `a, b and c` or `a, b, c and 97 more`.
+
+    The list has at most `most` items, and the word `last` stands before the final one.
+    """
+    items = list(names)
+    if len(items) > most:
+        items[most - 1 :] = [f"{len(items) - most + 1:,} more"]
+    if len(items) < 2:
+        return "".join(items)
+    return f"{', '.join(items[:-1])} {last} {items[-1]}"
 
 
 def printable(text: str) -> str:
-    """The text without control characters, which a terminal would obey."""
+    """Replace a text's control characters, which a terminal would obey."""
     return _CONTROLS.sub("\N{REPLACEMENT CHARACTER}", text)

@@ -1,4 +1,8 @@
-"""Remarks on input that is no error. This module is light, as every command loads it."""
+"""Remarks on input that is no error: what was passed over, guessed or assumed.
+
+A note is a Python warning, so that a program can filter it or make it an error. The command line
+catches notes and prints them. This module imports no NumPy, as every command loads it.
+"""
 
 import warnings
 
@@ -8,5 +12,5 @@ class InputNote(UserWarning):
 
 
 def note(text: str) -> None:
-    """Remark on the input."""
+    """Issue an InputNote. Like an error's message, `text` should say where it applies."""
     warnings.warn(text, InputNote, stacklevel=2)

@@ -1,4 +1,12 @@
-"""Telling users what is wrong with their input: all of it at once, each problem with its place."""
+"""Telling users what is wrong with their input: all of it at once, each problem with its place.
+
+A problem is one line of the form "place: cause. Remedy.", such as
+
+    scenario.toml, server, rate: the unit is missing. Write it as in "4 Mbps".
+
+A reader collects them in `Problems` for as long as it can go on, and then raises them as one
+InputError. So a user mends a file in one pass, and not one run for each slip.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -13,6 +21,12 @@ from m2msched.core.errors import InputError
 MOST_OF_A_KIND = 10
 """How many cases of one problem are spelled out. The rest are counted."""
 
+_LONGEST_QUOTE = 60
+_MOST_CHOICES_SHOWN = 12
+_MOST_CHOICES_SEARCHED = 20_000
+_LONGEST_NAME_SEARCHED = 200
+"""The search for a near name is slow, and a scenario may have millions of aggregators."""
+
 
 class Problems:
     """Collects problems, so that one run tells of them all. Each is a line of the error."""
@@ -21,11 +35,15 @@ class Problems:
         self.found: list[str] = []
 
     def add(self, place: str, problem: str) -> None:
-        """Record one problem."""
+        """Record one problem. A line break in it is escaped, so that it stays one line."""
         self.found.append(f"{place}: {problem}".replace("\n", "\\n"))
 
     def add_each(self, bad: Flags, describe: Callable[[int], tuple[str, str]]) -> None:
-        """Record the first few flagged entries, whose place and problem `describe` gives."""
+        """Record the first few entries that `bad` flags, and count the rest.
+
+        `describe` takes an entry's flat index, and gives its place and its problem. It is called
+        only for those that are spelled out, so a million bad rows cost no more than ten.
+        """
         flagged = np.flatnonzero(bad)
         for index in flagged[:MOST_OF_A_KIND]:
             self.add(*describe(int(index)))
@@ -41,28 +59,32 @@ class Problems:
             self.found += str(error).split("\n")
 
     def stop(self, kind: type[InputError] = InputError) -> None:
-        """Raise the problems, if there are any."""
+        """Raise the problems as one error of this `kind`, if there are any."""
         if self.found:
             raise kind("\n".join(self.found))
 
 
 def quoted(value: object) -> str:
-    """A value as a message shows it: short, and on one line."""
+    """Show a value in a message: as Python writes it, on one line, and cut if it is long."""
     text = repr(value)
-    return text if len(text) <= 60 else f"{text[:57]}..."
+    if len(text) <= _LONGEST_QUOTE:
+        return text
+    return text[: _LONGEST_QUOTE - len("...")] + "..."
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
-    """The nearest known name, or else the choices."""
-    spellings = {choice.casefold(): choice for choice in islice(known, 20_000)}
-    if close := get_close_matches(name[:200].casefold(), spellings, n=1):
+    """Give the remedy for an unknown name: the nearest known one, or else a list of them."""
+    spellings = {choice.casefold(): choice for choice in islice(known, _MOST_CHOICES_SEARCHED)}
+    if close := get_close_matches(name[:_LONGEST_NAME_SEARCHED].casefold(), spellings, n=1):
         return f"Did you mean {quoted(spellings[close[0]])}?"
-    choices = ", ".join(islice(spellings.values(), 12)) + (", ..." if len(spellings) > 12 else "")
+    choices = ", ".join(islice(spellings.values(), _MOST_CHOICES_SHOWN))
+    if len(spellings) > _MOST_CHOICES_SHOWN:
+        choices += ", ..."
     return f"Use one of: {choices}." if choices else "Leave it out."
 
 
 def repeats(names: Sequence[str]) -> Flags:
-    """Which names have come before."""
+    """Flag each name that has come before in the list."""
     repeated = np.zeros(len(names), np.bool_)
     if len(set(names)) < len(names):
         first: dict[str, int] = {}

@@ -4,10 +4,10 @@ from typing import Protocol
 
 
 class OnProgress(Protocol):
-    """Called with the stage's name, the steps done, and their total where that is known."""
+    """A callback that hears the stage's name, the steps done, and their total if that is known."""
 
     def __call__(self, stage: str, done: int = 0, total: int | None = None) -> None: ...
 
 
 def quiet(stage: str, done: int = 0, total: int | None = None) -> None:
-    """Show no progress."""
+    """Show no progress. This is the `OnProgress` of a caller who gives none."""

@@ -1,4 +1,10 @@
-"""Users' own code, named as FILE.py:NAME. Only an option names it, and never a stored file."""
+"""Users' own code, such as a policy or an exchange, named as FILE.py:NAME.
+
+Only an option names code, and never a stored file: opening a result or a checkpoint runs nothing.
+Reading and running are separate steps. `UserCode.read` takes the file's bytes once, and
+`UserCode.load` runs those bytes in whichever process needs them. So an actor on another host needs
+no copy of the file, and the hash in a result is that of the code which ran.
+"""
 
 import hashlib
 import linecache
@@ -27,7 +33,7 @@ class CodeRecord(TypedDict):
 
 
 def names_code(text: str) -> bool:
-    """Whether an option's text is meant as FILE.py:NAME, even with the name left out."""
+    """Tell whether an option's text is meant as FILE.py:NAME, even with the name left out."""
     return text.lower().endswith(".py") or text.rpartition(":")[0].lower().endswith(".py")
 
 
@@ -41,10 +47,12 @@ class UserCode:
 
     @classmethod
     def read(cls, text: str, option: str) -> "UserCode":
-        """Read the file of FILE.py:NAME, and run none of it."""
+        """Read the file of FILE.py:NAME, and run none of it. Errors name the flag `option`."""
         file, _, name = text.rpartition(":")
         if not name.isidentifier():
-            example = f"{text if text.lower().endswith('.py') else file}:{option.lstrip('-')}"
+            if text.lower().endswith(".py"):
+                file = text
+            example = f"{file}:{option.lstrip('-')}"
             raise InputError(f"{option}: say which name in the file to use, as in {example}.")
         try:
             return cls(file, name, Path(file).expanduser().read_bytes())
@@ -56,10 +64,12 @@ class UserCode:
 
     @property
     def sha256(self) -> str:
+        """The hash of the file's bytes, in hexadecimal."""
         return hashlib.sha256(self.source).hexdigest()
 
     @property
     def record(self) -> CodeRecord:
+        """What a result stores of this code."""
         return {"file": self.file, "name": self.name, "sha256": self.sha256}
 
     def load(self) -> Any:
@@ -70,6 +80,7 @@ class UserCode:
         # Standard output may be carrying JSON.
         with blaming(self.file), redirect_stdout(sys.stderr):
             code = compile(self.source, self.file, "exec", dont_inherit=True)
+            # Tracebacks then show the lines that ran, even where the file is absent or changed.
             lines = decode_source(self.source).splitlines(keepends=True)
             linecache.cache[self.file] = len(self.source), None, lines, self.file
             exec(code, vars(module))
@@ -81,14 +92,17 @@ class UserCode:
 
 
 def mistake(error: BaseException, file: str) -> InputError:
-    """An error of a user's code, told by the last line of `file` that it passed through."""
-    frames = traceback.walk_tb(error.__traceback__)
-    lines = [line for frame, line in frames if frame.f_code.co_filename == file]
-    text = str(error)
+    """Retell an error of a user's code in one line, at the last line of `file` that it passed."""
     if isinstance(error, SyntaxError) and error.filename == file:
-        lines, text = [error.lineno] if error.lineno else [], error.msg
+        lines = [error.lineno] if error.lineno else []
+        message = error.msg
+    else:
+        frames = traceback.walk_tb(error.__traceback__)
+        lines = [line for frame, line in frames if frame.f_code.co_filename == file]
+        message = str(error)
     place = f"{file}, line {lines[-1]}" if lines else file
-    return InputError(f"{place}: {type(error).__name__}: {' '.join(text.split())}".rstrip(": "))
+    one_line = " ".join(message.split())
+    return InputError(f"{place}: {type(error).__name__}: {one_line}".rstrip(": "))
 
 
 @contextmanager
