@@ -1,4 +1,14 @@
-"""From device counts to traffic, and back where a class's timing or a storm needs the counts."""
+"""Device counts, and the storms that strike them.
+
+Traffic may be given in two ways: as arrivals, in packets a second, or as devices that each report
+once in a class's interval, `every`. The formulas need only the arrivals, so counts are always added
+to them as devices / every. But the simulator needs the counts too, for a class that is periodic or
+aligned, or that a storm strikes. Where such a class has only arrivals, the counts are worked back
+from them, with a note.
+
+Outside the program a storm is a dict with the keys of a [[storm]] section, which names its class
+and its aggregators. Inside it is a `Storm`, which holds their indices.
+"""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -17,76 +27,105 @@ from m2msched.text.notes import note
 from m2msched.text.problems import Problems, quoted, suggestion
 
 _INTERVAL = re.compile(r"\bevery\s[^+]+|\b(?:hourly|daily|weekly)\b", re.IGNORECASE)
+"""The interval in one term of traffic, such as "30 devices, every 100 s"."""
+
+_REQUIRED_STORM_KEYS = ("name", "class", "share", "over")
+_STORM_KEYS = (*_REQUIRED_STORM_KEYS, "shape", "aggregators")
 
 
 def needs_counts(scenario: Scenario) -> Flags:
-    """Which classes are timed, or struck by a storm."""
+    """Flag the classes whose devices must be counted: those that are timed, or in a storm."""
     struck = [storm.class_index for storm in scenario.storms]
     return scenario.classes.timed | np.isin(np.arange(len(scenario.classes)), struck)
 
 
 def intervals_in(texts: Iterable[str]) -> list[float]:
-    """The distinct intervals in traffic that is written as "30 devices, every 100 s"."""
+    """List the distinct intervals, in seconds, in traffic written as "30 devices, every 100 s"."""
+    phrases = {phrase for text in texts for phrase in _INTERVAL.findall(text)}
     intervals = set()
-    for phrase in {phrase for text in texts for phrase in _INTERVAL.findall(text)}:
+    for phrase in phrases:
         with suppress(InputError):  # A number that only its table's other cells make plain.
-            intervals.add(float(f"{1 / units.TRAFFIC.parse(f'1 device, {phrase}'):.12g}"))
+            interval = 1 / units.TRAFFIC.parse(f"1 device, {phrase}")
+            intervals.add(float(f"{interval:.12g}"))  # This undoes the two divisions' rounding.
     return sorted(intervals)
 
 
 def with_devices(scenario: Scenario, counts: Floats, where: str) -> Scenario:
-    """Add the traffic of `counts`, which has the shape of `scenario.traffic`, and keep them.
+    """Give the scenario its device counts, and add their traffic to its arrivals.
 
-    Where a class needs counts and has only arrivals, these stand for arrivals × every devices.
+    `counts` has the shape of `scenario.traffic`. Where a class needs counts and has only arrivals,
+    these stand for arrivals × every devices.
     """
-    problems, classes, needed = Problems(), scenario.classes, needs_counts(scenario)
+    needed = needs_counts(scenario)
     if not (needed.any() or counts.any()):
         return scenario
-    traffic, counts = scenario.traffic.copy(), counts.copy()
+
+    problems = Problems()
+    traffic = scenario.traffic.copy()
+    counts = counts.copy()
     for i in np.flatnonzero(needed | counts.any(axis=0)):
-        place, timed = f"{where}, class {quoted(classes.names[i])}", classes.timed[i]
-        if classes.every is None or np.isnan(every := classes.every[i]):
-            cause = "its timing needs" if timed else "a storm needs"
-            cause = "device counts need" if counts[:, i].any() else cause
-            problems.add(f"{place}, every", f'missing, but {cause} it. Add it, as "15 min".')
-            continue
-        implied = np.where(timed | (needed[i] & (counts[:, i] == 0)), traffic[:, i] * every, 0)
-        if implied.any():
-            note(
-                f"{place}: its arrivals are taken as {counted(round(implied.sum()), 'device')}, "
-                f"each sending every {duration(every)}."
+        place = f"{where}, class {quoted(scenario.classes.names[i])}"
+        with problems.gathering():
+            traffic[:, i], counts[:, i] = _count_class(
+                scenario, int(i), counts[:, i], needed=bool(needed[i]), place=place
             )
-        traffic[:, i] += counts[:, i] / every
-        counts[:, i] += implied
-        whole = whole_devices(counts[:, i])
-        broken = ~np.isclose(counts[:, i], whole, rtol=1e-9, atol=0) & (timed | (implied == 0))
-        if broken.any():
-            _tell_of_fraction(problems, scenario, place, counts[:, i], broken, bool(needed[i]))
-        if timed:
-            traffic[:, i] = whole / every
     problems.stop()
+
+    devices = whole_devices(counts)
     if scenario.server_arrivals is None:
-        return replace(scenario, arrivals=traffic, devices=whole_devices(counts))
-    return replace(scenario, server_arrivals=traffic[0], devices=whole_devices(counts))
+        return replace(scenario, arrivals=traffic, devices=devices)
+    return replace(scenario, server_arrivals=traffic[0], devices=devices)
 
 
-def _tell_of_fraction(
-    problems: Problems, scenario: Scenario, place: str, counts: Floats, broken: Flags, refuse: bool
-) -> None:
-    """Where only the mean rate is used, part of a device does no harm, but is likely a slip."""
-    row = int(broken.argmax())
-    at = f" at {quoted(scenario.aggregators[row])}" if scenario.aggregators else ""
-    found = f"{counts[row]:.12g} devices{at} is not a whole number"
-    if counts[row] > MOST_DEVICES:
-        found = f"{counts[row]:g} devices{at} is more than {MOST_DEVICES:g}"
-    if refuse:
-        problems.add(place, f"{found}. Give whole `devices`, and thousands with no mark, as 1700.")
-    else:
+def _count_class(
+    scenario: Scenario, i: int, given: Floats, *, needed: bool, place: str
+) -> tuple[Floats, Floats]:
+    """Give class i's arrivals and device counts at each node, from the counts that were `given`."""
+    classes = scenario.classes
+    timed = classes.timed[i]
+    arrivals = scenario.traffic[:, i]
+    every = np.nan if classes.every is None else classes.every[i]
+    if np.isnan(every):
+        if given.any():
+            cause = "device counts need"
+        else:
+            cause = "its timing needs" if timed else "a storm needs"
+        raise InputError(f'{place}, every: missing, but {cause} it. Add it, as "15 min".')
+
+    # All of a timed class's traffic comes from devices. A storm needs some where none were given.
+    from_devices = timed | (needed & (given == 0))
+    implied = np.where(from_devices, arrivals * every, 0)
+    if implied.any():
+        note(
+            f"{place}: its arrivals are taken as {counted(round(implied.sum()), 'device')}, "
+            f"each sending every {duration(every)}."
+        )
+    counts = given + implied
+    whole = whole_devices(counts)
+
+    # A count that is implied only for a storm's sake may be rounded, as the arrivals stay.
+    must_be_whole = timed | (implied == 0)
+    fractional = must_be_whole & ~np.isclose(counts, whole, rtol=1e-9, atol=0)
+    if fractional.any():
+        found = _describe_fraction(scenario, counts, row=int(fractional.argmax()))
+        if needed:
+            raise InputError(
+                f"{place}: {found}. Give whole `devices`, and thousands with no mark, as 1700."
+            )
+        # Where only the mean rate is used, part of a device does no harm, but is likely a slip.
         note(f"{place}: {found}. It is used as it stands. Write thousands with no mark, as 1700.")
 
+    if timed:
+        return whole / every, counts
+    return arrivals + given / every, counts
 
-_REQUIRED = ("name", "class", "share", "over")
-_KEYS = (*_REQUIRED, "shape", "aggregators")
+
+def _describe_fraction(scenario: Scenario, counts: Floats, row: int) -> str:
+    """Say why one node's count of devices cannot be kept as a whole number."""
+    at = f" at {quoted(scenario.aggregators[row])}" if scenario.aggregators else ""
+    if counts[row] > MOST_DEVICES:
+        return f"{counts[row]:g} devices{at} is more than {MOST_DEVICES:g}"
+    return f"{counts[row]:.12g} devices{at} is not a whole number"
 
 
 def storms_from(
@@ -95,13 +134,17 @@ def storms_from(
     aggregators: Sequence[str],
     where: str,
 ) -> tuple[Storm, ...]:
-    """Look up the names in each entry, which has the keys of a [[storm]]."""
+    """Make storms from dicts, by looking up their names among `classes` and `aggregators`.
+
+    Their other values are taken as they stand, for `check_form` to judge.
+    """
     if not isinstance(entries, list | tuple) or not all(isinstance(e, Mapping) for e in entries):
         raise InputError(f"{where}, storms: give a list with a dict for each storm.")
-    problems, storms = Problems(), []
+    problems = Problems()
+    storms = []
     for number, entry in enumerate(entries, 1):
+        place = f"{where}, storm {quoted(entry.get('name', number))}"
         with problems.gathering():
-            place = f"{where}, storm {quoted(entry.get('name', number))}"
             storms.append(_storm(entry, classes, aggregators, place))
     problems.stop()
     return tuple(storms)
@@ -110,34 +153,49 @@ def storms_from(
 def _storm(
     entry: Mapping[str, Any], classes: Sequence[str], aggregators: Sequence[str], place: str
 ) -> Storm:
+    """Make one storm, or raise the problems of its keys, and then those of its names."""
     problems = Problems()
-
-    def indices(key: str, wanted: Sequence[object], names: Sequence[str]) -> list[int]:
-        index = {name: at for at, name in enumerate(names)}
-        for name in map(str, wanted):
-            if name not in index:
-                hint = suggestion(name, names)
-                problems.add(f"{place}, {key}", f"{quoted(name)} is unknown. {hint}")
-        return sorted({index.get(str(name), 0) for name in wanted})
-
     for key in entry:
-        if key not in _KEYS:
-            problems.add(f"{place}, {key}", f"unknown key. {suggestion(str(key), _KEYS)}")
-    for key in _REQUIRED:
+        if key not in _STORM_KEYS:
+            problems.add(f"{place}, {key}", f"unknown key. {suggestion(str(key), _STORM_KEYS)}")
+    for key in _REQUIRED_STORM_KEYS:
         if key not in entry:
             problems.add(f"{place}, {key}", "missing. Add it.")
     problems.stop()
-    (class_index,) = indices("class", [entry["class"]], classes)
-    if (struck := entry.get("aggregators")) is not None:
-        wanted = struck if isinstance(struck, list | tuple) else [struck]
-        struck = tuple(indices("aggregators", wanted, aggregators))
+
+    class_indices = _look_up(problems, f"{place}, class", [entry["class"]], classes)
+    struck = None
+    if (named := entry.get("aggregators")) is not None:
+        wanted = named if isinstance(named, list | tuple) else [named]
+        struck = _look_up(problems, f"{place}, aggregators", wanted, aggregators)
     problems.stop()
-    shape = entry.get("shape", "beta")
-    return Storm(entry["name"], class_index, entry["share"], entry["over"], shape, struck)
+
+    return Storm(
+        name=entry["name"],
+        class_index=class_indices[0],
+        share=entry["share"],
+        over=entry["over"],
+        shape=entry.get("shape", "beta"),
+        aggregators=struck,
+    )
+
+
+def _look_up(
+    problems: Problems, place: str, wanted: Sequence[object], names: Sequence[str]
+) -> tuple[int, ...]:
+    """Give the sorted indices of the `wanted` names, and record those that are unknown."""
+    index = {name: at for at, name in enumerate(names)}
+    found = set()
+    for name in map(str, wanted):
+        if name in index:
+            found.add(index[name])
+        else:
+            problems.add(place, f"{quoted(name)} is unknown. {suggestion(name, names)}")
+    return tuple(sorted(found))
 
 
 def storm_entries(scenario: Scenario) -> list[dict[str, Any]]:
-    """What `storms_from` reads."""
+    """Write a scenario's storms as the dicts that `storms_from` reads."""
     names = scenario.aggregators
     return [
         {

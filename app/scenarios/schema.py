@@ -1,4 +1,13 @@
-"""The keys of a scenario file, as Pydantic models. The published JSON Schema comes from these."""
+"""The keys of a scenario file, as Pydantic models.
+
+The first half defines the kinds of value. Each is an annotated type whose validator reads a text
+with its unit, so that a validated section holds only bytes, seconds, hertz and plain ratios. The
+second half has a model for each section of the file.
+
+Each key is checked here by itself; `validity` checks how they fit together. The published JSON
+Schema comes from these models, and a key's docstring is also what an error shows if it is missing.
+So those docstrings are written for users.
+"""
 
 import math
 from datetime import date, time
@@ -26,22 +35,28 @@ from m2msched.text import limits, units
 from m2msched.text.problems import quoted, suggestion
 
 MOST_DECIBELS = 150
+"""The bound on an SNR, either way."""
 
 SHARE = units.Quantity("a share", "99%", {"%": 0.01, "percent": 0.01}.get)
 
 
+# Kinds of value. A validator raises ValueError with a cause and a remedy; Pydantic adds the place.
+
+
 def _read(kind: units.Quantity, value: object) -> float:
+    """Read a TOML value, which is a text with a unit or a bare number, as this kind of quantity."""
     if isinstance(value, str):
         return kind.parse(value)
     if isinstance(value, bool) or not isinstance(value, int | float):
-        shown = (
-            value if isinstance(value, date | time) else quoted(value)
-        )  # TOML reads 00:15:00 so.
+        # TOML takes an unquoted 00:15:00 for a time of day, which is shown as it was typed.
+        shown = value if isinstance(value, date | time) else quoted(value)
         raise ValueError(f'{shown} is not a number. Write it as in "{kind.example}".')
-    return (math.inf if abs(value) > 1e308 else value) * kind.scale("")
+    number = math.inf if abs(value) > 1e308 else value  # An integer may be too long for a float.
+    return number * kind.scale("")
 
 
 def _in_range(kind: units.Quantity, value: object, zero: bool) -> float:
+    """Read a quantity that must be positive, or may also be `zero`."""
     number = _read(kind, value)
     if out_of_range(np.array(number), zero):
         raise ValueError(range_problem(number, zero, value if isinstance(value, str) else None))
@@ -49,50 +64,60 @@ def _in_range(kind: units.Quantity, value: object, zero: bool) -> float:
 
 
 def quantity(kind: units.Quantity, zero: bool = False) -> BeforeValidator:
+    """Make the validator of a key that holds a positive quantity. With `zero`, 0 is allowed too."""
+
     def read(value: object) -> float:
         return _in_range(kind, value, zero)
 
+    # The published schema describes what users write, and not what it is read as.
     bare = Annotated[float, Field(ge=0) if zero else Field(gt=0)]
     return BeforeValidator(read, json_schema_input_type=str if kind.needs_unit else bare | str)
 
 
 def _ratio(value: object) -> float:
-    if not abs(decibels := _read(units.DECIBELS, value)) <= MOST_DECIBELS:
+    """Read decibels, and give the ratio of powers."""
+    decibels = _read(units.DECIBELS, value)
+    if not abs(decibels) <= MOST_DECIBELS:
         raise ValueError(f"{decibels:g} dB is out of range. Keep within ±{MOST_DECIBELS} dB.")
     return float(10 ** (decibels / 10))
 
 
 def _share(value: object) -> float:
-    # Rounding makes "99.9%" the same number as 0.999.
-    if not 0 < (share := round(_read(SHARE, value), 15)) <= 1:
+    """Read a share of more than 0 and at most 1, written as 0.99 or "99%"."""
+    share = round(_read(SHARE, value), 15)  # This makes "99.9%" the same number as 0.999.
+    if not 0 < share <= 1:
         raise ValueError(f"{quoted(value)} {NOT_A_SHARE}")
     return share
 
 
 def _room(value: object) -> float:
-    """Zero needs no unit."""
-    return 0.0 if value == 0 and value is not False else _in_range(units.SIZE, value, zero=True)
+    """Read a buffer's size, which needs no unit if it is 0."""
+    if value == 0 and value is not False:
+        return 0.0
+    return _in_range(units.SIZE, value, zero=True)
 
 
 def _known_class(name: str, info: ValidationInfo) -> str:
+    """Accept the name of one of the file's classes, which the validation's context lists."""
     if info.context and name not in info.context:
         raise ValueError(f"unknown class. {suggestion(name, info.context)}")
     return name
 
 
 def _counts(value: object, info: ValidationInfo) -> dict[str, float] | float:
+    """Read `devices`, which is a table of counts by class, or one count for all."""
     if isinstance(value, dict):
         return _BY_CLASS.validate_python(value, context=info.context)
     return _in_range(units.COUNT, value, zero=True)
 
 
 def word(value: object) -> object:
-    """A choice, in any letter case or width."""
+    """Read a choice that is written in any letter case or width."""
     return folded(value) if isinstance(value, str) else value
 
 
 def whole(value: object) -> object:
-    """A whole number that is written in quotes, or as 4.0."""
+    """Read a whole number that is written in quotes, or as 4.0. Pydantic refuses all else."""
     number = _read(units.COUNT, value) if isinstance(value, str) else value
     return int(number) if isinstance(number, float) and number.is_integer() else value
 
@@ -114,6 +139,9 @@ Devices = Annotated[
     dict[str, float] | float,
     PlainValidator(_counts, json_schema_input_type=dict[str, Count] | Count),
 ]
+
+
+# Sections
 
 
 class TomlSection(BaseModel):
@@ -177,7 +205,10 @@ class ClassSection(TomlSection):
 
     @model_validator(mode="after")
     def _one_utility(self) -> Self:
-        if (self.a is None, self.b is None) != (self.deadline is not None,) * 2:
+        """Require that the utility is given in one way, and whole."""
+        by_deadline = self.deadline is not None and self.a is None and self.b is None
+        by_sigmoid = self.deadline is None and self.a is not None and self.b is not None
+        if not (by_deadline or by_sigmoid):
             raise ValueError("give either deadline, or both a and b.")
         return self
 
@@ -245,9 +276,10 @@ SECTIONS: dict[str, type[TomlSection]] = {
     "aggregator": AggregatorSection,
     "storm": StormSection,
 }
+"""Each section's model, under the name that stands in its brackets."""
 
 
 def json_schema() -> dict[str, Any]:
-    """The schema that docs/schemas/scenario.schema.json publishes."""
+    """Make the JSON Schema that docs/schemas/scenario.schema.json publishes."""
     draft = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
     return draft | ScenarioFile.model_json_schema()

@@ -1,4 +1,8 @@
-"""The files that a scenario is read from, which no command may write over."""
+"""`load_scenario`, and the files behind whatever names a scenario.
+
+Every command takes its scenario as a `ScenarioSource`: a bundled scenario's name, a TOML file, a
+result's JSON, a folder that holds either, or a `Scenario` itself.
+"""
 
 import json
 import os
@@ -22,36 +26,55 @@ SCENARIO_FILE = "scenario.toml"
 FILL_IN = "# FILL IN"
 """Ends a line of a scenario file whose value is only a stand-in."""
 IF_A_TRACE = "If it holds recorded packets, `m2msched init --from FILE` writes their scenario."
+"""Advice for a file that is no scenario, as a trace is easily given in its place."""
 
 
 def load_scenario(source: ScenarioSource, *, feasible: bool = True) -> Scenario:
-    """Load a bundled scenario by name, a scenario file, or the scenario of a result.
+    """Load and check a scenario.
 
-    A folder stands for its scenario.toml, or else its result.json. A `Scenario` is checked again.
-    Raises InputError, and InfeasibleError where a queue cannot be stable, unless not `feasible`.
+    Args:
+        source: A bundled scenario's name, a scenario file, or a result's JSON file. A folder stands
+            for its scenario.toml, or else its result.json. A `Scenario` is checked again.
+        feasible: Whether to refuse a network that cannot be stable.
+
+    Returns:
+        The scenario, in bytes, seconds and hertz.
+
+    Raises:
+        InputError: It cannot be read, or is not well formed. The message has a line for each
+            problem.
+        InfeasibleError: Some queue cannot be stable, and `feasible` is set.
     """
     if isinstance(source, Scenario):
         scenario = source
         check_form(scenario, source_name(source))
-    elif (path := locate(source)).suffix.lower() == ".json":
-        scenario = _from_result(path)
-    else:
+    elif path := toml_file(source):
         # Here, so that arrays and results load no Pydantic.
         from m2msched.scenarios.scenario_file import read_scenario_file
 
         scenario = read_scenario_file(path)
+    else:
+        scenario = _from_result(locate(source))
     if feasible:
         check_stability(scenario, source_name(source), as_written=True)
     return scenario
 
 
 def source_name(source: ScenarioSource) -> str:
-    """What a message calls a scenario."""
+    """Give the name by which a message calls a scenario: its path as typed, if it has one."""
     return f"scenario {quoted(source.name)}" if isinstance(source, Scenario) else os.fspath(source)
 
 
+def toml_file(source: ScenarioSource) -> Path | None:
+    """Give the scenario file behind a source, or None if it is a result or a `Scenario`."""
+    if isinstance(source, Scenario):
+        return None
+    path = locate(source)
+    return None if path.suffix.lower() == ".json" else path
+
+
 def locate(source: str | os.PathLike[str]) -> Path:
-    """The file that a name, a file or a folder stands for."""
+    """Find the file that a name or a path stands for, or say why it cannot be a scenario."""
     if not isinstance(source, str | os.PathLike):
         is_result = isinstance(getattr(source, "scenario", None), Scenario)
         remedy = "Give its .scenario." if is_result else "Give a name, a path or a Scenario."
@@ -81,6 +104,7 @@ def locate(source: str | os.PathLike[str]) -> Path:
 
 
 def _from_result(path: Path) -> Scenario:
+    """Read the scenario that a result's JSON file holds."""
     data = read_bytes(path, limits.TABLE_BYTES)
     try:
         document = json.loads(data)["scenario"]
@@ -93,23 +117,26 @@ def _from_result(path: Path) -> Scenario:
 
 
 def scenario_text(path: Path) -> str:
-    """The text of a scenario file."""
+    """Read a scenario file as text, in whichever encoding it was saved."""
     data = read_bytes(path, limits.SCENARIO_BYTES)
     text = decode(data, path, f"A scenario is TOML text. {IF_A_TRACE}")
     return text.replace("\N{NO-BREAK SPACE}", " ")  # Pasting from a document brings these.
 
 
 def table_path(scenario: Path, table: str) -> Path:
-    """Where the table is that a scenario file names, perhaps as Windows writes it."""
+    """Find the table that a scenario file names, perhaps with Windows' backslashes."""
     return scenario.parent / table.replace("\\", "/")
 
 
 def scenario_files(source: ScenarioSource) -> list[Path]:
-    """The file of a scenario that loads, and its table of aggregators if it has one."""
+    """List the files that a scenario is read from, so that no command writes over them.
+
+    They are its own file, and its table of aggregators if it has one.
+    """
     if isinstance(source, Scenario):
         return []
     path = locate(source)
-    if path.suffix.lower() == ".json" or not path.is_file():  # A pipe can be read only once.
+    if toml_file(source) is None or not path.is_file():  # A pipe can be read only once.
         return [path]
     with warnings.catch_warnings(action="ignore"):  # Loading it has given these notes.
         text = scenario_text(path)

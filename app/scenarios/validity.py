@@ -1,9 +1,22 @@
-"""The checks that every scenario passes, wherever it comes from. All are vectorised."""
+"""The checks that every scenario passes, whether it came from a file, from arrays or from a result.
+
+There are two questions, with an error for each:
+
+- Is it well formed? `check_form` raises InputError. It works in passes: the structure, then each
+  array's shape and range, then how the values fit together. A pass reports all that it finds, and
+  the next one may rely on it.
+- Can its queues be stable? `check_stability` raises InfeasibleError. This is asked apart, because
+  an overloaded network is still a network, which `size` can size.
+
+Every function takes `where`, the name of the scenario's source, with which each message starts.
+The checks work on whole arrays, as a scenario may have ten million aggregators.
+"""
 
 import re
 from collections.abc import Callable, Sequence
-from numbers import Real
-from typing import Any, get_args
+from functools import partial
+from itertools import chain
+from typing import get_args
 
 import numpy as np
 
@@ -14,32 +27,72 @@ from m2msched.core.scenario import SERVER, Scenario, Storm
 from m2msched.scenarios.shorthands import NOT_A_CQI, is_cqi
 from m2msched.text import limits, units
 from m2msched.text.formatting import bit_rate, duration
-from m2msched.text.options import is_whole
-from m2msched.text.problems import Problems, quoted, repeats, suggestion
+from m2msched.text.options import is_number, is_whole, unknown_choice
+from m2msched.text.problems import Problems, quoted, repeats
 
+NOT_A_SHARE = 'is not a share. Give more than 0 and at most 1, or a percentage such as "99%".'
 DEAD_LINK = "its link carries nothing, or next to it. Raise its gain or snr."
+
 _HOPELESS = 10**12
 """Past this many, the subcarriers that a link needs are no longer counted."""
+_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
+"""Control characters, and the halves of surrogate pairs, which UTF-8 cannot hold."""
+
+
+# Single values and names. The readers of files use these too, where they can name a better place.
 
 
 def out_of_range(values: Floats, zero: bool) -> Flags:
-    """Which values are not positive quantities, or zero where that is allowed."""
-    return ~((values >= (0 if zero else limits.SMALLEST)) & (values <= limits.LARGEST))
+    """Flag the values that are not positive quantities. With `zero`, 0 is allowed too."""
+    least = 0 if zero else limits.SMALLEST
+    return ~((values >= least) & (values <= limits.LARGEST))  # This way round, NaN is flagged.
 
 
 def range_problem(value: float, zero: bool, written: str | None = None) -> str:
-    """What is wrong with a value that is out of range, which was `written` so, with its unit."""
-    shown = f"{value:g}" if written is None else quoted(written)
+    """Say what is wrong with a value that is `out_of_range`. `written` is how the user wrote it."""
     if not np.isfinite(value):
         return f"{value} is not a finite number. Give one."
+    shown = f"{value:g}" if written is None else quoted(written)
     if value <= 0:
         cause = f"{shown} is negative" if value else "it is 0"
         return f"{cause}. Give {'0 or more' if zero else 'more than 0'}."
     return f"{shown} is outside {limits.SMALLEST:g} to {limits.LARGEST:g}. Check its unit."
 
 
+def name_problems(names: Sequence[str], reserved: str | None = None) -> list[tuple[Flags, str]]:
+    """List the ways in which names can be wrong, each with flags for the names that are."""
+    # Each test first looks at all names at once, which is quick, and only then at each by itself.
+    problems = []
+    repeated = repeats(names)
+    if not all(map(str.strip, names)):
+        empty = np.array([not name.strip() for name in names])
+        problems.append((empty, "is empty. Give a name."))
+        repeated &= ~empty
+    problems.append((repeated, "is repeated. Give each its own name."))
+    if reserved in names:
+        taken = np.array([name == reserved for name in names])
+        problems.append((taken, "is reserved for the server. Choose another name."))
+    if _UNPRINTABLE.search("".join(names)):
+        broken = np.array([bool(_UNPRINTABLE.search(name)) for name in names])
+        problems.append((broken, "holds a line break or another control character. Remove it."))
+    return problems
+
+
+def check_names(problems: Problems, where: str, kind: str, names: Sequence[str]) -> None:
+    """Record what is wrong with the names of one `kind` of thing: class, aggregator or storm."""
+
+    def describe(problem: str, at: int) -> tuple[str, str]:
+        return f"{where}, {kind} {at + 1}", f"the name {quoted(names[at])} {problem}"
+
+    for bad, problem in name_problems(names, reserved=SERVER if kind == "aggregator" else None):
+        problems.add_each(bad, partial(describe, problem))
+
+
+# Is the scenario well formed?
+
+
 def check_form(scenario: Scenario, where: str) -> None:
-    """Raise InputError unless the scenario is well formed. `where` names its source."""
+    """Raise InputError unless the scenario is well formed and has some traffic."""
     check_arrays(scenario, where)
     check_meaning(scenario, where)
     if not scenario.totals.any():
@@ -47,36 +100,14 @@ def check_form(scenario: Scenario, where: str) -> None:
 
 
 def check_arrays(scenario: Scenario, where: str) -> None:
-    """The first part of `check_form`: names, shapes and ranges."""
+    """Check the structure, and then each name, shape and range. After this one may compute."""
     _check_structure(scenario, where)
-    problems, classes, spectrum = Problems(), scenario.classes, scenario.spectrum
-    names = {"class": classes.names, "aggregator": scenario.aggregators}
+    problems = Problems()
+    classes = scenario.classes
+    check_names(problems, where, "class", classes.names)
+    check_names(problems, where, "aggregator", scenario.aggregators)
 
-    def check(
-        key: str,
-        values: Floats | Ints | float | None,
-        *axes: str,
-        zero: bool = False,
-        unset: Callable[[Floats], Flags] | None = None,
-    ) -> None:
-        if values is None:
-            return
-        array, shape = np.asarray(values), tuple(len(names[axis]) for axis in axes)
-        if array.shape != shape or array.dtype.kind not in "fi":
-            wanted = f"one number for each {' and '.join(axes)}" if axes else "one number"
-            problems.add(f"{where}, {key}", f"has the shape {array.shape}. Give {wanted}, {shape}.")
-            return
-
-        def describe(flat: int) -> tuple[str, str]:
-            indices = zip(axes, np.unravel_index(flat, shape), strict=True) if axes else ()
-            owners = [f"{axis} {quoted(names[axis][at])}" for axis, at in indices]
-            return ", ".join([where, *owners, key]), range_problem(array.flat[flat], zero)
-
-        bad = out_of_range(array, zero)
-        problems.add_each(bad if unset is None else bad & ~unset(array), describe)
-
-    for kind, own in names.items():
-        check_names(problems, where, kind, own)
+    check = partial(_check_values, problems, scenario, where)
     check("size", classes.size, "class")
     check("size_cv", classes.cv, "class", zero=True)
     check("a", classes.a, "class")
@@ -97,153 +128,122 @@ def check_arrays(scenario: Scenario, where: str) -> None:
     check("arrivals", scenario.server_arrivals, "class", zero=True)
     check("rate", scenario.rates, "aggregator")
     check("gain", scenario.gains, "aggregator", zero=True)
-    if spectrum:
-        check("bandwidth", spectrum.bandwidth)
-        check("snr", spectrum.snr)
-        check("snr_gap", spectrum.snr_gap)
-    problems.stop()
-
-
-def check_meaning(scenario: Scenario, where: str) -> None:
-    """The second part of `check_form`: what each value may be, beside the others."""
-    problems, classes, cqi = Problems(), scenario.classes, scenario.cqi
-    if classes.on_time is not None:
-        for i in np.flatnonzero(classes.on_time > 1):
-            place = f"{where}, class {quoted(classes.names[i])}, on_time"
-            problems.add(place, f"{classes.on_time[i]:g} {NOT_A_SHARE}")
-    if cqi is not None and (bad := ~is_cqi(cqi) & (cqi != 0)).any():
-        problems.add(f"{where}, cqi", f"{cqi[bad][0]} {NOT_A_CQI}")
-    if scenario.spectrum and scenario.spectrum.snr_gap < 1:
-        problem = "no modem beats Shannon's rate. Give 0 dB or more, which is a ratio of 1 or more."
-        problems.add(f"{where}, spectrum, snr_gap", problem)
-    check_names(problems, where, "storm", [storm.name for storm in scenario.storms])
-    check_timing(problems, scenario, where)
-    check_storms(problems, scenario, where)
+    if scenario.spectrum:
+        check("bandwidth", scenario.spectrum.bandwidth)
+        check("snr", scenario.spectrum.snr)
+        check("snr_gap", scenario.spectrum.snr_gap)
     problems.stop()
 
 
 def _check_structure(scenario: Scenario, where: str) -> None:
-    problems, spectrum, count = Problems(), scenario.spectrum, len(scenario.aggregators)
-    others = (scenario.name, *scenario.classes.names, *(storm.name for storm in scenario.storms))
-    if set(map(type, others + scenario.aggregators)) != {str}:
+    """Check that the scenario has the parts of one kind of network, within the limits."""
+    problems = Problems()
+    storm_names = [storm.name for storm in scenario.storms]
+    names = chain([scenario.name], scenario.classes.names, storm_names, scenario.aggregators)
+    if set(map(type, names)) != {str}:
         problems.add(where, "a name is not text. Give every name as a string.")
+
     if not 1 <= len(scenario.classes) <= limits.CLASSES:
         problems.add(where, f"{len(scenario.classes):,} classes. Give 1 to {limits.CLASSES}.")
-    if count > limits.AGGREGATORS:
-        problems.add(where, f"{count:,} aggregators. Give at most {limits.AGGREGATORS:,}.")
+    aggregators = len(scenario.aggregators)
+    if aggregators > limits.AGGREGATORS:
+        problems.add(where, f"{aggregators:,} aggregators. Give at most {limits.AGGREGATORS:,}.")
     if scenario.preemption not in get_args(Preemption):
-        hint = suggestion(str(scenario.preemption), get_args(Preemption))
-        problems.add(f"{where}, preemption", f"{quoted(scenario.preemption)} is unknown. {hint}")
-    if bool(count) == (scenario.server_arrivals is not None):
+        problems.add(f"{where}, preemption", unknown_choice(scenario.preemption, Preemption))
+    if bool(aggregators) == (scenario.server_arrivals is not None):
         problems.add(where, "give either aggregators, or arrivals at the server alone.")
+
+    spectrum = scenario.spectrum
     if spectrum is None:
         if scenario.gains is not None or scenario.rates is None:
             problems.add(where, "give each aggregator a link rate, or a gain and a spectrum.")
-    elif not count or scenario.gains is None or scenario.rates is not None:
+    elif not aggregators or scenario.gains is None or scenario.rates is not None:
         problems.add(where, "a spectrum needs aggregators with gains, and no fixed link rates.")
     elif not is_whole(spectrum.subcarriers, 1, limits.SUBCARRIERS):
-        problem = f"is {quoted(spectrum.subcarriers)}. Give a whole number from 1"
-        problems.add(f"{where}, subcarriers", f"{problem} to {limits.SUBCARRIERS:,}.")
+        problems.add(
+            f"{where}, subcarriers",
+            f"is {quoted(spectrum.subcarriers)}. "
+            f"Give a whole number from 1 to {limits.SUBCARRIERS:,}.",
+        )
     problems.stop()
 
 
-def server_load(scenario: Scenario) -> float:
-    """The share of time for which the server is busy."""
-    return float(scenario.classes.offered(scenario.totals)) / scenario.server_rate
+def _check_values(
+    problems: Problems,
+    scenario: Scenario,
+    where: str,
+    key: str,
+    values: Floats | Ints | float | None,
+    *axes: str,
+    zero: bool = False,
+    unset: Callable[[Floats], Flags] | None = None,
+) -> None:
+    """Record where the values of one key have the wrong shape, or are not positive quantities.
 
-
-def overload(load: float, rate: float, unit: str) -> str:
-    """What is wrong with a node of this load and rate, in the user's `unit` if that is known."""
-    needed = f"{load * rate:.6g} B/s ({bit_rate(load * rate)})"
-    if unit:
-        needed = f"{load * rate / units.RATE.scale(unit):.6g} {unit}"
-    return (
-        f"overloaded, with a load of {load:.4g}, which must be below 1. "
-        f"Raise its rate above {needed}, or lower the traffic."
-    )
-
-
-def check_stability(scenario: Scenario, where: str, as_written: bool = False) -> None:
-    """Raise InfeasibleError unless every queue can have a load below 1.
-
-    With `as_written`, rates are in the user's own units. A message that is stored in a result goes
-    without, so that the stored scenario gives it again.
+    `axes` names each dimension as "class" or "aggregator"; a single number has none. `zero` allows
+    0, and `unset` flags the entries that stand for no value. A key that is None is not in use.
     """
+    if values is None:
+        return
+    names = {"class": scenario.classes.names, "aggregator": scenario.aggregators}
+    shape = tuple(len(names[axis]) for axis in axes)
+    array = np.asarray(values)
+    if array.shape != shape or array.dtype.kind not in "fi":
+        wanted = f"one number for each {' and '.join(axes)}" if axes else "one number"
+        problems.add(f"{where}, {key}", f"has the shape {array.shape}. Give {wanted}, {shape}.")
+        return
+
+    def describe(flat: int) -> tuple[str, str]:
+        indices = np.unravel_index(flat, shape) if axes else ()
+        owners = [
+            f"{axis} {quoted(names[axis][at])}" for axis, at in zip(axes, indices, strict=True)
+        ]
+        return ", ".join([where, *owners, key]), range_problem(array.flat[flat], zero)
+
+    bad = out_of_range(array, zero)
+    if unset is not None:
+        bad &= ~unset(array)
+    problems.add_each(bad, describe)
+
+
+def check_meaning(scenario: Scenario, where: str) -> None:
+    """Check what each value may be beside the others. The scenario has passed `check_arrays`."""
     problems = Problems()
-    full = 1 - 1e-12  # A load of exactly 1 can round to just under it.
-    server_unit, link_unit = (scenario.server_unit, scenario.link_unit) if as_written else ("", "")
+    classes = scenario.classes
+    if classes.on_time is not None:
+        for i in np.flatnonzero(classes.on_time > 1):
+            place = f"{where}, class {quoted(classes.names[i])}, on_time"
+            problems.add(place, f"{classes.on_time[i]:g} {NOT_A_SHARE}")
+    if scenario.cqi is not None:
+        bad = ~is_cqi(scenario.cqi) & (scenario.cqi != 0)
+        if bad.any():
+            problems.add(f"{where}, cqi", f"{scenario.cqi[bad][0]} {NOT_A_CQI}")
+    if scenario.spectrum and scenario.spectrum.snr_gap < 1:
+        problem = "no modem beats Shannon's rate. Give 0 dB or more, which is a ratio of 1 or more."
+        problems.add(f"{where}, spectrum, snr_gap", problem)
 
-    def aggregator(at: int) -> str:
-        return f"{where}, aggregator {quoted(scenario.aggregators[at])}"
-
-    if (load := server_load(scenario)) >= full:
-        problems.add(f"{where}, server", overload(load, scenario.server_rate, server_unit))
-    links = scenario.links
-    if scenario.spectrum is None:
-        loads = scenario.offered / links
-        problems.add_each(
-            loads >= full,
-            lambda at: (aggregator(at), overload(loads[at], links[at], link_unit)),
-        )
-    elif (dead := (links < limits.SMALLEST) | (scenario.fewest > _HOPELESS)).any():
-        problems.add_each(dead, lambda at: (aggregator(at), DEAD_LINK))
-    elif (needed := scenario.fewest.sum(dtype=float)) > scenario.spectrum.subcarriers:
-        neediest = int(scenario.fewest.argmax())
-        problems.add(
-            f"{where}, spectrum",
-            f"{scenario.spectrum.subcarriers} subcarriers are too few. Stable links need "
-            f"{needed:.0f}, of which {quoted(scenario.aggregators[neediest])} takes "
-            f"{scenario.fewest[neediest]}. Add subcarriers, or lower the traffic.",
-        )
-    problems.stop(InfeasibleError)
+    check_names(problems, where, "storm", [storm.name for storm in scenario.storms])
+    _check_timing(problems, scenario, where)
+    for storm in scenario.storms:
+        if found := _storm_problem(scenario, storm):
+            key, problem = found
+            problems.add(f"{where}, storm {quoted(storm.name)}, {key}", problem)
+    problems.stop()
 
 
-_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
-
-
-def name_problems(names: Sequence[str], reserved: str | None = None) -> list[tuple[Flags, str]]:
-    """Each way in which names are wrong, with the names that are wrong in it."""
-    problems, repeated = [], repeats(names)
-    if not all(map(str.strip, names)):
-        empty = np.array([not name.strip() for name in names])
-        problems.append((empty, "is empty. Give a name."))
-        repeated &= ~empty
-    problems.append((repeated, "is repeated. Give each its own name."))
-    if reserved in names:
-        taken = np.array([name == reserved for name in names])
-        problems.append((taken, "is reserved for the server. Choose another name."))
-    if _UNPRINTABLE.search("".join(names)):
-        broken = np.array([bool(_UNPRINTABLE.search(name)) for name in names])
-        problems.append((broken, "holds a line break or another control character. Remove it."))
-    return problems
-
-
-def check_names(problems: Problems, where: str, kind: str, names: Sequence[str]) -> None:
-    """Record what is wrong with the names of one `kind` of thing."""
-    for bad, problem in name_problems(names, SERVER if kind == "aggregator" else None):
-
-        def describe(at: int, problem: str = problem) -> tuple[str, str]:
-            return f"{where}, {kind} {at + 1}", f"the name {quoted(names[at])} {problem}"
-
-        problems.add_each(bad, describe)
-
-
-NOT_A_SHARE = 'is not a share. Give more than 0 and at most 1, or a percentage such as "99%".'
-
-
-def check_timing(problems: Problems, scenario: Scenario, where: str) -> None:
+def _check_timing(problems: Problems, scenario: Scenario, where: str) -> None:
     """Record where a class's timing does not fit its interval, spread or devices."""
     classes = scenario.classes
     timings = classes.timing or ("random",) * len(classes)
     if len(timings) != len(classes):
         problems.add(f"{where}, timing", f"give one for each class, {len(classes)} in all.")
         return
-    for i, (name, timing) in enumerate(zip(classes.names, timings, strict=True)):
-        place = f"{where}, class {quoted(name)}"
+    for i, timing in enumerate(timings):
+        place = f"{where}, class {quoted(classes.names[i])}"
         every = np.nan if classes.every is None else classes.every[i]
         spread = 0.0 if classes.spread is None else classes.spread[i]
         if timing not in get_args(Timing):
-            problems.add(f"{place}, timing", _unknown(timing, Timing))
+            problems.add(f"{place}, timing", unknown_choice(timing, Timing))
         elif spread and timing != "aligned":
             problems.add(f"{place}, spread", 'only for timing = "aligned". Add that, or remove it.')
         elif timing == "random":
@@ -257,23 +257,17 @@ def check_timing(problems: Problems, scenario: Scenario, where: str) -> None:
             problems.add(place, f"it is {timing}, so its arrivals must be devices / every.")
 
 
-def check_storms(problems: Problems, scenario: Scenario, where: str) -> None:
-    """Record what is wrong with each storm."""
-    for storm in scenario.storms:
-        if found := _storm_problem(scenario, storm):
-            problems.add(f"{where}, storm {quoted(storm.name)}, {found[0]}", found[1])
-
-
 def _storm_problem(scenario: Scenario, storm: Storm) -> tuple[str, str] | None:
-    last = len(scenario.aggregators) - 1
-    if not _within(storm.share, 1):
+    """Give the first key of a storm that is wrong, with its problem, or None if all are right."""
+    if not is_number(storm.share, limits.SMALLEST, 1):
         return "share", f"{quoted(storm.share)} {NOT_A_SHARE}"
-    if not _within(storm.over, limits.LARGEST):
+    if not is_number(storm.over, limits.SMALLEST, limits.LARGEST):
         return "over", f"{quoted(storm.over)} will not do. Give a time of more than 0 seconds."
     if storm.shape not in get_args(StormShape):
-        return "shape", _unknown(storm.shape, StormShape)
+        return "shape", unknown_choice(storm.shape, StormShape)
     if not is_whole(storm.class_index, 0, len(scenario.classes) - 1):
         return "class", "there is no such class. Name one of the scenario's."
+    last = len(scenario.aggregators) - 1
     if storm.aggregators == () or not all(is_whole(k, 0, last) for k in storm.aggregators or ()):
         return "aggregators", "name at least one of the scenario's, or leave it out for all."
     if scenario.devices is None or not scenario.storm_devices(storm).any():
@@ -282,10 +276,61 @@ def _storm_problem(scenario: Scenario, storm: Storm) -> tuple[str, str] | None:
     return None
 
 
-def _within(value: Any, most: float) -> bool:
-    is_real = isinstance(value, Real) and not isinstance(value, bool)
-    return bool(is_real and limits.SMALLEST <= value <= most)
+# Can its queues be stable? The core decides that. Here it is put into words, with a remedy.
 
 
-def _unknown(value: object, choices: Any) -> str:
-    return f"{quoted(value)} is unknown. {suggestion(str(value), get_args(choices))}"
+def check_stability(scenario: Scenario, where: str, as_written: bool = False) -> None:
+    """Raise InfeasibleError unless the AS and all MAs can be stable at once.
+
+    With `as_written`, rates are in the user's own units. A message that is stored in a result goes
+    without, so that the stored scenario gives it again.
+    """
+    problems = Problems()
+    server_unit = scenario.server_unit if as_written else ""
+    link_unit = scenario.link_unit if as_written else ""
+    links = scenario.links
+
+    def aggregator(k: int) -> str:
+        return f"{where}, aggregator {quoted(scenario.aggregators[k])}"
+
+    def overloaded_link(k: int) -> tuple[str, str]:
+        return aggregator(k), overload(scenario.offered[k] / links[k], links[k], link_unit)
+
+    if not scenario.server_is_stable:
+        problem = overload(server_load(scenario), scenario.server_rate, server_unit)
+        problems.add(f"{where}, server", problem)
+
+    if scenario.spectrum is None:
+        problems.add_each(~scenario.stable_links(None), overloaded_link)
+    else:
+        dead = (links < limits.SMALLEST) | (scenario.fewest > _HOPELESS)
+        needed = scenario.fewest.sum(dtype=float)
+        if dead.any():
+            problems.add_each(dead, lambda k: (aggregator(k), DEAD_LINK))
+        elif needed > scenario.spectrum.subcarriers:
+            neediest = int(scenario.fewest.argmax())
+            problems.add(
+                f"{where}, spectrum",
+                f"{scenario.spectrum.subcarriers} subcarriers are too few. Stable links need "
+                f"{needed:.0f}, of which {quoted(scenario.aggregators[neediest])} takes "
+                f"{scenario.fewest[neediest]}. Add subcarriers, or lower the traffic.",
+            )
+    problems.stop(InfeasibleError)
+
+
+def server_load(scenario: Scenario) -> float:
+    """Give the share of time for which the AS is busy."""
+    return float(scenario.classes.offered(scenario.totals)) / scenario.server_rate
+
+
+def overload(load: float, rate: float, unit: str) -> str:
+    """Say that a node is overloaded, and what rate it needs: in the user's `unit`, if known."""
+    offered = load * rate
+    if unit:
+        needed = f"{offered / units.RATE.scale(unit):.6g} {unit}"
+    else:
+        needed = f"{offered:.6g} B/s ({bit_rate(offered)})"
+    return (
+        f"overloaded, with a load of {load:.4g}, which must be below 1. "
+        f"Raise its rate above {needed}, or lower the traffic."
+    )

@@ -1,4 +1,7 @@
-"""Writing scenario files, so that they load back exactly."""
+"""Writing scenario files, so that they load back exactly.
+
+The TOML is written by hand, as its layout and comments are meant to be read and edited.
+"""
 
 import json
 import math
@@ -18,25 +21,29 @@ TABLE_FILE = "aggregators.csv"
 SCENARIO_FILES = (SCENARIO_FILE, TABLE_FILE)
 
 _CHUNK = 4096
+"""The rows that are turned into Python lists at one time."""
 
 
 def toml_text(text: str) -> str:
-    """A TOML string. The reader takes a bare no-break space for a plain one, so it is escaped."""
+    """Quote a TOML string. A no-break space is escaped, or it would be read as a plain one."""
     return json.dumps(text, ensure_ascii=False).replace("\N{NO-BREAK SPACE}", "\\u00a0")
 
 
 def fits_a_table(classes: Sequence[str], aggregators: Sequence[str]) -> bool:
-    """Whether no class can be taken for another column, nor the last aggregator for a total."""
-    from m2msched.scenarios.aggregators import OWN_COLUMNS, TOTALS
+    """Tell whether a table with these names would be read back as it was written.
+
+    It would not if a class can be taken for another column, or the last aggregator for a total.
+    """
+    from m2msched.scenarios.aggregators import OWN_COLUMNS, TOTALS  # These load Pydantic.
 
     columns = [*OWN_COLUMNS, *classes, *(f"{name} devices" for name in classes)]
+    if len(set(map(folded, columns))) < len(columns):
+        return False
     expected = ExpectedColumns(columns)
-    return (
-        len(set(map(folded, columns))) == len(columns)
-        and all(expected.match(name) == (name, "") for name in classes)
-        and not any(folded(name).startswith("rate") for name in classes)
-        and folded(aggregators[-1]) not in TOTALS
-    )
+    for name in classes:
+        if expected.match(name) != (name, "") or folded(name).startswith("rate"):
+            return False
+    return folded(aggregators[-1]) not in TOTALS
 
 
 def write_table(path: Path, columns: Sequence[str], names: Sequence[str], values: Floats) -> None:
@@ -53,7 +60,8 @@ def write_table(path: Path, columns: Sequence[str], names: Sequence[str], values
 
 def write_generated(folder: Path, scenario: Scenario) -> None:
     """Write a generated network, whose names need no escaping and whose values are short."""
-    classes, spectrum = scenario.classes, scenario.spectrum
+    classes = scenario.classes
+    spectrum = scenario.spectrum
     packet_sizes = next(name for name, cv in SIZE_CV.items() if cv == classes.cv[0])
     sections = [
         f'format = 1\nname = "{scenario.name}"\npacket_sizes = "{packet_sizes}"\n'
@@ -72,6 +80,7 @@ def write_generated(folder: Path, scenario: Scenario) -> None:
             f"a = {classes.a[at]}\nb = {classes.b[at]}\nbeta = {classes.beta[at]}\n"
         )
     write_text(folder / SCENARIO_FILE, "\n".join(sections))
+
     links = scenario.links if scenario.gains is None else scenario.gains
     columns = ["gain" if spectrum else "rate (B/s)", *classes.names]
     values = np.column_stack([links, scenario.arrivals])

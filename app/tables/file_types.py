@@ -1,4 +1,8 @@
-"""What a file's first bytes say of it: that it is gzipped, or in a format that is not read."""
+"""What a file's first bytes say of it: that it is gzipped, or in a format that is not read.
+
+A file's name is never consulted. Knowing the common formats that are not read lets an error say
+what the file is and how to convert it, and not merely that it is no text.
+"""
 
 import gzip
 import io
@@ -9,8 +13,8 @@ from pathlib import Path
 from m2msched.core.errors import InputError
 from m2msched.text import limits
 
-GZIP = b"\x1f\x8b"
-BLOCK = 1 << 20
+_GZIP = b"\x1f\x8b"
+_BLOCK = 1 << 20
 
 _UNPACK = "Unpack it, or pack it with gzip."
 _CONVERT = "Convert it with: editcap -F pcapng FILE out.pcapng"
@@ -45,11 +49,12 @@ _FOREIGN = {
     rb"\x7fver": ("an OmniPeek capture", _CONVERT),
     rb"version https://git-lfs": ("only a Git LFS pointer", "Fetch the file with: git lfs pull"),
 }
+"""For each pattern of first bytes, what the file is and what to do about it."""
 
 
 def unpacked(data: bytes, path: Path) -> bytes:
-    """A file's content, without its gzip. A format that is known and not read is refused."""
-    if data.startswith(GZIP):
+    """Give a file's content without its gzip, or refuse a format that is known and not read."""
+    if data.startswith(_GZIP):
         _check_gzip(data, path)
         with gzip.GzipFile(fileobj=io.BytesIO(data)) as file:
             data = file.read()
@@ -64,7 +69,7 @@ def _check_gzip(data: bytes, path: Path) -> None:
     size = 0
     try:
         with gzip.GzipFile(fileobj=io.BytesIO(data)) as file:
-            while size <= limits.TABLE_BYTES and (block := file.read1(BLOCK)):
+            while size <= limits.TABLE_BYTES and (block := file.read1(_BLOCK)):
                 size += len(block)
     except (EOFError, OSError, zlib.error) as error:
         fault = "cut short" if isinstance(error, EOFError) else f"damaged ({error})"

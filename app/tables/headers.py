@@ -1,4 +1,9 @@
-"""Matching a table's header to the columns that its reader expects."""
+"""Matching a table's header to the columns that its reader expects.
+
+A reader asks for "rate", and the file may say "Rate (kbps)", "rate_kbps" or "# rate". So each cell
+of the header has several `readings`, each a name and a unit, and names are compared `folded`. The
+most literal reading that fits is taken. A misspelling never fits: it is only suggested in an error.
+"""
 
 import re
 import unicodedata
@@ -10,10 +15,15 @@ from m2msched.core.errors import InputError
 from m2msched.text import limits
 from m2msched.text.problems import quoted
 
+LONGEST_HEADING = 300
+"""Only this much of a header's cell is matched, as the patterns are slow on long texts."""
+
 _WITH_UNIT = re.compile(r"(.+?)\s*[(\[]\s*(?:in )?(.+?)\s*[)\]]")
+"""A name and its unit, as in "rate (kbps)" or "size [in bytes]"."""
 _WITH_SUFFIX = re.compile(
     r"(.+?)[ _](db|s|ms|us|ns|sec|seconds|bytes|bits|[kmg]?bps)", re.IGNORECASE
 )
+"""A name and its unit, as in "time_ms"."""
 FORMULA_GUARD = re.compile(r"'+[-=+@]")
 """How a cell starts when an apostrophe keeps a spreadsheet from taking it for a formula."""
 
@@ -26,20 +36,24 @@ class Column(NamedTuple):
 
 
 def folded(name: str) -> str:
-    """A name without what people vary: letter case, spacing, and how accents are encoded."""
+    """Strip a name of what people vary: letter case, spacing, and how accents are encoded."""
     words = re.split(r"[\s_\u200b\ufeff]+", unicodedata.normalize("NFKC", name).casefold())
     return " ".join(filter(None, words))
 
 
 def readings(cell: str) -> list[tuple[str, str]]:
-    """Each name that a header's cell may stand for, with its unit. The most literal is first."""
-    cell = cell.strip()[:300]
-    cell = cell[1:] if FORMULA_GUARD.match(cell) else cell
-    found = [(cell, ""), (cell.lstrip("#% "), "")]
+    """List the names that a header's cell may stand for, each with its unit, most literal first."""
+    cell = cell.strip()[:LONGEST_HEADING]
+    if FORMULA_GUARD.match(cell):
+        cell = cell[1:]
+    uncommented = cell.lstrip("#% ")
+    found = [(cell, ""), (uncommented, "")]
     normalized = unicodedata.normalize("NFKC", cell)
     for pattern in (_WITH_UNIT, _WITH_SUFFIX):
         if parts := pattern.fullmatch(normalized):
-            found += [(f"{parts[1]} {parts[2]}", ""), (parts[1], parts[2])]
+            name, unit = parts.groups()
+            found.append((f"{name} {unit}", ""))  # "alarm (devices)" is "alarm devices".
+            found.append((name, unit))
     return found
 
 
@@ -59,7 +73,7 @@ class ExpectedColumns:
         self._loose = {folded(name): name for name in names}
 
     def match(self, cell: str) -> tuple[str, str] | None:
-        """The name that a header's cell stands for, and its unit."""
+        """Give the expected name that a header's cell stands for, and its unit; or None."""
         for name, unit in readings(cell):
             if name in self._exact:
                 return name, unit
@@ -68,25 +82,28 @@ class ExpectedColumns:
         return None
 
     def count(self, row: Sequence[str]) -> int:
-        """How many of the names a row holds."""
+        """Count the expected names in a row. The row with the most is taken for the header."""
         return len({match[0] for cell in row if cell and (match := self.match(cell))})
 
     def find(self, header: Sequence[str], place: str) -> tuple[dict[str, Column], tuple[str, ...]]:
-        """The expected columns that a header has, and its other cells."""
+        """Split a header into the expected columns that it has, and its other headings."""
         check_width(header, place)
         columns: dict[str, Column] = {}
         others = []
         for position, cell in enumerate(header):
-            if not (match := self.match(cell)):
+            if match := self.match(cell):
+                name, unit = match
+                if name in columns:
+                    raise InputError(f"{place}: the column {quoted(name)} comes twice. Keep one.")
+                columns[name] = Column(position, unit)
+            elif cell.strip():
                 others.append(cell.strip())
-            elif columns.setdefault(match[0], Column(position, match[1])).position != position:
-                raise InputError(f"{place}: the column {quoted(match[0])} comes twice. Keep one.")
-        return columns, tuple(filter(None, others))
+        return columns, tuple(others)
 
 
 def lacking(name: str, others: Sequence[str], remedy: str = "Add it to the header.") -> str:
-    """The problem of a missing column, where the header has `others` that were not expected."""
-    spellings = {folded(other[:300]): other for other in others}
+    """Say that a column is missing, or misspelt as one of the header's `others`."""
+    spellings = {folded(other[:LONGEST_HEADING]): other for other in others}
     if close := get_close_matches(folded(name), spellings, n=1):
         return f"unknown column {quoted(spellings[close[0]])}. Did you mean {quoted(name)}?"
     beside = f" among {', '.join(map(quoted, others[:8]))}" if others else ""

@@ -1,4 +1,10 @@
-"""The sheets of an .xlsx workbook, as rows of text."""
+"""The sheets of an .xlsx workbook, as rows of text.
+
+Two things must survive the change to text. A cell that is stored as a number becomes a
+`NumericCell`, so that 1.234 is never taken for a thousand. And a formula that has no value becomes
+UNCOMPUTED, so that it is never taken for an empty cell, which would mean no traffic. Libraries that
+write workbooks leave their formulas so, for a spreadsheet to compute when it opens the file.
+"""
 
 import io
 import re
@@ -17,7 +23,9 @@ UNCOMPUTED = "=(never computed)"
 """The text of a cell whose formula has no value."""
 
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
+"""The XML tag of a formula, in a worksheet."""
 _AWAITS_CALCULATION = re.compile(rb"fullCalcOnLoad=[\"'](?:1|true)")
+"""A workbook's request to be recalculated. Its formulas' values may then be a placeholder of 0."""
 
 
 class NumericCell(str):
@@ -27,21 +35,23 @@ class NumericCell(str):
 
 
 def worksheets(data: bytes, path: Path) -> list[Iterator[list[str]]]:
-    """The rows of each visible sheet, with formulas as their values."""
+    """Give the rows of each visible sheet, with formulas as their values."""
     with _explained(path):
         has_formulas, awaits_calculation = _inspect(data, path)
-        sheets = _visible(data, values=True)
-        rows = [sheet.iter_rows(values_only=not has_formulas) for sheet in sheets]
-        if has_formulas:  # openpyxl gives either values or formulas, so it reads the file twice.
-            rows = [
-                _computed(values, formulas.iter_rows(), awaits_calculation)
-                for values, formulas in zip(rows, _visible(data, values=False), strict=True)
-            ]
-        return [_texts(each, path) for each in rows]
+        sheets = _visible_sheets(data, values=True)
+        if not has_formulas:
+            return [_texts(sheet.iter_rows(values_only=True), path) for sheet in sheets]
+
+        # openpyxl gives either values or formulas, so it reads the file twice.
+        found = []
+        for values, formulas in zip(sheets, _visible_sheets(data, values=False), strict=True):
+            rows = _computed(values.iter_rows(), formulas.iter_rows(), awaits_calculation)
+            found.append(_texts(rows, path))
+        return found
 
 
 def uncomputed_error(path: Path, row: int, position: int) -> InputError:
-    """The refusal of a cell that holds UNCOMPUTED."""
+    """Make the error for a cell that holds UNCOMPUTED, which it names as in B7."""
     from openpyxl.utils import get_column_letter
 
     return InputError(
@@ -52,6 +62,7 @@ def uncomputed_error(path: Path, row: int, position: int) -> InputError:
 
 @contextmanager
 def _explained(path: Path) -> Iterator[None]:
+    """Turn any failure to read the workbook into an InputError."""
     try:
         yield
     except InputError:
@@ -64,7 +75,10 @@ def _explained(path: Path) -> Iterator[None]:
 
 
 def _inspect(data: bytes, path: Path) -> tuple[bool, bool]:
-    """Whether there are formulas, and whether their writer left them for a spreadsheet to do."""
+    """Check the archive, and tell if it has formulas and if they still await calculation.
+
+    This searches the raw XML, which is far quicker than parsing it.
+    """
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         names = archive.namelist()
         if "[Content_Types].xml" not in names:
@@ -79,7 +93,8 @@ def _inspect(data: bytes, path: Path) -> tuple[bool, bool]:
         return holds("worksheets/", _FORMULA), holds("workbook", _AWAITS_CALCULATION)
 
 
-def _visible(data: bytes, values: bool) -> list[Any]:
+def _visible_sheets(data: bytes, values: bool) -> list[Any]:
+    """Open the sheets that a user sees, with each formula as its stored value or as itself."""
     import openpyxl  # Here, as it is slow to load and most tables are text.
 
     with warnings.catch_warnings(action="ignore"):  # They concern styles, which are not read.
@@ -93,24 +108,29 @@ def _visible(data: bytes, values: bool) -> list[Any]:
 def _computed(
     values: Iterable[Sequence[Any]], formulas: Iterable[Sequence[Any]], awaits_calculation: bool
 ) -> Iterator[list[object]]:
-    """The rows' values, with UNCOMPUTED for a formula that has none, or only a placeholder."""
+    """Give the rows' values, with UNCOMPUTED for a formula that has none but a placeholder."""
     from openpyxl.utils import range_boundaries
 
     for cells, sources in zip(values, formulas, strict=True):
         row = [cell.value for cell in cells]
         for at, (cell, source) in enumerate(zip(cells, sources, strict=True)):
+            if source.data_type != "f":
+                continue
             # A formula that gave an empty text has no value either, but has the type "str".
             is_missing = cell.value is None and cell.data_type != "str"
-            if source.data_type == "f" and (is_missing or (awaits_calculation and not cell.value)):
+            is_placeholder = awaits_calculation and not cell.value
+            if is_missing or is_placeholder:
                 # An array formula is written in its first cell only, and fills a range.
-                cover = getattr(source.value, "ref", None)
-                end = min(range_boundaries(cover)[2] or 0, limits.TABLE_COLUMNS) if cover else 0
-                width = max(1, end - at)
+                width = 1
+                if filled_range := getattr(source.value, "ref", None):
+                    _, _, last_column, _ = range_boundaries(filled_range)
+                    width = max(1, min(last_column or 0, limits.TABLE_COLUMNS) - at)
                 row[at : at + width] = [UNCOMPUTED] * width
         yield row
 
 
 def _texts(rows: Iterable[Sequence[object]], path: Path) -> Iterator[list[str]]:
+    """Turn each row's values into text, without the empty cells at its end."""
     with _explained(path):
         for row in rows:
             texts = [_text(cell) for cell in row]
@@ -120,6 +140,7 @@ def _texts(rows: Iterable[Sequence[object]], path: Path) -> Iterator[list[str]]:
 
 
 def _text(cell: object) -> str:
+    """Turn a value into text. A cell that is formatted as a duration gives its seconds."""
     if isinstance(cell, timedelta):
         return NumericCell(cell.total_seconds())
     if type(cell) in (int, float):

@@ -88,9 +88,9 @@ def listed(names: Sequence[str], most: int = 4, last: str = "and") -> str:
 
     The list has at most `most` items, and the word `last` stands before the final one.
     """
-    items = list(names)
-    if len(items) > most:
-        items[most - 1 :] = [f"{len(items) - most + 1:,} more"]
+    items = list(names[:most])
+    if len(names) > most:
+        items[-1] = f"{len(names) - most + 1:,} more"
     if len(items) < 2:
         return "".join(items)
     return f"{', '.join(items[:-1])} {last} {items[-1]}"

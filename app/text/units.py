@@ -3,8 +3,8 @@
 All come out in bytes, seconds and hertz. A text is read in two steps:
 
 1. `split_number` takes the number off its front. The hard case is 1,234 or 1.234, whose mark may
-   be a decimal point or a thousands separator. The caller says which, as `NumberMarks`. A table finds
-   that out from its other cells, with `marks_shown`.
+   be a decimal point or a thousands separator. The caller says which, as `NumberMarks`. A table
+   finds that out from its other cells, with `marks_shown`.
 2. A `Quantity`, such as RATE or DURATION, gives the worth of the unit that follows.
 
 What can be read in two ways is refused, never guessed: a wrong guess is a factor of 8 or of 1,000

@@ -9,7 +9,7 @@ from m2msched.core.arrays import Floats
 from m2msched.core.errors import InputError
 from m2msched.tables.headers import Column
 from m2msched.tables.table import Table
-from m2msched.tables.times import Times, are_moments, read_times
+from m2msched.tables.times import Times, are_timestamps, read_times
 from m2msched.text import limits
 from m2msched.text.formatting import duration
 from m2msched.text.notes import note
@@ -79,7 +79,7 @@ def _times(source: TraceTable, table: Table, clock: Column) -> Times:
     times = read_times(table, name)
     _check_order(table, name, times)
     elapsed = times.elapsed
-    is_logged = times.is_universal or are_moments([table.column(name)[0]])
+    is_logged = times.is_universal or are_timestamps([table.column(name)[0]])
     is_coarse = is_logged and not (elapsed % 1).any()
     if is_coarse and len(np.unique(elapsed)) < 0.9 * len(elapsed):
         note(

@@ -71,7 +71,9 @@ class TraceTable:
 
     def derived(self, name: str, cells: Cells) -> Table:
         """A table of one column that was worked out from others, in the same rows."""
-        return replace(self.table, columns={name: Column(0, "")}, cells=cells[:, None], stored=None)
+        return replace(
+            self.table, columns={name: Column(0, "")}, cells=cells[:, None], numeric=None
+        )
 
     def only(self, role: str, columns: Sequence[Column]) -> Column:
         """The one column that fits a role."""
