@@ -1,4 +1,10 @@
-"""Writing the scenario of a trace, with a mark on each value that a trace cannot show."""
+"""`init --from`: the scenario of a trace.
+
+`measure` finds each class's rate at each aggregator, its sizes, and how far it is from Poisson.
+`write_from_trace` writes these as a scenario file. A trace shows neither links nor deadlines, so
+those get stand-ins that let the scenario load, and each is marked FILL IN. Every command gives a
+note for as long as a mark is left.
+"""
 
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
@@ -47,9 +53,12 @@ class TraceTraffic(NamedTuple):
 def measure(recording: PacketTrace) -> TraceTraffic:
     """Measure a recording, or refuse one that no scenario can describe."""
     _check(recording)
-    count, width, sites = len(recording), len(recording.classes), len(recording.aggregators)
+    count = len(recording)
+    width = len(recording.classes)
+    sites = len(recording.aggregators)
     # n packets have n − 1 gaps between them, so the last one is owed a gap of its own.
     span = float(recording.time[-1]) * count / (count - 1)
+    # The packets are counted by site and class. The last row has those that pass no aggregator.
     cells = np.bincount(recording.entry * width + recording.kind, minlength=(sites + 1) * width)
     packets = cells.reshape(sites + 1, width)
     if sites and (direct := int(packets[-1].sum())):
@@ -63,7 +72,9 @@ def measure(recording: PacketTrace) -> TraceTraffic:
 
 
 def _check(recording: PacketTrace) -> None:
-    problems, where = Problems(), str(recording.path)
+    """Refuse a trace that shows no rate, or whose names cannot stand in a scenario."""
+    problems = Problems()
+    where = str(recording.path)
     if recording.time[-1] < _INSTANT:
         problems.add(where, "all its packets have one time, so it shows no rate. Record longer.")
     elif np.nansum(recording.size) / recording.time[-1] > limits.LARGEST / 10:
@@ -74,7 +85,7 @@ def _check(recording: PacketTrace) -> None:
 
 
 def _note_silence(recording: PacketTrace, span: float) -> None:
-    """A recorder that was off, or one packet from a clock that was never set, thins every rate."""
+    """Note a long gap. A recorder that was off, or a clock that was not set, thins every rate."""
     gaps = np.diff(recording.time)
     at = int(gaps.argmax())
     if len(recording) >= FEWEST_PACKETS and gaps[at] > _SILENCE * span:
@@ -86,9 +97,10 @@ def _note_silence(recording: PacketTrace, span: float) -> None:
 
 
 def _measured(recording: PacketTrace, i: int, span: float) -> ClassTraffic:
+    """Measure the sizes and the dispersion of class i."""
     own = recording.kind == i
     sizes = recording.size[own & ~np.isnan(recording.size)]
-    size, cv = None, None
+    size = cv = None
     if sizes.any() and sizes.mean() >= limits.SMALLEST:
         size = float(sizes.mean())
         cv = float(sizes.std()) / size if np.ptp(sizes) else 0.0
@@ -99,16 +111,21 @@ def _measured(recording: PacketTrace, i: int, span: float) -> ClassTraffic:
 _SIZE = 100.0
 """The stand-in for a size, in bytes."""
 _LOAD = 0.5
-"""That of a node whose rate is a stand-in."""
+"""The most load that a node has on its stand-in rate."""
 
 
 def write_from_trace(folder: Path, trace: PathLike, columns: Mapping[str, str] | None) -> None:
     """Write the scenario, and note how far each class is from Poisson."""
     recording = read_recording(trace, columns)
-    measured, sites = measure(recording), recording.aggregators
+    measured = measure(recording)
+    sites = recording.aggregators
     names = [each.name for each in measured.classes]
     offered = measured.arrivals @ [each.size or _SIZE for each in measured.classes]
-    links, source = _stand_in_rates(offered), printable(" ".join(recording.path.name.split()))
+    links = _stand_in_rates(offered)
+    (server_rate,) = _stand_in_rates(offered.sum(keepdims=True))
+
+    # A file's name may hold line breaks, or bytes that are not UTF-8.
+    source = printable(" ".join(recording.path.name.split()))
     source = source.encode(errors="replace").decode()
     head = _comment(
         f"The traffic of {source}: {counted(len(recording), 'packet')} in "
@@ -116,8 +133,7 @@ def write_from_trace(folder: Path, trace: PathLike, columns: Mapping[str, str] |
         "FILL IN has a stand-in. Give it your own value, and remove the mark."
     )
     head += f"\nformat = 1\nname = {toml_text(source.split('.')[0] or 'trace')}\n"
-    server = f'[server]\nrate = "{_stand_in_rates(offered.sum(keepdims=True))[0]:g} kbps"'
-    server += f"  {FILL_IN}\n"
+    server = f'[server]\nrate = "{server_rate:g} kbps"  {FILL_IN}\n'
     sections = [_class_section(each) for each in measured.classes]
     if not sites:
         server += f"arrivals = {_inline(names, measured.arrivals[0])}\n"
@@ -128,6 +144,7 @@ def write_from_trace(folder: Path, trace: PathLike, columns: Mapping[str, str] |
     else:
         sections += _aggregator_sections(measured, sites, links)
     write_text(folder / SCENARIO_FILE, "\n".join([head, server, *sections]))
+
     for each in measured.classes:
         note(f"class {quoted(each.name)}: {_finding(each)}")
     if any(each.dispersion.kind in ("bursty", "regular") for each in measured.classes):
@@ -139,7 +156,9 @@ def write_from_trace(folder: Path, trace: PathLike, columns: Mapping[str, str] |
 
 
 def _finding(measured: ClassTraffic) -> str:
-    packets, found = counted(measured.packets, "packet"), measured.dispersion
+    """Say how far a class is from Poisson."""
+    packets = counted(measured.packets, "packet")
+    found = measured.dispersion
     match found.kind:
         case "unknown":
             return f"{packets}, too few to tell whether they are Poisson."
@@ -152,11 +171,13 @@ def _finding(measured: ClassTraffic) -> str:
 
 
 def _evidence(found: Dispersion) -> str:
+    """Put an index of dispersion into words."""
     ratio = f"{found.ratio:,.0f}" if found.ratio >= 100 else f"{found.ratio:.2g}"
     return f"Their number in {duration(found.window)} has {ratio} times Poisson's variance."
 
 
 def _class_section(measured: ClassTraffic) -> str:
+    """Write a class's section, under a comment on its timing."""
     size = f'size = "{_SIZE:g} B"  {FILL_IN}\n'
     if measured.size is not None:
         size = f'size = "{measured.size:.6g} B"\nsize_cv = {measured.size_cv:.4g}\n'
@@ -174,6 +195,7 @@ def _class_section(measured: ClassTraffic) -> str:
 def _aggregator_sections(
     measured: TraceTraffic, sites: Sequence[str], links: Floats
 ) -> Iterator[str]:
+    """Write a section for each aggregator, for names that a table cannot hold."""
     names = [each.name for each in measured.classes]
     for site, link, arrivals in zip(sites, links, measured.arrivals, strict=True):
         yield (
@@ -183,18 +205,21 @@ def _aggregator_sections(
 
 
 def _inline(names: Sequence[str], arrivals: Floats) -> str:
+    """Write arrivals by class, as a TOML table on one line."""
     pairs = (f"{toml_text(name)} = {rate:.6g}" for name, rate in zip(names, arrivals, strict=True))
     return f"{{ {', '.join(pairs)} }}"
 
 
 def _comment(text: str) -> str:
+    """Wrap a text as a TOML comment."""
     return textwrap.fill(text, 100, initial_indent="# ", subsequent_indent="# ") + "\n"
 
 
 def _stand_in_rates(offered: Floats) -> Floats:
-    """In kbit/s: the least powers of two, from 1 up, that keep the loads within `_LOAD`."""
+    """Give the least powers of two, from 1 kbit/s up, that keep the loads within `_LOAD`."""
     return np.asarray(2 ** np.ceil(np.log2(np.maximum(offered * 8e-3 / _LOAD, 1))))
 
 
 def _rounded(values: Floats) -> Floats:
+    """Round to six significant digits."""
     return np.reshape([float(f"{value:.6g}") for value in values.flat], values.shape)

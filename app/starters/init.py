@@ -20,10 +20,24 @@ def init(
     trace: PathLike | None = None,
     columns: Mapping[str, str] | None = None,
 ) -> Path:
-    """Write a scenario.toml into `out`, with its table if it has one, and give its path.
+    """Write a scenario.toml to start from, with its table of aggregators if it has one.
 
-    It is a commented example; or the bundled scenario `name`; or the traffic of a `trace`, whose
-    `columns` map time, class, aggregator and size to its own names for them.
+    By default it is a commented example.
+
+    Args:
+        out: The folder for the files.
+        name: A bundled scenario to copy instead.
+        trace: Recorded packets, whose traffic the scenario is to describe instead. What a trace
+            cannot show, such as links and deadlines, gets a stand-in that is marked FILL IN.
+        columns: The trace's own names for its time, class, aggregator and size columns, where they
+            are not the usual ones, as in {"class": "port"}.
+
+    Returns:
+        The path of the scenario file.
+
+    Raises:
+        InputError: The arguments do not go together, the trace cannot be read, or `out` cannot be
+            written.
     """
     check_path("out", out)
     if trace is not None:
@@ -52,4 +66,5 @@ def init(
 
 
 def _copy(resource: str, path: Path) -> None:
+    """Copy one of the scenario files that come with the package."""
     write_text(path, files("m2msched.scenarios").joinpath(resource).read_text(encoding="utf-8"))

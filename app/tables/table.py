@@ -246,6 +246,8 @@ class Table:
 
     def _refuse(self, bad: Flags, column: str, problem: Callable[[str], str]) -> None:
         """Raise for the flagged rows, if any, with the `problem` of each one's cell."""
+        if not bad.any():  # The table then need not even have the column.
+            return
         cells = self.column(column)
         problems = Problems()
         problems.add_each(bad, lambda row: (self.place(row, column), problem(cells[row])))

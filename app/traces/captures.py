@@ -1,5 +1,9 @@
 """The packets of a pcap or pcapng file.
 
+A pcap file is one header and then a record for each packet. A pcapng file is a series of blocks,
+each with its type and with its length at both ends. A section block sets the byte order, interface
+blocks give each link's type and the resolution of its clock, and packet blocks refer to those.
+
 dpkt's own readers drop the length on the wire, round times to a float, know one interface only and
 pass over a file's cut end. So the records are walked here, and dpkt decodes the frames in them.
 """
@@ -12,17 +16,35 @@ from typing import NamedTuple
 from m2msched.core.errors import InputError
 from m2msched.text import limits
 
+_NANOSECONDS = 10**9
+
 _PCAP = {0xA1B2C3D4: (1000, 16), 0xA1B23C4D: (1, 16), 0xA1B2CD34: (1000, 24)}
 """For each magic number, the nanoseconds in a tick and the bytes in a record's header."""
 _PCAP_STARTS = {
-    struct.pack(f"{order}I", magic): (order, *layout)
-    for magic, layout in _PCAP.items()
+    struct.pack(f"{order}I", magic): (order, tick, header)
+    for magic, (tick, header) in _PCAP.items()
     for order in "<>"
 }
+"""The same for each way in which a file can start, with the byte order that this shows."""
+_PCAP_HEADER_BYTES = 24
+
+# The types of pcapng's blocks. That of a section reads the same in both byte orders.
 _SECTION = b"\n\r\r\n"
+_INTERFACE = 1
+_OLD_PACKET = 2
+_SIMPLE_PACKET = 3
+_PACKET = 6
+
+# The codes of an interface's options.
+_RESOLUTION = 9
+_OFFSET = 14
+
 _ORDERS = {b"\x4d\x3c\x2b\x1a": "<", b"\x1a\x2b\x3c\x4d": ">"}
-_INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _PACKET = 1, 2, 3, 6
-_RESOLUTION, _OFFSET = 9, 14
+"""A section's byte order, by how it writes its magic number."""
+_EMPTY_BLOCK_BYTES = 12
+_INTERFACE_HEADER_BYTES = 16
+_PACKET_HEADER_BYTES = 28
+
 _LONGEST = 1 << 27
 """No link has longer frames."""
 
@@ -40,10 +62,13 @@ class CapturedPacket(NamedTuple):
 
 
 class _Interface(NamedTuple):
+    """A link on which a pcapng file's packets were captured, and its clock."""
+
     link_type: int
     ticks: int
     """In a second."""
     offset: int
+    """The seconds to add to each packet's time."""
 
 
 class _DamageError(Exception):
@@ -51,16 +76,17 @@ class _DamageError(Exception):
 
 
 def is_capture(data: bytes) -> bool:
-    """Whether a file starts as pcap or pcapng does. Text too may start with pcapng's line ends."""
+    """Tell whether a file is pcap or pcapng. Text too may start with pcapng's line ends."""
     return data[:4] in _PCAP_STARTS or (data.startswith(_SECTION) and b"\0" in data[4:8])
 
 
 def read_packets(data: bytes, path: Path) -> Iterator[CapturedPacket]:
-    """A capture's packets, in the file's order."""
+    """Give a capture's packets in the file's order, and refuse it where it is damaged or cut."""
     count = 0
     try:
         for packet in _pcapng(data) if data.startswith(_SECTION) else _pcap(data):
-            if (count := count + 1) > limits.TABLE_ROWS:
+            count += 1
+            if count > limits.TABLE_ROWS:
                 raise InputError(
                     f"{path}: over the limit of {limits.TABLE_ROWS:,} packets. "
                     "Split it, as with editcap -c."
@@ -79,45 +105,56 @@ def read_packets(data: bytes, path: Path) -> Iterator[CapturedPacket]:
 
 
 def _check_lengths(at: int, captured: int, length: int) -> None:
+    """Refuse a record whose lengths no real packet has."""
     if max(captured, length) > _LONGEST or (captured and not length):
         raise _DamageError(at, f"{captured:,} bytes captured of a frame of {length:,}")
 
 
 def _pcap(data: bytes) -> Iterator[CapturedPacket]:
-    order, tick, header = _PCAP_STARTS[data[:4]]
-    if len(data) < 24:
+    """Give the packets of a pcap file."""
+    order, tick, record_header_bytes = _PCAP_STARTS[data[:4]]
+    if len(data) < _PCAP_HEADER_BYTES:
         raise _DamageError(0, None)
     version, link_type = struct.unpack_from(f"{order}H14xI", data, 4)
     if version != 2:
         raise _DamageError(4, f"there is no version {version} of pcap")
-    record, at = struct.Struct(f"{order}4I").unpack_from, 24
+    link_type &= 0xFFFF  # The upper half tells of checksums.
+
+    read_record = struct.Struct(f"{order}4I").unpack_from
+    at = _PCAP_HEADER_BYTES
     while at < len(data):
-        if (start := at + header) > len(data):
+        start = at + record_header_bytes
+        if start > len(data):
             raise _DamageError(at, None)
-        seconds, ticks, captured, length = record(data, at)
+        seconds, ticks, captured, length = read_record(data, at)
         _check_lengths(at, captured, length)
-        if ticks * tick > 10**9:  # Some writers round up to a whole second.
+        if ticks * tick > _NANOSECONDS:  # Some writers round up to a whole second.
             raise _DamageError(at, "its time has a fraction of more than a second")
         if not (seconds or ticks or length):
             raise _DamageError(at, "there are only zeros here")
-        if (end := start + captured) > len(data):
+        end = start + captured
+        if end > len(data):
             raise _DamageError(at, None)
-        yield CapturedPacket(seconds * 10**9 + ticks * tick, length, link_type & 0xFFFF, start, end)
+        yield CapturedPacket(seconds * _NANOSECONDS + ticks * tick, length, link_type, start, end)
         at = end
 
 
 def _blocks(data: bytes) -> Iterator[tuple[int, str, int, int]]:
-    """Each block's type and byte order, its first byte, and the end of its body."""
-    at, order = 0, "<"
+    """Walk a pcapng file. Give each block's type, byte order, first byte, and its body's end."""
+    at = 0
+    order = "<"
     while at < len(data):
-        if at + 12 > len(data):
+        if at + _EMPTY_BLOCK_BYTES > len(data):
             raise _DamageError(at, None)
-        if data.startswith(_SECTION, at) and not (order := _ORDERS.get(data[at + 8 : at + 12], "")):
-            raise _DamageError(at, "a section has no byte order")
+        if data.startswith(_SECTION, at):
+            order = _ORDERS.get(data[at + 8 : at + 12], "")
+            if not order:
+                raise _DamageError(at, "a section has no byte order")
         kind, size = struct.unpack_from(f"{order}II", data, at)
-        if size < 12 or size % 4 or size > 2 * _LONGEST:
+        if size < _EMPTY_BLOCK_BYTES or size % 4 or size > 2 * _LONGEST:
             raise _DamageError(at, f"a block of {size:,} bytes")
-        if (end := at + size) > len(data):
+        end = at + size
+        if end > len(data):
             raise _DamageError(at, None)
         if data[end - 4 : end] != data[at + 4 : at + 8]:
             raise _DamageError(at, "a block's two lengths differ")
@@ -126,10 +163,12 @@ def _blocks(data: bytes) -> Iterator[tuple[int, str, int, int]]:
 
 
 def _pcapng(data: bytes) -> Iterator[CapturedPacket]:
+    """Give the packets of a pcapng file. Blocks of other types are passed over."""
     interfaces: list[_Interface] = []
     for kind, order, at, end in _blocks(data):
         if kind in (_PACKET, _OLD_PACKET):
-            if (start := at + 28) > end:
+            start = at + _PACKET_HEADER_BYTES
+            if start > end:
                 raise _DamageError(at, "a packet's block is too short")
             layout = f"{order}{'I' if kind == _PACKET else 'H2x'}4I"
             index, high, low, captured, length = struct.unpack_from(layout, data, at + 8)
@@ -139,8 +178,8 @@ def _pcapng(data: bytes) -> Iterator[CapturedPacket]:
             if index >= len(interfaces):
                 raise _DamageError(at, f"interface {index} was never described")
             link_type, ticks, offset = interfaces[index]
-            nanoseconds = (high << 32 | low) * 10**9 // ticks + offset * 10**9
-            if not 0 <= nanoseconds < 10**9 << 32:
+            nanoseconds = (high << 32 | low) * _NANOSECONDS // ticks + offset * _NANOSECONDS
+            if not 0 <= nanoseconds < 2**32 * _NANOSECONDS:
                 raise _DamageError(at, "its time is not between 1970 and 2106")
             yield CapturedPacket(nanoseconds, length, link_type, start, start + captured)
         elif kind == _INTERFACE:
@@ -148,21 +187,27 @@ def _pcapng(data: bytes) -> Iterator[CapturedPacket]:
         elif kind == _SIMPLE_PACKET:
             raise _DamageError(at, "this packet was recorded without its time")
         elif data.startswith(_SECTION, at):
-            interfaces = []
+            interfaces = []  # Each section numbers its own.
 
 
 def _interface(data: bytes, order: str, block: int, end: int) -> _Interface:
-    if (at := block + 16) > end:
+    """Read the interface block that starts at the byte `block`, with the options of its clock."""
+    at = block + _INTERFACE_HEADER_BYTES
+    if at > end:
         raise _DamageError(block, "an interface's block is too short")
-    ticks, offset = 10**6, 0
+    (link_type,) = struct.unpack_from(f"{order}H", data, block + 8)
+    ticks = 10**6
+    offset = 0
     while at < end:
         code, size = struct.unpack_from(f"{order}HH", data, at)
-        if at + 4 + size > end:
+        value = at + 4
+        if value + size > end:
             raise _DamageError(at, "an option is longer than its block")
-        if (code, size) == (_RESOLUTION, 1):
-            is_binary, power = divmod(data[at + 4], 128)
+        if code == _RESOLUTION and size == 1:
+            is_binary, power = divmod(data[value], 128)
             ticks = (2 if is_binary else 10) ** power
-        elif (code, size) == (_OFFSET, 8):
-            (offset,) = struct.unpack_from(f"{order}q", data, at + 4)
-        at += 4 + size + -size % 4
-    return _Interface(struct.unpack_from(f"{order}H", data, block + 8)[0], ticks, offset)
+        elif code == _OFFSET and size == 8:
+            (offset,) = struct.unpack_from(f"{order}q", data, value)
+        padding = -size % 4
+        at = value + size + padding
+    return _Interface(link_type, ticks, offset)

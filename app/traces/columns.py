@@ -1,4 +1,9 @@
-"""The usual names of a trace's columns, and finding them in a header."""
+"""Which of a trace's columns has which role: time, class, aggregator or size.
+
+The user may say so, with `--column ROLE=NAME`, or with ROLE=NAME:VALUE=LABEL,… to turn a column's
+values into names as well. Otherwise a role goes to a column with one of its usual names, which are
+those that Wireshark, tshark, ns-3, MQTT clients and LoRaWAN servers write.
+"""
 
 import ipaddress
 import re
@@ -9,7 +14,7 @@ from fnmatch import fnmatchcase
 from typing import NamedTuple
 
 from m2msched.core.errors import InputError
-from m2msched.tables.headers import Column, folded, readings
+from m2msched.tables.headers import LONGEST_HEADING, Column, folded, readings
 from m2msched.text.problems import quoted, suggestion
 
 ROLES = ("time", "class", "aggregator", "size")
@@ -22,26 +27,27 @@ class ColumnChoice(NamedTuple):
 
     name: str
     rules: tuple[tuple[str, str], ...] = ()
+    """Each is a pattern and a label."""
 
     def label(self, value: str) -> str:
-        """By the first rule that fits. A value that none fits is its own label."""
+        """Name a value by the first rule that fits. One that none fits is its own label."""
         return next((label for pattern, label in self.rules if _fits(value, pattern)), value)
 
 
 def _fits(value: str, pattern: str) -> bool:
+    """Match a value to a subnet (10.0.0.0/8), a range (500-599), or a name with any wildcards."""
     if "/" in pattern:
         with suppress(ValueError):
             network = ipaddress.ip_network(pattern, strict=False)
             return ipaddress.ip_address(value) in network
-    if (bounds := re.fullmatch(r"(\d{1,9})-(\d{1,9})", pattern)) and re.fullmatch(
-        r"\d{1,9}", value
-    ):
+    bounds = re.fullmatch(r"(\d{1,9})-(\d{1,9})", pattern)
+    if bounds and re.fullmatch(r"\d{1,9}", value):
         return int(bounds[1]) <= int(value) <= int(bounds[2])
     return folded(value) == folded(pattern) or fnmatchcase(value.casefold(), pattern.casefold())
 
 
 def parse_choices(columns: Mapping[str, str] | None) -> dict[str, ColumnChoice]:
-    """Check the `columns` argument."""
+    """Check the `columns` argument, and give the user's choice for each role that has one."""
     if not isinstance(columns, Mapping | None):
         raise InputError(
             f'--column: {quoted(columns)} will not do. Give a mapping, as in {{"class": "port"}}.'
@@ -50,6 +56,7 @@ def parse_choices(columns: Mapping[str, str] | None) -> dict[str, ColumnChoice]:
 
 
 def _choice(role: str, text: str) -> ColumnChoice:
+    """Read NAME or NAME:VALUE=LABEL,…. A colon with no = after it is a part of the name."""
     if role not in ROLES:
         raise InputError(f"--column: {quoted(role)} is no role. {suggestion(str(role), ROLES)}")
     if not (isinstance(text, str) and text.strip()):
@@ -67,6 +74,9 @@ def _choice(role: str, text: str) -> ColumnChoice:
             )
         rules.append((pattern, label))
     return ColumnChoice(name.strip(), tuple(rules))
+
+
+# The usual names
 
 
 def _names(text: str) -> tuple[str, ...]:
@@ -96,7 +106,7 @@ USUAL = {
         "aggregator site gateway gateway_id gateway_name hotspots.name concentrator ma cell_id"
     ),
 }
-"""The likeliest is first."""
+"""The usual names for each role, the likeliest first."""
 
 ADDRESSES = _names("source destination device dev_eui device_id imsi")
 """These are taken for the aggregator only where they hold a scenario's aggregators."""
@@ -118,10 +128,11 @@ LAYERS = _names("frame.protocols ip.proto ipv6.nxt eth.type tcp.srcport udp.srcp
 """What an export's protocols are told from, where it does not name them."""
 
 _OTHERS = _names("departure size_tb2")
+"""The column that `simulate` adds to a trace, and the second half of a size in ns-3."""
 
 
 def spelled(name: str) -> str:
-    """A name's letters and digits: frame.len, frame_len and FrameLen are one name."""
+    """Keep only a name's letters and digits: frame.len, frame_len and FrameLen are one name."""
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
@@ -132,11 +143,16 @@ _KNOWN = {
 }
 
 
-def _meanings(cell: str, is_nested: bool) -> dict[str, tuple[int, str]]:
-    """The names that a header's cell answers to, each with its depth in the record and its unit."""
-    parts = cell[:300].split(".") if is_nested else [cell]
+def _meanings(cell: str, *, is_nested: bool) -> dict[str, tuple[int, str]]:
+    """Give the names that a heading answers to, each with its depth and its unit.
+
+    The nested key uplink.rx.time answers to itself, at the depth 0, to rx.time at 1, and to time
+    at 2.
+    """
+    parts = cell[:LONGEST_HEADING].split(".") if is_nested else [cell]
     meanings: dict[str, tuple[int, str]] = {}
     for depth in range(len(parts)):
+        # The unit of timeMs is set apart, as in time_Ms.
         words = re.sub(r"(?<=[a-z])(?=(?:[MUN]s|Seconds|Bytes)$)", "_", ".".join(parts[depth:]))
         for name, unit in readings(words):
             meanings.setdefault(spelled(name), (depth, unit))
@@ -144,11 +160,12 @@ def _meanings(cell: str, is_nested: bool) -> dict[str, tuple[int, str]]:
 
 
 def _without_indices(name: str) -> str:
+    """Drop the [0] or .0 from a path into JSON, as only an array's first item is read."""
     return re.sub(r"\[0?\]|\.0(?=\.|$)", "", name)
 
 
 class WantedColumns:
-    """The usual names, and those that the user gave."""
+    """The names that some role may need: the usual ones, and those that the user gave."""
 
     def __init__(self, given: Iterable[str]) -> None:
         self._given = {spelled(_without_indices(name)) for name in given}
@@ -156,13 +173,14 @@ class WantedColumns:
         self._times = {spelled(name) for name in USUAL["time"]} | self._given
 
     def has_key(self, key: str) -> bool:
-        """Whether a JSON key may be needed."""
-        return not self._names.isdisjoint(_meanings(key, True))
+        """Tell whether a JSON key may be needed."""
+        return not self._names.isdisjoint(_meanings(key, is_nested=True))
 
     def score(self, row: Sequence[str]) -> int:
-        """How much a row looks like the header. One that names a time outranks all that do not."""
-        names = {name for cell in filter(None, row) for name in _meanings(cell, False)}
-        return len(names & self._names) + len(self._names) * bool(names & self._times)
+        """Say how much a row looks like the header. One with a time outranks all without."""
+        names = {name for cell in filter(None, row) for name in _meanings(cell, is_nested=False)}
+        bonus = len(self._names) if names & self._times else 0
+        return len(names & self._names) + bonus
 
 
 class TraceHeader:
@@ -170,26 +188,35 @@ class TraceHeader:
 
     def __init__(self, cells: Sequence[str], is_nested: bool) -> None:
         self._cells = [cell.strip() for cell in cells]
-        self._meanings = [_meanings(cell, is_nested) for cell in cells]
+        self._meanings = [_meanings(cell, is_nested=is_nested) for cell in cells]
 
     def ranked(self, names: Sequence[str]) -> list[tuple[str, list[Column]]]:
-        """The names that are here, each with the columns that fit it best. Outer keys are first."""
+        """List those of the names that are here, each with the columns that fit it best.
+
+        A name that fits at a lesser depth comes first. Among equals they keep their order.
+        """
         found = []
         for name in names:
             key = spelled(_without_indices(name))
-            fits = [
-                (meanings[key][0], Column(at, meanings[key][1]))
-                for at, meanings in enumerate(self._meanings)
-                if key in meanings
-            ]
-            if fits:
-                depth = min(fits)[0]
-                found.append((depth, name, [column for level, column in fits if level == depth]))
-        return [(name, columns) for _, name, columns in sorted(found, key=lambda fit: fit[0])]
+            by_depth: dict[int, list[Column]] = {}
+            for position, meanings in enumerate(self._meanings):
+                if key in meanings:
+                    depth, unit = meanings[key]
+                    by_depth.setdefault(depth, []).append(Column(position, unit))
+            if by_depth:
+                least = min(by_depth)
+                found.append((least, name, by_depth[least]))
+        found.sort(key=lambda fit: fit[0])
+        return [(name, columns) for _, name, columns in found]
 
     def named(self, name: str) -> list[Column]:
-        """The columns that a user's name stands for. The very spelling wins."""
+        """Find the columns that a user's name stands for. The very spelling wins."""
         if self._cells.count(name) == 1:
             at = self._cells.index(name)
-            return [Column(at, max((unit for _, unit in self._meanings[at].values()), default=""))]
-        return next((columns for _, columns in self.ranked([name])), [])
+            units = [unit for _, unit in self._meanings[at].values()]
+            return [Column(at, max(units, default=""))]
+        return self.best([name])
+
+    def best(self, names: Sequence[str]) -> list[Column]:
+        """Find the columns of the likeliest name that is here, if any is."""
+        return next((columns for _, columns in self.ranked(names)), [])

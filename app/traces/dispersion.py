@@ -14,6 +14,7 @@ from scipy.special import chdtr, chdtrc
 from m2msched.core.arrays import Floats
 
 FEWEST_PACKETS = 50
+"""Fewer than this are not judged."""
 _FEWEST_WINDOWS = 6
 _CHANCE = 1e-4
 """That of Poisson traffic giving such an index, at one of the ten or so window lengths."""
@@ -26,6 +27,7 @@ class Dispersion(NamedTuple):
 
     kind: Literal["poisson", "bursty", "regular", "unknown"]
     ratio: float = 1.0
+    """The index: the variance of the counts over their mean."""
     window: float = 0.0
 
 
@@ -33,6 +35,7 @@ def dispersion(times: Floats, span: float) -> Dispersion:
     """Judge sorted times within a recording that runs from 0 to `span`."""
     if len(times) < FEWEST_PACKETS:
         return Dispersion("unknown")
+    # Findings of one kind compare by their index, so the most extreme is given.
     found = list(_by_window(times, span))
     if bursty := [each for each in found if each.kind == "bursty"]:
         return max(bursty)
@@ -42,11 +45,12 @@ def dispersion(times: Floats, span: float) -> Dispersion:
 
 
 def _by_window(times: Floats, span: float) -> Iterator[Dispersion]:
-    """From one packet a window on average, to windows three times as long at each step."""
+    """Judge each window length: from one packet a window on average, tripling at each step."""
     windows = len(times)
     while windows >= _FEWEST_WINDOWS:
         counts = np.diff(np.searchsorted(times, np.linspace(0, span, windows + 1)))
-        ratio, freedom = float(counts.var(ddof=1) / counts.mean()), windows - 1
+        ratio = float(counts.var(ddof=1) / counts.mean())
+        freedom = windows - 1
         if ratio > _MARGIN and chdtrc(freedom, freedom * ratio) < _CHANCE:
             yield Dispersion("bursty", ratio, span / windows)
         elif ratio < 1 / _MARGIN and chdtr(freedom, freedom * ratio) < _CHANCE:

@@ -1,4 +1,13 @@
-"""Each packet's class and aggregator: by the trace's own names, or by a scenario's."""
+"""Each packet's class and aggregator, the two roles whose values are names.
+
+Both are read in the same steps:
+
+1. A `GroupField` gives each row's value. It is a column, or one of a capture's fields, which an
+   export may spread over several columns: a port is tcp.dstport in one row, udp.dstport in another.
+2. A `Grouping` sorts the rows under labels, by the rules of `--column` if there are any.
+   `choose_grouping` does these two steps, and picks the field where the user has not.
+3. `label_indices` matches the labels to names: a scenario's, or else the trace's `own_names`.
+"""
 
 import re
 import unicodedata
@@ -30,6 +39,7 @@ _BY_LAYER = {
     "ecatf": protocols.BY_ETHERTYPE[0x88A4],
     "epl": protocols.BY_ETHERTYPE[0x88AB],
 }
+"""A protocol's name, by what tshark calls its layer."""
 
 
 class GroupField(NamedTuple):
@@ -40,28 +50,33 @@ class GroupField(NamedTuple):
     columns: list[Column]
 
 
-def find_field(source: TraceTable, role: str, name: str) -> GroupField | None:
-    """The column of this name; or else a capture's field, from where an export has it."""
-    own, name = source.header.named(name), spelled(name)
+def _find_field(source: TraceTable, role: str, name: str) -> GroupField | None:
+    """Find the column of this name; or else a capture's field, from where an export has it."""
+    columns = source.header.named(name)
+    name = spelled(name)
     # tshark's JSON has udp.port and the like, which are not the fields that they end in.
-    if own and (name not in FIELDS or spelled(source.name(own[0])) == name):
-        column = source.only(role, own)
+    if columns and (name not in FIELDS or spelled(source.name(columns[0])) == name):
+        column = source.only(role, columns)
         return GroupField(source.name(column), source.cells(column), [column])
     if name not in FIELDS:
         return None
-    is_untold = name in ("protocol", "application") and not source.header.named("_ws.col.Protocol")
-    if is_untold and (told := _protocols(source, name)):
-        return told
+    is_protocol = name in ("protocol", "application")
+    if is_protocol and not source.header.named("_ws.col.Protocol"):
+        return _from_layers(source, name) or _first_filled(source, name, FIELDS[name])
     return _first_filled(source, name, FIELDS[name])
 
 
 def _first_filled(source: TraceTable, name: str, names: tuple[str, ...]) -> GroupField | None:
-    ranked = source.header.ranked(names)
-    columns = [column for _, (column, *_) in ranked]
-    # A nested key that merely ends in one of the names counts only for want of any other.
-    whole = [each[0] for key, each in ranked if spelled(source.name(each[0])) == spelled(key)]
-    if not (columns := whole or columns[:1]):
+    """Merge the columns with these `names` into one field, by each row's first filled cell."""
+    found = [(key, fits[0]) for key, fits in source.header.ranked(names)]
+    if not found:
         return None
+    columns = [column for key, column in found if spelled(source.name(column)) == spelled(key)]
+    if not columns:
+        # A nested key that merely ends in one of the names counts only for want of any other.
+        _, likeliest = found[0]
+        columns = [likeliest]
+
     values = [""] * len(source.table)
     for column in columns:
         # tshark lists a field's values from the outermost header in.
@@ -73,28 +88,36 @@ def _first_filled(source: TraceTable, name: str, names: tuple[str, ...]) -> Grou
     return GroupField(shown, np.array(values, StringDType()), columns)
 
 
-def _protocols(source: TraceTable, name: str) -> GroupField | None:
-    """The protocol or application, told from tshark's fields as it is from a capture's frames."""
-    parts = [
-        _first_filled(source, name, names)
-        for names in (
-            ("frame.protocols", "ip.proto", "ipv6.nxt"),
-            ("tcp.srcport", "udp.srcport"),
-            ("tcp.dstport", "udp.dstport"),
-            ("tcp.len",),
-        )
-    ]
-    if parts[0] is None:
+def _from_layers(source: TraceTable, name: str) -> GroupField | None:
+    """Work out the protocol or application from tshark's fields, as from a capture's frames."""
+    layers = _first_filled(source, name, ("frame.protocols", "ip.proto", "ipv6.nxt"))
+    if layers is None:
         return None
-    cells = [part.values.tolist() if part else [""] * len(source.table) for part in parts]
-    values = map(_protocol, cells[0]) if name == "protocol" else map(_application, *cells)
+    source_port = _first_filled(source, name, ("tcp.srcport", "udp.srcport"))
+    destination_port = _first_filled(source, name, ("tcp.dstport", "udp.dstport"))
+    tcp_payload = _first_filled(source, name, ("tcp.len",))
+
+    def cells(part: GroupField | None) -> list[str]:
+        return list(part.values.tolist()) if part else [""] * len(source.table)
+
+    if name == "protocol":
+        values = map(_protocol, cells(layers))
+    else:
+        values = map(
+            _application,
+            cells(layers),
+            cells(source_port),
+            cells(destination_port),
+            cells(tcp_payload),
+        )
+    parts = (layers, source_port, destination_port, tcp_payload)
     columns = [column for part in parts if part for column in part.columns]
     return GroupField(name, np.array(list(values), StringDType()), columns)
 
 
 @lru_cache(maxsize=1024)
 def _protocol(layers: str) -> str:
-    """From an IP protocol's number, or from a list such as eth:ethertype:ip:tcp:mqtt."""
+    """Name a protocol from its IP number, or from a list such as eth:ethertype:ip:tcp:mqtt."""
     if layers.isdecimal() and len(layers) <= 3:
         return protocols.BY_IP_NUMBER.get(int(layers), f"IP protocol {layers}")
     names = layers.split(":")
@@ -102,6 +125,7 @@ def _protocol(layers: str) -> str:
 
 
 def _application(layers: str, source: str, destination: str, tcp_payload: str) -> str:
+    """Name one row's application, from its layers, its two ports and its bytes of TCP payload."""
     if (protocol := _protocol(layers)) not in ("TCP", "UDP"):
         return protocol
     ports = tuple(int(port) for port in (source, destination) if port.isdecimal() and len(port) < 6)
@@ -130,40 +154,45 @@ class Grouping(NamedTuple):
 
 
 def _group(role: str, field: GroupField, choice: ColumnChoice) -> Grouping:
+    """Sort the rows under the labels that the choice's rules give to their values."""
     values = field.values.tolist()
     labels: dict[str, int] = {}
-    found = {}
+    code_of = {}
     for value in dict.fromkeys(values):
         # A column of ports with gaps comes from pandas as 502.0.
         is_whole = value.endswith(".0") and value[:-2].isdigit() and spelled(field.name) != role
         label = choice.label(value[:-2] if is_whole else value)
-        is_out = bool(choice.rules) and label == LEFT_OUT
-        found[value] = -1 if is_out else labels.setdefault(label, len(labels))
-    index = np.fromiter(map(found.__getitem__, values), np.int64, len(values))
-    return Grouping(role, field, list(labels), index)
+        if choice.rules and label == LEFT_OUT:
+            code_of[value] = -1
+        else:
+            code_of[value] = labels.setdefault(label, len(labels))
+    codes = np.fromiter(map(code_of.__getitem__, values), np.int64, len(values))
+    return Grouping(role, field, list(labels), codes)
 
 
 def _candidates(source: TraceTable, role: str, names: Sequence[str]) -> Iterator[Grouping]:
+    """Group the rows by each of these columns that the trace has, and that is not empty."""
     for name in names:
         # Several columns of one name are an error only where that name is asked for.
         if len(source.header.named(name)) > 1 and name not in FIELDS:
             continue
-        if (field := find_field(source, role, name)) and (field.values != "").any():
+        if (field := _find_field(source, role, name)) and (field.values != "").any():
             yield _group(role, field, ColumnChoice(name))
 
 
-def choose(
+def choose_grouping(
     source: TraceTable, role: str, choice: ColumnChoice | None, known: Sequence[str] | None
 ) -> Grouping | None:
-    """The column that the user chose, the one named as the role, or else the likeliest.
+    """Group the rows by the user's column, the one named as the role, or else the likeliest.
 
-    With a scenario's `known` names, that is the usual column with the most of them.
+    With a scenario's `known` names, the likeliest is the usual column in which most rows have one
+    of them. The answer is None where no column fits, or where the scenario leaves no choice.
     """
     if choice is not None:
-        if not (field := find_field(source, role, choice.name)):
+        if not (field := _find_field(source, role, choice.name)):
             raise source.unknown(role, choice.name)
         return _group(role, field, choice)
-    field = find_field(source, role, role)
+    field = _find_field(source, role, role)
     if field and spelled(field.name) == role:
         return _group(role, field, ColumnChoice(role))
     if known is None:
@@ -178,13 +207,18 @@ def choose(
         fits = np.array([folded(label) in names for label in grouping.labels])
         return int(fits[grouping.codes].sum())
 
-    usual = _candidates(source, role, USUAL[role] + ADDRESSES * (role == "aggregator"))
-    best = max(usual, key=matches, default=None)
-    return best if best and (role == "class" or matches(best)) else None
+    if role == "class":
+        # Classes are needed, so even a column with no match is taken, for the error to show.
+        return max(_candidates(source, role, USUAL[role]), key=matches, default=None)
+    best = max(_candidates(source, role, USUAL[role] + ADDRESSES), key=matches, default=None)
+    return best if best and matches(best) else None
 
 
 def own_names(source: TraceTable, grouping: Grouping, blank: str, rows: Ints) -> list[str]:
-    """The labels of these rows, made fit to be names."""
+    """Make names of the labels that these `rows` have. An empty label is called `blank`.
+
+    Labels that differ only in how their accents are encoded are one name.
+    """
     labels = (grouping.labels[at] for at in np.unique(grouping.codes[rows]).tolist())
     forms: dict[str, str] = {}
     for name in (_printable(label) or blank for label in labels):
@@ -202,13 +236,18 @@ def own_names(source: TraceTable, grouping: Grouping, blank: str, rows: Ints) ->
 
 
 def _printable(label: str) -> str:
+    """Replace the characters that no name may hold with spaces."""
     return re.sub(r"[\0-\x1f\x7f-\x9f\u2028\u2029]", " ", label).strip()
 
 
-def indices(
+def label_indices(
     source: TraceTable, grouping: Grouping, names: Sequence[str], blank: str, rows: Ints
 ) -> Ints:
-    """The place in `names` of each of these rows' label. One with none is labelled `blank`."""
+    """Find the label of each of these `rows` in `names`, or raise for those that are not there.
+
+    An empty label stands for the name `blank`, but is a slip in a column that was written for this
+    use. A label may differ from its name in letter case or spacing, if only one name then fits.
+    """
     source.use(*grouping.field.columns)
     exact = {name: at for at, name in enumerate(names)}
     blank = "" if grouping.is_literal else blank
@@ -228,12 +267,14 @@ def indices(
 def _unknown(
     source: TraceTable, grouping: Grouping, names: Sequence[str], rows: Ints
 ) -> InputError:
-    """Each unknown label once, at its first row."""
-    role, field = grouping.role, grouping.field
+    """Make the error for unknown labels, which names each once, at its first row."""
+    role = grouping.role
+    field = grouping.field
     labels, firsts, counts = np.unique(grouping.codes[rows], return_index=True, return_counts=True)
 
     def describe(at: int) -> tuple[str, str]:
-        label, more = grouping.labels[labels[at]], counts[at] - 1
+        label = grouping.labels[labels[at]]
+        more = counts[at] - 1
         place = source.table.place(int(rows[firsts[at]]), field.name)
         also = f", here and in {more:,} more" if more else ""
         if not label:

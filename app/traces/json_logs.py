@@ -1,4 +1,9 @@
-"""A JSON log as a table: a row for each object, and a column for each nested key that is wanted."""
+"""A JSON log as a table: a row for each record, and a column for each nested key that is wanted.
+
+The records may be one a line, or in an array, or in a list under some key of a single object. They
+are decoded one at a time, and only the wanted keys are kept, as a LoRaWAN server's or tshark's
+record has dozens. A nested key is spelled as in a.b.c.
+"""
 
 import json
 import re
@@ -16,16 +21,18 @@ _START = re.compile(rf'{_SPACE.pattern}(?:\[\s*[{{\[\]]|\{{\s*["}}])')
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, strict=False)
 """Numbers stay as they are written, so that an epoch keeps all its digits."""
 _MOST_KEYS = 100_000
+_GATEWAY_LISTS = ("rxInfo", "rx_metadata", "hotspots", "gateways")
+"""These list the gateways that heard one LoRaWAN packet, and are no lists of records."""
 
 
 def is_json(text: str) -> bool:
-    """Whether a text starts as an object does, or an array of them."""
+    """Tell whether a text starts as an object does, or an array of them."""
     return bool(_START.match(text))
 
 
 def log_sheet(text: str, path: Path, is_wanted: Callable[[str], bool]) -> tuple[Sheet, list[str]]:
-    """The records, and all the keys that they have. A nested key is spelled as in a.b.c."""
-    positions: dict[str, int | None] = {}
+    """Open a log as a sheet, and list all the keys that its records have, wanted or not."""
+    positions: dict[str, int | None] = {}  # Each key's place in a row; None if it is not wanted.
     header: list[str] = []
     rows: list[tuple[str, ...]] = []
     for record in _records(text, path):
@@ -46,15 +53,17 @@ def log_sheet(text: str, path: Path, is_wanted: Callable[[str], bool]) -> tuple[
     if not rows:
         raise InputError(f"{path}: this JSON holds no records. Give one object for each packet.")
     header = ["record", *map(_encodable, header)]
-    return Sheet(header, 0, map(list, rows), item="record"), list(map(_encodable, positions))
+    sheet = Sheet(header, header_row=0, rows=map(list, rows), item="record")
+    return sheet, list(map(_encodable, positions))
 
 
 def _encodable(text: str) -> str:
-    """JSON can spell half of a surrogate pair, which UTF-8 cannot."""
+    """Replace any half of a surrogate pair, which JSON can spell and UTF-8 cannot."""
     return text.encode("utf-8", "replace").decode()
 
 
 def _records(text: str, path: Path) -> Iterator[dict[str, Any]]:
+    """Give the objects that stand for packets."""
     for at, value in _values(text, path):
         if not isinstance(value, dict):
             problem = 'this is not an object. Give each packet as in {"time": 0.5, "size": 100}.'
@@ -65,7 +74,7 @@ def _records(text: str, path: Path) -> Iterator[dict[str, Any]]:
 
 
 def _values(text: str, path: Path) -> Iterator[tuple[int, Any]]:
-    """The values at the top, or in the arrays there, one at a time and each with its position."""
+    """Give the values at the top, or in the arrays there, each with its position in the text."""
 
     def skip(at: int) -> int:
         space = _SPACE.match(text, at)
@@ -78,14 +87,16 @@ def _values(text: str, path: Path) -> Iterator[tuple[int, Any]]:
             if text[at] != "[":
                 value, end = _DECODER.raw_decode(text, at)
                 is_alone = at == first and skip(end) == len(text)
-                yield from ((at, each) for each in (_unwrapped(value) if is_alone else [value]))
+                for each in _unwrapped(value) if is_alone else [value]:
+                    yield at, each
                 at = skip(end)
                 continue
             at = skip(at + 1)
             while not text.startswith("]", at):
                 value, end = _DECODER.raw_decode(text, at)
                 yield at, value
-                if text.startswith(",", at := skip(end)):
+                at = skip(end)
+                if text.startswith(",", at):
                     at = skip(at + 1)
                 elif not text.startswith("]", at):
                     raise json.JSONDecodeError("Expecting ',' or ']'", text, at)
@@ -100,38 +111,44 @@ def _values(text: str, path: Path) -> Iterator[tuple[int, Any]]:
 
 
 def _unwrapped(value: Any) -> list[Any]:
-    """The records of a file's only value, which may wrap them, as in {"packets": [...]}."""
+    """Give the records of a file's only value: its longest list of objects, or else itself."""
     members = value.items() if isinstance(value, dict) else ()
     lists = [
         member
         for key, member in members
+        if key not in _GATEWAY_LISTS
         if isinstance(member, list) and member and isinstance(member[0], dict)
-        # These list the gateways that heard one LoRaWAN packet.
-        if key not in ("rxInfo", "rx_metadata", "hotspots", "gateways")
     ]
     return max(lists, key=len, default=[value])
 
 
 def _place(text: str, at: int, path: Path) -> str:
-    line, start = text.count("\n", 0, at) + 1, text.rfind("\n", 0, at)
-    return f"{path}, line {line}, character {at - start}"
+    """Name a position in the text by its line and character."""
+    line = text.count("\n", 0, at) + 1
+    character = at - text.rfind("\n", 0, at)
+    return f"{path}, line {line}, character {character}"
 
 
 def _leaves(record: dict[str, Any]) -> Iterator[tuple[str, str]]:
-    """Each nested key with its value as text. Of an array, only the first element is read."""
+    """Give each nested key with its value as text. Of an array, only the first item is read."""
     source = record.get("_source", record)
     layers = source.get("layers") if isinstance(source, dict) else None
     is_tshark = isinstance(layers, dict)
     pending: list[tuple[str, Any]] = [("", layers if is_tshark else record)]
-    for prefix, members in pending:
+    for prefix, members in pending:  # The list grows meanwhile, so outer keys come first.
         for key, value in members.items():
             while isinstance(value, list):
                 value = value[0] if value else None
             if isinstance(value, str):
-                # tshark's keys are whole names, as ip.src is. With -T ek, that is ip_ip_src.
-                name = key.removeprefix(prefix.replace(".", "_")) if is_tshark else prefix + key
-                yield (key if "." in key and is_tshark else name), value
-            elif isinstance(value, dict) and not (is_tshark and prefix.startswith("icmp")):
-                pending.append((f"{prefix}{key}.", value))
+                if not is_tshark:
+                    yield prefix + key, value
+                elif "." in key:  # tshark's keys are whole names, as ip.src is.
+                    yield key, value
+                else:  # With -T ek, that one is ip_ip_src.
+                    yield key.removeprefix(prefix.replace(".", "_")), value
+            elif isinstance(value, dict):
+                # An ICMP error quotes another packet's headers, whose ports are not its own.
+                if not (is_tshark and prefix.startswith("icmp")):
+                    pending.append((f"{prefix}{key}.", value))
             elif isinstance(value, bool):
                 yield prefix + key, str(value).lower()

@@ -1,4 +1,7 @@
-"""The names of protocols, as Wireshark's list of packets spells them."""
+"""The names of protocols, as Wireshark's list of packets spells them.
+
+A capture and Wireshark's export of it thus give the same classes.
+"""
 
 BY_ETHERTYPE = {
     0x0806: "ARP",
@@ -52,9 +55,11 @@ _RANKS = {port: rank for rank, port in enumerate(BY_PORT)}
 
 
 def application(protocol: str, ports: tuple[int, ...], has_payload: bool) -> str:
-    """The protocol of either port, so that a request and its answer go together.
+    """Name a packet's application by either port, so that a request and its answer go together.
 
-    A packet with no payload, such as TCP's acknowledgement, is its transport's own.
+    A packet with no payload, such as TCP's acknowledgement, keeps the name of its `protocol`.
     """
     known = [port for port in ports if port in BY_PORT]
-    return BY_PORT[min(known, key=_RANKS.__getitem__)] if known and has_payload else protocol
+    if not (known and has_payload):
+        return protocol
+    return BY_PORT[min(known, key=_RANKS.__getitem__)]

@@ -1,4 +1,9 @@
-"""A trace's times and sizes."""
+"""A trace's times and sizes: finding their columns, reading them, and doubting them.
+
+A trace must have times, and need not have sizes. A log that has none may hold the messages
+themselves, whose lengths then stand in. Whatever could make latencies look wrong gets a note: whole
+seconds, rows out of order, or sizes that leave out the headers.
+"""
 
 import re
 from typing import NamedTuple
@@ -24,6 +29,12 @@ _BASE64 = re.compile(r"(?:[\w+/-]{4})*(?:[\w+/-]{2}==|[\w+/-]{3}=)?", re.ASCII)
 _NS3_PHY = {"cellid", "imsi", "rnti", "layer", "mcs", "rv", "ndi"}
 """ns-3's LTE statistics of the physical layer, which alone count their time in milliseconds."""
 
+_MOST_LAG = 60.0
+"""The seconds by which a row may be out of order, on a clock that can be set back."""
+_JITTER = 0.1
+_FEW_FALLS = 3
+"""However short the trace, this many rows may each be out of order by the jitter's seconds."""
+
 
 class Measures(NamedTuple):
     """Each row's time, and its bytes or NaN, with the columns that they came from."""
@@ -36,48 +47,57 @@ class Measures(NamedTuple):
 def read_measures(
     source: TraceTable, time: ColumnChoice | None, size: ColumnChoice | None
 ) -> Measures:
-    """From the columns that the user chose, or else from those with the usual names."""
-    is_log = source.table.item == "record"
-    clock = _find(source, "time", time, USUAL["time"])
-    length = _find(source, "size", size, USUAL["size"] + PAYLOADS * is_log)
-    assert clock  # open_source has seen to it.
-    if not clock.unit and _NS3_PHY.issubset(map(spelled, source.keys)):
-        clock = Column(clock.position, "ms")
+    """Read the times and sizes: from the columns that the user chose, or else the usual ones."""
+    size_names = USUAL["size"]
+    if source.table.item == "record":
+        size_names += PAYLOADS
+    time_column = _find(source, "time", time, USUAL["time"])
+    size_column = _find(source, "size", size, size_names)
+    assert time_column  # open_trace has seen to it.
+    if not time_column.unit and _NS3_PHY.issubset(map(spelled, source.keys)):
+        time_column = Column(time_column.position, unit="ms")
         note(f"{source.place}: these are ns-3's PHY statistics, so the time is in milliseconds.")
-    if length is None:
-        times = _times(source, source.view(clock), clock)
-        return Measures(times, np.full(len(source.table), np.nan), {"time": clock})
-    # Both in one table, as either may show what the other's commas mean.
-    table = source.view(clock, length)
-    columns = {"time": clock, "size": length}
-    return Measures(_times(source, table, clock), _sizes(source, table, length, size), columns)
+
+    columns = {"time": time_column}
+    if size_column is not None:
+        columns["size"] = size_column
+    # Both are read from one table, as either may show what the other's commas mean.
+    table = source.view(*columns.values())
+    times = _times(source, table, time_column)
+    if size_column is None:
+        return Measures(times, np.full(len(table), np.nan), columns)
+    return Measures(times, _sizes(source, table, size_column, size), columns)
 
 
 def _find(
     source: TraceTable, role: str, choice: ColumnChoice | None, usual: tuple[str, ...]
 ) -> Column | None:
-    if choice is not None:
-        if columns := source.header.named(choice.name):
-            return source.only(role, columns)
-        usual = usual if choice.name == role else FIELDS.get(choice.name, ())
-    for _, columns in source.header.ranked(usual):
-        return source.only(role, columns)
-    if choice is not None:
+    """Find the column for a role. Only one that the user did not choose may be missing."""
+    if choice is None:
+        columns = source.header.best(usual)
+        return source.only(role, columns) if columns else None
+    # The user may name a role or a capture's field, which this file spells in its own way.
+    spellings = usual if choice.name == role else FIELDS.get(choice.name, ())
+    columns = source.header.named(choice.name) or source.header.best(spellings)
+    if not columns:
         raise source.unknown(role, choice.name)
-    return None
+    return source.only(role, columns)
 
 
 def _times(source: TraceTable, table: Table, clock: Column) -> Times:
+    """Read the times. Times of day are joined to a column of dates, if there is one."""
     name = source.name(clock)
     if _TIME_OF_DAY.fullmatch(source.cells(clock)[0]):
-        for _, (date, *_) in source.header.ranked(["date"]):
-            if date.position != clock.position:
-                source.view(date, clock).refuse_blanks(source.name(date))
-                table.refuse_blanks(name)
-                days = np.strings.replace(source.cells(date), " 00:00:00", "")  # As workbooks have.
-                table = source.derived(name, days + " " + source.cells(clock))
+        dates = source.header.best(["date"])
+        if dates and dates[0].position != clock.position:
+            date = dates[0]
+            source.view(date, clock).refuse_blanks(source.name(date))
+            table.refuse_blanks(name)
+            days = np.strings.replace(source.cells(date), " 00:00:00", "")  # As workbooks have.
+            table = source.derived(name, days + " " + source.cells(clock))
     times = read_times(table, name)
     _check_order(table, name, times)
+
     elapsed = times.elapsed
     is_logged = times.is_universal or are_timestamps([table.column(name)[0]])
     is_coarse = is_logged and not (elapsed % 1).any()
@@ -90,14 +110,15 @@ def _times(source: TraceTable, table: Table, clock: Column) -> Times:
 
 
 def _check_order(table: Table, column: str, times: Times) -> None:
-    """Rows out of order get a note; or a refusal, where the clock itself may have been set back."""
+    """Note rows that are out of order, or refuse them if the clock may have been set back."""
     elapsed = times.elapsed
     lag = np.maximum.accumulate(elapsed) - elapsed
     if not lag.any():
         return
-    steps = np.diff(elapsed, prepend=elapsed[0]) < 0
     # A column of gaps between packets falls often, and by as much as it ever rises.
-    slight = max(min(60.0, elapsed.max() / 10), 0.1 if steps.sum() <= 3 else 0.0)
+    slight = min(_MOST_LAG, elapsed.max() / 10)
+    if np.count_nonzero(np.diff(elapsed) < 0) <= _FEW_FALLS:
+        slight = max(slight, _JITTER)
     if lag.max() > slight and not times.is_universal:
         row = int((lag > slight).argmax())
         cause = (
@@ -118,22 +139,25 @@ def _check_order(table: Table, column: str, times: Times) -> None:
 
 
 def _sizes(source: TraceTable, table: Table, length: Column, choice: ColumnChoice | None) -> Floats:
+    """Read each row's bytes, or NaN. A column of payloads gives their lengths."""
     name = source.name(length)
     is_payload = any(length in columns for _, columns in source.header.ranked(PAYLOADS))
+    # A user may choose a column called "payload" that holds the payloads' lengths.
     if is_payload and not (choice and all(map(_is_count, table.sample(name)))):
         return _payload_sizes(source, table, name)
     size = table.numbers(name, BYTES, blank=np.nan)
     table.refuse(size < 0, name, "is negative. Give the packet's bytes.")
     table.refuse(size > limits.LARGEST, name, "is too large. Give the packet's bytes.")
     _note_thousands(table, name, size)
-    if spelled(name) == "sizetb1":  # ns-3 lists a transmission's two transport blocks apart.
-        for _, (second, *_) in source.header.ranked(["size_tb2"]):
-            size += source.view(second).numbers(source.name(second), BYTES, blank=0.0)
+    # ns-3 lists a transmission's two transport blocks apart.
+    if spelled(name) == "sizetb1" and (columns := source.header.best(["size_tb2"])):
+        second = columns[0]
+        size += source.view(second).numbers(source.name(second), BYTES, blank=0.0)
     return size
 
 
 def _note_thousands(table: Table, name: str, size: Floats) -> None:
-    """A size need not be whole. But where only those such as 1.400 are not, it may be meant so."""
+    """Note sizes such as 1.400 if only they have fractions, as they may be thousands."""
     rows = np.flatnonzero(size % 1 > 0)[:1000]
     cells = [table.column(name)[row] for row in rows]
     if cells and all(re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", cell) for cell in cells):
@@ -144,19 +168,28 @@ def _note_thousands(table: Table, name: str, size: Floats) -> None:
 
 
 def _is_count(cell: str) -> bool:
+    """Tell whether a cell is empty or a small whole number, and so is hardly a payload."""
     return bool(re.fullmatch(r"(?:0|[1-9]\d{0,5})?", cell))
 
 
 def _payload_sizes(source: TraceTable, table: Table, name: str) -> Floats:
+    """Measure the payloads in a column, which are hexadecimal, base64 or plain text.
+
+    MQTT's are mostly text, and a reading such as 1234 is valid in both codes by chance. So they are
+    taken for base64 only if some have its padding.
+    """
     texts = table.texts(name)
     is_mqtt = spelled(name).endswith("payload") and bool(source.header.named("topic"))
     is_mqtt &= not spelled(name).endswith(("frmpayload", "phypayload"))
     if not is_mqtt and all(map(_HEX.fullmatch, texts)):
-        code, sizes = "hexadecimal", (len(text) // 2 for text in texts)
+        code = "hexadecimal"
+        sizes = (len(text) // 2 for text in texts)
     elif all(map(_BASE64.fullmatch, texts)) and (not is_mqtt or any("=" in text for text in texts)):
-        code, sizes = "base64", (len(text.rstrip("=")) * 3 // 4 for text in texts)
+        code = "base64"
+        sizes = (len(text.rstrip("=")) * 3 // 4 for text in texts)
     else:
-        code, sizes = "text", (len(text.encode()) for text in texts)
+        code = "text"
+        sizes = (len(text.encode()) for text in texts)
     note(
         f"{source.place}: each size is the length of {quoted(name)}, read as {code}. "
         "That leaves out the packet's headers."

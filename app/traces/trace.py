@@ -1,4 +1,9 @@
-"""Reading a trace of packets: for a scenario, or by itself."""
+"""A trace's packets as arrays, in order of time.
+
+`read_recording` reads a trace by itself, for `init --from`: its classes and aggregators are those
+that it names. `read_trace` reads it under a scenario's names, to be replayed in the simulator. Such
+a trace keeps its rows, so that it can be written back with the time at which each packet left.
+"""
 
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -19,87 +24,12 @@ from m2msched.text import limits
 from m2msched.text.notes import note
 from m2msched.text.problems import quoted
 from m2msched.traces.columns import LEFT_OUT, ROLES, parse_choices
-from m2msched.traces.groups import OTHER, Grouping, choose, indices, own_names
+from m2msched.traces.groups import OTHER, Grouping, choose_grouping, label_indices, own_names
 from m2msched.traces.times_and_sizes import read_measures
 from m2msched.traces.trace_table import TraceTable, open_trace
 
-
-@dataclass(frozen=True, eq=False)
-class TraceRows:
-    """Where a trace's packets came from."""
-
-    source: TraceTable
-    times: Times
-    order: Ints
-    """Each packet's row."""
-    positions: Mapping[str, int]
-    """The column that each role was read from, where its cells were taken as they stand."""
-
-    def with_departures(
-        self, left: Floats, size: Floats | None, names: Mapping[str, Callable[[int], str]]
-    ) -> tuple[list[str], Iterator[list[object]]]:
-        """Every column and every packet's row, in the file's order, as a trace with usual names.
-
-        `left` and `size` have an entry for each packet, and `names` gives one for each role.
-        """
-        table, elapsed = self.source.table, self.times.elapsed
-        packets = np.full(len(table), -1)
-        packets[self.order] = np.arange(len(self.order))
-        origin = EXACT.add(self.times.origin, Decimal(repr(float(elapsed[self.order[0]]))))
-        header = list(table.header)
-        roles = ["time", *names, *["size"] * (size is not None), "departure"]
-        places = {role: self._place(header, role) for role in roles}
-
-        def rows() -> Iterator[list[object]]:
-            for index, (cells, packet) in enumerate(zip(table.rows(), packets, strict=True)):
-                if packet < 0:
-                    continue
-                cells += [""] * (len(header) - len(cells))
-                values = {role: name(packet) for role, name in names.items()} | {
-                    "time": _plain(
-                        cells[places["time"]], _after(self.times.origin, elapsed[index])
-                    ),
-                    "departure": _after(origin, left[packet]) if left[packet] < np.inf else "",
-                }
-                if size is not None:
-                    values["size"] = _plain(cells[places["size"]], float(size[packet]))
-                row: list[object] = list(cells)
-                for role, value in values.items():
-                    row[places[role]] = value
-                yield row
-
-        return header, rows()
-
-    def _place(self, header: list[str], role: str) -> int:
-        """A role goes in the column of its name if it was read from there, or else in a new one."""
-        place = len(header)
-        for _, columns in self.source.header.ranked([role]):
-            for at, _ in columns:
-                if at == self.positions.get(role) or (role == "departure" and len(columns) == 1):
-                    place = at
-                else:
-                    header[at] = f"original {header[at]}"
-        header[place : place + 1] = [role]
-        return place
-
-
-def _after(origin: Decimal, seconds: float) -> Decimal | float:
-    """A time on the trace's own clock, with no digit lost to an epoch."""
-    if not origin:
-        return float(seconds)
-    time = EXACT.add(origin, Decimal(repr(float(seconds))))
-    return Decimal(f"{EXACT.normalize(time):f}")
-
-
-def _plain(cell: str, value: Decimal | float) -> object:
-    """The cell as it was typed if that is the bare number, and else the number."""
-    try:
-        return cell if cell[:1].isdigit() and float(cell) == float(value) else value
-    except ValueError:
-        return value
-
-
 ONLY_CLASS = "packets"
+"""The class of all packets, in a trace that names none."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,8 +42,10 @@ class PacketTrace:
     columns: dict[str, str]
     """The column or key that each role was read from."""
     time: Floats
+    """When each packet arrives, in seconds."""
     classes: tuple[str, ...]
     kind: Ints
+    """The index of each packet's class."""
     aggregators: tuple[str, ...]
     entry: Ints
     """The index of each packet's aggregator; their number where it goes straight to the server."""
@@ -126,9 +58,9 @@ class PacketTrace:
 
 @dataclass(frozen=True, eq=False)
 class ScenarioTrace(PacketTrace):
-    """A recording under a scenario's names, whose packets all have sizes if it was read for one."""
+    """A trace that can be replayed. If it was read for a scenario, all its packets have sizes."""
 
-    rows: TraceRows
+    rows: "TraceRows"
 
     @property
     def arrivals(self) -> Arrivals:
@@ -136,7 +68,7 @@ class ScenarioTrace(PacketTrace):
         return Arrivals(self.time, self.kind, self.entry, self.size)
 
     def with_departures(self, left: Floats) -> tuple[list[str], Iterator[list[object]]]:
-        """The header and rows of the trace with a `departure` column, empty for a lost packet."""
+        """Give the trace's header and rows with a `departure` column, empty for a lost packet."""
         sites = (*self.aggregators, SERVER)
         names = {"class": lambda packet: self.classes[self.kind[packet]]}
         if "aggregator" in self.columns:
@@ -165,43 +97,55 @@ def read_trace(
 def _read(
     path: Path, scenario: Scenario | None, columns: Mapping[str, str] | None
 ) -> ScenarioTrace:
+    """Read a trace, under a scenario's names if there is one."""
     choices = parse_choices(columns)
     source = open_trace(path, choices)
     times, size, measured = read_measures(source, choices.get("time"), choices.get("size"))
     classes = None if scenario is None else scenario.classes.names
     sites = None if scenario is None else (*scenario.aggregators, SERVER)
-    by_class = choose(source, "class", choices.get("class"), classes)
-    by_site = choose(source, "aggregator", choices.get("aggregator"), sites)
+    by_class = choose_grouping(source, "class", choices.get("class"), classes)
+    by_site = choose_grouping(source, "aggregator", choices.get("aggregator"), sites)
     groupings = [grouping for grouping in (by_class, by_site) if grouping]
     order = _order(source, times.elapsed, groupings)
     classes, kind = _classes(source, by_class, classes, order)
     sites, entry = _sites(source, by_site, sites, order)
 
     size = size[order]
-    if "size" in measured and source.table.item == "record" and (lack := np.isnan(size).sum()):
-        note(f"{path}: {lack:,} of the records have no size, so their class's mean stands in.")
+    unsized = np.isnan(size).sum()
+    if unsized and "size" in measured and source.table.item == "record":
+        note(f"{path}: {unsized:,} of the records have no size, so their class's mean stands in.")
     if scenario is not None:
         size = np.where(np.isnan(size), scenario.classes.size[kind], size)
+
     used = {role: source.name(column) for role, column in measured.items()}
     used |= {grouping.role: grouping.field.name for grouping in groupings}
     used = {role: used[role] for role in ROLES if role in used}
-    _note_columns(source, {role: name for role, name in used.items() if role not in choices}, used)
+    guessed = {role: name for role, name in used.items() if role not in choices}
+    _note_columns(source, guessed, used)
 
     positions = {role: column.position for role, column in measured.items()}
     positions |= {each.role: each.field.columns[0].position for each in groupings}
-    time = times.elapsed[order] - times.elapsed[order[0]]
-    rows = TraceRows(source, times, order, positions)
     return ScenarioTrace(
-        path, source.sha256, used, time, classes, kind, sites[:-1], entry, size, rows
+        path=path,
+        sha256=source.sha256,
+        columns=used,
+        time=times.elapsed[order] - times.elapsed[order[0]],
+        classes=classes,
+        kind=kind,
+        aggregators=sites[:-1],
+        entry=entry,
+        size=size,
+        rows=TraceRows(source, times, order, positions),
     )
 
 
 def _order(source: TraceTable, elapsed: Floats, groupings: Sequence[Grouping]) -> Ints:
-    """The rows that no rule leaves out, by time. Those of one time keep their order."""
+    """List the rows that no rule leaves out, by time. Those of one time keep their order."""
     kept = np.ones(len(elapsed), np.bool_)
     for grouping in groupings:
         kept &= grouping.codes >= 0
-    path, rows = source.table.path, np.flatnonzero(kept)
+    path = source.table.path
+    rows = np.flatnonzero(kept)
     if not len(rows):
         raise InputError(f"{path}: the rules of --column leave out every packet. Check the values.")
     if len(rows) < len(kept):
@@ -212,6 +156,7 @@ def _order(source: TraceTable, elapsed: Floats, groupings: Sequence[Grouping]) -
 def _classes(
     source: TraceTable, grouping: Grouping | None, names: Sequence[str] | None, order: Ints
 ) -> tuple[tuple[str, ...], Ints]:
+    """Give the classes, which are a scenario's `names` if given, and each packet's class."""
     if grouping is None:
         if names is not None and len(names) > 1:
             keys = ", ".join(quoted(key) for key in source.keys[:12] if key)
@@ -228,16 +173,16 @@ def _classes(
             f"{limits.CLASSES}. Choose another column with --column class=NAME, or group its "
             f"values, as in --column 'class={column}:{names[0][:60]}=first,*={OTHER}'."
         )
-    return tuple(names), indices(source, grouping, names, OTHER, order)
+    return tuple(names), label_indices(source, grouping, names, OTHER, order)
 
 
 def _sites(
     source: TraceTable, grouping: Grouping | None, names: Sequence[str] | None, order: Ints
 ) -> tuple[tuple[str, ...], Ints]:
-    """The aggregators' names and then the server's, and where each packet arrives."""
+    """Give the aggregators' names and then the server's, and where each packet arrives."""
     path = source.table.path
     if grouping is None:
-        has_source = bool(source.header.ranked(["source", "ip.src", "src_ip"]))
+        has_source = bool(source.header.best(["source", "ip.src", "src_ip"]))
         if (names is None and has_source) or len(names or ()) > 1:
             note(
                 f"{path}: no column 'aggregator', so the packets pass the server alone. If another "
@@ -248,10 +193,11 @@ def _sites(
     if names is None:
         found = own_names(source, grouping, SERVER, order)
         names = [*(name for name in found if folded(name) != SERVER), SERVER]
-    entry = indices(source, grouping, names, SERVER, order)
-    if "" in grouping.labels and (
-        lack := np.sum(grouping.codes[order] == grouping.labels.index(""))
-    ):
+    entry = label_indices(source, grouping, names, SERVER, order)
+    lack = 0
+    if "" in grouping.labels:
+        lack = int(np.sum(grouping.codes[order] == grouping.labels.index("")))
+    if lack:
         column = grouping.field.name
         note(
             f"{path}: {lack:,} of the packets have no {quoted(column)}, so they pass the server "
@@ -261,8 +207,9 @@ def _sites(
 
 
 def _note_columns(source: TraceTable, guessed: Mapping[str, str], used: Mapping[str, str]) -> None:
-    """Say what was guessed, and what was passed over."""
+    """Note which columns were `guessed` for their roles, and which were passed over."""
     table = source.table
+    # A column with the role's own name is no guess, and nor is a capture's length.
     guesses = [
         f"{quoted(name)} as the {role}"
         for role, name in guessed.items()
@@ -276,3 +223,92 @@ def _note_columns(source: TraceTable, guessed: Mapping[str, str], used: Mapping[
     if table.item == "row":
         unread = (cell.strip() for at, cell in enumerate(table.header) if at not in source.read)
         note_unread(table, [name for name in unread if name and folded(name) != "departure"])
+
+
+# Writing a trace back
+
+
+@dataclass(frozen=True, eq=False)
+class TraceRows:
+    """The rows that a trace's packets came from, kept to be written back."""
+
+    source: TraceTable
+    times: Times
+    order: Ints
+    """Each packet's row."""
+    positions: Mapping[str, int]
+    """The column that each role was read from, where its cells were taken as they stand."""
+
+    def with_departures(
+        self, left: Floats, size: Floats | None, names: Mapping[str, Callable[[int], str]]
+    ) -> tuple[list[str], Iterator[list[object]]]:
+        """Give the header and the packets' rows, in the file's order, with a `departure` column.
+
+        Every column is kept, and each role gets one under its own name, so that the new file is a
+        trace that needs no `--column`. `left` and `size` have an entry for each packet. For the
+        class and the aggregator, `names` has a function that gives a packet's.
+        """
+        table = self.source.table
+        elapsed = self.times.elapsed
+        packet_of_row = np.full(len(table), -1)
+        packet_of_row[self.order] = np.arange(len(self.order))
+        # Departures count from the first packet. An earlier row may have been left out.
+        start = EXACT.add(self.times.origin, Decimal(repr(float(elapsed[self.order[0]]))))
+
+        header = list(table.header)
+        roles = ["time", *names]
+        if size is not None:
+            roles.append("size")
+        roles.append("departure")
+        places = {role: self._place(header, role) for role in roles}
+
+        def rows() -> Iterator[list[object]]:
+            for cells, packet, arrival in zip(table.rows(), packet_of_row, elapsed, strict=True):
+                if packet < 0:
+                    continue
+                cells += [""] * (len(header) - len(cells))
+                row: list[object] = list(cells)
+                at = places["time"]
+                row[at] = _plain(cells[at], _after(self.times.origin, arrival))
+                for role, name_of in names.items():
+                    row[places[role]] = name_of(packet)
+                if size is not None:
+                    at = places["size"]
+                    row[at] = _plain(cells[at], float(size[packet]))
+                is_lost = not left[packet] < np.inf
+                row[places["departure"]] = "" if is_lost else _after(start, left[packet])
+                yield row
+
+        return header, rows()
+
+    def _place(self, header: list[str], role: str) -> int:
+        """Give a role its column in `header`, which is changed in place.
+
+        That is the column of its name if it was read from there, or else a new one. Any other
+        column of that name is renamed, so that the role does not come twice.
+        """
+        place = len(header)
+        columns = self.source.header.best([role])
+        for at, _ in columns:
+            if at == self.positions.get(role) or (role == "departure" and len(columns) == 1):
+                place = at
+            else:
+                header[at] = f"original {header[at]}"
+        header[place : place + 1] = [role]
+        return place
+
+
+def _after(origin: Decimal, seconds: float) -> Decimal | float:
+    """Give a time on the trace's own clock, with no digit lost to an epoch."""
+    if not origin:
+        return float(seconds)
+    time = EXACT.add(origin, Decimal(repr(float(seconds))))
+    return Decimal(f"{EXACT.normalize(time):f}")
+
+
+def _plain(cell: str, value: Decimal | float) -> object:
+    """Give the cell as it was typed if that is the bare number, and else the number."""
+    try:
+        return cell if cell[:1].isdigit() and float(cell) == float(value) else value
+    except ValueError:
+        return value

@@ -1,4 +1,8 @@
-"""A trace of any format as one table, in which columns are looked up by name."""
+"""A trace of any format as one table of text, in which columns are looked up by name.
+
+A capture, a JSON log, a workbook and CSV each give a `Sheet`, and from there on they are alike. The
+table's `item` still tells which it was: a "packet", a "record" or a "row".
+"""
 
 import hashlib
 import re
@@ -37,6 +41,7 @@ _OTHER_TEXTS = {
         "Export a vector of packet sizes with opp_scavetool, as CSV with a row for each packet.",
     ),
 }
+"""Texts that get taken for a trace, by how they start: what each is, and what to give instead."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,31 +57,31 @@ class TraceTable:
     """The positions of the columns that have been put to use."""
 
     def name(self, column: Column) -> str:
-        """A column's name, as the file spells it."""
+        """Give a column's name, as the file spells it."""
         return self.table.header[column.position].strip()
 
     def cells(self, column: Column) -> Cells:
-        """A column's cells."""
+        """Give a column's cells."""
         return self.table.cells[:, column.position]
 
     def view(self, *columns: Column) -> Table:
-        """The table, with these columns under their own names."""
+        """Give the table with these columns under their own names, and count them as read."""
         self.use(*columns)
         return replace(self.table, columns={self.name(column): column for column in columns})
 
     def use(self, *columns: Column) -> None:
-        """Count these columns as read."""
+        """Count these columns as read, and refuse any uncomputed formula in them."""
         refuse_uncomputed(self.table, [column.position for column in columns])
         self.read.update(column.position for column in columns)
 
     def derived(self, name: str, cells: Cells) -> Table:
-        """A table of one column that was worked out from others, in the same rows."""
+        """Make a table of one column that was worked out from others, in the same rows."""
         return replace(
             self.table, columns={name: Column(0, "")}, cells=cells[:, None], numeric=None
         )
 
     def only(self, role: str, columns: Sequence[Column]) -> Column:
-        """The one column that fits a role."""
+        """Give the one column that fits a role, or refuse to choose among several."""
         if len(columns) > 1:
             one, other = map(self.name, columns[:2])
             raise InputError(
@@ -86,7 +91,7 @@ class TraceTable:
         return columns[0]
 
     def unknown(self, role: str, name: str) -> InputError:
-        """The refusal of a name that is not in the trace."""
+        """Make the error for a column that the user named, and that is not in the trace."""
         hint = suggestion(name, filter(None, map(str.strip, self.keys)))
         return InputError(f"{self.place}: no column {quoted(name)} for the {role}. {hint}")
 
@@ -98,26 +103,33 @@ class TraceTable:
 
 
 def open_trace(path: Path, choices: Mapping[str, ColumnChoice]) -> TraceTable:
-    """Read a file in the format that its content shows, whatever its name."""
+    """Read a file in the format that its content shows, whatever its name.
+
+    One with no column for the time is refused before its rows are gathered.
+    """
     data = read_bytes(path, limits.TABLE_BYTES)
     digest = hashlib.sha256(data).hexdigest()
-    sheet, keys = _sheet(
-        unpacked(data, path), path, WantedColumns(c.name for c in choices.values())
-    )
+    wanted = WantedColumns(choice.name for choice in choices.values())
+    sheet, keys = _sheet(unpacked(data, path), path, wanted)
+
     place = f"{path}, row {sheet.header_row}" if sheet.header_row else str(path)
     check_width(sheet.header, place)
-    header = TraceHeader(sheet.header, sheet.item == "record")
-    if "time" not in choices and not header.ranked(USUAL["time"]):
+    header = TraceHeader(sheet.header, is_nested=sheet.item == "record")
+    if "time" not in choices and not header.best(USUAL["time"]):
         names = ", ".join(quoted(key) for key in keys[:12] if key)
-        if all(re.match(r"\s*(?:[-+.]?\d|$)", key) for key in keys[:1]):
+        starts_with_data = not keys or re.match(r"\s*(?:[-+.]?\d|$)", keys[0])
+        if starts_with_data:
             remedy = "Add a header: tshark writes one with -E header=y."
         else:
             remedy = "Say which is the time, with --column time=NAME."
         raise InputError(f"{place}: no column 'time' among {names or 'its keys'}. {remedy}")
-    return TraceTable(gather(sheet, path, {}, ()), header, keys, digest)
+
+    table = gather(sheet, path, columns={}, ignored=())
+    return TraceTable(table=table, header=header, keys=keys, sha256=digest)
 
 
 def _sheet(data: bytes, path: Path, wanted: WantedColumns) -> tuple[Sheet, Sequence[str]]:
+    """Open a file's content as a sheet, and list the names of all its columns."""
     if is_capture(data):
         from m2msched.traces.dissection import capture_sheet  # Here, as dpkt is slow to load.
 
@@ -134,5 +146,6 @@ def _sheet(data: bytes, path: Path, wanted: WantedColumns) -> tuple[Sheet, Seque
         for start, (kind, export) in _OTHER_TEXTS.items():
             if re.match(start, text[:1000]):
                 raise InputError(f"{path}: this is {kind}, which is not read. {export}")
-        sheet = text_sheet(text, path, wanted.score)._replace(may_be_cut=not text.endswith("\n"))
+        sheet = text_sheet(text, path, wanted.score)
+        sheet = sheet._replace(may_be_cut=not text.endswith("\n"))
     return sheet, sheet.header
