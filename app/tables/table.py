@@ -63,7 +63,7 @@ class Table:
 
     path: Path
     header: tuple[str, ...]
-    """As the file has it, with the columns that nothing reads."""
+    """The headings as the file has them, with those of the columns that nothing reads."""
     columns: dict[str, Column]
     """The expected columns that the table has."""
     ignored: tuple[str, ...]

@@ -352,7 +352,9 @@ class TimestampReader:
     def _day_first(self) -> bool | None:
         """Whether 03/04/2025 is in April. None where the column leaves it open and it matters."""
         dates = {found.groups() for cell in self._cells if (found := _YEAR_LAST.search(cell))}
-        firsts, marks, seconds, years = zip(*dates, strict=True) if dates else ((), (), (), ())
+        if not dates:
+            return True
+        firsts, marks, seconds, years = zip(*dates, strict=True)
         if len({year for year in years if len(year) == 2}) > 1:
             return None  # 25/03/30 and 25/03/31 may have the year first.
         if any(int(first) > 12 for first in firsts):

@@ -290,6 +290,7 @@ class _Count(Quantity):
     """Whole things, of which "1.700" and "1,700" can only be 1700."""
 
     def parse(self, text: str, marks: NumberMarks = WHOLE, unit: str = "") -> float:
+        """Read a count, whose marks group thousands unless `marks` says otherwise."""
         return super().parse(text, marks, unit)
 
 
@@ -297,6 +298,7 @@ class _Interval(Quantity):
     """The time between reports, also as "daily", as "every 15 min", or as a unit alone."""
 
     def parse(self, text: str, marks: NumberMarks = POINT, unit: str = "") -> float:
+        """Read an interval. A unit alone, as in "every hour", is one of it."""
         word = text.strip().lower().removeprefix("every ")
         return _PERIODS.get(word) or _seconds(word) or super().parse(word, marks, unit)
 
@@ -305,6 +307,7 @@ class _Traffic(Quantity):
     """Packets a second, also as "1700 devices, every 15 min" and as sums of such terms."""
 
     def parse(self, text: str, marks: NumberMarks = POINT, unit: str = "") -> float:
+        """Read traffic, as the sum of the terms between its plus signs."""
         terms = _PLUS.split(text[:_LONGEST_SUM])
         return sum(self._term(term, marks, unit) for term in terms)
 

@@ -54,7 +54,7 @@ class CapturedPacket(NamedTuple):
 
     nanoseconds: int
     length: int
-    """On the wire, which may be more than was captured."""
+    """The bytes on the wire, which may be more than were captured."""
     link_type: int
     start: int
     end: int
@@ -66,7 +66,7 @@ class _Interface(NamedTuple):
 
     link_type: int
     ticks: int
-    """In a second."""
+    """The clock's ticks in a second."""
     offset: int
     """The seconds to add to each packet's time."""
 

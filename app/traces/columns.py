@@ -80,6 +80,7 @@ def _choice(role: str, text: str) -> ColumnChoice:
 
 
 def _names(text: str) -> tuple[str, ...]:
+    """Split a list of names that is written with spaces between them."""
     return tuple(text.split())
 
 

@@ -17,7 +17,7 @@ FEWEST_PACKETS = 50
 """Fewer than this are not judged."""
 _FEWEST_WINDOWS = 6
 _CHANCE = 1e-4
-"""That of Poisson traffic giving such an index, at one of the ten or so window lengths."""
+"""An index counts only if Poisson traffic gives it this rarely. Ten or so lengths are tried."""
 _MARGIN = 1.5
 """An index within this factor of 1 changes a queue little, however sure it is."""
 

@@ -38,7 +38,7 @@ class PacketTrace:
 
     path: Path
     sha256: str
-    """Of the file as it is stored."""
+    """The hash of the file as it is stored, by which a result names its trace."""
     columns: dict[str, str]
     """The column or key that each role was read from."""
     time: Floats
