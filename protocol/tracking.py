@@ -7,6 +7,7 @@ import numpy as np
 from m2msched.core.arrays import Floats, Ints
 from m2msched.core.conditions import Conditions, Standing
 from m2msched.core.lookup import Preset, Presets
+from m2msched.core.schedule import Schedules
 from m2msched.protocol import messages as m
 from m2msched.protocol.aggregator import Aggregators
 from m2msched.protocol.exchanges.interface import Exchange
@@ -106,6 +107,14 @@ class TrackingAgreement(DirectAgreement):
         else:
             latency = self.exchange.server(self.view(conditions), self.side).latency()
         return BlockOutcome("kept", conditions.standing(held, latency), held)
+
+    def schedules(self) -> Schedules:
+        """Every node's schedule under the plan in force. There must be such a plan."""
+        count = len(self.lost)
+        if self._preset is not None:
+            return Schedules.shared(self._preset.server, self._preset.aggregators, count)
+        assert self.side is not None
+        return Schedules.of(self.side.own_mix(), self.side.mixes(np.arange(count)))
 
     def _respond(self, conditions: Conditions) -> Steps[Action]:
         self.outcome = self.review(conditions)

@@ -15,8 +15,7 @@ import msgpack
 
 from m2msched.actors.actor import StepReport
 from m2msched.core.errors import InputError
-from m2msched.protocol.codec import VERSION
-from m2msched.protocol.messages import Setup
+from m2msched.results.upgrades import upgraded_step
 from m2msched.storage.files import PathLike, cannot_write, check_format, replacing
 
 FORMAT = 2
@@ -41,20 +40,10 @@ class SavedRun(NamedTuple):
                 attempts.append({})
             elif item and isinstance(item[0], int):
                 attempts[-1].setdefault(item[0], []).extend(item[1])
-            elif item and not isinstance(item[0], float):  # Format 1 also noted latencies.
-                _add_from_format_1(item, attempts[-1], self.options)
+            elif item:
+                for turn, frame in upgraded_step(item, self.options):
+                    attempts[-1].setdefault(turn, []).append(frame)
         return max(reversed(attempts), key=lambda turns: max(turns, default=0))
-
-
-def _add_from_format_1(
-    step: Any, turns: dict[int, list[bytes]], options: Mapping[str, Any]
-) -> None:
-    """A step was the AS's frames, or [the MAs' frames, the silent MAs], in wire version 1."""
-    for frame in step[0] if step and isinstance(step[0], list) else step:
-        _, tag, sender, recipient, turn, *fields = msgpack.unpackb(frame)
-        fields += [options["allocation"], False] if tag == Setup.tag else []
-        upgraded = msgpack.packb([VERSION, tag, sender, recipient, turn, *fields])
-        turns.setdefault(turn, []).append(upgraded)
 
 
 def _checksum(scenario: str, options: Mapping[str, Any]) -> int:

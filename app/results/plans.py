@@ -1,4 +1,9 @@
-"""A plan as a result lists it, by names, and back again."""
+"""A plan as a result lists it, by names, and back again.
+
+In memory a `Plan` holds indices and arrays. In a result, classes and nodes go by their names, and
+nodes that share a mix are listed together. The `list_` functions go one way. The others come back,
+and check that what a file says is a plan for the scenario at hand.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
@@ -8,15 +13,22 @@ import numpy as np
 from annotated_types import Gt
 from typing_extensions import TypedDict
 
-from m2msched.core.arrays import Floats, Ints
+from m2msched.core.arrays import Flags, Floats, Ints
 from m2msched.core.choices import DISCIPLINES
 from m2msched.core.errors import InfeasibleError, InputError
 from m2msched.core.scenario import SERVER, Scenario
 from m2msched.core.schedule import Mix, Plan, Schedules, Share
+from m2msched.results.verdicts import Judgement
 from m2msched.storage.bounds import NotEmpty, Positive, Proportion
 from m2msched.text.formatting import some_names
 
 PLANNERS = ("run", "solve")
+"""The commands whose results always hold a whole plan."""
+
+MOST_SITES = 10_000
+"""Past this many MAs, every site's late share is worked out and listed only on request."""
+
+_SUM_TOLERANCE = 1e-9
 
 ListedSubcarriers: TypeAlias = dict[str, Annotated[int, Gt(0)] | Positive] | None
 """Each MA's count, or None with fixed links."""
@@ -31,28 +43,37 @@ class ListedShare(TypedDict):
 
 
 class ListedSchedule(TypedDict):
+    """One mix of orders, and the nodes that use it."""
+
     nodes: NotEmpty[list[str]]
     mix: NotEmpty[list[ListedShare]]
 
 
 def list_subcarriers(scenario: Scenario, counts: Ints | Floats | None) -> dict[str, Any] | None:
-    return None if counts is None else dict(zip(scenario.aggregators, counts.tolist(), strict=True))
+    """Each MA's count by its name, or None with fixed links."""
+    if counts is None:
+        return None
+    return dict(zip(scenario.aggregators, counts.tolist(), strict=True))
 
 
 def list_schedules(scenario: Scenario, schedules: Schedules) -> list[ListedSchedule]:
     """The server first, then each distinct mix with the MAs that use it."""
-    names = scenario.classes.names
     users: list[list[str]] = [[] for _ in schedules.mixes]
-    if len(users) == 1:
+    if len(users) == 1:  # As at an optimum. It saves a loop over what may be millions.
         users[0] += scenario.aggregators
     else:
         for name, index in zip(scenario.aggregators, schedules.mix_of.tolist(), strict=True):
             users[index].append(name)
-    pairs = zip([[SERVER], *users], [schedules.server, *schedules.mixes], strict=True)
-    return [{"nodes": nodes, "mix": list_mix(mix, names)} for nodes, mix in pairs]
+
+    names = scenario.classes.names
+    listed: list[ListedSchedule] = [{"nodes": [SERVER], "mix": list_mix(schedules.server, names)}]
+    for nodes, mix in zip(users, schedules.mixes, strict=True):
+        listed.append({"nodes": nodes, "mix": list_mix(mix, names)})
+    return listed
 
 
 def list_mix(mix: Mix, classes: Sequence[str]) -> list[ListedShare]:
+    """One node's schedule, with the classes by name."""
     return [
         {"order": [classes[i] for i in order], "share": share, "preemptive": preemptive}
         for order, share, preemptive in mix
@@ -65,76 +86,61 @@ def average_mix(schedules: Sequence[ListedSchedule]) -> list[ListedShare]:
     shares = defaultdict[tuple[tuple[str, ...], bool], float](float)
     for schedule in schedules:
         for entry in schedule["mix"]:
-            key = tuple(entry["order"]), entry["preemptive"]
+            key = (tuple(entry["order"]), entry["preemptive"])
             shares[key] += entry["share"] * len(schedule["nodes"]) / count
+    largest_first = sorted(shares.items(), key=lambda item: -item[1])
     return [
         {"order": list(order), "share": share, "preemptive": preemptive}
-        for (order, preemptive), share in sorted(shares.items(), key=lambda item: -item[1])
+        for (order, preemptive), share in largest_first
     ]
 
 
+def read_mix(listed: Sequence[ListedShare], classes: Sequence[str]) -> Mix:
+    """The inverse of `list_mix`.
+
+    Raises:
+        ValueError: It is not a schedule of these classes. The message says what is wrong.
+    """
+    mix = []
+    for entry in listed:
+        if sorted(entry["order"]) != sorted(classes):
+            theirs = some_names(entry["order"], 8)
+            raise ValueError(f"it orders {theirs}, but the classes are {some_names(classes, 8)}")
+        order = tuple(map(classes.index, entry["order"]))
+        mix.append(Share(order, float(entry["share"]), bool(entry["preemptive"])))
+    shares = [entry.share for entry in mix]
+    if not (abs(sum(shares) - 1) <= _SUM_TOLERANCE and min(shares) >= 0):
+        raise ValueError("a node's shares do not sum to 1")
+    return tuple(mix)
+
+
 def check_preemption(scenario: Scenario, server: Mix, aggregators: Iterable[Mix]) -> None:
-    """Raises ValueError where a node would do what the scenario does not let it."""
+    """Raise ValueError where a node would preempt, or not, against what the scenario allows."""
     if any(entry.preemptive for mix in aggregators for entry in mix):
         raise ValueError("it has an aggregator preempt")
     if any(entry.preemptive not in DISCIPLINES[scenario.preemption] for entry in server):
         raise ValueError(f'its server does not keep to preemption = "{scenario.preemption}"')
 
 
-def read_mix(listed: Sequence[ListedShare], classes: Sequence[str]) -> Mix:
-    """Raises ValueError, which says what is wrong, for what is not a schedule of these classes."""
-    for entry in listed:
-        if sorted(entry["order"]) != sorted(classes):
-            order, own = some_names(entry["order"], 8), some_names(classes, 8)
-            raise ValueError(f"it orders {order}, but the classes are {own}")
-    mix = tuple(
-        Share(tuple(map(classes.index, e["order"])), float(e["share"]), bool(e["preemptive"]))
-        for e in listed
-    )
-    if not (abs(sum(e.share for e in mix) - 1) <= 1e-9 and all(e.share >= 0 for e in mix)):
-        raise ValueError("a node's shares do not sum to 1")
-    return mix
-
-
 def plan_from_record(record: Mapping[str, Any], scenario: Scenario, where: str) -> Plan:
-    """Where the policy of a `size` has no schedules, the plan has the best for its subcarriers."""
-    if record.get("command") != "size" or record.get("schedules") is not None:
-        return _listed_plan(record, scenario, where)
-    if record.get("amount") is None:
+    """The plan in the record of `run`, `solve` or `size`. `where` names its file.
+
+    A `size` may have been for a policy that is no mix of orders. Its plan then has the best
+    schedules for its subcarriers.
+
+    Raises:
+        InputError: The record is damaged, holds no plan, or is of another network.
+        InfeasibleError: Its subcarriers cannot carry this scenario's traffic.
+    """
+    lacks_schedules = record.get("command") == "size" and record.get("schedules") is None
+    if lacks_schedules and record.get("amount") is None:
         raise InputError(f"{where}: holds no plan, as that size found none. Give another result.")
-    # Here, so that a Dispatcher loads no Numba.
-    from m2msched.core.queueing.latency import Queues
-    from m2msched.core.solvers.exact import joint_schedules
-    from m2msched.core.solvers.orders import ServerQueue
 
-    order = tuple(range(len(scenario.classes)))
-    server = (Share(order, 1.0, scenario.preemption == "always"),)
-    stand_in = Schedules.shared(server, (Share(order, 1.0),), len(scenario.aggregators))
-    plan = _listed_plan(
-        {**record, "schedules": list_schedules(scenario, stand_in)}, scenario, where
-    )
-    if scenario.classes.offered(scenario.totals) >= scenario.server_rate:
-        return plan  # No schedule is better than another at an overloaded server.
-    links = Queues.aggregators(scenario, scenario.link_rates(plan.subcarriers))
-    return Plan(plan.subcarriers, joint_schedules(ServerQueue.of(scenario), links))
-
-
-def _listed_plan(record: Mapping[str, Any], scenario: Scenario, where: str) -> Plan:
     remedy = "Give a result of run or solve for this scenario."
     try:
-        mixes: dict[str, Mix] = {}
-        for schedule in record["schedules"]:
-            mix = read_mix(schedule["mix"], scenario.classes.names)
-            mixes |= dict.fromkeys(schedule["nodes"], mix)
-        if odd := mixes.keys() ^ {SERVER, *scenario.aggregators}:
-            raise ValueError(f"only one of the two has {some_names(sorted(odd))}")
-        schedules = Schedules.of(mixes[SERVER], map(mixes.__getitem__, scenario.aggregators))
-        check_preemption(scenario, schedules.server, schedules.mixes)
-        counts = record["subcarriers"]
-        if (counts is None) != (scenario.spectrum is None):
-            raise ValueError("one has a spectrum and the other fixed links")
-        subcarriers = counts and np.array([counts[name] for name in scenario.aggregators])
-        stable = scenario.link_rates(subcarriers) > scenario.offered
+        schedules = None if lacks_schedules else _read_schedules(record["schedules"], scenario)
+        subcarriers = _read_subcarriers(record["subcarriers"], scenario)
+        stable = scenario.stable_links(subcarriers)
     except ValueError as error:
         raise InputError(f"{where}: does not fit the scenario: {error}. {remedy}") from error
     except (KeyError, TypeError) as error:
@@ -142,4 +148,58 @@ def _listed_plan(record: Mapping[str, Any], scenario: Scenario, where: str) -> P
     if not stable.all():
         overloaded = some_names([scenario.aggregators[k] for k in np.flatnonzero(~stable)])
         raise InfeasibleError(f"{where}: its subcarriers leave {overloaded} overloaded. {remedy}")
-    return Plan(subcarriers, schedules)
+    return Plan(subcarriers, schedules or best_schedules(scenario, subcarriers))
+
+
+def _read_schedules(listed: Sequence[ListedSchedule], scenario: Scenario) -> Schedules:
+    mixes: dict[str, Mix] = {}
+    for schedule in listed:
+        mix = read_mix(schedule["mix"], scenario.classes.names)
+        mixes |= dict.fromkeys(schedule["nodes"], mix)
+    if unmatched := mixes.keys() ^ {SERVER, *scenario.aggregators}:
+        raise ValueError(f"only one of the two has {some_names(sorted(unmatched))}")
+    schedules = Schedules.of(mixes[SERVER], map(mixes.__getitem__, scenario.aggregators))
+    check_preemption(scenario, schedules.server, schedules.mixes)
+    return schedules
+
+
+def _read_subcarriers(counts: Mapping[str, Any] | None, scenario: Scenario) -> Ints | Floats | None:
+    if (counts is None) != (scenario.spectrum is None):
+        raise ValueError("one has a spectrum and the other fixed links")
+    if counts is None:
+        return None
+    return np.array([counts[name] for name in scenario.aggregators])
+
+
+def best_schedules(scenario: Scenario, subcarriers: Ints | Floats | None) -> Schedules:
+    """The optimal schedules on these subcarriers, which must keep every link stable."""
+    if not scenario.server_is_stable:  # Then no schedule is better than another.
+        order = tuple(range(len(scenario.classes)))
+        server = (Share(order, 1.0, scenario.preemption == "always"),)
+        return Schedules.shared(server, (Share(order, 1.0),), len(scenario.aggregators))
+
+    # Here, so that a Dispatcher loads no Numba.
+    from m2msched.core.queueing.latency import Queues
+    from m2msched.core.solvers.exact import joint_schedules
+    from m2msched.core.solvers.orders import ServerQueue
+
+    links = Queues.aggregators(scenario, scenario.link_rates(subcarriers))
+    return joint_schedules(ServerQueue.of(scenario), links)
+
+
+def judge_plan(
+    scenario: Scenario, plan: Plan, *, all_sites: bool = False, late_for: Flags | None = None
+) -> Judgement:
+    """The formulas' verdict on a stable plan, as `solve`, `run` and `track` give it.
+
+    Args:
+        scenario: The network.
+        plan: Its subcarriers and schedules.
+        all_sites: Whether to work out every site's late share even past `MOST_SITES`.
+        late_for: The classes whose late shares are wanted, if not all. They are the costly part.
+    """
+    from m2msched.core.queueing.late import predicted  # Here, so that a Dispatcher loads no Numba.
+
+    everywhere = all_sites or len(scenario.aggregators) <= MOST_SITES
+    rates = scenario.link_rates(plan.subcarriers)
+    return Judgement(scenario, predicted(scenario, rates, plan.schedules, everywhere, late_for))

@@ -1,4 +1,9 @@
-"""What `solve` and `run` return. The attributes are the keys of the JSON."""
+"""What `solve` and `run` return. The attributes are the keys of the JSON.
+
+A result keeps its plan as arrays. The keys that name every MA, and the verdict, are `computed`
+when they are first asked for, so a program that wants only the utility of a million MAs does not
+pay for them.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -9,14 +14,15 @@ from typing import Annotated, Any, ClassVar, NotRequired, TypeAlias
 import numpy as np
 from typing_extensions import TypedDict
 
-from m2msched.core.queueing.late import predicted
 from m2msched.core.scenario import Scenario
 from m2msched.core.schedule import Plan
 from m2msched.core.utility import Utility
 from m2msched.results.plans import (
+    MOST_SITES,
     PLANNERS,
     ListedSchedule,
     ListedSubcarriers,
+    judge_plan,
     list_schedules,
     list_subcarriers,
     plan_from_record,
@@ -44,9 +50,6 @@ from m2msched.storage.bounds import Count, NonNegative, NotEmpty, Positive, Prop
 from m2msched.storage.files import PathLike, write_csv
 from m2msched.text.user_code import CodeRecord
 
-MOST_SITES = 10_000
-"""Past this many MAs, a result lists its sites only on request."""
-
 
 @dataclass(frozen=True, eq=False)
 class Result(Stored):
@@ -56,9 +59,11 @@ class Result(Stored):
 
     scenario: Scenario = field(repr=False)
     options: dict[str, Any] = field(repr=False)
+    """The keywords of the call, with their defaults filled in."""
     plan: Plan = field(repr=False, metadata=UNSTORED)
     """The subcarriers and schedules as arrays, which stay small for millions of MAs."""
     log_utility: float
+    """The logarithm of the system utility V."""
     gap: NonNegative | None
     """A proven bound on what better schedules could add to `log_utility` on these subcarriers."""
     bound: float | None
@@ -70,6 +75,7 @@ class Result(Stored):
 
     @computed
     def utility(self) -> Proportion:
+        """The system utility V, between 0 and 1."""
         return math.exp(self.log_utility)
 
     @computed
@@ -77,8 +83,9 @@ class Result(Stored):
         """Each class's U, between 0 and 1."""
         utility = Utility.of(self.scenario.classes, self.scenario.totals)
         names = self.scenario.classes.names
-        logs = utility.log_by_class(np.array([self.latency[name] or 0.0 for name in names]))
-        pairs = zip(names, np.exp(logs).tolist(), strict=True)
+        latency = np.array([self.latency[name] or 0.0 for name in names])
+        values = np.exp(utility.log_by_class(latency))
+        pairs = zip(names, values.tolist(), strict=True)
         return {name: None if self.latency[name] is None else value for name, value in pairs}
 
     @computed
@@ -88,14 +95,13 @@ class Result(Stored):
 
     @computed
     def schedules(self) -> NotEmpty[list[ListedSchedule]]:
+        """The server's mix of orders, then each distinct mix with the MAs that use it."""
         return list_schedules(self.scenario, self.plan.schedules)
 
     @cached_property
     def judgement(self) -> Judgement:
         """Each site's figures by the formulas, worked out when a verdict is first asked for."""
-        scenario, plan = self.scenario, self.plan
-        rates = scenario.link_rates(plan.subcarriers)
-        return Judgement(scenario, predicted(scenario, rates, plan.schedules, self._lists_sites))
+        return judge_plan(self.scenario, self.plan, all_sites=self._lists_sites)
 
     @property
     def _lists_sites(self) -> bool:
@@ -113,11 +119,12 @@ class Result(Stored):
 
     @computed
     def worst_site(self) -> Added[dict[str, WorstSite | None]]:
+        """Each class at the site where it fares worst; None for one with no traffic."""
         return self.judgement.worst_site
 
     @computed
     def sites(self) -> Added[Sites | None]:
-        """None for a network of over 10,000 MAs, unless they were asked for."""
+        """Every class at every site. None with over 10,000 MAs, unless they were asked for."""
         return self.judgement.sites if self._lists_sites else None
 
     @computed
@@ -133,6 +140,7 @@ class Result(Stored):
 
     @classmethod
     def restore(cls, record: Record, scenario: Scenario, where: str) -> dict[str, Any]:
+        """Make the `plan` from the record's subcarriers and schedules."""
         return {"plan": plan_from_record(record, scenario, where)}
 
 
@@ -146,12 +154,16 @@ class FrameCounts(TypedDict):
 
 
 class PlacedActor(TypedDict):
+    """One actor: where it ran, the nodes that it held, and the processor seconds that it took."""
+
     host: str | None
     nodes: list[str]
     processor_time: NotRequired[NonNegative | None]
 
 
 class ServerHeard(TypedDict):
+    """All that the AS received."""
+
     frames: Count
     bytes: Count
 
@@ -169,11 +181,13 @@ class RunResult(Result):
     converged: bool
     """Whether the latencies stopped moving."""
     rounds: Count
+    """How many rounds stage 2 took."""
     history: NotEmpty[list[float]] = field(repr=False)
     """`log_utility` at the start, and after each round."""
     grants: list[str] = field(repr=False)
+    """The MA that won each spare subcarrier, where stage 1 granted them one by one."""
     messages: Messages = field(repr=False)
-    """{kind: {frames, values, bytes, deliveries}}."""
+    """What was sent, as {kind: {frames, values, bytes, deliveries}}."""
     emulated_time: NonNegative
     """The seconds that the frames took on the air and on their way."""
     lost: list[str]
@@ -183,7 +197,7 @@ class RunResult(Result):
     restarts: Count
     """The actors that were replaced."""
     placement: Placement = field(repr=False)
-    """[{host, nodes}], one entry an actor."""
+    """Where the nodes ran, as [{host, nodes}] with one entry an actor."""
     advice: list[str]
     """What fell short, and the option that mends it."""
     code: CodeRecord | None = field(default=None, repr=False)
@@ -197,12 +211,23 @@ class RunResult(Result):
 def write_result(folder: Path, result: Result) -> None:
     """Write `sites.csv`, where the result lists its sites, and `result.json`."""
     if result.sites is not None:
-        write_csv(folder / SITES_FILE, *result.judgement.table(result.plan.subcarriers))
+        header, rows = result.judgement.table(result.plan.subcarriers)
+        write_csv(folder / SITES_FILE, header, rows)
     write_record(folder, result.to_dict())
 
 
 def load_result(source: PathLike) -> Result:
-    """Read what `run` or `solve` wrote, from its folder or its result.json."""
+    """Read what `run` or `solve` wrote, in this release or an earlier one.
+
+    Args:
+        source: The folder that was given as `out`, or the result.json in it.
+
+    Returns:
+        A `RunResult` for a run, and else a `Result`.
+
+    Raises:
+        InputError: The file is missing or damaged, or another command or a newer format wrote it.
+    """
     record = read_record(source, PLANNERS)
     kind = RunResult if record["command"] == RunResult.command else Result
     return from_record(kind, record, str(source))

@@ -15,6 +15,7 @@ from typing_extensions import TypedDict  # Pydantic cannot read typing's before 
 
 from m2msched.core import verdict as rule
 from m2msched.core.arrays import Floats, Ints
+from m2msched.core.queueing.assumptions import Assumption, broken_assumptions
 from m2msched.core.scenario import SERVER, Classes, Scenario
 from m2msched.core.verdict import Concern, SiteLatency, VerdictCodes
 from m2msched.storage.bounds import Positive
@@ -312,22 +313,25 @@ def tone(sites: Iterable[WorstSite | None]) -> Tone:
     )
 
 
+_CAVEATS: dict[Assumption, str] = {
+    "random_timing": (
+        "The traffic is not Poisson: the devices of {names} send by the clock. "
+        "These figures take them to send at random, so they give no verdict. `simulate` does."
+    ),
+    "no_storm": (
+        "The traffic is not Poisson in a storm ({names}). These figures leave "
+        "storms out, so they give no verdict. `simulate --storm NAME` does."
+    ),
+    "endless_buffers": (
+        "A full buffer drops packets. These figures take every buffer to be endless, so they "
+        "give no verdict. `simulate` does."
+    ),
+}
+
+
 def formula_caveats(scenario: Scenario) -> list[str]:
-    """A remark for each reason why no verdict may rest on the formulas."""
-    classes, reasons = scenario.classes, []
-    if timed := [classes.names[i] for i in np.flatnonzero(classes.timed & (scenario.totals > 0))]:
-        reasons.append(
-            f"The traffic is not Poisson: the devices of {some_names(timed)} send by the clock. "
-            "These figures take them to send at random, so they give no verdict. `simulate` does."
-        )
-    if storms := [storm.name for storm in scenario.storms]:
-        reasons.append(
-            f"The traffic is not Poisson in a storm ({some_names(storms)}). These figures leave "
-            "storms out, so they give no verdict. `simulate --storm NAME` does."
-        )
-    if not scenario.lossless:
-        reasons.append(
-            "A full buffer drops packets. These figures take every buffer to be endless, so they "
-            "give no verdict. `simulate` does."
-        )
-    return reasons
+    """A remark for each reason why no verdict on this scenario may rest on the formulas."""
+    return [
+        _CAVEATS[broken.assumption].format(names=some_names(broken.names))
+        for broken in broken_assumptions(scenario)
+    ]

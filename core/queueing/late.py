@@ -104,12 +104,16 @@ class Paths:
         low, high = (value - error).min(axis=0), (value + error).max(axis=0)
         return Bounded(value[0], low.clip(0, 1), high.clip(0, 1))
 
-    def latency(self, everywhere: bool = True) -> SiteLatency:
-        """Both figures. Unless `everywhere`, only each class's slowest sites get a late share."""
+    def latency(self, everywhere: bool = True, late_for: Flags | None = None) -> SiteLatency:
+        """Both figures. Unless `everywhere`, only each class's slowest sites get a late share.
+
+        With `late_for`, only the classes that it flags get one.
+        """
         # Markov's inequality: the late share is at most the mean over the deadline.
         most = np.minimum(self.mean.high / deadlines(self.server.classes), 1)
         late = Bounded(np.full(most.shape, np.nan), np.zeros(most.shape), most)
-        for own in np.flatnonzero(self.server.totals).tolist():
+        wanted = self.server.totals if late_for is None else self.server.totals * late_for
+        for own in np.flatnonzero(wanted).tolist():
             rows = np.flatnonzero(self.arrivals[:, own])
             if not everywhere and len(rows) > _WORST_SITES:
                 rows = rows[self.mean.value[rows, own].argpartition(-_WORST_SITES)[-_WORST_SITES:]]
@@ -184,10 +188,14 @@ def _least_stretch(scenario: Scenario, link_rates: Floats) -> float:
 
 
 def predicted(
-    scenario: Scenario, link_rates: Floats, schedules: Schedules, everywhere: bool = True
+    scenario: Scenario,
+    link_rates: Floats,
+    schedules: Schedules,
+    everywhere: bool = True,
+    late_for: Flags | None = None,
 ) -> SiteLatency:
     """The model's figures. They have no bounds where it is not the scenario's traffic."""
-    sites = Paths.of(scenario, link_rates, schedules).latency(everywhere)
+    sites = Paths.of(scenario, link_rates, schedules).latency(everywhere, late_for)
     if formulas_hold(scenario):
         return sites
     mean, late = Bounded.unproven(sites.mean.value), Bounded.unproven(sites.late.value)

@@ -212,3 +212,36 @@ def test_a_table_of_another_scenario_or_a_damaged_one_is_refused(cli, tmp_path):
 def test_a_network_in_which_nothing_changes_is_refused_with_the_remedy(cli):
     done = cli("track", "four-aggregators")
     assert done.status == 2 and "--drift" in done.stderr
+
+
+def test_a_slow_site_behind_a_good_average_is_missed_as_solve_has_it(tmp_path):
+    case = CASES / "track-verdict"
+    result = m2msched.track(case, blocks=3, drift=0.001, backend="local", out=tmp_path)
+    assert all(block.latency["alarm"] < 0.5 for block in result.blocks)
+    assert result.verdict == m2msched.solve(case).verdict == {"alarm": "missed"}
+    assert result.block_verdicts("alarm") == {"missed": 3}
+    site = result.worst_site["alarm"]
+    # M/M/1 on the small site's link: 1/(μ − λ) = 1/(1.5 − 1) s.
+    assert (site["aggregator"], site["mean"]) == ("small", pytest.approx(2.0, rel=0.02))
+    assert result.tone == "bad"
+    assert result.headline.startswith("At worst, class alarm misses its deadline at small")
+
+
+@pytest.mark.parametrize("exchange", ["price", "alpha"])
+@pytest.mark.parametrize("on_time", ["", 'on_time = "90%"\n'])
+def test_each_block_has_the_verdict_that_solve_gives_it(tmp_path, exchange, on_time):
+    text = (CASES / "track-verdict" / "scenario.toml").read_text()
+    text = text.replace('"500 ms"\n', f'"500 ms"\n{on_time}')
+    (tmp_path / "scenario.toml").write_text(text)
+    rates = [5000, 150, 50, 1000]
+    rows = "".join(f"{time},small,{rate} B/s\n" for time, rate in enumerate(rates))
+    (tmp_path / "measured.csv").write_text("time,aggregator,rate\n" + rows)
+    options = {"conditions": tmp_path / "measured.csv", "exchange": exchange, "backend": "local"}
+    result = m2msched.track(tmp_path, **options)
+
+    verdicts = [block.verdict["alarm"] for block in result.blocks]
+    assert verdicts == ["met", "missed", "missed", "met"]
+    assert result.block_verdicts("alarm") == {"met": 2, "missed": 1, "overloaded": 1}
+    assert result.worst_block == {"alarm": 2}
+    assert result.worst_site["alarm"] == pytest.approx(m2msched.solve(tmp_path).worst_site["alarm"])
+    assert result.headline.startswith("The network is overloaded in 25")
