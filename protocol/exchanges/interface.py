@@ -17,7 +17,7 @@ from m2msched.core.choices import Local, Update
 from m2msched.core.queueing.latency import Queues
 from m2msched.core.scenario import Classes
 from m2msched.core.schedule import Mix, Order, Share
-from m2msched.core.simulator.sources import exact
+from m2msched.core.solvers import exact
 from m2msched.core.solvers.orders import ServerQueue, ranked
 from m2msched.protocol.messages import Message
 
