@@ -22,7 +22,8 @@ from m2msched.core.scenario import Scenario
 from m2msched.core.schedule import Mix, Plan, Schedules
 from m2msched.protocol.exchanges.checks import checked_mix, checked_mixes
 from m2msched.protocol.meter import Meter
-from m2msched.protocol.server import Agreement, SubcarrierLookup
+from m2msched.protocol.server import Agreement
+from m2msched.protocol.stage1 import SubcarrierLookup
 
 
 class RunHistory(NamedTuple):

@@ -1,4 +1,9 @@
-"""What nodes say to each other, whichever exchange they use in stage 2."""
+"""Every message that the nodes send each other, grouped by the part of a run that uses it.
+
+A message is a frozen dataclass. Its annotations are also its wire format: the codec packs the
+fields in the order in which they are declared, and checks their types on arrival. Tags, and the
+order of fields, are in stored frame logs and so must never change.
+"""
 
 import inspect
 from dataclasses import dataclass
@@ -11,18 +16,26 @@ from m2msched.core.arrays import Floats, Ints
 from m2msched.core.choices import Bidding, Local, Preemption, Update
 
 SERVER_ADDRESS = -1
-"""The MAs have the addresses 0 to M − 1, and relays those that follow."""
+"""The address of the AS. The MAs have the addresses 0 to M − 1, and relays those that follow."""
 EVERYONE = -2
+"""The recipient of a broadcast."""
 POLL = -3
-"""Everyone, and those whom the message concerns are to answer."""
+"""The recipient of a broadcast that the MAs whom it concerns are to answer."""
 
 Octets: TypeAlias = NDArray[np.uint8]
+
+WireType: TypeAlias = str | tuple[str, ...]
+"""The name of a field's type, or for a `Literal` the words that it may hold."""
 
 _WIRE_TYPES: dict[Any, str] = {
     Floats: "floats",
     Ints: "ints",
     Octets: "octets",
-    **{kind: kind.__name__ for kind in (float, int, bool, str, bytes)},
+    float: "float",
+    int: "int",
+    bool: "bool",
+    str: "str",
+    bytes: "bytes",
 }
 
 
@@ -30,21 +43,28 @@ _WIRE_TYPES: dict[Any, str] = {
 class Message:
     """The base of all messages. A subclass lists its fields, as a dataclass does.
 
-    A field is a float, an int, a bool, a str, or a flat NDArray of float64, int64 or uint8.
+    A field is a float, an int, a bool, a str, or a flat NDArray of float64, int64 or uint8:
+
+        class Gradient(Message):
+            slope: NDArray[np.float64]
+
+    Raises:
+        TypeError: When a subclass is defined with a field of any other type.
     """
 
     tag: ClassVar[int | None] = None
-    """What names the message on the wire. A user's messages are numbered for them."""
+    """The number that names the message on the wire. The codec numbers a user's messages."""
     kind: ClassVar[str | None] = None
-    """What the meter counts it under; by default, the name of its exchange."""
+    """What the meter counts the message under. By default this is the name of its exchange."""
     counted: ClassVar[int | None] = None
-    """How many of the leading fields hold the `values` that are metered; by default, all."""
+    """How many of the leading fields hold the `values` that are metered. By default all do."""
     signed: ClassVar[bool] = True
-    """Whether its numbers may be negative. They are always finite."""
-    fields: ClassVar[dict[str, str | tuple[str, ...]]] = {}
-    """The type of each field on the wire, or the words that it may hold."""
+    """Whether its numbers may be negative. They must always be finite."""
+    fields: ClassVar[dict[str, WireType]] = {}
+    """The wire type of each field, which is worked out from the annotations."""
 
     def __init_subclass__(cls) -> None:
+        """Make the subclass a dataclass, and note the wire types of its fields."""
         cls.fields = dict(cls.fields)
         for name, hint in inspect.get_annotations(cls, eval_str=True).items():
             origin: object = get_origin(hint)
@@ -61,25 +81,36 @@ class Message:
 
 
 class BuiltIn(Message):
-    """A message of ours: no number in it is negative, and its first field holds its values."""
+    """A message of ours. Unless it says otherwise, it is unsigned and its first field counts."""
 
     signed = False
     counted = 1
 
 
-class Hello(BuiltIn):
-    """An MA's traffic, and the rate of its link or of one subcarrier."""
+# The start of a run.
 
-    tag, kind, counted = 1, "hello", 2
+
+class Hello(BuiltIn):
+    """An MA introduces itself. This is all that the AS is told of its traffic and link."""
+
+    tag = 1
+    kind = "hello"
+    counted = 2
+
     arrivals: Floats
+    """λ_ik, the packets a second of each class."""
     link: float
+    """The bytes a second of its fixed link, or of one subcarrier."""
 
 
 class Setup(BuiltIn):
-    """The traffic of the whole network, from which an MA gets its w_ik, and the methods to use."""
+    """The AS describes the network, and names the methods that all are to use."""
 
-    tag, kind = 2, "setup"
+    tag = 2
+    kind = "setup"
+
     totals: Floats
+    """Each class's arrivals over all MAs, from which an MA gets its weights w_ik."""
     aggregators: int
     exchange: str
     update: Update
@@ -89,193 +120,270 @@ class Setup(BuiltIn):
     """Whether stage 2 is to forget the last schedules."""
 
 
-class Assignment(BuiltIn):
-    """The fewest subcarriers on which an MA is stable, and how many are left over for all."""
+# Stage 1.
 
-    tag, kind = 3, "assignment"
+
+class Assignment(BuiltIn):
+    """The AS gives an MA its minimally feasible subcarriers: the fewest on which it is stable."""
+
+    tag = 3
+    kind = "assignment"
+
     subcarriers: int
     spare: int
+    """Ñ, the subcarriers that are left once all MAs have their fewest."""
 
 
 class Bid(BuiltIn):
-    """ΔZ: what one more subcarrier would add to an MA's own objective."""
+    """An MA says what one more subcarrier would add to its own objective: ΔZ in Algorithm 2."""
 
-    tag, kind = 4, "bid"
+    tag = 4
+    kind = "bid"
+
     gain: float
 
 
 class Grant(BuiltIn):
-    """Who has won one more subcarrier, and how many are still left."""
+    """The AS says who has won one more subcarrier, and how many are still spare."""
 
-    tag, kind = 5, "grant"
+    tag = 5
+    kind = "grant"
+
     aggregator: int
     spare: int
 
 
 class Call(BuiltIn):
-    """Asks for offers on `count` spare subcarriers, after the first `start`, at these prices."""
+    """The AS asks for offers on `count` spare subcarriers after the first `start`, at a price."""
 
-    tag, kind = 6, "call"
+    tag = 6
+    kind = "call"
+
     price: Floats
     start: int
     count: int
     bidders: Ints
-    """Empty for all."""
+    """The MAs that are to answer. If it is empty, all are."""
 
 
 class Offer(BuiltIn):
-    """What each of the subcarriers in a call would save an MA."""
+    """An MA says what each of the subcarriers in a call would save it."""
 
-    tag, kind = 7, "bid"
+    tag = 7
+    kind = "bid"
+
     savings: Floats
 
 
 class Award(BuiltIn):
-    """Every MA's subcarriers, and whether the search for them is over."""
+    """The AS announces every MA's subcarriers, and whether the search for them is over."""
 
-    tag, kind = 8, "grant"
+    tag = 8
+    kind = "grant"
+
     subcarriers: Ints
     final: bool
 
 
-class Roster(BuiltIn):
-    """Opens stage 2. Where MAs hear each other, it has what turns their shares into latencies."""
+# Stage 2.
 
-    tag, kind, counted = 9, "roster", 3
+
+class Roster(BuiltIn):
+    """The AS opens stage 2.
+
+    Where the MAs hear each other's shares, the roster has what turns those into latencies.
+    Otherwise its arrays are empty, and no MA learns of another's traffic.
+    """
+
+    tag = 9
+    kind = "roster"
+    counted = 3
+
     arrivals: Floats
+    """The M × R arrival rates, row by row."""
     rates: Floats
     server_rate: float
     preemption: Preemption
 
 
 class Alpha(BuiltIn):
-    """The paper's case 1: a node's α, less the last share of each subset."""
+    """A node broadcasts its α, less the last share of each subset. This is the paper's case 1."""
 
-    tag, kind = 10, "alpha"
+    tag = 10
+    kind = "alpha"
+
     shares: Floats
 
 
 class Gamma(BuiltIn):
-    """The paper's case 2: a node's γ, less the last share."""
+    """A node broadcasts its γ, less the last share. This is the paper's case 2."""
 
-    tag, kind = 11, "gamma"
+    tag = 11
+    kind = "gamma"
+
     shares: Floats
 
 
 class Prices(BuiltIn):
-    """The price of each class's latency, over the largest of them."""
+    """The AS announces the price of each class's latency, over the largest of them."""
 
-    tag, kind = 12, "price"
+    tag = 12
+    kind = "price"
+
     price: Floats
 
 
 class Quote(BuiltIn):
-    """An MA's weighted latencies under its best order at the last prices; or a relay's sum."""
+    """An MA gives its weighted latencies under its best order, or a relay gives their sum."""
 
-    tag, kind = 13, "price"
+    tag = 13
+    kind = "price"
+
     latency: Floats
 
 
 class Weights(BuiltIn):
-    """The share of time that each round's proposal gets, the starting schedule first."""
+    """The AS gives each round's proposal its share of time, the starting schedule first."""
 
-    tag, kind = 14, "weights"
+    tag = 14
+    kind = "weights"
+
     weights: Floats
 
 
-class Lost(BuiltIn):
-    """These MAs have fallen silent. They keep their last known subcarriers and schedules."""
-
-    tag, kind = 15, "lost"
-    aggregators: Ints
-
-
-class Ack(BuiltIn):
-    """The parent's last frame has arrived, and calls for no other answer."""
-
-    tag, kind = 16, "ack"
-
-
-class Repeat(BuiltIn):
-    """A frame again. A parent names the children that have yet to reply to it."""
-
-    tag, kind, counted = 17, "repeat", 0
-    frame: bytes
-    children: Ints
-
-
-class Change(Hello):
-    """An MA's traffic and link, once they are no longer what it last said."""
-
-    tag, kind = 18, "change"
-
-
-class Recall(BuiltIn):
-    """A plan from the look-up table: the entries of the MAs' mix, and then those of the AS's."""
-
-    tag, kind, counted = 19, "recall", 3
-    subcarriers: Ints
-    shares: Floats
-    orders: Ints
-    preemptive: Ints
-    """0 or 1 for each of the AS's entries."""
-
-
 class Done(BuiltIn):
-    """Ends a stage 2: the schedules now stand."""
+    """The AS ends a stage 2, and the schedules now stand."""
 
-    tag, kind = 20, "done"
+    tag = 20
+    kind = "done"
+
     converged: bool
 
 
 class Poll(BuiltIn):
-    """Asks these MAs for their next bid or proposal."""
+    """The AS has nothing else to say, and asks for the next bids or proposals."""
 
-    tag, kind = 21, "poll"
+    tag = 21
+    kind = "poll"
+
     aggregators: Ints
-    """Empty for all."""
+    """The MAs that are to answer. If it is empty, all are."""
+
+
+# Links that lose frames, and nodes that fall silent.
+
+
+class Lost(BuiltIn):
+    """The AS has given up on these MAs. They keep their last known subcarriers and schedules."""
+
+    tag = 15
+    kind = "lost"
+
+    aggregators: Ints
+
+
+class Ack(BuiltIn):
+    """A child has its parent's last frame, which calls for no other answer."""
+
+    tag = 16
+    kind = "ack"
+
+
+class Repeat(BuiltIn):
+    """A node sends a frame again, wrapped so that it is not metered as a new one."""
+
+    tag = 17
+    kind = "repeat"
+    counted = 0
+
+    frame: bytes
+    children: Ints
+    """Those who have yet to reply to a parent's frame. It is empty for any other frame."""
 
 
 class Missing(BuiltIn):
     """An MA cannot go on until it has the broadcasts of these others."""
 
-    tag, kind, counted = 22, "ack", 0
+    tag = 22
+    kind = "ack"
+    counted = 0
+
     aggregators: Ints
 
 
-class Traffic(BuiltIn):
-    """A subtree's traffic, and the fewest subcarriers on which all its MAs are stable."""
+# Tracking.
 
-    tag, kind, counted = 23, "hello", 2
+
+class Change(Hello):
+    """An MA reports its traffic and link, once they are no longer what it last said."""
+
+    tag = 18
+    kind = "change"
+
+
+class Recall(BuiltIn):
+    """The AS announces a plan from the look-up table.
+
+    `shares` and `orders` list the entries of the MAs' schedule, and then those of the AS's.
+    """
+
+    tag = 19
+    kind = "recall"
+    counted = 3
+
+    subcarriers: Ints
+    shares: Floats
+    orders: Ints
+    preemptive: Ints
+    """It holds 0 or 1 for each of the AS's entries."""
+
+
+# Relays. With these the AS hears only sums, and names no MA's figures.
+
+
+class Traffic(BuiltIn):
+    """A relay gives its subtree's traffic, and the fewest subcarriers that its MAs need."""
+
+    tag = 23
+    kind = "hello"
+    counted = 2
+
     arrivals: Floats
     fewest: int
 
 
 class Spare(BuiltIn):
-    """Each MA takes its fewest stable subcarriers, and this many are left over for all."""
+    """The AS tells each MA to take its fewest stable subcarriers, and how many that leaves."""
 
-    tag, kind = 24, "assignment"
+    tag = 24
+    kind = "assignment"
+
     spare: int
 
 
 class BestBid(BuiltIn):
-    """A subtree's largest bid, and whose it is; −1 where all its MAs are lost."""
+    """A relay gives its subtree's largest bid and the bidder. It bids −1 if all are lost."""
 
-    tag, kind, signed = 25, "bid", True
+    tag = 25
+    kind = "bid"
+    signed = True
+
     gain: float
     aggregator: int
 
 
 class Thresholds(BuiltIn):
-    """Asks how many of an MA's first `most` offers pass each threshold, at these prices.
+    """The AS asks how many of each MA's first `most` offers pass each threshold, at a price."""
 
-    An offer that equals a threshold passes it if the MA's address is below its entry in `ties`.
-    """
+    tag = 26
+    kind = "call"
+    counted = 3
+    signed = True
 
-    tag, kind, counted, signed = 26, "call", 3, True
     price: Floats
     thresholds: Floats
     ties: Ints
+    """An offer that equals a threshold passes it if the MA's address is below this entry."""
     most: int
     within: int
     """Only those answer that had an offer between the last call's thresholds `within` and
@@ -283,45 +391,60 @@ class Thresholds(BuiltIn):
 
 
 class Passing(BuiltIn):
-    """How many offers pass each threshold; and the extremes of those between the first and last."""
+    """A child counts the offers that pass each threshold.
 
-    tag, kind, counted = 27, "bid", 3
+    It also gives the extremes of those that pass the last threshold but not the first.
+    """
+
+    tag = 27
+    kind = "bid"
+    counted = 3
+
     counts: Ints
     highest: float
     lowest: float
 
 
 class Clearing(BuiltIn):
-    """Awards the offers that won an auction: for a new one, those that passed this threshold."""
+    """The AS awards the offers that won an auction, which may be an earlier one."""
 
-    tag, kind = 28, "grant"
+    tag = 28
+    kind = "grant"
+
     threshold: int
+    """For a new auction, the index in the last call of the threshold that winners passed."""
     auction: int
     final: bool
 
 
 class Survey(BuiltIn):
-    """Asks for the latencies of all the orders in use, on the present subcarriers."""
+    """The AS asks for the latencies of all the orders in use, on the present subcarriers."""
 
-    tag, kind = 29, "survey"
+    tag = 29
+    kind = "survey"
 
 
 class Surveyed(BuiltIn):
-    """Weighted latencies, order by order."""
+    """A child answers a survey with its weighted latencies, order by order."""
 
-    tag, kind = 30, "survey"
+    tag = 30
+    kind = "survey"
+
     latency: Floats
 
 
 class Busy(BuiltIn):
     """A relay has its parent's frame, and is still waiting for its own children."""
 
-    tag, kind = 31, "ack"
+    tag = 31
+    kind = "ack"
 
 
 class Dropped(BuiltIn):
-    """A relay's reply, with the MAs below it that have just been given up on."""
+    """A relay wraps its reply, to name the MAs below it that have just been given up on."""
 
-    tag, kind = 32, "lost"
+    tag = 32
+    kind = "lost"
+
     aggregators: Ints
     frame: bytes

@@ -1,4 +1,4 @@
-"""Counts of the frames that were really sent."""
+"""Counts of the frames that were really sent. Each frame is metered once, where it is sent."""
 
 from collections import defaultdict
 from dataclasses import asdict, dataclass
@@ -8,12 +8,15 @@ from m2msched.protocol.node import Sent
 
 @dataclass
 class FrameTally:
+    """The cost of some frames. Its `values` are what the paper counts as variables transmitted."""
+
     frames: int = 0
     values: int = 0
     bytes: int = 0
     deliveries: int = 0
 
     def add(self, other: "FrameTally") -> None:
+        """Add another tally to this one."""
         self.frames += other.frames
         self.values += other.values
         self.bytes += other.bytes
@@ -27,21 +30,27 @@ class Meter:
         self._tallies: defaultdict[str, FrameTally] = defaultdict(FrameTally)
 
     def count(self, sent: Sent) -> None:
-        size = sum(map(len, sent.frames))
-        self._tallies[sent.kind].add(
-            FrameTally(len(sent.frames), sent.values, size, sent.deliveries)
+        """Count frames that a node has sent."""
+        tally = FrameTally(
+            frames=len(sent.frames),
+            values=sent.values,
+            bytes=sum(map(len, sent.frames)),
+            deliveries=sent.deliveries,
         )
+        self._tallies[sent.kind].add(tally)
 
     def add(self, other: "Meter") -> None:
+        """Add what another meter has counted, such as that of another actor."""
         for kind, tally in other._tallies.items():
             self._tallies[kind].add(tally)
 
     def total(self) -> FrameTally:
+        """Sum the tallies of all kinds."""
         total = FrameTally()
         for tally in self._tallies.values():
             total.add(tally)
         return total
 
     def read(self) -> dict[str, dict[str, int]]:
-        """{kind: {frames, values, bytes, deliveries}}, with kinds in the order of first use."""
+        """Return {kind: {frames, values, bytes, deliveries}}, in the order of first use."""
         return {kind: asdict(tally) for kind, tally in self._tallies.items()}

@@ -1,5 +1,24 @@
-"""The relay: it passes the AS's frames down as they are, and its children's answers up as one."""
+"""The relay: it passes the AS's frames down as they are, and its children's answers up as one.
 
+Relays are not in the paper. Without them the AS hears M frames in each round, and with them no
+node hears more than its fan-in. This works because the price exchange and both kinds of stage 1
+need only what can be combined on the way up:
+
+    the children say        their parent says       which is
+    Hello, Traffic          Traffic                 their sum
+    Bid, BestBid            BestBid                 the largest, and whose it is
+    Passing                 Passing                 the sum of the counts, and the extremes
+    Quote, Surveyed         the same                their sum
+
+A relay is a `Child` towards its parent, and has a `Downlink` towards its children. Between the two
+stands `Subtotals`, which does the arithmetic. The AS at the top of the tree uses one too.
+
+A parent keeps each child's last answer, for two reasons. A poll often concerns only some children,
+and the others' answers stand. And a lost child must stay in every later sum as it last was: it
+keeps its subcarriers, and its latencies become constants.
+"""
+
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,172 +34,46 @@ from m2msched.protocol import messages as m
 from m2msched.protocol.codec import Codec
 from m2msched.protocol.exchanges.price import TriedOrders
 from m2msched.protocol.exchanges.proposals import Proposals
-from m2msched.protocol.link import HELLO_TURN, Child, Downlink, Timers
-from m2msched.protocol.messages import EVERYONE, POLL, Ack, Dropped
+from m2msched.protocol.link import HELLO_TURN, Child, Downlink, Expected, Timers
+from m2msched.protocol.messages import EVERYONE, POLL
 from m2msched.protocol.node import Delivered, Sent
-from m2msched.protocol.server_state import Expected
-from m2msched.protocol.stage1 import ThresholdCounts
+from m2msched.protocol.stage1 import NO_BID, ThresholdCounts
 from m2msched.protocol.tree import Children
+
+RELAYED = "relay"
+"""The kind of all that relays sum or pass on, so that the other kinds count as without them."""
+RELAYS_OWN = "ack", "repeat", "lost"
+"""The kinds that a relay's frames keep, because they belong to its own links."""
 
 
 class Hellos(NamedTuple):
-    """The fields of each child's first frame: a Hello from an MA, and Traffic from a relay."""
+    """The fields of each child's first frame: a Hello from an MA, or Traffic from a relay."""
 
     arrivals: Floats
-    second: Floats | Ints
+    link_or_fewest: Floats | Ints
+    """An MA's link, or the fewest subcarriers that a relay's subtree needs."""
 
 
 def stand_ins(classes: Classes, children: Children, arrivals: Floats, links: Floats) -> Hellos:
-    """What to assume of children that never speak, from the figures of all the MAs below them."""
-    if not children.tier:
+    """Work out what to assume of children that never speak, from the MAs at or below them."""
+    if not children.are_relays:
         return Hellos(arrivals, links)
     starts = children.spans[:-1] - children.spans[0]
     fewest = fewest_subcarriers(classes.offered(arrivals), links)
     return Hellos(np.add.reduceat(arrivals, starts), np.add.reduceat(fewest, starts))
 
 
-class Subtotals:
-    """A row for each child of some neighbouring parents."""
-
-    def __init__(self, classes: Classes, children: Children, stand_in: Hellos) -> None:
-        self._classes, self._children, self._stand_in = classes, children, stand_in
-        count, self._starts = int(children.bounds[-1]), children.bounds[:-1]
-        self._hellos = Hellos(np.zeros((count, len(classes))), np.zeros_like(stand_in.second))
-        self._totals = np.zeros(len(classes))
-        self._bids, self._bidders = np.full(count, -1.0), children.spans[:-1].copy()
-        self._winnings, self._extremes = ThresholdCounts(count), np.empty((2, 0))
-        self._tried, self._quotes = (
-            TriedOrders(len(classes), None),
-            Proposals(self._hellos.arrivals * 0),
-        )
-        self._lost: dict[int, Mix] = {}
-        self.asked: Expected | None = Expected(
-            m.Traffic if children.tier else m.Hello, (len(classes),)
-        )
-
-    def follow(self, message: m.Message, polled: bool) -> None:
-        """Note a frame of the AS, and work out the answers that are `asked` for."""
-        classes, winnings, asked = len(self._classes), self._winnings, None
-        bid = m.BestBid if self._children.tier else m.Bid
-        match message:
-            case m.Setup(totals):
-                self._totals = totals
-            case m.Spare() | m.Poll():
-                asked = Expected(bid)
-            case m.Grant(aggregator):
-                spans = self._children.spans
-                winnings.held += (won := (spans[:-1] <= aggregator) & (aggregator < spans[1:]))
-                asked = Expected(bid, (), won)
-            case m.Thresholds():
-                asked = Expected(m.Passing, (len(message.ties),), self._open(message))
-            case m.Clearing():
-                lost = list(self._lost)
-                kept, winnings.held = winnings.held[lost], winnings.clear(message).copy()
-                winnings.held[lost] = kept
-            case m.Roster():
-                self._tried = TriedOrders(classes, self._tried)
-            case m.Survey():
-                known, orders = self._quotes.mixed(), self._tried.orders
-                self._quotes = Proposals(
-                    *(known.copy() for _ in orders), weights=self._tried.weights
-                )
-                self._work_out(list(self._lost))
-                asked = Expected(m.Surveyed, (classes * len(orders),))
-            case m.Prices(price):
-                self._tried.add(ranked(self._classes, self._totals, price))
-                self._quotes.open_round()
-                asked = Expected(m.Quote, (classes,))
-            case m.Weights(weights):
-                self._quotes.weights = self._tried.weights = weights
-        self.asked = asked if polled else None
-
-    def enter(self, children: Ints, columns: list[Any]) -> None:
-        assert self.asked is not None
-        match self.asked.message:
-            case m.Hello | m.Traffic:
-                self._hellos.arrivals[children], self._hellos.second[children] = columns
-            case m.Bid:
-                (self._bids[children],) = columns
-            case m.BestBid:
-                self._bids[children], self._bidders[children] = columns
-            case m.Passing:
-                self._winnings.counts[children], *extremes = columns
-                self._extremes[:, children] = extremes
-            case m.Surveyed:
-                parts = np.hsplit(columns[0], len(self._quotes.rounds))
-                for quotes, part in zip(self._quotes.rounds, parts, strict=True):
-                    quotes[children] = part
-            case m.Quote:
-                (self._quotes.rounds[-1][children],) = columns
-
-    def lose(self, children: Ints) -> None:
-        if self.asked is not None and self.asked.message in (m.Hello, m.Traffic):
-            self.enter(children, [column[children] for column in self._stand_in])
-        self._lost |= dict.fromkeys(children.tolist(), self._tried.mix())
-        self._bids[children] = -1.0
-        self._winnings.counts[children] = self._winnings.held[children, None]
-        self._quotes.freeze(children)
-        if self._totals.any():
-            self._work_out(children.tolist())
-
-    def answering(self) -> Flags:
-        """The parents that have a child whom the poll concerns."""
-        if self.asked is None or self.asked.speakers is None:
-            return np.full(len(self._starts), self.asked is not None)
-        return np.logical_or.reduceat(self.asked.speakers, self._starts)
-
-    def total(self) -> tuple[type[m.Message], list[Any]]:
-        """The answer of each parent."""
-        assert self.asked is not None
-        starts, add = self._starts, np.add.reduceat
-        match self.asked.message:
-            case m.Hello | m.Traffic:
-                return m.Traffic, [add(self._hellos.arrivals, starts), add(self._fewest(), starts)]
-            case m.Bid | m.BestBid:
-                best = np.maximum.reduceat(self._bids, starts)
-                is_best = self._bids == np.repeat(best, np.diff(self._children.bounds))
-                bidders = np.where(is_best, self._bidders, self._children.spans[-1])
-                return m.BestBid, [best, np.minimum.reduceat(bidders, starts)]
-            case m.Passing:
-                highest, lowest = self._extremes
-                extremes = np.maximum.reduceat(highest, starts), np.minimum.reduceat(lowest, starts)
-                return m.Passing, [add(self._winnings.counts, starts), *extremes]
-            case m.Surveyed:
-                return m.Surveyed, [np.hstack([add(each, starts) for each in self._quotes.rounds])]
-        return m.Quote, [add(self._quotes.rounds[-1], starts)]
-
-    def _open(self, call: m.Thresholds) -> Flags:
-        winnings, lost = self._winnings, list(self._lost)
-        asked = winnings.open(call)
-        winnings.counts[lost] = winnings.held[lost, None]
-        self._extremes = np.repeat([[0.0], [HIGHEST]], len(asked), axis=1)
-        return asked
-
-    def _fewest(self, rows: Ints | slice = slice(None)) -> Any:
-        arrivals, second = self._hellos
-        if self._children.tier:
-            return second[rows]
-        return fewest_subcarriers(
-            self._classes.offered(arrivals[rows]), np.asarray(second[rows], float)
-        )
-
-    def _work_out(self, lost: list[int]) -> None:
-        """A lost MA's latencies follow from its hello. A lost relay leaves only its quotes."""
-        for child in [] if self._children.tier else lost:
-            rows = np.array([child])
-            rate = self._hellos.second[rows] * (self._fewest(rows) + self._winnings.held[rows])
-            queues = Queues.of(self._classes, self._hellos.arrivals[rows], rate, self._totals)
-            for quotes in self._quotes.rounds:
-                quotes[rows] = queues.mixed(self._lost[child])
-
-
-RELAYED = "relay"
-"""The kind of all that relays sum or pass on, so that the other kinds count as without them."""
-RELAYS_OWN = "ack", "repeat", "lost"
-
-
 class Relays(Child):
-    """Neighbouring relays of one tier."""
+    """Some neighbouring relays of one tier, as one node.
+
+    Args:
+        classes: The class table.
+        addresses: The address of each relay.
+        parents: The address of each relay's parent.
+        children: The children of all of them.
+        stand_in: What to assume of a child that never speaks.
+        timers: When to repeat a frame, and when to give up on a child.
+    """
 
     def __init__(
         self,
@@ -194,11 +87,13 @@ class Relays(Child):
         super().__init__(Codec(), addresses, parents, timers.reliable)
         self._downlink = Downlink(self, children, timers)
         self._subtotals = Subtotals(classes, children, stand_in)
-        self._turn = self._last = HELLO_TURN
 
     def start(self, now: float) -> list[Sent]:
-        self._downlink.begin(HELLO_TURN, b"", self._subtotals.asked, HELLO_TURN)
-        self._downlink.open(np.arange(len(self.addresses)), np.full(len(self.addresses), now))
+        """Begin to wait for the children's hellos. A relay has nothing to say until then."""
+        count = len(self.addresses)
+        expected = self._subtotals.expected
+        self._downlink.begin(HELLO_TURN, reply_turn=HELLO_TURN, frames=b"", expected=expected)
+        self._downlink.open(np.arange(count), np.full(count, now))
         return []
 
     @property
@@ -208,54 +103,296 @@ class Relays(Child):
     def expire(self, now: Floats | float) -> list[Sent]:
         return self._downlink.expire(now) + self._proceed()
 
+    def _kind(self, tag: int) -> str:
+        kind = self.codec.kinds[tag]
+        return kind if kind in RELAYS_OWN else RELAYED
+
+    # On the way down.
+
+    def _follow(self, delivered: Delivered) -> list[Sent]:
+        batch = delivered.batch
+        entry = int(delivered.entries[0])
+        frame = delivered.frame(entry)
+        message = batch.row(entry)
+        if batch.turn > self._turn:  # The first relay to hear a frame notes it for all.
+            polled = bool(batch.recipients[entry] == POLL)
+            self._begin_turn(batch.turn, polled)
+            self._subtotals.follow(message, polled)
+            self._downlink.begin(
+                self._turn,
+                reply_turn=self._reply_turn,
+                frames=frame,
+                expected=self._subtotals.expected,
+            )
+        self._take_turn(delivered.rows)
+        self._downlink.open(delivered.rows, delivered.times)
+        passed_on = self._pass_on(frame, message, delivered)
+        return [passed_on, *self._proceed()]
+
+    def _pass_on(self, frame: bytes, message: m.Message, delivered: Delivered) -> Sent:
+        """Broadcast the AS's frame unchanged, so that the MAs cannot tell that relays are there."""
+        rows = delivered.rows
+        counted = list(message.fields)[: message.counted]
+        values = sum(np.size(getattr(message, name)) for name in counted)
+        return Sent(
+            frames=[frame] * len(rows),
+            sources=self.addresses[rows],
+            targets=np.full(len(rows), EVERYONE),
+            times=delivered.times,
+            tag=self.codec.tags[type(message)],
+            turn=delivered.batch.turn,
+            kind=RELAYED,
+            values=values * len(rows),
+            deliveries=int(self._downlink.listeners()[rows].sum()),
+        )
+
+    # On the way up.
+
     def _hear_other(self, delivered: Delivered) -> list[Sent]:
         self._downlink.hear(delivered)
         return []
 
-    def _follow(self, delivered: Delivered) -> list[Sent]:
-        batch, (rows, times) = delivered.batch, delivered[3:]
-        entry, downlink = int(delivered.entries[0]), self._downlink
-        frame, message = delivered.frame(entry), batch.row(entry)
-        if batch.turn > self._turn:
-            polled = bool(batch.recipients[entry] == POLL)
-            self._turn, self._last = batch.turn, batch.turn + polled
-            self._subtotals.follow(message, polled)
-            downlink.begin(self._turn, frame, self._subtotals.asked, self._last)
-        self._take_turn(rows, self._last)
-        downlink.open(rows, times)
-        fields = list(message.fields)[: message.counted]
-        values = len(rows) * sum(np.size(getattr(message, name)) for name in fields)
-        route = self.addresses[rows], np.full(len(rows), EVERYONE), times
-        about = self.codec.tags[batch.message], batch.turn, RELAYED
-        passed_on = Sent(
-            [frame] * len(rows), *route, *about, values, int(downlink.listeners()[rows].sum())
-        )
-        return [passed_on, *self._proceed()]
-
     def _proceed(self) -> list[Sent]:
-        downlink, subtotals = self._downlink, self._subtotals
-        answers, given_up = downlink.collect()
+        """Note the children's news, and reply for each relay that has now heard all of its own."""
+        answers, given_up = self._downlink.collect()
         for children, columns in answers:
-            subtotals.enter(children, columns)
+            self._subtotals.enter(children, columns)
         if len(given_up):
-            subtotals.lose(given_up)
-        rows, times = downlink.finished()
-        if not len(rows):
-            return []
-        speaks, sent = subtotals.answering()[rows], []
-        whole = ~np.isin(rows, list(downlink.lost_below))
-        message, columns = subtotals.total() if speaks.any() else (Ack, [])
-        for at in np.flatnonzero(~whole):
-            own, now = rows[at : at + 1], times[at : at + 1]
-            reply = (message, [c[own] for c in columns]) if speaks[at] else (Ack, [])
-            (inner,) = self.send(reply[0], self._last, own, self.parents[own], now, reply[1])
-            lost = np.concatenate(downlink.lost_below.pop(int(own[0])))
-            sent += self._reply(Dropped, self._last, own, now, (lost[None], inner.frames))
-        own, quiet = rows[whole & speaks], whole & ~speaks
-        sent += self._reply(
-            message, self._last, own, times[whole & speaks], [c[own] for c in columns]
-        )
-        return sent + self._acknowledge(self._last, rows[quiet], times[quiet])
+            self._subtotals.lose(given_up)
+        rows, times = self._downlink.finished()
+        return self._reply_upwards(rows, times) if len(rows) else []
 
-    def _kind(self, tag: int) -> str:
-        return kind if (kind := self.codec.kinds[tag]) in RELAYS_OWN else RELAYED
+    def _reply_upwards(self, rows: Ints, times: Floats) -> list[Sent]:
+        """Send these relays' subtotals. One with no child that was polled only acknowledges."""
+        has_answer = self._subtotals.answering()[rows]
+        has_losses = np.isin(rows, list(self._downlink.lost_below))
+        message, columns = self._subtotals.total() if has_answer.any() else (m.Ack, [])
+
+        sent = []
+        for at in np.flatnonzero(has_losses):
+            row = rows[at : at + 1]
+            time = times[at : at + 1]
+            if has_answer[at]:
+                sent += self._reply_with_losses(message, row, time, _select(columns, row))
+            else:
+                sent += self._reply_with_losses(m.Ack, row, time, columns=[])
+
+        answering = has_answer & ~has_losses
+        quiet = ~has_answer & ~has_losses
+        own = _select(columns, rows[answering])
+        sent += self._reply(message, rows[answering], times[answering], own)
+        sent += self._acknowledge(rows[quiet], times[quiet])
+        return sent
+
+    def _reply_with_losses(
+        self, message: type[m.Message], row: Ints, time: Floats, columns: Sequence[Any]
+    ) -> list[Sent]:
+        """Wrap one relay's reply in a Dropped, which names the MAs just lost below it."""
+        (inner,) = self.send(
+            message,
+            self._reply_turn,
+            rows=row,
+            targets=self.parents[row],
+            times=time,
+            columns=columns,
+        )
+        lost = np.concatenate(self._downlink.lost_below.pop(int(row[0])))
+        return self._reply(m.Dropped, row, time, [lost[None], inner.frames])
+
+
+def _select(columns: Sequence[Any], rows: Ints) -> list[Any]:
+    return [column[rows] for column in columns]
+
+
+class Subtotals:
+    """What some neighbouring parents keep of each child's answers, and what those add up to.
+
+    In each turn the parents `follow` the AS's frame, which sets the answer that is `expected`. They
+    then `enter` their children's answers or `lose` the children, and pass the `total` up.
+
+    Args:
+        classes: The class table.
+        children: The children of all the parents. The arrays here have a row for each.
+        stand_in: What to assume of a child that never speaks.
+    """
+
+    def __init__(self, classes: Classes, children: Children, stand_in: Hellos) -> None:
+        count = int(children.bounds[-1])
+        self._classes = classes
+        self._children = children
+        self._starts = children.bounds[:-1]
+        self._stand_in = stand_in
+        first_frame = m.Traffic if children.are_relays else m.Hello
+        self.expected: Expected | None = Expected(first_frame, widths=(len(classes),))
+        """The answer that the last frame polls for, or None if it is no poll."""
+
+        self._hellos = Hellos(
+            np.zeros((count, len(classes))), np.zeros_like(stand_in.link_or_fewest)
+        )
+        self._totals = np.zeros(len(classes))
+        """The arrivals of the whole network, from the Setup."""
+        self._lost: dict[int, Mix] = {}
+        """Each lost child, with the schedule that it keeps."""
+
+        # Stage 1.
+        self._held = np.zeros(count, np.int64)
+        """The spare subcarriers that each child, or its subtree, has won."""
+        self._bids = np.full(count, NO_BID)
+        self._bidders = children.spans[:-1].copy()
+        self._thresholds = ThresholdCounts(count)
+        self._highest = np.empty(0)
+        self._lowest = np.empty(0)
+
+        # Stage 2.
+        self._tried = TriedOrders(len(classes), last=None)
+        self._quotes = Proposals(np.zeros((count, len(classes))))
+
+    def follow(self, message: m.Message, polled: bool) -> None:
+        """Note a frame of the AS, and work out the answers that are `expected` to it."""
+        classes = len(self._classes)
+        bid = m.BestBid if self._children.are_relays else m.Bid
+        expected = None
+        match message:
+            case m.Setup(totals=totals):
+                self._totals = totals
+            case m.Spare() | m.Poll():
+                expected = Expected(bid)
+            case m.Grant(aggregator=winner):
+                spans = self._children.spans
+                has_winner = (spans[:-1] <= winner) & (winner < spans[1:])
+                self._held += has_winner
+                expected = Expected(bid, speakers=has_winner)
+            case m.Thresholds(ties=ties):
+                asked = self._open_call(message)
+                expected = Expected(m.Passing, widths=(len(ties),), speakers=asked)
+            case m.Clearing():
+                self._clear(message)
+            case m.Roster():
+                self._tried = TriedOrders(classes, last=self._tried)
+            case m.Survey():
+                self._open_survey()
+                expected = Expected(m.Surveyed, widths=(classes * len(self._tried.orders),))
+            case m.Prices(price=price):
+                self._tried.add(ranked(self._classes, self._totals, price))
+                self._quotes.open_round()
+                expected = Expected(m.Quote, widths=(classes,))
+            case m.Weights(weights=weights):
+                self._tried.weights = weights
+                self._quotes.weights = weights
+        self.expected = expected if polled else None
+
+    def enter(self, children: Ints, columns: list[Any]) -> None:
+        """Keep these children's answers, which are of the message that is expected."""
+        assert self.expected is not None
+        match self.expected.message:
+            case m.Hello | m.Traffic:
+                self._hellos.arrivals[children] = columns[0]
+                self._hellos.link_or_fewest[children] = columns[1]
+            case m.Bid:
+                self._bids[children] = columns[0]
+            case m.BestBid:
+                self._bids[children] = columns[0]
+                self._bidders[children] = columns[1]
+            case m.Passing:
+                self._thresholds.counts[children] = columns[0]
+                self._highest[children] = columns[1]
+                self._lowest[children] = columns[2]
+            case m.Surveyed:
+                by_order = np.hsplit(columns[0], len(self._quotes.rounds))
+                for quotes, latency in zip(self._quotes.rounds, by_order, strict=True):
+                    quotes[children] = latency
+            case m.Quote:
+                self._quotes.rounds[-1][children] = columns[0]
+
+    def lose(self, children: Ints) -> None:
+        """Keep these children as they are now, in this sum and in all that follow."""
+        if self.expected is not None and self.expected.message in (m.Hello, m.Traffic):
+            self.enter(children, _select(self._stand_in, children))
+        self._lost |= dict.fromkeys(children.tolist(), self._tried.mix())
+        self._bids[children] = NO_BID
+        self._thresholds.counts[children] = self._held[children, None]
+        self._quotes.freeze(children)
+        if self._totals.any():  # Before the Setup there are no weights w_ik to work with.
+            self._quote_for_lost(children.tolist())
+
+    def answering(self) -> Flags:
+        """Flag the parents that have a child whom the poll concerns."""
+        if self.expected is None:
+            return np.zeros(len(self._starts), bool)
+        if self.expected.speakers is None:
+            return np.ones(len(self._starts), bool)
+        return np.logical_or.reduceat(self.expected.speakers, self._starts)
+
+    def total(self) -> tuple[type[m.Message], list[Any]]:
+        """Return the message that answers for the children, with a row for each parent."""
+        assert self.expected is not None
+        match self.expected.message:
+            case m.Hello | m.Traffic:
+                return m.Traffic, [self._sum(self._hellos.arrivals), self._sum(self._fewest())]
+            case m.Bid | m.BestBid:
+                return m.BestBid, self._best_bids()
+            case m.Passing:
+                highest = np.maximum.reduceat(self._highest, self._starts)
+                lowest = np.minimum.reduceat(self._lowest, self._starts)
+                return m.Passing, [self._sum(self._thresholds.counts), highest, lowest]
+            case m.Surveyed:
+                by_order = [self._sum(quotes) for quotes in self._quotes.rounds]
+                return m.Surveyed, [np.hstack(by_order)]
+        return m.Quote, [self._sum(self._quotes.rounds[-1])]
+
+    def _sum(self, by_child: Any) -> Any:
+        """Add up the rows of each parent's children."""
+        return np.add.reduceat(by_child, self._starts)
+
+    def _best_bids(self) -> list[Any]:
+        """Find each parent's largest bid and its bidder. Of equals, the lowest address wins."""
+        best = np.maximum.reduceat(self._bids, self._starts)
+        is_best = self._bids == np.repeat(best, np.diff(self._children.bounds))
+        past_all = self._children.spans[-1]
+        bidders = np.where(is_best, self._bidders, past_all)
+        return [best, np.minimum.reduceat(bidders, self._starts)]
+
+    def _open_call(self, call: m.Thresholds) -> Flags:
+        """Start on a call, and flag who is to answer. What the lost hold passes every threshold."""
+        asked = self._thresholds.open(call)
+        lost = list(self._lost)
+        self._thresholds.counts[lost] = self._held[lost, None]
+        # A child that does not answer must not move the extremes.
+        self._highest = np.zeros(len(asked))
+        self._lowest = np.full(len(asked), HIGHEST)
+        return asked
+
+    def _clear(self, clearing: m.Clearing) -> None:
+        """Note an award, which changes nothing for the lost."""
+        won = self._thresholds.clear(clearing).copy()
+        lost = list(self._lost)
+        won[lost] = self._held[lost]
+        self._held = won
+
+    def _open_survey(self) -> None:
+        """Make room for a quote on each order in use. Until it answers, a child stays as it is."""
+        present = self._quotes.mixed()
+        rounds = [present.copy() for _ in self._tried.orders]
+        self._quotes = Proposals(*rounds, weights=self._tried.weights)
+        self._quote_for_lost(list(self._lost))
+
+    def _fewest(self, rows: Ints | slice = slice(None)) -> Any:
+        """Return the fewest subcarriers that these children, or their subtrees, need."""
+        arrivals, link_or_fewest = self._hellos
+        if self._children.are_relays:
+            return link_or_fewest[rows]
+        links = np.asarray(link_or_fewest[rows], float)
+        return fewest_subcarriers(self._classes.offered(arrivals[rows]), links)
+
+    def _quote_for_lost(self, lost: list[int]) -> None:
+        """Work out lost MAs' latencies from their hellos, for the subcarriers that they keep."""
+        if self._children.are_relays:
+            return  # A sum of hellos gives no latency, so a lost relay leaves only its quotes.
+        arrivals, links = self._hellos
+        for child in lost:
+            row = np.array([child])
+            rate = links[row] * (self._fewest(row) + self._held[row])
+            queues = Queues.of(self._classes, arrivals[row], rate, self._totals)
+            latency = queues.mixed(self._lost[child])
+            for quotes in self._quotes.rounds:
+                quotes[row] = latency

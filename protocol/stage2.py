@@ -1,35 +1,255 @@
-"""The answers that MAs broadcast to each other in one turn."""
+"""Stage 2: with the subcarriers fixed, the MAs and the AS agree on their schedules.
 
+This is the paper's distributed optimization, and a *round* is one of its iterations:
+
+1. The AS asks its question, if the exchange has one.
+2. Each MA answers with what is best for it, given what it has heard. All answer at once, or with
+   sequential updates one after another.
+3. The AS decides on its own schedule, and announces what the MAs need to know.
+
+What the questions, answers and announcements hold is up to the exchange. With the paper's, each
+node runs Algorithm 1 and broadcasts its α: see `exchanges.shares`. This module has the rest, which
+is the same for every exchange: who speaks when, what a loss does, and when to stop.
+
+The AS's half is `Rounds`. It holds back the last frame of each round until it knows whether there
+is to be another, so that the same frame can poll for it. The MAs' half is mostly their side of the
+exchange, with `PeerAnswers` for where they hear each other.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from m2msched.core.arrays import Flags, Ints
+from m2msched.core.arrays import Flags, Floats, Ints
+from m2msched.core.queueing.latency import Queues
+from m2msched.protocol import messages as m
+from m2msched.protocol.exchanges.checks import checked_latency, checked_messages, no_answers
+from m2msched.protocol.exchanges.interface import ServerSide, ServerView
+from m2msched.protocol.exchanges.price import RelayedPriceServer
+from m2msched.protocol.link import Expected
+from m2msched.protocol.server_state import ServerState, Steps, Turn
+
+_ROUNDING = 1e-12
+"""The share of p·l that is lost to rounding, so that no solver can prove a smaller gap."""
+
+
+class Rounds(ABC):
+    """The AS's half of stage 2: what is the same whether it hears each MA or only sums."""
+
+    def __init__(self, state: ServerState) -> None:
+        self._state = state
+
+    def run(self) -> Steps[None]:
+        """Play rounds until they converge or reach `max_rounds`, and end the stage with Done."""
+        state = self._state
+        classes = len(state.spec.classes)
+        utility = state.queue.utility
+
+        unsent = yield from self._open()
+        side = state.side
+        assert side is not None
+        latency = checked_latency(side.latency, classes)
+        state.converged = False
+        if not state.history:  # After another auction, the history goes on from the last stage 2.
+            state.history = [utility.log_value(latency)]
+
+        for _ in range(state.methods.max_rounds):
+            state.round = len(state.history)
+            yield from self._gather_answers(side, unsent)
+            announcements = checked_messages(state.exchange, side.decide, side.decide())
+            unsent = [Turn(message, round=state.round) for message in announcements]
+
+            before = latency
+            latency = checked_latency(side.latency, classes)
+            state.history.append(utility.log_value(latency))
+            state.converged = self._has_converged(side, before, latency)
+            if state.converged:
+                break
+
+        for turn in unsent:
+            yield from state.play(turn)
+        state.round = 0
+        yield from state.announce_losses()
+        yield from state.tell(m.Done(state.converged))
+
+    def _has_converged(self, side: ServerSide, before: Floats, latency: Floats) -> bool:
+        """Say whether the last round barely moved the latencies, and no more is to be gained.
+
+        Small steps alone prove nothing, since a method can stall. So the exchange's bound on what
+        log V could still gain must be within the tolerance too.
+        """
+        utility = self._state.queue.utility
+        tolerance = self._state.methods.tolerance
+        if not utility.settled(before, latency, tolerance):
+            return False
+        cost = float(utility.price(latency) @ latency)
+        least_provable = _ROUNDING * max(cost, 1.0)
+        return bool(side.gap() <= max(tolerance, least_provable))
+
+    def _gather_answers(self, side: ServerSide, unsent: list[Turn]) -> Steps[None]:
+        """Send the frames that were held back and the round's question, and hear the MAs."""
+        state = self._state
+        turns = list(unsent)
+        question = side.question()
+        if question is not None:
+            checked_messages(state.exchange, side.question, [question])
+            turns.append(Turn(question, round=state.round))
+
+        if state.methods.update == "sequential":
+            for turn in turns:
+                yield from state.play(turn)
+            yield from self._poll_one_by_one(side)
+            return
+
+        if not turns:
+            turns.append(Turn(m.Poll(np.empty(0, np.int64)), round=state.round))
+        for turn in turns[:-1]:
+            yield from state.play(turn)
+        yield from self._poll(side, turns[-1]._replace(expected=self._expected()))
+
+    def _poll_one_by_one(self, side: ServerSide) -> Steps[None]:
+        """Poll each MA alone, so that it answers what those before it have just said."""
+        state = self._state
+        expected = self._expected()
+        addresses = np.arange(state.spec.aggregators)
+        for address in addresses.tolist():
+            if state.lost[address]:
+                continue
+            alone = expected._replace(speakers=addresses == address)
+            yield from self._poll(side, Turn(m.Poll(np.array([address])), alone, state.round))
+
+    def _poll(self, side: ServerSide, poll: Turn) -> Steps[None]:
+        """Play a turn that polls, and hand the answers to the exchange."""
+        state = self._state
+        replies = yield from state.play(poll)
+        if replies.columns:
+            (answers,) = replies.columns
+        else:
+            answers = no_answers(state.exchange, len(state.spec.classes))
+        side.enter(replies.children, answers)
+        any_lost = yield from state.announce_losses()
+        if any_lost:
+            yield from self._recover_from_loss()
+
+    def _expected(self) -> Expected:
+        """Describe the answers of the exchange."""
+        exchange = self._state.exchange
+        classes = len(self._state.spec.classes)
+        return Expected(
+            exchange.answer,
+            widths=(exchange.width(classes),),
+            accepts=lambda columns: exchange.accepts(columns[0], classes),
+            shared=exchange.shared,
+        )
+
+    @abstractmethod
+    def _open(self) -> Steps[list[Turn]]:
+        """Set `state.side` for a new stage 2, and return the turns that are held back."""
+
+    def _recover_from_loss(self) -> Steps[None]:
+        """Bring the exchange up to date after a loss, where freezing the lost is not enough."""
+        yield from ()
+
+
+class DirectRounds(Rounds):
+    """Stage 2 at an AS that hears each MA.
+
+    Args:
+        state: What the AS knows.
+        view: Gives the network on the present subcarriers, as the exchange is to see it.
+    """
+
+    def __init__(self, state: ServerState, view: Callable[[], ServerView]) -> None:
+        super().__init__(state)
+        self._view = view
+
+    def _open(self) -> Steps[list[Turn]]:
+        yield from ()  # Nothing is sent yet, because the roster can poll for the first round.
+        state = self._state
+        view = self._view()
+        state.side = state.exchange.server(view, state.side)
+        state.side.freeze(np.flatnonzero(state.lost))
+        return [Turn(_roster(state, view.queues if state.exchange.shared else None))]
+
+
+class RelayedRounds(Rounds):
+    """Stage 2 at an AS that hears only sums, which only the price exchange can work with."""
+
+    def _open(self) -> Steps[list[Turn]]:
+        state = self._state
+        classes = state.spec.classes
+        no_arrivals = np.empty((0, len(classes)))
+        no_queues = Queues.of(classes, no_arrivals, np.empty(0), state.queue.totals)
+        view = ServerView(state.queue, no_queues, state.methods.update, state.methods.local)
+        last = state.side if isinstance(state.side, RelayedPriceServer) else None
+        state.side = RelayedPriceServer(view, last)
+        state.side.freeze(np.flatnonzero(state.lost))
+        yield from state.tell(_roster(state, listed=None))
+        yield from self._survey()
+        return []
+
+    def _recover_from_loss(self) -> Steps[None]:
+        # The sums of earlier rounds still count on the lost MAs to follow new weights.
+        yield from self._survey()
+
+    def _survey(self) -> Steps[None]:
+        """Ask for the latencies of all orders in use, which no sum of hellos can give."""
+        side = self._state.side
+        assert isinstance(side, RelayedPriceServer)
+        any_lost = True
+        while any_lost:
+            (latency,), any_lost = yield from self._state.poll_sum(m.Survey())
+        side.enter_survey(latency)
+
+
+def _roster(state: ServerState, listed: Queues | None) -> m.Roster:
+    """Make the frame that opens stage 2, with the MAs' queues if all are to know them."""
+    return m.Roster(
+        arrivals=np.empty(0) if listed is None else listed.arrivals.ravel(),
+        rates=np.empty(0) if listed is None else listed.rates,
+        server_rate=float(state.spec.rate),
+        preemption=state.spec.preemption,
+    )
 
 
 class PeerAnswers:
-    """They take effect with the AS's next frame, which says whose never came. So all MAs agree."""
+    """The answers that the MAs broadcast to each other in one turn, as some of them hear these.
+
+    The answers take effect only with the AS's next frame, which says whose never came. An MA that
+    has missed any other asks for it first. So all MAs take the same answers as the AS did.
+
+    Args:
+        speakers: Flags the MAs of the whole network that are to answer.
+        listeners: How many members listen. On a reliable link, one stands for all.
+        like: An array with the width and the type of the answers.
+    """
 
     def __init__(self, speakers: Flags, listeners: int, like: NDArray[Any]) -> None:
-        """On a reliable link, one of `listeners` stands for all the members of a node."""
         self.speakers = speakers
+        self.taken = False
+        """Whether the answers have been handed to the exchange."""
         self._heard = np.zeros((listeners, len(speakers)), bool)
         self._answers = np.zeros((len(speakers), like.shape[1]), like.dtype)
-        self.taken = False
 
     def add(self, senders: Ints, rows: Ints, answers: NDArray[Any]) -> None:
+        """Note that member `rows[i]` has heard `answers[i]` from `senders[i]`."""
         self._answers[senders] = answers
-        self._heard[rows if len(self._heard) > 1 else 0, senders] = True
+        listeners = rows if len(self._heard) > 1 else 0
+        self._heard[listeners, senders] = True
 
     def missing(self, rows: Ints, lost: Ints) -> Flags:
-        """For each of these members, or for all as one, the MAs that it has yet to hear."""
-        missing = self.speakers & ~self._heard[rows if len(self._heard) > 1 else [0]]
+        """Flag the MAs that each of these members has yet to hear. One row may stand for all."""
+        listeners = rows if len(self._heard) > 1 else [0]
+        missing = self.speakers & ~self._heard[listeners]
         missing[:, lost] = False
         return missing
 
     def take(self, lost: Ints) -> tuple[Ints, NDArray[Any]]:
-        """The MAs that were heard, and their answers."""
-        self.speakers[lost], self.taken = False, True
+        """Return the speakers that are not lost, and their answers."""
+        self.speakers[lost] = False
+        self.taken = True
         senders = np.flatnonzero(self.speakers)
         return senders, self._answers[senders]

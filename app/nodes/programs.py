@@ -17,7 +17,8 @@ from m2msched.nodes.server import ServerEndpoint
 from m2msched.protocol.exchanges.interface import Exchange
 from m2msched.protocol.exchanges.price import PriceExchange
 from m2msched.protocol.exchanges.shares import AlphaExchange
-from m2msched.protocol.server_state import Methods, ServerSpec
+from m2msched.protocol.methods import Methods
+from m2msched.protocol.server_state import ServerSpec
 from m2msched.protocol.tracking import rehearse
 from m2msched.scenarios.generator import generate
 from m2msched.scenarios.node_files import load_aggregator, load_server

@@ -12,9 +12,10 @@ from m2msched.core.choices import BackendName, Bidding, Local, Update
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import Scenario
 from m2msched.protocol.exchanges.interface import Exchange
+from m2msched.protocol.methods import Methods
 from m2msched.protocol.relay import stand_ins
 from m2msched.protocol.server import Agreement, DirectAgreement, RelayedAgreement
-from m2msched.protocol.server_state import Methods, ServerSpec
+from m2msched.protocol.server_state import ServerSpec
 from m2msched.protocol.tree import Tree, relay_name
 from m2msched.solving.exchanges import BUILT_IN, ChosenExchange, choose_exchange
 from m2msched.text.notes import note

@@ -1,1 +1,8 @@
-"""What the nodes send each other in stage 2. Ours use the interface that users' exchanges do."""
+"""What the nodes send each other in a round of stage 2.
+
+interface    What an exchange must provide, and what it sees. Ours use it just as users' do.
+shares       The paper's exchanges: each node runs Algorithm 1, and broadcasts its α or γ.
+price        Ours: the AS broadcasts prices, and each MA quotes its latencies.
+proposals    The answers of all rounds and the mix of them that is in force, which both use.
+checks       Finds the mistakes of a user's exchange where they are made.
+"""

@@ -1,4 +1,11 @@
-"""Checking what an exchange gives, where it is made. Refused at the far end, it is silence."""
+"""Checks on what an exchange gives, made at the node where it gives it.
+
+A user's exchange may have mistakes. If a bad answer were simply sent, the far end would refuse it,
+and all that the user would see is an MA that fell silent. So each value is checked before it goes
+in a frame or a result, and a mistake raises an `InputError` that names the method's file and line.
+
+Each function takes that `method`, and returns what it gave in the form that the nodes use.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -19,24 +26,30 @@ _DTYPES = {"floats": np.float64, "ints": np.int64, "octets": np.uint8}
 
 
 def _mistake(method: Callable[..., Any], problem: str) -> InputError:
+    """Make an error that points at the user's method."""
     code = method.__code__
     return InputError(f"{code.co_filename}, line {code.co_firstlineno}: {code.co_name} {problem}")
 
 
 def answer_dtype(exchange: Exchange) -> Any:
-    """None unless its answer has one field, which is an array."""
-    kinds = list(exchange.answer.fields.values())
-    return _DTYPES.get(str(kinds[0])) if len(kinds) == 1 else None
+    """Return the type of an answer's values, or None unless the answer is just one array."""
+    wire_types = list(exchange.answer.fields.values())
+    if len(wire_types) != 1:
+        return None
+    return _DTYPES.get(str(wire_types[0]))
 
 
 def no_answers(exchange: Exchange, classes: int) -> NDArray[Any]:
+    """Return an array with the width and the type of the exchange's answers, but no rows."""
     return np.zeros((0, exchange.width(classes)), answer_dtype(exchange))
 
 
 def checked_answers(
-    exchange: Exchange, method: Callable[..., Any], answers: Any, rows: int, classes: int
+    exchange: Exchange, method: Callable[..., Any], answers: Any, *, rows: int, classes: int
 ) -> NDArray[Any]:
-    array, dtype = np.asarray(answers), answer_dtype(exchange)
+    """Check that there is an answer for each of `rows` MAs, and that the AS would accept it."""
+    array = np.asarray(answers)
+    dtype = answer_dtype(exchange)
     shape = rows, exchange.width(classes)
     if array.shape != shape:
         raise _mistake(method, f"gave the shape {array.shape}, where {shape} is due.")
@@ -50,6 +63,7 @@ def checked_answers(
 
 
 def checked_messages(exchange: Exchange, method: Callable[..., Any], said: Any) -> list[Message]:
+    """Check that the AS says only what the exchange lists, and that the MAs could read it."""
     if not isinstance(said, Sequence):
         raise _mistake(method, f"gave {said!r}, where a list of messages is due.")
     for message in said:
@@ -61,15 +75,19 @@ def checked_messages(exchange: Exchange, method: Callable[..., Any], said: Any) 
 
 
 def _survives(codec: Codec, message: Message) -> bool:
-    ends = np.zeros(1, np.int64)
+    """Say whether a message can be packed and then read back."""
+    anyone = np.zeros(1, np.int64)
     try:
-        frames, _ = codec.pack(type(message), 1, ends, ends, columns_of(message))
+        frames, _ = codec.pack(
+            type(message), turn=1, senders=anyone, recipients=anyone, columns=columns_of(message)
+        )
     except (TypeError, ValueError, OverflowError):
         return False
-    return bool(codec.read(frames, Counter()))
+    return bool(codec.read(frames, refused=Counter()))
 
 
 def checked_latency(method: Callable[[], Any], classes: int) -> Floats:
+    """Call a side's `latency`, and check that it gives a number for each class."""
     latency = np.array(method(), np.float64)
     if latency.shape != (classes,) or not np.isfinite(latency).all():
         raise _mistake(method, f"gave {latency}, where a number for each class is due.")
@@ -79,28 +97,44 @@ def checked_latency(method: Callable[[], Any], classes: int) -> Floats:
 def checked_mix(
     method: Callable[..., Any], mix: Any, classes: int, disciplines: Sequence[bool] = (False,)
 ) -> Mix:
+    """Check a schedule, and return it with its largest share first and none empty or repeated.
+
+    `disciplines` has the values of `preemptive` that the node allows. An MA never preempts.
+    """
     try:
-        shares = tuple(Share(tuple(map(int, e[0])), float(e[1]), any(e[2:])) for e in mix)
+        entries = tuple(map(_as_share, mix))
     except (TypeError, ValueError, IndexError) as error:
         raise _mistake(method, f"gave {mix!r}, which is no list of Shares.") from error
-    if any(sorted(entry.order) != list(range(classes)) for entry in shares):
+    if any(sorted(entry.order) != list(range(classes)) for entry in entries):
         raise _mistake(method, "gave an order that does not have each class once.")
-    if any(entry.preemptive not in disciplines for entry in shares):
+    if any(entry.preemptive not in disciplines for entry in entries):
         raise _mistake(method, f"gave a share with preemptive={not disciplines[0]}.")
-    parts = [entry.share for entry in shares]
-    if not (abs(sum(parts) - 1) <= SUM_TOLERANCE and min(parts) >= 0):
-        raise _mistake(method, f"gave the shares {parts}, which do not make up 1.")
-    is_tidy = parts == sorted(parts, reverse=True) and parts[-1] > 0
-    return shares if is_tidy and len({e[::2] for e in shares}) == len(shares) else merged(shares)
+    shares = [entry.share for entry in entries]
+    if not (abs(sum(shares) - 1) <= SUM_TOLERANCE and min(shares) >= 0):
+        raise _mistake(method, f"gave the shares {shares}, which do not make up 1.")
+
+    # A schedule that is already tidy is left as it is, to the last digit.
+    is_sorted = shares == sorted(shares, reverse=True)
+    is_distinct = len({(entry.order, entry.preemptive) for entry in entries}) == len(entries)
+    if is_sorted and is_distinct and shares[-1] > 0:
+        return entries
+    return merged(entries)
+
+
+def _as_share(entry: Any) -> Share:
+    """Make a `Share` of plain numbers from (order, share) or (order, share, preemptive)."""
+    order = tuple(map(int, entry[0]))
+    return Share(order, share=float(entry[1]), preemptive=any(entry[2:]))
 
 
 def checked_mixes(
     method: Callable[[Ints], Any], rows: Ints, classes: int
 ) -> tuple[list[Mix], Ints]:
-    """The distinct schedules of these MAs, and which of them each has."""
+    """Call a side's `mixes` for these MAs. Return their distinct schedules, and which each has."""
     mixes = list(method(rows)) if len(rows) else []
     if len(mixes) != len(rows):
         raise _mistake(method, f"gave {len(mixes)} schedules for {len(rows)} MAs.")
+    # A million MAs often share one schedule object, which then needs checking only once.
     identities = np.fromiter(map(id, mixes), np.int64, len(mixes))
-    _, first, which = np.unique(identities, return_index=True, return_inverse=True)
-    return [checked_mix(method, mixes[at], classes) for at in first.tolist()], which
+    _, firsts, which = np.unique(identities, return_index=True, return_inverse=True)
+    return [checked_mix(method, mixes[first], classes) for first in firsts.tolist()], which

@@ -1,7 +1,16 @@
-"""The price exchange: each round's prices name one order, which is the best at every MA.
+"""The price exchange, in which no MA hears another, and the AS needs only sums over the MAs.
 
-The MAs quote their latencies under it, and the AS announces the best weights for the orders of all
-rounds. That is fully corrective Frank–Wolfe, and it needs only sums over MAs.
+A class's *price* is what a second of its latency takes off log V. At given prices, one priority
+order is the cheapest at every MA, and each MA can work it out alone. So a round is:
+
+1. The AS broadcasts the prices at the present latencies.
+2. Each MA quotes its weighted latencies under the cheapest order.
+3. The AS finds the best weights for the orders of all rounds, and broadcasts them. It also takes
+   its own best schedule.
+
+That is the fully corrective Frank–Wolfe method. A frame has R values or one for each round, where α
+needs about R·2^(R−1). The method also proves how close it is: log V is concave, so no schedules can
+add more than p·(l − l′), where l′ are the latencies if every node took its cheapest order.
 """
 
 from collections.abc import Sequence
@@ -23,24 +32,33 @@ from m2msched.protocol.messages import Message, Prices, Quote, Weights
 
 
 class TriedOrders:
-    """The orders tried so far, and their weights. Every node can follow these."""
+    """The orders tried so far and their weights, which make up the schedule of every live MA.
+
+    They follow from the AS's broadcasts, so each node keeps its own copy and none is ever sent.
+
+    Args:
+        classes: The number of classes.
+        last: Those of the stage 2 before, to start from. With None, the start is the listed order.
+    """
 
     def __init__(self, classes: int, last: "TriedOrders | None") -> None:
-        """Start from the `last` mix, or with the classes in their listed order."""
-        mix = (Share(tuple(range(classes)), 1.0),) if last is None else last.mix()
-        self.orders = [entry.order for entry in mix]
-        self.weights = np.array([entry.share for entry in mix])
+        listed = Share(tuple(range(classes)), 1.0)
+        start = (listed,) if last is None else last.mix()
+        self.orders = [entry.order for entry in start]
+        self.weights = np.array([entry.share for entry in start])
 
     def add(self, order: Order) -> None:
+        """Add a round's order, which has no weight until the AS gives it some."""
         self.orders.append(order)
         self.weights = np.append(self.weights, 0.0)
 
     def mix(self) -> Mix:
+        """Return the schedule in force."""
         return merged(map(Share, self.orders, self.weights.tolist()))
 
 
 class PriceAggregators(AggregatorSide):
-    """An MA learns nothing of any other's traffic."""
+    """The MAs' side. An MA needs only its own queue, and the totals of the network's traffic."""
 
     def __init__(self, view: AggregatorView, last: "PriceAggregators | None") -> None:
         self._view = view
@@ -53,16 +71,17 @@ class PriceAggregators(AggregatorSide):
 
     def hear(self, message: Message) -> None:
         match message:
-            case Prices(price):
+            case Prices(price=price):
                 self.tried.add(self._view.best_order(price))
-            case Weights(weights):
+            case Weights(weights=weights):
                 self.tried.weights = weights
 
     def answer(self, rows: Ints) -> Floats:
+        """Quote these MAs' weighted latencies under the order that the last prices named."""
         return self._view.latency(self.tried.orders[-1], rows)
 
     def survey(self, rows: Ints) -> Floats:
-        """The latencies of all orders, side by side."""
+        """Quote them under every order tried so far, side by side, for an AS behind relays."""
         return np.hstack([self._view.latency(order, rows) for order in self.tried.orders])
 
     def mixes(self, rows: Ints) -> Sequence[Mix]:
@@ -70,66 +89,98 @@ class PriceAggregators(AggregatorSide):
 
 
 class PriceServer(ServerSide):
-    """Keeps the quotes of all rounds, a row for each MA."""
+    """The AS's side. It keeps the quotes of all rounds, with a row for each MA."""
 
     def __init__(self, view: ServerView, last: "PriceServer | None") -> None:
         self._view = view
-        self.tried: TriedOrders = TriedOrders(view.classes, last.tried if last else None)
-        listed = (Share(self.tried.orders[0], 1.0, view.queue.disciplines[0]),)
-        self._mix: Mix = listed if last is None else last._mix
+        self._tried: TriedOrders = TriedOrders(view.classes, last._tried if last else None)
+        listed = Share(self._tried.orders[0], 1.0, view.queue.disciplines[0])
+        self._own_mix: Mix = (listed,) if last is None else last._own_mix
         self._frozen: dict[int, Mix] = {} if last is None else dict(last._frozen)
+        """The schedule that each lost MA keeps."""
         self._gap = np.inf
-        self.quotes = self._starting_quotes()
+        self._quotes = self._starting_quotes()
 
     def _starting_quotes(self) -> Proposals:
-        """The starting schedules are known to all, so their latencies follow from the hellos."""
-        view = self._view
-        quotes = Proposals(*map(view.queues.latency, self.tried.orders), weights=self.tried.weights)
+        """Work out the latencies of the starting schedules from the hellos, so none are sent."""
+        queues = self._view.queues
+        rounds = [queues.latency(order) for order in self._tried.orders]
         for row, mix in self._frozen.items():
-            for quote in quotes.rounds:
-                quote[row] = view.queues.select(np.array([row])).mixed(mix)[0]
-        return quotes
+            latency = queues.select(np.array([row])).mixed(mix)[0]
+            for quotes in rounds:
+                quotes[row] = latency
+        return Proposals(*rounds, weights=self._tried.weights)
 
     def question(self) -> Prices:
+        """Name the prices at the present latencies."""
         price = self._view.price(self.latency())
-        self.tried.add(self._view.best_order(price))
-        self.quotes.open_round()
+        self._tried.add(self._view.best_order(price))
+        self._quotes.open_round()
         return Prices(price)
 
     def enter(self, aggregators: Ints, answers: Floats) -> None:
-        self.quotes.rounds[-1][aggregators] = answers
+        self._quotes.rounds[-1][aggregators] = answers
 
     def decide(self) -> Sequence[Message]:
-        view, before, totals = self._view, self.latency(), self.quotes.totals()
+        """Bound what is left to gain, and then find the best weights and the AS's own schedule."""
+        view = self._view
+        before = self.latency()
+        totals = self._quotes.totals()
+
+        # The gap p·(l − l′) is that of the round's start, and so holds for its better end too.
         cheapest = totals[-1] + view.queue.cheapest(view.price(before)).latency
-        self._gap = float(view.queue.utility.price(before) @ (before - cheapest))  # p·(l − l′).
-        self.quotes.weights = self.tried.weights = exact.best_weights(view.queue, totals)
-        self._mix = view.best_mix(self.quotes.total())
-        return [Weights(self.tried.weights)]
+        self._gap = float(view.queue.utility.price(before) @ (before - cheapest))
+
+        weights = exact.best_weights(view.queue, totals)
+        self._tried.weights = weights
+        self._quotes.weights = weights
+        self._own_mix = view.best_mix(self._quotes.total())
+        return [Weights(weights)]
 
     def latency(self) -> Floats:
-        return self._view.latency(self._mix) + self.quotes.total()
+        return self._view.latency(self._own_mix) + self._quotes.total()
 
     def gap(self) -> float:
         return self._gap
 
     def own_mix(self) -> Mix:
-        return self._mix
+        return self._own_mix
 
     def mixes(self, aggregators: Ints) -> Sequence[Mix]:
-        shared = self.tried.mix()
-        return [self._frozen.get(row, shared) for row in aggregators.tolist()]
+        common = self._tried.mix()
+        return [self._frozen.get(row, common) for row in aggregators.tolist()]
 
     def freeze(self, aggregators: Ints) -> None:
-        self._frozen = dict.fromkeys(aggregators.tolist(), self.tried.mix()) | self._frozen
+        # An MA that was lost before keeps the schedule that it had then.
+        self._frozen = dict.fromkeys(aggregators.tolist(), self._tried.mix()) | self._frozen
         self._freeze_quotes(aggregators)
 
     def _freeze_quotes(self, aggregators: Ints) -> None:
-        self.quotes.freeze(aggregators)
+        self._quotes.freeze(aggregators)
+
+
+class RelayedPriceServer(PriceServer):
+    """The AS's side behind relays, where the quotes have one row: the sum over all MAs."""
+
+    def _starting_quotes(self) -> Proposals:
+        """Start with none, since a sum of hellos gives no latencies. A survey brings them."""
+        return Proposals()
+
+    def _freeze_quotes(self, aggregators: Ints) -> None:
+        """Do nothing, since the relays keep lost MAs constant within the sum."""
+
+    def enter_survey(self, latency: Floats) -> None:
+        """Replace all quotes by the summed latencies of every order tried, side by side."""
+        rounds = latency.reshape(len(self._tried.orders), 1, -1)
+        self._quotes = Proposals(*rounds, weights=self._tried.weights)
 
 
 class PriceExchange(Exchange):
-    name, announcements, answer = "price", (Prices, Weights), Quote
+    """The exchange of prices, quotes and weights."""
+
+    name = "price"
+    announcements = Prices, Weights
+    answer = Quote
 
     def server(self, view: ServerView, last: PriceServer | None) -> PriceServer:
         return PriceServer(view, last)

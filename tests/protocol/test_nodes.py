@@ -13,9 +13,10 @@ from m2msched.protocol import messages as m
 from m2msched.protocol.aggregator import Aggregators
 from m2msched.protocol.link import Timers
 from m2msched.protocol.meter import Meter
+from m2msched.protocol.methods import Methods
 from m2msched.protocol.node import Heard
 from m2msched.protocol.server import DirectAgreement, Server
-from m2msched.protocol.server_state import Methods, ServerSpec
+from m2msched.protocol.server_state import ServerSpec
 from m2msched.solving.exchanges import BUILT_IN
 
 
