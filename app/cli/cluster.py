@@ -7,10 +7,19 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import m2msched
-from m2msched.cli.options import Json
-from m2msched.cli.terminal import note, print_json, print_table, say
+from m2msched.cli.options import (
+    Json,
+)
+from m2msched.cli.terminal import (
+    note,
+    print_json,
+    print_table,
+    say,
+)
 from m2msched.deploy.ray.addresses import DEFAULT_PORT, LOOPBACK
 from m2msched.deploy.ray.tokens import token_place
+from m2msched.text.formatting import counted
+from m2msched.views.parts import ViewTable
 
 if TYPE_CHECKING:
     from m2msched.deploy.ray.cluster import Cluster
@@ -18,11 +27,11 @@ if TYPE_CHECKING:
 cluster = typer.Typer(no_args_is_help=True, help="Run a Ray cluster that spans machines.")
 
 _HOST_HELP = "The name or IPv4 address at which the other machines reach this one."
-Cpus = Annotated[
+CpusOption = Annotated[
     int | None,
     typer.Option(min=0, metavar="N", help="CPUs to offer to actors.", show_default="all"),
 ]
-Block = Annotated[
+BlockOption = Annotated[
     bool,
     typer.Option("--block", help="Stay in the foreground, and stop the host on Ctrl-C or SIGTERM."),
 ]
@@ -32,9 +41,9 @@ Block = Annotated[
 def start(
     host: Annotated[str, typer.Option(help=_HOST_HELP)] = LOOPBACK,
     port: Annotated[int, typer.Option(help="The head's port; 0 for any free one.")] = DEFAULT_PORT,
-    cpus: Cpus = None,
-    block: Block = False,
-    json: Json = False,
+    cpus: CpusOption = None,
+    block: BlockOption = False,
+    as_json: Json = False,
 ) -> None:
     """Start a cluster's head on this machine."""
     started = m2msched.start_cluster(host=host, port=port, cpus=cpus)
@@ -43,7 +52,7 @@ def start(
     else:
         note(f"To add a machine, give it the token in {token_place()}, and run there:")
         note(f"m2msched cluster join {started.address}")
-    _show(started, json, block)
+    _show(started, as_json=as_json, block=block)
 
 
 @cluster.command()
@@ -52,12 +61,13 @@ def join(
     host: Annotated[
         str | None, typer.Option(help=_HOST_HELP, show_default="the one that the head sees")
     ] = None,
-    cpus: Cpus = None,
-    block: Block = False,
-    json: Json = False,
+    cpus: CpusOption = None,
+    block: BlockOption = False,
+    as_json: Json = False,
 ) -> None:
     """Add this machine to a cluster."""
-    _show(m2msched.join_cluster(address, host=host, cpus=cpus), json, block)
+    joined = m2msched.join_cluster(address, host=host, cpus=cpus)
+    _show(joined, as_json=as_json, block=block)
 
 
 @cluster.command()
@@ -65,34 +75,36 @@ def status(
     address: Annotated[
         str | None, typer.Option(help="The head, as HOST:PORT.", show_default="this machine's")
     ] = None,
-    json: Json = False,
+    as_json: Json = False,
 ) -> None:
     """List a cluster's live hosts."""
-    _show(m2msched.cluster_status(address), json)
+    _show(m2msched.cluster_status(address), as_json=as_json)
 
 
 @cluster.command()
-def stop(json: Json = False) -> None:
+def stop(as_json: Json = False) -> None:
     """Stop the hosts that `start` and `join` left running on this machine."""
     stopped = m2msched.stop_cluster()
-    if json:
+    if as_json:
         print_json(stopped.to_dict())
-    elif count := len(stopped.processes):
-        say(f"Stopped {count} host{'s' * (count > 1)}.")
+    elif stopped.processes:
+        say(f"Stopped {counted(len(stopped.processes), 'host')}.")
     else:
         say("No host was running on this machine.")
 
 
-def _show(found: "Cluster", json: bool, block: bool = False) -> None:
+def _show(found: "Cluster", *, as_json: bool, block: bool = False) -> None:
+    """List a cluster's hosts. With `block`, then wait for a signal, and stop this machine's."""
     from m2msched.deploy.ray.cluster import blocking
 
     with blocking(found) if block else nullcontext():
-        if json:
+        if as_json:
             print_json(found.to_dict())
         else:
             rows = [
                 (host.ip, host.name, "head" if host.head else "member", f"{host.cpus:g}")
                 for host in found.hosts
             ]
-            print_table(f"Cluster at {found.address}", ("host", "name", "role", "CPUs"), rows, 3)
-        sys.stdout.flush()
+            header = ["Host", "Name", "Role", "CPUs"]
+            print_table(ViewTable(f"Cluster at {found.address}", header, rows, text_columns=3))
+        sys.stdout.flush()  # Whoever reads a pipe needs the address before the wait begins.

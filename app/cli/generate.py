@@ -6,19 +6,27 @@ from typing import Annotated
 import typer
 
 import m2msched
-from m2msched.cli.init import Folder, announce
-from m2msched.cli.options import Json, Seed, choice
-from m2msched.cli.terminal import progress
+from m2msched.cli.init import announce
+from m2msched.cli.options import (
+    FolderOption,
+    Json,
+    Seed,
+    choice,
+)
+from m2msched.cli.terminal import (
+    progress,
+)
 from m2msched.core.choices import PacketSizes
 from m2msched.core.errors import InputError
 
 
 def _count(given: str) -> int | str:
-    """What is no whole number goes on as it is, for `generate` to refuse."""
+    """Read a count such as 1e6. What is no whole number is passed on, for `generate` to refuse."""
     from m2msched.text.units import COUNT
 
     with suppress(InputError):
-        if (count := COUNT.parse(given.replace("_", ""))).is_integer():
+        count = COUNT.parse(given.replace("_", ""))
+        if count.is_integer():
             return int(count)
     return given
 
@@ -27,7 +35,7 @@ def generate(
     aggregators: Annotated[
         int, typer.Argument(metavar="AGGREGATORS", parser=_count, help="How many, as 50 or 1e6.")
     ],
-    out: Folder,
+    out: FolderOption,
     classes: Annotated[int, typer.Option(metavar="N", help="How many classes of packets.")] = 4,
     contested: Annotated[
         bool,
@@ -57,4 +65,4 @@ def generate(
             packet_sizes=packet_sizes,
             out=out,
         )
-    announce("generate", out / SCENARIO_FILE, as_json)
+    announce("generate", out / SCENARIO_FILE, as_json=as_json)

@@ -38,13 +38,20 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _panel, _names in _COMMANDS.items():
-    for _name in _names:
-        _command = getattr(import_module(f"m2msched.cli.{_name}"), _name)
-        if isinstance(_command, typer.Typer):
-            app.add_typer(_command, name=_name, rich_help_panel=_panel)
-        else:
-            app.command(rich_help_panel=_panel)(_command)
+
+
+def _add_commands() -> None:
+    """Register each command, under its panel of the help."""
+    for panel, names in _COMMANDS.items():
+        for name in names:
+            command = getattr(import_module(f"m2msched.cli.{name}"), name)
+            if isinstance(command, typer.Typer):
+                app.add_typer(command, name=name, rich_help_panel=panel)
+            else:
+                app.command(rich_help_panel=panel)(command)
+
+
+_add_commands()
 
 
 def _print_version(wanted: bool) -> None:
@@ -59,20 +66,22 @@ def _root(
         bool, typer.Option("--version", callback=_print_version, help="Print the version.")
     ] = False,
 ) -> None:
-    """The options before a command."""
+    """Take the options that come before a command."""
 
 
 def _terminate(signum: int, _frame: FrameType | None) -> NoReturn:
-    # An exception unwinds through the blocks that stop our own processes; the default would not.
+    """Exit by an exception, so that the blocks that stop our own processes are unwound."""
     sys.exit(128 + signum)
 
 
 def _show_warning(message: Warning | str, category: type[Warning], *_source: object) -> None:
-    note(f"{'note' if category is InputNote else category.__name__}: {message}")
+    """Print a warning without the line of our source that raised it."""
+    label = "note" if category is InputNote else category.__name__
+    note(f"{label}: {message}")
 
 
 def main() -> None:
-    """Run the command line."""
+    """Run the command line, and turn the errors that a user can mend into messages."""
     signal.signal(signal.SIGTERM, _terminate)
     # Imports make many objects and little garbage. Walking them, then and at exit, takes 0.3 s.
     gc.set_threshold(50_000)

@@ -1,6 +1,6 @@
 """`m2msched node`: the server, or one aggregator, as a program that talks through a broker."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,18 +10,19 @@ import typer
 import m2msched
 from m2msched.cli.options import Json, ScenarioArgument
 from m2msched.cli.protocol_options import with_protocol_options
-from m2msched.cli.results import print_schedules
 from m2msched.cli.terminal import (
     UNFINISHED,
     complain,
     note,
     print_json,
+    print_section,
     print_table,
     progress,
     say,
 )
 from m2msched.core.errors import DeadlineError
-from m2msched.text.formatting import bit_rate, byte_count, counted, duration, some_names
+from m2msched.text.formatting import bit_rate, counted, duration, some_names
+from m2msched.views.parts import ViewTable
 
 node = typer.Typer(
     no_args_is_help=True, help="Run the server, or one aggregator, through an MQTT broker."
@@ -142,12 +143,7 @@ def aggregator(
     if json:
         print_json(result.to_dict())
     else:
-        count = result.subcarriers
-        link = "a fixed link" if count is None else counted(count, "subcarrier")
-        say(f"{result.nodes[0]}: {link}, for {bit_rate(result.rate)}", "bold")
-        say()
-        print_schedules([{"nodes": result.nodes, "mix": result.mix}])
-        say(f"It sent {_volume(result.messages)}.")
+        _print_own_plan(result)
     if result.lost:
         note(f"The server lost {some_names(result.lost, 20)}, and the others finished without.")
     if not result.converged:
@@ -165,20 +161,32 @@ def _unfinished_past_deadline() -> Iterator[None]:
         raise typer.Exit(UNFINISHED) from error
 
 
+def _print_own_plan(result: "m2msched.AggregatorResult") -> None:
+    """Print an MA's link and its schedule."""
+    from m2msched.views.protocol import messages_in_words
+    from m2msched.views.schedules import schedules_section
+
+    count = result.subcarriers
+    link = "a fixed link" if count is None else counted(count, "subcarrier")
+    say(f"{result.nodes[0]}: {link}, for {bit_rate(result.rate)}", "bold")
+    say()
+    print_section(schedules_section([{"nodes": result.nodes, "mix": result.mix}]))
+    say(f"It sent {messages_in_words(result.messages)}.")
+
+
 def _print_agreement(result: "m2msched.ServerResult") -> None:
-    say(f"Utility {result.utility:.6f} (log V {result.log_utility:.9g})", "bold")
-    say(f"Proven: better schedules could add at most {result.gap:.2g} to log V.")
+    """Print the plan as the AS knows it."""
+    from m2msched.views.plan import utility_in_words
+    from m2msched.views.protocol import messages_in_words, rounds_in_words
+    from m2msched.views.schedules import schedules_section
+
+    say(utility_in_words(result.utility, result.log_utility, gap=result.gap), "bold")
     say()
     if result.subcarriers is not None:
-        counts = [(name, f"{count:,}") for name, count in result.subcarriers.items()]
-        print_table("Subcarriers", ("aggregator", "subcarriers"), counts)
-    latencies = [(name, duration(latency)) for name, latency in result.latency.items()]
-    print_table("Classes", ("class", "mean latency"), latencies)
-    print_schedules(result.schedules)
-    verdict = "Converged in" if result.converged else "Not converged after"
-    say(f"{verdict} {counted(result.rounds, 'round')}. The nodes sent {_volume(result.messages)}.")
-
-
-def _volume(messages: Mapping[str, Mapping[str, int]]) -> str:
-    frames, size = (sum(tally[key] for tally in messages.values()) for key in ("frames", "bytes"))
-    return f"{counted(frames, 'message')}, of {byte_count(size)} in all"
+        counts = [[name, f"{count:,}"] for name, count in result.subcarriers.items()]
+        print_table(ViewTable("The subcarriers", ["Aggregator", "Gets"], counts))
+    delays = [[name, duration(latency)] for name, latency in result.latency.items()]
+    print_table(ViewTable("Over all sites", ["Class", "Average delay"], delays))
+    print_section(schedules_section(result.schedules))
+    say(f"The nodes {rounds_in_words(result.rounds, result.converged)}.")
+    say(f"They sent {messages_in_words(result.messages)}.")

@@ -1,21 +1,31 @@
 """`m2msched overhead`."""
 
+from collections.abc import Sequence
 from itertools import groupby
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import m2msched
-from m2msched.cli.options import Json, Out, Seed, choice
-from m2msched.cli.terminal import note, print_json, print_table, progress, say
+from m2msched.cli.options import (
+    Json,
+    Out,
+    Seed,
+    choice,
+)
+from m2msched.cli.terminal import (
+    note,
+    print_json,
+    print_table,
+    progress,
+    say,
+)
 from m2msched.core.choices import BackendName
 from m2msched.text.formatting import byte_count, duration
+from m2msched.views.parts import NO_VALUE, ViewTable
 
-_TITLES = {
-    "classes": "{0.aggregators} aggregators and R classes",
-    "aggregators": "M aggregators and {0.classes} classes",
-    "scenario": "M = {0.aggregators:,} aggregators and {0.classes} classes",
-}
+if TYPE_CHECKING:
+    from m2msched.studies.overhead import Cost
 
 
 def overhead(
@@ -55,7 +65,7 @@ def overhead(
     ] = None,
     backend: Annotated[BackendName, choice("Where the nodes run.", BackendName)] = "local",
     out: Out = None,
-    json: Json = False,
+    as_json: Json = False,
 ) -> None:
     """Meter what α, γ and prices cost in values, bytes and seconds. With --out, also plot it."""
     with progress() as show:
@@ -72,7 +82,7 @@ def overhead(
             out=out,
             progress=show,
         )
-    if json:
+    if as_json:
         print_json(result.to_dict())
     else:
         _print(result)
@@ -83,32 +93,43 @@ def overhead(
 
 
 def _print(result: "m2msched.Overhead") -> None:
-    header = (
-        "values\na round",
-        "rounds\nto gap",
-        "bytes\nto gap",
-        "server\nheard",
-        "time to\nconverge",
-    )
-    for against, group in groupby(result.costs, key=lambda cost: cost.against):
-        costs, by_classes = list(group), against == "classes"
-        rows = (
-            (
-                f"{cost.classes if by_classes else cost.aggregators:,}",
-                cost.exchange,
-                "–" if cost.round_values is None else f"{cost.round_values:,.10g}",
-                str(cost.gap_rounds or "–"),
-                "–" if cost.gap_bytes is None else byte_count(cost.gap_bytes),
-                "–" if cost.server_bytes is None else byte_count(cost.server_bytes),
-                duration(cost.run_seconds),
-            )
-            for cost in costs
-        )
-        print_table(
-            _TITLES[against].format(costs[0]),
-            ("R" if by_classes else "M", "exchange", *header),
-            rows,
-            2,
-        )
-    gap, delay = result.options["gap"], duration(result.options["delay"])
+    """Print a table for each number that was varied, and the terms on which all were metered."""
+    for _, costs in groupby(result.costs, key=lambda cost: cost.against):
+        print_table(_costs_table(list(costs)))
+    gap = result.options["gap"]
+    delay = duration(result.options["delay"])
     say(f"The gap is {gap:g} in log V, and the mean delay {delay}.")
+
+
+def _costs_table(costs: Sequence["Cost"]) -> ViewTable:
+    """List what each exchange cost, against the paper's R (classes) or its M (aggregators)."""
+    first = costs[0]
+    by_classes = first.against == "classes"
+    if by_classes:
+        caption = f"{first.aggregators} aggregators and R classes"
+    elif first.against == "aggregators":
+        caption = f"M aggregators and {first.classes} classes"
+    else:
+        caption = f"M = {first.aggregators:,} aggregators and {first.classes} classes"
+    header = [
+        "R" if by_classes else "M",
+        "Exchange",
+        "Values a round",
+        "Rounds to gap",
+        "Bytes to gap",
+        "Server heard",
+        "Time to converge",
+    ]
+    rows = [
+        [
+            f"{cost.classes if by_classes else cost.aggregators:,}",
+            cost.exchange,
+            NO_VALUE if cost.round_values is None else f"{cost.round_values:,.10g}",
+            str(cost.gap_rounds or NO_VALUE),
+            NO_VALUE if cost.gap_bytes is None else byte_count(cost.gap_bytes),
+            NO_VALUE if cost.server_bytes is None else byte_count(cost.server_bytes),
+            duration(cost.run_seconds),
+        ]
+        for cost in costs
+    ]
+    return ViewTable(caption, header, rows, text_columns=2)

@@ -8,8 +8,7 @@ import typer
 import m2msched
 from m2msched.cli.options import Json, Out, ScenarioArgument
 from m2msched.cli.protocol_options import with_protocol_options
-from m2msched.cli.results import print_course, print_result
-from m2msched.cli.terminal import UNFINISHED, note, print_json, progress, say
+from m2msched.cli.terminal import UNFINISHED, note, print_result, progress, say
 
 if TYPE_CHECKING:
     from m2msched.nodes.results import ServerResult
@@ -27,15 +26,14 @@ def run(
     **options: Any,
 ) -> None:
     """Let the aggregators and the server share out the subcarriers and agree on their schedules."""
+    from m2msched.views.plan import run_view
+
     with progress() as show:
         result = m2msched.run(scenario, resume=resume, out=out, progress=show, **options)
-    if json:
-        print_json(result.to_dict())
-    else:
-        print_result(result)
-        print_course(result)
-        if out or resume:
-            say(f"Wrote the result, the frames and a plot to {out or resume}.")
+    print_result(result, run_view(result), as_json=json)
+    folder = out or resume
+    if folder and not json:
+        say(f"Wrote the result, the frames and a plot to {folder}.")
     finish(result)
 
 

@@ -5,10 +5,19 @@ from typing import Annotated
 import typer
 
 import m2msched
-from m2msched.cli.options import Json, Out, ScenarioArgument, Seed, choice
-from m2msched.cli.packets import packets_option
-from m2msched.cli.results import print_result
-from m2msched.cli.terminal import note, print_json, progress, say
+from m2msched.cli.options import (
+    Json,
+    Out,
+    ScenarioArgument,
+    Seed,
+    choice,
+    packets_option,
+)
+from m2msched.cli.terminal import (
+    print_result,
+    progress,
+    say,
+)
 from m2msched.core.choices import Allocation, Method
 
 
@@ -29,9 +38,11 @@ def solve(
         bool, typer.Option("--sites", help="List every site, even past 10,000 aggregators.")
     ] = False,
     out: Out = None,
-    json: Json = False,
+    as_json: Json = False,
 ) -> None:
     """Solve the whole network in one place, with a proof of how good the answer is."""
+    from m2msched.views.plan import solve_view
+
     with progress() as show:
         result = m2msched.solve(
             scenario,
@@ -44,22 +55,6 @@ def solve(
             out=out,
             progress=show,
         )
-    if json:
-        print_json(result.to_dict())
-        for caveat in result.caveats:
-            note(caveat)
-    else:
-        print_result(result)
-        if method == "simulated":
-            say("The latencies at the server were measured by simulation, so nothing is proven.")
-        if out:
-            say(f"Wrote the result to {out}.")
-    if result.stopped_early:
-        within = ""
-        if result.bound is not None:
-            short = result.bound - result.log_utility
-            within = f" Its allocation is within {short:.3g} of the best in log V."
-        note(
-            f"Branch and bound stopped early, at its time limit.{within} Raise --time-limit "
-            "to search further."
-        )
+    print_result(result, solve_view(result), as_json=as_json)
+    if out and not as_json:
+        say(f"Wrote the result to {out}.")

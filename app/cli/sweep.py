@@ -5,16 +5,26 @@ from typing import Annotated, Any, get_args
 import typer
 
 import m2msched
-from m2msched.cli.options import Json, Out, ScenarioArgument, Seed, Workers
-from m2msched.cli.packets import POLICIES, packets_option
-from m2msched.cli.terminal import note, print_json, print_table, progress, say
+from m2msched.cli.options import (
+    POLICIES,
+    Json,
+    Out,
+    ScenarioArgument,
+    Seed,
+    WorkersOption,
+    packets_option,
+)
+from m2msched.cli.terminal import (
+    note,
+    print_result,
+    progress,
+    say,
+)
 from m2msched.core.choices import Allocation, Method
-from m2msched.results.headline import summary
-
-_MOST_NOTES = 8
 
 
 def _names(choices: str, default: str | bool) -> Any:
+    """Declare an option that is repeated, once for each curve."""
     return typer.Option(metavar="NAME", help=f"{choices}. Repeat for each.", show_default=default)
 
 
@@ -47,12 +57,16 @@ def sweep(
     ] = None,
     packets: Annotated[int, packets_option()] = 1_000_000,
     seed: Seed = 0,
-    workers: Workers = None,
+    workers: WorkersOption = None,
     out: Out = None,
-    json: Json = False,
+    as_json: Json = False,
 ) -> None:
     """Vary one number of a scenario. With --out, plot it, and continue after an interruption."""
-    chosen: dict[str, Any] = {"methods": method, "allocations": allocation, "policies": policy}
+    from m2msched.views.sweep import sweep_view
+
+    # What is not given is left out, so that the function's own default holds.
+    curves = {"methods": method, "allocations": allocation, "policies": policy}
+    given: dict[str, Any] = {option: names for option, names in curves.items() if names}
     with progress() as show:
         result = m2msched.sweep(
             scenario,
@@ -60,46 +74,16 @@ def sweep(
             values=values,
             points=points,
             log=log,
-            **{option: names for option, names in chosen.items() if names},
             storm=storm,
             packets=packets,
             seed=seed,
             workers=workers,
             out=out,
             progress=show,
+            **given,
         )
-    if json:
-        print_json(result.to_dict())
-    else:
-        _print(result)
-        if out:
-            say(f"Wrote the result, its tables and a plot to {out}.")
+    print_result(result, sweep_view(result), as_json=as_json)
+    if out and not as_json:
+        say(f"Wrote the result, its tables and a plot to {out}.")
     if result.resumed:
         note(f"Took {result.resumed:,} of the values from the sweep that was interrupted.")
-    feasible = (point for point in result.points if point.status == "ok")
-    notes = list(dict.fromkeys(text for point in feasible for text in point.notes))
-    for text in notes[:_MOST_NOTES]:
-        note(text)
-    if len(notes) > _MOST_NOTES:
-        note(f"There are {len(notes) - _MOST_NOTES:,} more notes, which --json and --out give.")
-
-
-def _cells(point: "m2msched.SweepPoint", unit: str) -> tuple[str, str]:
-    from m2msched.results.needs import needs_in_words
-
-    if point.utility is None:
-        return f"Needs {needs_in_words(point.needs or {}, unit)}", point.status
-    error = point.log_utility_ci95
-    utility = f"{point.utility:.6g}" if error is None else f"{point.utility:.4g} ±{error:.2%}"
-    return summary(point.worst_site or {}), utility
-
-
-def _print(result: "m2msched.Sweep") -> None:
-    for curve in dict.fromkeys(point.curve for point in result.points):
-        points = (point for point in result.points if point.curve == curve)
-        print_table(
-            f"{result.parameter}, under {curve}",
-            (result.unit or "value", "deadlines", "utility"),
-            ((f"{point.value:.6g}", *_cells(point, result.unit)) for point in points),
-            text_columns=2,
-        )

@@ -23,14 +23,15 @@ def trace(
         int, typer.Option(metavar="N", help="A stage of more turns loses its middle.")
     ] = 20,
     out: Out = None,
-    json: Json = False,
+    as_json: Json = False,
 ) -> None:
     """Draw a finished run's sequence diagram from its logged frames."""
     result = m2msched.trace(run, round=round, lanes=lanes, turns=turns, out=out)
-    if json:
+    if as_json:
         print_json(result.to_dict())
         return
-    say((result.text if format == "text" else result.mermaid).rstrip("\n"))
+    diagram = result.text if format == "text" else result.mermaid
+    say(diagram.rstrip("\n"))
     if any(turn.skipped for turn in result.turns):
         note("Some turns are left out. Raise --turns, or choose a --round.")
     if out:

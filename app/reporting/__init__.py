@@ -1,1 +1,1 @@
-"""One self-contained HTML page from a stored result."""
+"""The report: a result's view, set as one HTML page that needs no other file."""

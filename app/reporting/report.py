@@ -1,4 +1,8 @@
-"""`report`: a result as one HTML page."""
+"""`report`: a result as one HTML page.
+
+It reads the result, takes the view that the terminal prints in brief, adds the appendices, and sets
+all of it as HTML.
+"""
 
 import os
 from collections.abc import Callable, Iterator
@@ -9,17 +13,11 @@ from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 from m2msched.core.errors import InputError
-from m2msched.reporting.layout import Page, render
-from m2msched.reporting.pages.comparison import compare_page
-from m2msched.reporting.pages.plan import run_page, solve_page
-from m2msched.reporting.pages.simulation import simulate_page
-from m2msched.reporting.pages.sizing import size_page
-from m2msched.reporting.pages.sweep import sweep_page
-from m2msched.reporting.pages.tracking import track_page
-from m2msched.reporting.sections.protocol import sequence_section
-from m2msched.reporting.sections.rerun import rerun_section
+from m2msched.reporting.appendices import rerun_section, sequence_section
+from m2msched.reporting.page import render_page
 from m2msched.results.result import Result, RunResult
 from m2msched.results.stored import REMEDY, RESULT_FILE, Stored, from_record, read_record
+from m2msched.results.upgrades import upgraded
 from m2msched.simulation.compare import compare
 from m2msched.simulation.results import Comparison, Simulation
 from m2msched.simulation.simulate import simulate
@@ -34,26 +32,35 @@ from m2msched.text.formatting import listed
 from m2msched.text.problems import quoted
 from m2msched.tracking.result import Tracking
 from m2msched.tracking.track import track
+from m2msched.views.comparison import compare_view
+from m2msched.views.parts import Finding, View, in_full
+from m2msched.views.plan import run_view, solve_view
+from m2msched.views.simulation import simulate_view
+from m2msched.views.sizing import size_view
+from m2msched.views.sweep import sweep_view
+from m2msched.views.tracking import track_view
 
 REPORT_FILE = "report.html"
 
 Reportable: TypeAlias = Result | Sizing | Simulation | Comparison | Sweep | Tracking
 
 
-class _Command(NamedTuple):
+class _ReportedCommand(NamedTuple):
+    """A command that has a report: its public function, what that returns, and its view."""
+
     function: Callable[..., Reportable]
     result: type[Reportable]
-    page: Callable[[Any], Page]
+    view: Callable[[Any], View]
 
 
 _COMMANDS = {
-    "run": _Command(run, RunResult, run_page),
-    "solve": _Command(solve, Result, solve_page),
-    "size": _Command(size, Sizing, size_page),
-    "simulate": _Command(simulate, Simulation, simulate_page),
-    "compare": _Command(compare, Comparison, compare_page),
-    "sweep": _Command(sweep, Sweep, sweep_page),
-    "track": _Command(track, Tracking, track_page),
+    "run": _ReportedCommand(run, RunResult, run_view),
+    "solve": _ReportedCommand(solve, Result, solve_view),
+    "size": _ReportedCommand(size, Sizing, size_view),
+    "simulate": _ReportedCommand(simulate, Simulation, simulate_view),
+    "compare": _ReportedCommand(compare, Comparison, compare_view),
+    "sweep": _ReportedCommand(sweep, Sweep, sweep_view),
+    "track": _ReportedCommand(track, Tracking, track_view),
 }
 
 
@@ -75,55 +82,80 @@ class Report(Stored):
 def report(source: PathLike | Reportable, *, out: PathLike | None = None) -> Report:
     """Explain a result of `run`, `solve`, `size`, `simulate`, `compare`, `sweep` or `track`.
 
-    `source` is the result itself, its folder or its result.json. `out` is the page's own name if
-    it ends in .html, and else a folder for report.html. By default the page goes beside a stored
-    result, and into the current folder for any other.
+    The page is one file, with its plots inside it, that can be sent or printed.
+
+    Args:
+        source: The result itself, its folder or its result.json.
+        out: The page's own name if it ends in .html, and else a folder for report.html. By default
+            the page goes beside a stored result, and into the current folder for any other.
+
+    Returns:
+        Where the page is, with its headline, findings and warnings.
+
+    Raises:
+        InputError: If `source` is no such result or is damaged, or if `out` cannot be used.
     """
     if isinstance(source, str | os.PathLike):
+        given = os.fspath(source)
         path = file_in(source, RESULT_FILE)
-        result, made_by = _read(path)
+        record = read_record(path, _COMMANDS)
+        result = from_record(_COMMANDS[record["command"]].result, record, str(path))
         with _as_damage(path):
-            page = _page(result, path, made_by)
+            view, html = _page(result, path, made_by=record["version"])
     elif isinstance(source, Reportable):
-        path, result, made_by = None, source, version("m2msched")
-        page = _page(result, path, made_by)
+        given = None
+        path = None
+        view, html = _page(source, path, made_by=version("m2msched"))
     else:
+        commands = listed(list(_COMMANDS), most=len(_COMMANDS), last="or")
         raise InputError(
             f"report cannot explain {quoted(type(source).__name__)} objects. Give a result of "
-            f"{listed(list(_COMMANDS), len(_COMMANDS), 'or')}, or the folder that holds one."
+            f"{commands}, or the folder that holds one."
         )
-    target = Path(out) if out is not None else Path() if path is None else path.parent
-    file = _write(render(page, result.scenario.name, made_by), target, path, named=out is not None)
+
+    file = _write(html, out, source=path)
+    findings: list[Finding] = in_full(view.findings)
     return Report(
-        {"source": os.fspath(source) if isinstance(source, str | os.PathLike) else None},
-        str(file),
-        page.headline.text,
-        [finding._asdict() for finding in page.findings],
-        page.warnings,
+        options={"source": given},
+        file=str(file),
+        headline=view.headline.text,
+        findings=[finding._asdict() for finding in findings],
+        warnings=view.warnings,
     )
 
 
-def _read(path: Path) -> tuple[Reportable, str]:
-    """The result, and the version that wrote it."""
-    record = read_record(path, _COMMANDS)
-    return from_record(_COMMANDS[record["command"]].result, record, str(path)), record["version"]
-
-
-def _page(result: Reportable, path: Path | None, made_by: str) -> Page:
+def _page(result: Reportable, path: Path | None, made_by: str) -> tuple[View, str]:
+    """Return a result's view and its HTML. `made_by` is the version that wrote the file `path`."""
+    result = upgraded(result)
     command = _COMMANDS[result.command]
-    page = command.page(result)
-    sections = list(page.sections)
+    view = command.view(result)
+    sections = list(view.sections)
     if isinstance(result, RunResult):
-        sections.append(sequence_section(path and path.parent, result.scenario.aggregators))
-    sections.append(rerun_section(command.function, result.options, path, made_by))
-    return replace(page, sections=[section for section in sections if section.parts])
+        folder = None if path is None else path.parent
+        sections.append(sequence_section(folder, result.scenario.aggregators))
+    sections.append(rerun_section(command.function, result.options, path, version=made_by))
+    # A finding may take a solve, so it is built once, for both the page and the `Report`.
+    view = replace(view, findings=in_full(view.findings), sections=sections)
+    return view, render_page(view, version=made_by)
 
 
-def _write(html: str, target: Path, source: Path | None, named: bool) -> Path:
-    is_page = named and target.suffix.lower() in (".html", ".htm") and not os.path.isdir(target)  # noqa: PTH112
-    folder, files = (None, [target]) if is_page else (target, [])
+def _write(html: str, out: PathLike | None, source: Path | None) -> Path:
+    """Write the page where `out` says, but never over its `source`, and return its path."""
+    if out is None:
+        target = Path() if source is None else source.parent
+        is_page = False
+    else:
+        target = Path(out)
+        # Unlike `Path.is_dir`, this does not raise on a name that is too long.
+        is_folder = os.path.isdir(target)  # noqa: PTH112
+        is_page = target.suffix.lower() in (".html", ".htm") and not is_folder
     with writing(
-        "report", folder, [REPORT_FILE], inputs=[source], files=files, describes=source
+        "report",
+        None if is_page else target,
+        [REPORT_FILE],
+        inputs=[source],
+        files=[target] if is_page else [],
+        describes=source,
     ) as output:
         write_text(output.folder / REPORT_FILE if output.folder else output.file(target), html)
     return target if is_page else target / REPORT_FILE
@@ -131,7 +163,10 @@ def _write(html: str, target: Path, source: Path | None, named: bool) -> Path:
 
 @contextmanager
 def _as_damage(path: Path) -> Iterator[None]:
-    """The reader checks each value. Values that contradict each other fail only in use."""
+    """Blame the file for an error in showing it.
+
+    The reader checks each value, but values that contradict each other fail only in use.
+    """
     try:
         yield
     except InputError:

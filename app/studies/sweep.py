@@ -47,6 +47,12 @@ class Sweep(Stored):
     resumed: Count
     """How many values an earlier, interrupted sweep had finished."""
 
+    def scenario_at(self, value: float) -> Scenario:
+        """Return the scenario with the swept number set to `value`, in the sweep's unit."""
+        parameter = find_parameter(self.scenario, self.parameter)
+        worth = parameter.kind.parse(f"1 {self.unit}")
+        return parameter.change(self.scenario, value * worth)
+
     def leading_curve(self) -> str:
         """The curve to judge by: the first, or the first policy where formulas give no verdict."""
         scenario, parameter = self.scenario, find_parameter(self.scenario, self.parameter)

@@ -9,9 +9,9 @@ from pages import REPORTED, SAMPLES, Page, blank_plots, record_of
 
 import m2msched
 from m2msched.protocol.codec import MESSAGES
-from m2msched.reporting.sections.findings import shortfall
-from m2msched.reporting.sections.protocol import messages_section
 from m2msched.results.headline import headline
+from m2msched.views.findings import loss_in_percent
+from m2msched.views.protocol import messages_section
 
 REFERENCE, CASES = SAMPLES.parents[1] / "reference", SAMPLES.parents[1] / "cases"
 
@@ -109,7 +109,7 @@ def test_tracking_gives_no_verdict_where_the_formulas_do_not_hold(tmp_path):
     record["scenario"]["server"]["buffer"] = 5000
     (tmp_path / "result.json").write_text(json.dumps(record))
     report, page, _ = opened(tmp_path)
-    assert report.headline.startswith("Every class is unsure")
+    assert "every class is unsure" in report.headline
     assert page.row("alarm")[0] == "Unsure"
 
 
@@ -133,7 +133,7 @@ def test_the_distance_from_the_best_covers_what_greedy_allocation_loses(tmp_path
     ("share", "text"), [(0, "0.0001%"), (1.21e-5, "0.0013%"), (0.1201, "13%"), (0.999, "100.0%")]
 )
 def test_a_bound_is_rounded_up(share, text):
-    assert shortfall(-math.log1p(-share)) == text
+    assert loss_in_percent(-math.log1p(-share)) == text
 
 
 @pytest.mark.filterwarnings("ignore::m2msched.InputNote")
@@ -207,9 +207,17 @@ def test_tracking_counts_the_blocks_in_which_a_deadline_is_met(tmp_path):
     (measured := tmp_path / "measured.csv").write_text(f"time,aggregator,rate\n{rows}")
     m2msched.track(tandem(deadline=10), conditions=measured, backend="local", out=tmp_path)
     report, page, found = opened(tmp_path)
-    assert re.search("traffic in 75.0%.*on average over all sites in 50.0%", report.headline)
+    assert re.search("overloaded in 25.0%.*class c1 misses its deadline at ma2", report.headline)
     assert page.row("c1")[-1] == "50.0%"
     assert found["Bottleneck"]["answer"] == "ma2"
+
+
+def test_tracking_does_not_hide_a_slow_site_behind_the_average(tmp_path):
+    m2msched.track(CASES / "track-verdict", blocks=3, drift=0.001, backend="local", out=tmp_path)
+    report, page, _ = opened(tmp_path)
+    assert "misses its deadline at small" in report.headline
+    row = next(row for row in page.rows if "small" in row)
+    assert (row[1:4], row[-1]) == (["Missed", "mean 500 ms", "small"], "0.0%")
 
 
 def test_a_run_through_relays_shows_who_heard_what_and_who_did_the_work(tmp_path):
@@ -241,7 +249,7 @@ def test_a_runs_page_has_its_counts_and_its_diagram(tmp_path):
 def test_a_diagram_of_many_stages_loses_its_middle_and_counts_what_it_left_out(
     tmp_path, monkeypatch
 ):
-    monkeypatch.setattr("m2msched.reporting.sections.protocol._MOST_TURNS", 4)
+    monkeypatch.setattr("m2msched.reporting.appendices._MOST_TURNS", 4)
     page = Page(m2msched.report(SAMPLES / "run", out=tmp_path).file)
     left_out = sum(map(int, re.findall(r"(\d+) turns? left out", page.text)))
     assert left_out == len(m2msched.trace(SAMPLES / "run", turns=1000).turns) - 4

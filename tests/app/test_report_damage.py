@@ -65,8 +65,8 @@ def places(value):
 
 def try_every_wrong_value(record, folder, monkeypatch):
     """Each must be refused in words, or give a page."""
-    monkeypatch.setattr("m2msched.reporting.plots._image", lambda draw: "")
-    monkeypatch.setattr("m2msched.reporting.report._write", lambda *given, named: folder)
+    monkeypatch.setattr("m2msched.reporting.page._data_uri", lambda plot: "")
+    monkeypatch.setattr("m2msched.reporting.report._write", lambda *given, source: folder)
     scenario = record["scenario"] if record["command"] == "solve" else {}  # All read it alike.
     refused = 0
     for container, key in (*places(record), *places(scenario)):

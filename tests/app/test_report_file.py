@@ -43,7 +43,7 @@ def test_the_command_writes_beside_the_result_or_into_out(tmp_path, cli):
 
 
 def test_a_plot_with_too_many_marks_is_put_in_as_pixels(tmp_path, monkeypatch):
-    monkeypatch.setattr("m2msched.reporting.plots._LARGEST_SVG", 1000)
+    monkeypatch.setattr("m2msched.reporting.page._LARGEST_SVG", 1000)
     m2msched.report(SAMPLES / "compare", out=tmp_path)
     assert b'src="data:image/png;base64,iVBORw0KGgo' in (tmp_path / "report.html").read_bytes()
 

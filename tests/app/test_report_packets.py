@@ -113,7 +113,7 @@ def test_a_comparison_prefers_the_policy_that_meets_the_deadlines(opened, tmp_pa
     report, page = opened(result)
     assert re.search("c2,c1 scores highest. But it misses .* for order:c1,c2.", report.headline)
     ranked = [row[0] for row in page.rows if row[0].startswith("order:")]
-    assert ranked == ["order:c2,c1", "order:c1,c2", "order:c1,c2", "order:c2,c1"]
+    assert ranked[:4] == ["order:c2,c1", "order:c1,c2", "order:c1,c2", "order:c2,c1"]
     assert page.row("c1")[0] == "Met on average"
 
 

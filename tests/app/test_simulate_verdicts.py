@@ -42,7 +42,7 @@ def test_one_slow_site_misses_the_deadline_that_the_network_would_meet(cli, tmp_
     assert [float(row["c1 late high"]) for row in rows] == result.sites["late_high"]["c1"]
     assert [float(row["peak backlog (B)"]) for row in rows] == result.peak_backlog["bytes"][:2]
     shown = cli("simulate", tmp_path, "--packets", 20_000).stdout
-    assert shown.startswith("Class c1 misses its deadline at ma2")
+    assert shown.splitlines()[1].startswith("Class c1 misses its deadline at ma2")
 
 
 def test_a_share_at_its_limit_is_unsure_and_the_formulas_do_not_overrule_ample_packets():

@@ -169,7 +169,7 @@ def test_the_valley_needs_44_subcarriers_for_99_percent(cli, tmp_path):
 def test_simulate_runs_the_answers_policy_and_subcarriers(cli, tmp_path):
     town = CASES / "town" / "aligned.toml"
     done = cli("size", town, "--policy", "edf", "--packets", 2e6, "--out", tmp_path)
-    assert "Measured: Every class meets its deadline" in done.stdout
+    assert "only measured:\n- Every class meets its deadline" in done.stdout
     sized = json.loads((tmp_path / "result.json").read_bytes())
     assert sized["amount"] in (48, 49)
     again = m2msched.simulate(town, schedule=tmp_path, packets=300_000, seed=7)

@@ -192,7 +192,7 @@ def test_the_files_are_tidy_and_agree_with_solve_and_simulate(cli, tmp_path):
 
 def test_a_sweep_with_no_feasible_point_still_draws(cli, tmp_path):
     done = cli("sweep", ALONE, "--vary", "traffic", "--values", "5,6", "--out", tmp_path)
-    assert (done.status, done.stdout.count("infeasible")) == (0, 2)
+    assert (done.status, done.stdout.count("Infeasible")) == (0, 2)
     assert (tmp_path / "sweep.png").exists()
 
 

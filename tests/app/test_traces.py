@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from m2msched import InputError, InputNote, load_scenario, make_scenario, simulate
-from m2msched.cli.trace_options import parse_columns
+from m2msched.cli.options import parse_columns
 from m2msched.tables.table import CHUNK
 from m2msched.traces.trace import read_recording, read_trace
 

@@ -1,0 +1,57 @@
+"""A view as one HTML page, with its style and its plots inside it.
+
+The words all come from `views`, as plain text that Jinja escapes. The templates choose how to set a
+part or a cell by the name of its class in `views.parts`.
+"""
+
+import base64
+import re
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from m2msched.text.formatting import printable
+from m2msched.views.parts import Plot, View, ViewSection, in_full
+
+_LARGEST_SVG = 1_000_000
+"""In bytes. A plot of very many points is smaller as pixels."""
+
+_TEMPLATES = Environment(
+    loader=PackageLoader("m2msched.reporting"),
+    autoescape=True,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+_TEMPLATES.filters["kind"] = lambda part: type(part).__name__
+_TEMPLATES.filters["drawn"] = lambda plot: _data_uri(plot)
+
+
+def render_page(view: View, version: str) -> str:
+    """Set the whole of a view as HTML. `version` is that of the m2msched that made its result."""
+    sections = [
+        ViewSection(section.title, in_full(section.parts))
+        for section in in_full(view.sections)
+        if section.parts
+    ]
+    html = _TEMPLATES.get_template("report.html").render(
+        view=view, findings=in_full(view.findings), sections=sections, version=version
+    )
+    return printable(html)
+
+
+def _data_uri(plot: Plot) -> str:
+    """Draw a plot as a vector image, whose text the browser sets in any script, or as pixels."""
+    with TemporaryDirectory() as folder:
+        vector = Path(folder, "plot.svg")
+        plot.draw(vector)
+        # Without the date in its metadata, a result always gives the same page.
+        image = re.sub(rb"(?s)<metadata>.*?</metadata>", b"", vector.read_bytes())
+        kind = "svg+xml"
+        if len(image) > _LARGEST_SVG:
+            pixels = vector.with_suffix(".png")
+            plot.draw(pixels)
+            image = pixels.read_bytes()
+            kind = "png"
+    return f"data:image/{kind};base64,{base64.b64encode(image).decode()}"
