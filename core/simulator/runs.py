@@ -1,8 +1,18 @@
-"""Whole runs: a scenario's own traffic in steady state or in a storm, or a trace."""
+"""Whole runs: `measure` for a scenario's own traffic, and `replay` for a trace.
+
+`measure` estimates what the network does in the long run, or in a storm:
+
+1. It plans a timetable from the network's time scales.
+2. It feeds the traffic to a network, and tallies the departures by batch.
+3. It works out whether the run was long enough, and raises the upper bounds where it was not.
+4. Where a class is too rare at a site, it runs once more with probes, whose figures stand in.
+
+`replay` needs none of that. Its figures are facts about the packets that it was given.
+"""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -17,52 +27,22 @@ from m2msched.core.simulator.statistics import (
     RARE,
     Estimates,
     Statistics,
+    batch_ratio,
     estimate,
-    ratio,
     widening,
 )
 from m2msched.core.simulator.tally import LatencyTally, SeriesTally
 from m2msched.core.simulator.theory import SettingTable
-from m2msched.core.simulator.time_scales import RunLength, TimeScales, buffers
-from m2msched.core.simulator.timetable import BATCHES, timetable
-from m2msched.core.simulator.traffic import Chunk, instants, poisson, timed, warm_up
+from m2msched.core.simulator.time_scales import RunLength, TimeScales, node_buffers
+from m2msched.core.simulator.timetable import BATCHES, Timetable, timetable
+from m2msched.core.simulator.traffic import Chunk, chunk_slices, poisson, timed, warm_up
 from m2msched.core.verdict import deadlines
 
 OnChunk: TypeAlias = Callable[[int], None]
+"""Is told after each chunk how many of a run's packets are done."""
 
-
-def _run(
-    network: Network,
-    chunks: Iterable[Chunk],
-    tally: LatencyTally,
-    series: SeriesTally | None,
-    on_progress: Callable[[float], None],
-) -> int:
-    """Feed chunks until all marked packets have left. Returns how many came by the last of them."""
-    marked = arrived = 0
-
-    def count(departed: Structs) -> None:
-        tally.add(departed)
-        if series:
-            series.add(departed)
-
-    for arrivals, marks, progress in chunks:
-        if progress > 1 and tally.counted == marked and marks.batch.max() == NONE:
-            break
-        count(network.feed(arrivals, marks))
-        network.move_origin(arrivals.time[-1])
-        marked += int(np.count_nonzero(marks.batch != NONE))
-        arrived = network.arrived if progress <= 1 else arrived
-        on_progress(min(progress, 1))
-    no_times, no_indices = np.empty(0), np.empty(0, np.int64)
-    nothing = Arrivals(no_times, no_indices, no_indices, no_times)
-    count(network.feed(nothing, Marks(no_indices, no_times), drain=True))
-    return arrived
-
-
-def _by_node(scenario: Scenario, values: Floats) -> Floats:
-    """Rows of `scenario.traffic`, with one added for a server at which no packet enters."""
-    return np.pad(values, ((0, bool(scenario.aggregators)), (0, 0)))
+# A trace that starts later than so many seconds is taken to have a calendar's times.
+_LATEST_START = 1e6
 
 
 def measure(
@@ -78,71 +58,67 @@ def measure(
     confidence: float = 0.95,
     spaced_for: Floats | None = None,
 ) -> Statistics:
-    """Simulate the scenario's traffic for about `packets` packets; exactly, if it is Poisson.
+    """Simulate a scenario's traffic. Memory follows the longest backlog, not `packets`.
 
-    With a `storm`, only the packets that are born while it lasts are counted. With `probe`, rare
-    classes get a second run. The time between storms follows from the link rates `spaced_for`:
-    give the slowest of a search, and all its runs see the same packets.
-
-    Memory follows the longest backlog, not `packets`. Signals are handled between chunks.
+    Args:
+        scenario: The network and its traffic.
+        link_rates: The bytes a second of each MA's link.
+        policy: How every node chooses what to serve.
+        packets: How long to run. Poisson traffic counts exactly so many, and any other about.
+        seed: Fixes the packets, whatever the policy, and the orders that nodes draw.
+        on_chunk: Is told of progress. Signals are handled between chunks too.
+        storm: A storm to repeat. Only the packets that are born while it lasts are counted.
+        probe: Whether rare classes may get a second run.
+        confidence: The chance that each interval holds the true value.
+        spaced_for: The link rates for which the timetable is made, by default `link_rates`. Give
+            the slowest of a search, and all its runs see the same packets.
     """
-    scales, due = TimeScales(scenario, link_rates, storm), deadlines(scenario.classes)
-    layout = scales if spaced_for is None else TimeScales(scenario, spaced_for, storm)
-    table = timetable(layout, packets)
-    plain = storm is None and not scenario.classes.timed.any()
-    batches, nodes = BATCHES if plain else table.batches, len(link_rates) + 1
+    scales = TimeScales(scenario, link_rates, storm)
+    spacing_scales = scales if spaced_for is None else TimeScales(scenario, spaced_for, storm)
+    table = timetable(spacing_scales, packets)
+    is_poisson = storm is None and not scenario.timed.any()
+    batches = BATCHES if is_poisson else table.batches
+    due = deadlines(scenario.classes)
 
-    def run(
-        chunks: Iterable[Chunk], series: SeriesTally | None
-    ) -> tuple[LatencyTally, Network, int]:
-        network = Network(link_rates, scenario.server_rate, policy, seed, buffers(scenario))
-        tally = LatencyTally(due, nodes, batches)
-        arrived = _run(network, chunks, tally, series, lambda done: on_chunk(int(done * packets)))
-        return tally, network, arrived
+    def run(chunks: Iterable[Chunk], series: SeriesTally | None = None) -> _FinishedRun:
+        network = Network(link_rates, scenario.server_rate, policy, seed, node_buffers(scenario))
+        tally = LatencyTally(due, nodes=len(link_rates) + 1, batches=batches)
+        return _run(network, chunks, tally, series, lambda share: on_chunk(int(share * packets)))
 
-    series = SeriesTally(due, table, int(scales.clearing[:-1].argmax()) if nodes > 1 else NONE)
-    chunks = poisson(scenario, packets, seed) if plain else timed(scenario, table, seed, storm)
-    tally, network, arrived = run(chunks, series if table.cycle else None)
+    series = None
+    if table.cycle:
+        slowest_to_clear = int(scales.clearing[:-1].argmax()) if len(link_rates) else NONE
+        series = SeriesTally(due, table, worst_site=slowest_to_clear)
+    chunks = poisson(scenario, packets, seed) if is_poisson else timed(scenario, table, seed, storm)
+    main = run(chunks, series)
 
-    expected = scenario.traffic * table.seconds
-    if storm is not None:
-        expected = scenario.traffic * storm.over
-        expected[:, storm.class_index] += storm_packets(scenario, storm)
-        expected *= table.repetitions or 0
-    length = RunLength(scales, SettingTable.of(policy))
-    shortfall, needed, untried = length.seconds() / table.seconds, length.packets(), np.zeros(1)
-    if table.repetitions:
-        for unseen, lacking in (f(table.repetitions) for f in (length.untried, length.unmet)):
-            untried, shortfall = untried + unseen, np.maximum(shortfall, lacking)
-
-    def by_site(counted: LatencyTally) -> Estimates:
-        sites = estimate(counted.by_site, counted.first, confidence, shortfall, needed)
-        return replace(sites, late_high=np.minimum(sites.late_high + untried, 1))
-
-    sites, probed = by_site(tally), np.zeros(shortfall.shape, bool)
+    doubts = _doubts(RunLength(scales, SettingTable.of(policy)), table)
+    sites = _site_estimates(main.tally, doubts, confidence)
+    expected = _expected_packets(scenario, table, storm)
+    probed = np.zeros(doubts.shortfall.shape, bool)
     if probe and (probes := plan_probes(scales, table, expected, seed)):
-        second, _, _ = run(timed(scenario, table, seed, storm, probes.packets), None)
+        second = run(timed(scenario, table, seed, storm, probes.packets))
         probed[: len(expected)] = probes.cells
-        sites = sites.where(probed, by_site(second))
+        sites = sites.where(probed, _site_estimates(second.tally, doubts, confidence))
 
-    traffic, served = _by_node(scenario, expected), tally.by_class["served"]
-    shares, count = traffic / np.maximum(traffic.sum(axis=0), 1e-300), served.sum(axis=0)
-    scarcity = np.where(count < RARE, 0, (shares * needed).sum(axis=0) / np.maximum(count, 1))
-    overall = np.maximum((shares * shortfall).sum(axis=0), scarcity)
-    classes = estimate(tally.by_class, tally.first, confidence, overall)
-    _, deviations = ratio(tally.by_class["excess"], served)
+    # Behind MAs, the server's row is empty, as no packet enters there.
+    traffic = np.pad(expected, ((0, bool(scenario.aggregators)), (0, 0)))
+    by_class = main.tally.by_class
+    class_shortfall, scarcity = _class_shortfall(doubts, traffic, by_class["served"].sum(axis=0))
+    classes = estimate(by_class, main.tally.first, confidence, class_shortfall)
+    _, deviations = batch_ratio(by_class["excess"], by_class["served"])
     return Statistics(
         classes=classes,
         sites=sites,
         traffic=traffic,
         probed=probed,
-        shortfall=np.maximum(shortfall, scarcity * (traffic > 0)),
-        p99=tally.p99(),
-        deviations=deviations * widening(overall) * (classes.variance != 0),
-        peak_backlog=network.peak_backlog,
-        uncounted=warm_up(packets) if plain else arrived - tally.counted,
+        shortfall=np.maximum(doubts.shortfall, scarcity * (traffic > 0)),
+        p99=main.tally.p99(),
+        deviations=deviations * widening(class_shortfall) * (classes.variance != 0),
+        peak_backlog=main.peak_backlog,
+        uncounted=warm_up(packets) if is_poisson else main.arrived - main.tally.counted,
         repetitions=table.repetitions,
-        series=series.series() if table.cycle else None,
+        series=None if series is None else series.series(),
     )
 
 
@@ -154,21 +130,31 @@ def replay(
     seed: int,
     on_chunk: OnChunk = lambda counted: None,
 ) -> tuple[Statistics, Floats]:
-    """Count every packet of a trace, and tell when each left the server: never, if dropped."""
+    """Send a trace through the network, and count every packet. The rest is as for `measure`.
+
+    Returns:
+        The statistics, and when each packet left the server, on the trace's clock. That time is
+        infinite for a packet that was dropped.
+    """
     # A calendar's times would use up the digits that short services need. Small times stay as
     # they are, since a subtraction's rounding could part two events that were meant to tie.
-    time = trace.time - (0.0 if 0 <= trace.time[0] < 1e6 else trace.time[0])
-    network = Network(link_rates, scenario.server_rate, policy, seed, buffers(scenario))
-    tally = LatencyTally(deadlines(scenario.classes), len(link_rates) + 1, 1)
+    origin = 0.0 if 0 <= trace.time[0] < _LATEST_START else trace.time[0]
+    time = trace.time - origin
+    network = Network(link_rates, scenario.server_rate, policy, seed, node_buffers(scenario))
+    tally = LatencyTally(deadlines(scenario.classes), nodes=len(link_rates) + 1, batches=1)
     departures = np.full(len(time), np.nan)
-    for part in instants(time):
-        chunk = Arrivals._make(column[part] for column in (time, *trace[1:]))
-        marks = Marks(np.zeros(len(chunk.time), np.int64), np.full(len(chunk.time), np.nan))
+
+    for part in chunk_slices(time):
+        chunk = Arrivals(time[part], trace.kind[part], trace.entry[part], trace.size[part])
+        count = len(chunk.time)
+        marks = Marks(batch=np.zeros(count, np.int64), phase=np.full(count, np.nan))
         departed = network.feed(chunk, marks, drain=part.stop == len(time))
         tally.add(departed)
         number = departed["number"]
-        departures[number] = departed["left"] + (trace.time[number] - departed["born"])
+        clock_shift = trace.time[number] - departed["born"]
+        departures[number] = departed["left"] + clock_shift
         on_chunk(tally.counted)
+
     sites = estimate(tally.by_site, tally.first).exact()
     statistics = Statistics(
         classes=estimate(tally.by_class, tally.first).exact(),
@@ -177,8 +163,107 @@ def replay(
         probed=np.zeros(sites.packets.shape, bool),
         shortfall=np.zeros(sites.packets.shape),
         p99=tally.p99(),
-        deviations=np.zeros((2, len(scenario.classes))),
+        deviations=np.zeros((2, len(scenario.classes))),  # An interval takes two batches.
         peak_backlog=network.peak_backlog,
         exact=True,
     )
     return statistics, departures
+
+
+class _FinishedRun(NamedTuple):
+    """What is kept of a network once its packets have left."""
+
+    tally: LatencyTally
+    peak_backlog: Floats
+    arrived: int
+    """How many packets came until the end of the last batch, whether or not they count."""
+
+
+def _run(
+    network: Network,
+    chunks: Iterable[Chunk],
+    tally: LatencyTally,
+    series: SeriesTally | None,
+    on_progress: Callable[[float], None],
+) -> _FinishedRun:
+    """Feed chunks to a network until all the packets that count have left.
+
+    The traffic goes on after the last batch. Were it to stop, the last packets would have nothing
+    to overtake them, and would seem faster than they are.
+    """
+
+    def count(departed: Structs) -> None:
+        tally.add(departed)
+        if series is not None:
+            series.add(departed)
+
+    marked = 0
+    arrived = 0
+    for arrivals, marks, progress in chunks:
+        if progress > 1 and tally.counted == marked and marks.batch.max() == NONE:
+            break
+        count(network.feed(arrivals, marks))
+        network.move_origin(arrivals.time[-1])
+        marked += int(np.count_nonzero(marks.batch != NONE))
+        if progress <= 1:
+            arrived = network.arrived
+        on_progress(min(progress, 1))
+    count(network.drain())
+    return _FinishedRun(tally, network.peak_backlog, arrived)
+
+
+def _expected_packets(scenario: Scenario, table: Timetable, storm: Storm | None) -> Floats:
+    """How many counted packets each site and class sends in a run, on average."""
+    if storm is None:
+        return scenario.traffic * table.seconds
+    in_one_storm = scenario.traffic * storm.over
+    in_one_storm[:, storm.class_index] += storm_packets(scenario, storm)
+    return in_one_storm * (table.repetitions or 0)
+
+
+class _RunDoubts(NamedTuple):
+    """How far a run may be from showing the truth, for each site and class."""
+
+    shortfall: Floats
+    """How many times longer the run should have been."""
+    packets_needed: Floats
+    """How many packets a mean needs."""
+    unseen_share: Floats
+    """The share of bursts or storms of a sort that the run may not have met."""
+
+
+def _doubts(needs: RunLength, table: Timetable) -> _RunDoubts:
+    """Compare what a run needs with what its timetable gives it."""
+    shortfall = needs.seconds() / table.seconds
+    unseen_share = np.zeros(1)
+    if repetitions := table.repetitions:
+        for blind_spot in (needs.untried_orders(repetitions), needs.unmet_bursts(repetitions)):
+            unseen_share = unseen_share + blind_spot.share
+            shortfall = np.maximum(shortfall, blind_spot.shortfall)
+    return _RunDoubts(shortfall, needs.packets(), unseen_share)
+
+
+def _site_estimates(tally: LatencyTally, doubts: _RunDoubts, confidence: float) -> Estimates:
+    """Estimate each site's figures. In what the run has not seen, every packet may be late."""
+    sites = estimate(
+        tally.by_site,
+        tally.first,
+        confidence,
+        shortfall=doubts.shortfall,
+        needed=doubts.packets_needed,
+    )
+    return replace(sites, late_high=np.minimum(sites.late_high + doubts.unseen_share, 1))
+
+
+def _class_shortfall(doubts: _RunDoubts, traffic: Floats, served: Floats) -> tuple[Floats, Floats]:
+    """Tell how many times longer a run should be for each class, with its sites weighed by traffic.
+
+    Returns:
+        That factor, and the one that the count of the class's packets would ask for by itself.
+        The second is 0 for a class with under RARE packets, which is flagged as rare instead.
+    """
+    site_shares = traffic / np.maximum(traffic.sum(axis=0), 1e-300)
+    needed = (site_shares * doubts.packets_needed).sum(axis=0)
+    scarcity = np.where(served < RARE, 0, needed / np.maximum(served, 1))
+    too_brief = (site_shares * doubts.shortfall).sum(axis=0)
+    return np.maximum(too_brief, scarcity), scarcity

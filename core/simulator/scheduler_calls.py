@@ -1,7 +1,17 @@
 """How the event loop calls a scheduler: at its address, as Numba calls any compiled function.
 
-So the loop is compiled and cached once for every scheduler, a user's too. A scheduler's `self` is
-a record of its attributes, and its `node` and `queues` are the public fields of CALL and QUEUE.
+Were the scheduler an argument of the loop, Numba would compile the whole loop again for each one,
+and could not cache it for a user's. So the loop is compiled once, and knows a scheduler only by the
+addresses of its machine code. Getting those ready is called *linking*:
+
+1. `numeric_attributes` finds the scheduler's state, and `state_record` packs it in a record. Each
+   node gets a copy, which the compiled methods take as `self`.
+2. `compile_with_helpers` hands a method, and the functions that it calls, to Numba.
+3. `code_address` compiles it for that record, and for `node` and `queues` that are views of the
+   public fields of CALL and QUEUE.
+4. The loop calls that address through `call_choose` and `call_stamp`.
+
+`link_built_in` does so for our own schedulers. `m2msched.policies` does it for a user's.
 """
 
 import dis
@@ -9,7 +19,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import fields
 from functools import cache
-from types import FunctionType
+from types import CodeType, FunctionType
 from typing import Any, NamedTuple, TypeAlias
 
 import numba
@@ -18,44 +28,56 @@ from numba import types
 from numba.extending import intrinsic
 
 from m2msched.core.arrays import lean_kernel
-from m2msched.core.simulator.schedulers.built_in import BUILT_IN
+from m2msched.core.simulator.schedulers.built_in import ONE_OF_EACH
 from m2msched.core.simulator.schedulers.interface import Node, Queue, Scheduler
 from m2msched.core.simulator.state import CALL, QUEUE, Structs
 
 Function: TypeAlias = Callable[..., Any]
 
 
-def _public(struct: np.dtype[Any], interface: type[Node | Queue]) -> Any:
-    return numba.from_dtype(struct[[field.name for field in fields(interface)]])
+def _view_type(struct: np.dtype[Any], interface: type[Node | Queue]) -> Any:
+    """The Numba type of a record in which only the fields of `interface` can be seen."""
+    public = [field.name for field in fields(interface)]
+    return numba.from_dtype(struct[public])
 
 
-NODE_VIEW, QUEUE_VIEW = _public(CALL, Node), _public(QUEUE, Queue)
-"""The Numba types of what a scheduler sees."""
+NODE_VIEW = _view_type(CALL, Node)
+QUEUE_VIEW = _view_type(QUEUE, Queue)
 
 
 class LinkedScheduler(NamedTuple):
-    """Every node's copy of one scheduler, ready for the loop."""
+    """A scheduler that the loop can call, with a copy of its state for every node."""
 
     choose: int
+    """The address of its `choose`."""
     stamp: int
-    """The address of each method. That of `stamp` is 0 where there is none."""
+    """The address of its `stamp`, or 0 if it has none."""
     states: Structs
-    """A record for each node."""
+    """A record of its attributes for each node."""
     explain: Callable[[Exception], Exception] = lambda error: error
-    """The error to raise for one that came out of the last call."""
+    """Turns an error that came out of the last call into the one to raise."""
     running: Callable[[], AbstractContextManager[object]] = nullcontext
-    """Entered whenever the loop runs."""
+    """Gives the context in which the loop must run."""
     timed: bool = True
+    """Whether it may read how long packets have waited, which the loop must then work out."""
     pure: bool = False
-    """As in CALL. They only save time, and are known only of our own schedulers."""
+    """Whether `choose` changes nothing, so that it need not be asked when there is no choice."""
 
 
 class ChoiceError(Exception):
     """A scheduler chose a queue that holds no packet."""
 
 
-def _caller(returns: Any) -> Any:
-    def typer(_: Any, address: Any, arguments: Any) -> tuple[Any, Function]:
+# Calling an address
+
+
+def _define_call(returns: Any) -> Any:
+    """Make a compiled `call(address, arguments)` for functions that return this Numba type.
+
+    It follows Numba's own calling convention, so an exception in the function passes through.
+    """
+
+    def define(_: Any, address: Any, arguments: Any) -> tuple[Any, Function]:
         def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
             convention = context.call_conv
             shape = convention.get_function_type(returns, arguments.types)
@@ -70,102 +92,154 @@ def _caller(returns: Any) -> Any:
 
         return returns(address, arguments), generate
 
-    return intrinsic(typer)
+    return intrinsic(define)
 
 
-call_choose, call_stamp = _caller(types.int64), _caller(types.float64)
-"""Each takes an address and a tuple of arguments. A record is passed as its address, so an integer
-can stand for the state, whose type the loop does not know."""
+# A record is passed as its address, so an integer can stand for the scheduler's state, whose type
+# the loop does not know.
+call_choose = _define_call(returns=types.int64)
+call_stamp = _define_call(returns=types.float64)
 
 
-def address(compiled: Any, method: str, state: np.dtype[Any]) -> int:
-    """Compile a scheduler's `choose` or `stamp` for this state, and tell where its code is."""
-    shared = numba.from_dtype(state), NODE_VIEW, types.Array(QUEUE_VIEW, 1, "C", readonly=True)
-    arguments = shared if method == "choose" else (*shared, types.int64, types.float64)
-    compiled.compile((types.int64 if method == "choose" else types.float64)(*arguments))
-    result = compiled.overloads[arguments]
-    return int(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
+# Linking any scheduler
 
 
-def attributes(scheduler: object) -> dict[str, Any]:
-    """The numbers and arrays of numbers that a scheduler or its class holds."""
+def numeric_attributes(scheduler: object) -> dict[str, Any]:
+    """Find the numbers, and arrays of numbers, that a scheduler or its classes hold."""
     found: dict[str, Any] = {}
+    # As in Python's own look-up, an instance hides its class, and a class its bases.
     for holder in (*reversed(type(scheduler).__mro__), scheduler):
         found |= getattr(holder, "__dict__", {})
     return {
         name: value
         for name, value in found.items()
-        if isinstance(value, int | float | np.generic | np.ndarray)
-        and np.asarray(value).dtype.kind in "bif"
-        and not name.startswith("__")
+        if _is_numeric(value) and not name.startswith("__")
     }
 
 
-def state_of(values: dict[str, Any]) -> Structs:
-    """One record that holds these attributes."""
-    arrays = {name: np.asarray(value) for name, value in values.items()} or {"": np.zeros(())}
-    layout = [(name or "_", array.dtype, array.shape) for name, array in arrays.items()]
+def _is_numeric(value: object) -> bool:
+    """Whether a record can hold this: Booleans, signed integers or floats."""
+    if not isinstance(value, int | float | np.generic | np.ndarray):
+        return False
+    return np.asarray(value).dtype.kind in "bif"
+
+
+def state_record(attributes: dict[str, Any]) -> Structs:
+    """Pack these attributes in an array of one record."""
+    arrays = {name: np.asarray(value) for name, value in attributes.items()}
+    if not arrays:
+        arrays = {"_": np.zeros(())}  # Each node's copy still needs an address of its own.
+    layout = [(name, array.dtype, array.shape) for name, array in arrays.items()]
     return np.array([tuple(arrays.values())], np.dtype(layout, align=True))
 
 
-def with_helpers(
+def compile_with_helpers(
     function: Function, compiler: Callable[[Function], Any], done: dict[Function, Any]
 ) -> Any:
-    """Compile a plain function, and those of its module that it calls. `done` gathers them all."""
+    """Apply `compiler` to a plain function, and to those of its module that it calls.
+
+    Compiled code can call only compiled code, so each function is copied, with globals in which
+    its helpers are the compiled ones. The originals stay plain Python. `done` gathers every
+    function that was reached, with what became of it.
+    """
     if function not in done:
         scope = dict(function.__globals__)
         copy = FunctionType(
-            function.__code__, scope, None, function.__defaults__, function.__closure__
+            function.__code__, scope, argdefs=function.__defaults__, closure=function.__closure__
         )
         copy.__qualname__ = function.__qualname__
         done[function] = compiler(copy)
-        for name in _names(function.__code__):
-            if getattr(scope.get(name), "__globals__", None) is function.__globals__:
-                scope[name] = with_helpers(scope[name], compiler, done)
+        for name in _names_used(function.__code__):
+            is_helper = getattr(scope.get(name), "__globals__", None) is function.__globals__
+            if is_helper:
+                scope[name] = compile_with_helpers(scope[name], compiler, done)
     return done[function]
 
 
-def _names(code: Any) -> set[str]:
-    inner = (_names(constant) for constant in code.co_consts if hasattr(constant, "co_names"))
-    return set(code.co_names).union(*inner)
+def _names_used(code: CodeType) -> set[str]:
+    """The globals and attributes that some code names, in its inner functions too."""
+    names = set(code.co_names)
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            names |= _names_used(constant)
+    return names
 
 
-@cache
-def _kernel(method: Function) -> Any:
-    return with_helpers(method, lean_kernel, {})
+def code_address(compiled: Any, method: str, state: np.dtype[Any]) -> int:
+    """Compile a scheduler's `choose` or `stamp` for this state, and tell where its code is."""
+    queues = types.Array(QUEUE_VIEW, 1, "C", readonly=True)
+    arguments: tuple[Any, ...] = (numba.from_dtype(state), NODE_VIEW, queues)
+    returns = types.int64
+    if method == "stamp":
+        arguments += (types.int64, types.float64)  # The packet's class and size.
+        returns = types.float64
+    compiled.compile(returns(*arguments))
+    result = compiled.overloads[arguments]
+    return int(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
 
 
-@cache
-def _habits(kind: type[Scheduler]) -> tuple[bool, bool]:
-    """`timed` and `pure`, read from the code of the methods and their helpers."""
-    reached: dict[Function, Any] = {}
-    with_helpers(kind.choose, lambda function: function, reached)
-    steps = {step.opname for function in reached for step in dis.get_instructions(function)}
-    with_helpers(getattr(kind, "stamp", kind.choose), lambda function: function, reached)
-    timed = any(_names(function.__code__) & {"waited", "age"} for function in reached)
-    return timed, not steps & {"STORE_ATTR", "STORE_SUBSCR"}
+# Linking our own
 
 
-def built_in(scheduler: Scheduler, nodes: int) -> LinkedScheduler:
-    """One of our own, whose machine code is kept for later processes."""
-    ready, stats = _ready(scheduler, nodes), _kernel(type(scheduler).choose).stats
-    if stats.cache_misses and stats.cache_path:
+def link_built_in(scheduler: Scheduler, nodes: int) -> LinkedScheduler:
+    """Link one of our own schedulers, whose machine code is kept for later processes."""
+    linked = _link(scheduler, nodes)
+    cache_use = _kernel(type(scheduler).choose).stats
+    if cache_use.cache_misses and cache_use.cache_path:
         _compile_all()
-    return ready
+    return linked
 
 
 @cache
 def _compile_all() -> None:
-    """The first start has the compiler loaded anyway, and so no later one waits for it."""
-    for scheduler in BUILT_IN:
-        _ready(scheduler, 1)
+    """Fill the cache while the compiler is loaded anyway, so that no later start waits for it."""
+    for scheduler in ONE_OF_EACH:
+        _link(scheduler, nodes=1)
 
 
-def _ready(scheduler: Scheduler, nodes: int) -> LinkedScheduler:
-    state, kind = state_of(attributes(scheduler)), type(scheduler)
-    choose, stamp = (
-        address(_kernel(getattr(kind, name)), name, state.dtype) if hasattr(kind, name) else 0
-        for name in ("choose", "stamp")
+def _link(scheduler: Scheduler, nodes: int) -> LinkedScheduler:
+    state = state_record(numeric_attributes(scheduler))
+    scheduler_type = type(scheduler)
+    choose = code_address(_kernel(scheduler_type.choose), "choose", state.dtype)
+    stamp = 0
+    if hasattr(scheduler_type, "stamp"):
+        stamp = code_address(_kernel(scheduler_type.stamp), "stamp", state.dtype)
+    return LinkedScheduler(
+        choose=choose,
+        stamp=stamp,
+        states=state.repeat(nodes),
+        timed=_reads_waits(scheduler_type),
+        pure=_is_pure(scheduler_type),
     )
-    timed, pure = _habits(kind)
-    return LinkedScheduler(choose, stamp, state.repeat(nodes), timed=timed, pure=pure)
+
+
+@cache
+def _kernel(method: Function) -> Any:
+    """A built-in scheduler's method as a cached kernel. It is kept, as its address must last."""
+    return compile_with_helpers(method, lean_kernel, done={})
+
+
+def _reached_from(*methods: Function) -> list[Function]:
+    """These methods, and all the helpers that they call."""
+    reached: dict[Function, Any] = {}
+    for method in methods:
+        compile_with_helpers(method, compiler=lambda function: function, done=reached)
+    return list(reached)
+
+
+@cache
+def _reads_waits(scheduler_type: type[Scheduler]) -> bool:
+    """Whether a built-in scheduler's code names a queue's `waited` or `age`."""
+    choose = scheduler_type.choose
+    functions = _reached_from(choose, getattr(scheduler_type, "stamp", choose))
+    return any(_names_used(function.__code__) & {"waited", "age"} for function in functions)
+
+
+@cache
+def _is_pure(scheduler_type: type[Scheduler]) -> bool:
+    """Whether a built-in scheduler's `choose` writes to no attribute and no array."""
+    return not any(
+        instruction.opname in ("STORE_ATTR", "STORE_SUBSCR")
+        for function in _reached_from(scheduler_type.choose)
+        for instruction in dis.get_instructions(function)
+    )

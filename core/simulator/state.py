@@ -1,6 +1,16 @@
 """What the event loop keeps about packets, nodes and queues.
 
-Each is a NumPy record, so that a kernel reads `packet.born` and the state outlives a call.
+Each is a NumPy record, so that a kernel reads `packet.born` and the state outlives a call. Records
+cannot point at each other, so they refer by index:
+
+    NODE ── one QUEUE for each class ── first → PACKET ── behind → PACKET ── behind → …
+
+All packets in the network lie in one array, the *pool*, and a packet's index there is its *slot*.
+It keeps its slot from birth until it leaves the server, so moving it from an MA to the server only
+changes two links. What the statistics need of it is then copied to a DEPARTURE.
+
+QUEUE and CALL end in the fields of the public `Queue` and `Node`. A scheduler is handed a view of
+just those fields, so nothing is copied for it.
 """
 
 from dataclasses import fields
@@ -15,6 +25,7 @@ from m2msched.core.simulator.schedulers.interface import Node, Queue
 Struct: TypeAlias = Any
 """One record of a type below."""
 Structs: TypeAlias = NDArray[Any]
+"""An array of such records."""
 
 NONE = -1
 """In place of a packet's slot or a class's index."""
@@ -43,6 +54,7 @@ class Marks(NamedTuple):
 
 
 def _struct(**types: type) -> np.dtype[Any]:
+    """The type of a record with these fields, laid out as a C struct."""
     return np.dtype(list(types.items()), align=True)
 
 
@@ -61,6 +73,7 @@ PACKET = _struct(
     batch=np.int32,
     phase=float,
 )
+"""A packet that is in the network. Its `batch` and `phase` are its `Marks`."""
 
 DEPARTURE = _struct(
     number=np.int64,
@@ -73,40 +86,45 @@ DEPARTURE = _struct(
     joined=float,  # When it reached the server, or the node that dropped it.
     left=float,  # Infinite if it was dropped.
 )
+"""A packet that has left the server or was dropped. The other fields are those of its PACKET."""
 
 
 def _shown(interface: type[Node | Queue]) -> dict[str, Any]:
+    """The names and types of the fields that a scheduler sees."""
     return {field.name: np.int64 if field.type is int else float for field in fields(interface)}
 
 
 QUEUE = _struct(
     first=_INDEX,  # The slot of the oldest packet, which stays here while it is served.
     last=_INDEX,
-    length=np.int64,
+    length=np.int64,  # The loop's own count, which no scheduler can overwrite.
     **_shown(Queue),
 )
+"""One class's packets at one node, in order of arrival."""
 
 NODE = _struct(
     finish=float,  # When the packet in service will leave.
-    serving=np.int64,  # A class.
+    serving=np.int64,  # The class of that packet, or NONE.
     rate=float,
     packets=np.int64,
     held=float,  # The bytes of those packets.
     buffer=float,  # The bytes that may wait, beside the packet in service.
     peak=float,  # The most that have waited.
     admitted=np.int64,  # The packets that it has ever taken.
-    considered=np.int64,  # That count at its last choice.
+    considered=np.int64,  # What `admitted` was at its last choice.
     opened=float,  # When its busy period began.
-    choices=np.int64,  # Since then.
+    choices=np.int64,  # How many it has made in this busy period.
     state=np.int64,  # The address of its scheduler's attributes.
     mix=np.int32,  # The row of its first setting.
-    setting=np.int32,  # The row of that in force.
+    setting=np.int32,  # The row of the setting in force.
     newest=_INDEX,  # The class of the last packet that it took.
     preemptive=np.bool_,
     undecided=np.bool_,  # Whether it has yet to choose at this instant.
 )
+"""An MA with its link, or the server with its processor. It serves one packet at a time."""
 
 BOOKING = _struct(finish=float, node=np.int64)
+"""An entry of the calendar: an MA, and when its packet will have been sent."""
 
 CALL = _struct(
     choose=np.int64,  # The addresses of the scheduler's methods.
@@ -121,8 +139,10 @@ CALL = _struct(
     answer=np.int64,  # A choice that was refused.
     **_shown(Node),
 )
+"""What the loop and a scheduler share. A network has just one, which every call fills in anew."""
 
 SETTING = _struct(
     below=float,  # A lot takes the first setting of its mix that it is below.
     preemptive=np.bool_,
 )
+"""One entry of a mix, as `policies.Setting`. Its ranks and weights lie in an array beside it."""

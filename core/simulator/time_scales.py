@@ -1,26 +1,61 @@
-"""How long queues remember their past, which spaces storms and probes and sets a run's length."""
+"""How long queues remember their past, and so how long a run must be.
+
+Both are worked out from the scenario, before any packet is sent. A run cannot tell by itself that
+it was too short: it misses the rare long wait, and then shows a low mean and a narrow spread.
+
+`TimeScales` has three memories for each node. Random traffic is forgotten in a *relaxation* time,
+the phases of periodic devices in a *phasing* time, and a burst or storm in a *clearing* time. They
+space a timetable's storms and pauses, and the probes.
+
+`RunLength` asks whether a run's intervals hold. An interval from batches holds once their means are
+nearly normal. Latency is skewed by what is rare and large: a long backlog near saturation, a huge
+packet, or an order that seldom runs and puts the class last. Each is a wait w that comes with a
+share γ, and changes every τ seconds. Their sum has the skew of one wait with
+
+    τ = (Σ γ·w³·τ²)² / (Σ γ·w²·τ)³
+
+and a run must last many such times.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from m2msched.core.arrays import Flags, Floats
+from m2msched.core.queueing.stability import is_stable
 from m2msched.core.scenario import Classes, Scenario, Storm
 from m2msched.core.simulator.sources import storm_packets
 from m2msched.core.simulator.statistics import RARE
-from m2msched.core.simulator.theory import SettingTable, ranked_waits
+from m2msched.core.simulator.theory import RankedWaits, SettingTable, ranked_waits
 
 # Nearer to saturation a backlog is taken to clear as at this load, lest a run never end.
 _HIGHEST_LOAD = 0.99
 
+# With these, and the widening in `statistics`, intervals cover 95% in the shortest run allowed.
+_RELAXATIONS_A_RUN = 500
+_LARGE_PACKETS_A_RUN = 200
+_BURSTS_AN_ORDER = 10
+_STORMS_IN_A_BURST = 4
+
+# A wait that is under this share of the latency cannot spoil an interval.
+_NEGLIGIBLE = 1e-3
+# A node is swamped by bursts if its clearing time is over this share of the longest.
+_SWAMPED = 0.1
+# It stands for an endless time, and can be cubed.
+_FOREVER = 1e30
+# What `_skew` gives for an exponential distribution, whose moments are 2! and 3!.
+_EXPONENTIAL_SKEW = 6**2 / 2**3
+
 
 def with_timing(classes: Classes, timing: str) -> Flags:
-    """Which classes have this timing."""
-    return np.array([each == timing for each in classes.timing or ["random"] * len(classes)])
+    """Tell which classes have this timing."""
+    timings = classes.timing or ["random"] * len(classes)
+    return np.array([each == timing for each in timings])
 
 
-def buffers(scenario: Scenario) -> Floats:
+def node_buffers(scenario: Scenario) -> Floats:
     """The bytes that may wait at each MA, and last at the server."""
     sizes = np.full(len(scenario.aggregators) + 1, np.inf)
     if scenario.buffers is not None:
@@ -40,15 +75,17 @@ class TimeScales:
 
     @cached_property
     def rates(self) -> Floats:
+        """The bytes a second that each node serves."""
         return np.append(self.link_rates, self.scenario.server_rate)
 
     @cached_property
     def arrivals(self) -> Floats:
+        """The packets a second that reach each node, by class."""
         return np.vstack([self.scenario.arrivals, self.scenario.totals])
 
     @cached_property
     def spare(self) -> Floats:
-        """The bytes a second that each node has left, on average."""
+        """The bytes a second that each node has left on average, taken as at least 1% of all."""
         spare = self.rates - self.scenario.classes.offered(self.arrivals)
         return np.maximum(spare, (1 - _HIGHEST_LOAD) * self.rates)
 
@@ -63,69 +100,64 @@ class TimeScales:
 
     @cached_property
     def relaxation(self) -> Floats:
-        """A queue forgets its past in about λ·E[x²]/(1 − ρ)², or sooner if its buffer is small."""
+        """The time in which a queue forgets its past: about λ·E[x²]/(1 − ρ)².
+
+        With a buffer it is at most the time in which the backlog wanders, or drifts, across that.
+        """
         classes = self.scenario.classes
-        noise, spare = self.noise.sum(axis=1), self.rates - classes.offered(self.arrivals)
-        room = buffers(self.scenario) + (classes.size * (1 + classes.cv**2)).max()
+        noise = self.noise.sum(axis=1)
+        offered = classes.offered(self.arrivals)
+        spare = self.rates - offered
+        in_service = (classes.size * (1 + classes.cv**2)).max()
+        room = node_buffers(self.scenario) + in_service
         with np.errstate(divide="ignore", invalid="ignore"):
-            unbounded = np.where(spare > 0, noise / spare**2, np.inf)
+            unbounded = np.where(is_stable(offered, self.rates), noise / spare**2, np.inf)
             crossing = np.fmin(room**2 / noise, room / abs(spare))
         return np.asarray(np.fmin(unbounded, crossing))
 
     @cached_property
     def phasing(self) -> Floats:
-        """How long it remembers its periodic devices: as if they were random, or for a period."""
+        """How long a node remembers its periodic devices: as if they were random, or a period."""
         classes = self.scenario.classes
-        periodic = with_timing(classes, "periodic")
+        periodic = with_timing(classes, "periodic") & self.scenario.timed
         if classes.every is None or not periodic.any():
             return np.zeros(len(self.rates))
-        squares = self.arrivals @ (periodic * classes.size**2)
+        noise = self.arrivals @ (periodic * classes.size**2)
         longest_service = classes.size[periodic].max() / self.spare
-        as_random = squares / self.spare**2 + longest_service
+        as_random = noise / self.spare**2 + longest_service
         return np.asarray(np.minimum(as_random, classes.every[periodic].max()))
-
-    def _clearing(self, storm: Storm | None) -> Floats:
-        """The time to work off the storm and a burst of each aligned class, all sent at once."""
-        scenario, classes = self.scenario, self.scenario.classes
-        aligned = with_timing(classes, "aligned")
-        stormy = np.zeros(len(scenario.traffic))
-        if storm is not None:
-            stormy = storm_packets(scenario, storm) * classes.size[storm.class_index]
-        stormy = np.append(stormy[: len(self.link_rates)], stormy.sum())
-        room, seconds = buffers(scenario), np.zeros(len(self.rates))
-        if classes.every is not None and aligned.any():
-            load = self.arrivals[:, aligned] * classes.size[aligned]
-            burst = load @ classes.every[aligned]
-            seconds = np.minimum(burst, room) / (self.spare + load.sum(axis=1))
-        return np.asarray(seconds + np.minimum(stormy, room) / self.spare)
 
     @cached_property
     def clearing(self) -> Floats:
-        """The time that each node needs to work off its bursts, the storm among them."""
-        return self._clearing(self.storm)
+        """The time to work off the storm and a burst of each aligned class, all sent at once."""
+        if self.storm is None:
+            return self.clearing_without_storm
+        size = self.scenario.classes.size[self.storm.class_index]
+        by_site = storm_packets(self.scenario, self.storm) * size
+        by_node = np.append(by_site[: len(self.link_rates)], by_site.sum())
+        backlog = np.minimum(by_node, node_buffers(self.scenario))
+        return np.asarray(self.clearing_without_storm + backlog / self.spare)
 
     @cached_property
     def clearing_without_storm(self) -> Floats:
-        return self._clearing(None)
+        """The time to work off a burst of each aligned class, all sent at once."""
+        classes = self.scenario.classes
+        aligned = with_timing(classes, "aligned")
+        if classes.every is None or not aligned.any():
+            return np.zeros(len(self.rates))
+        offered = self.arrivals[:, aligned] * classes.size[aligned]
+        backlog = np.minimum(offered @ classes.every[aligned], node_buffers(self.scenario))
+        # Between their bursts the aligned classes send nothing, which frees their mean rate too.
+        return np.asarray(backlog / (self.spare + offered.sum(axis=1)))
 
 
-# With these, and the widening in `estimates`, intervals cover 95% in the shortest run allowed.
-_RELAXATIONS_A_RUN, _LARGE_PACKETS_A_RUN = 500, 200
-_BURSTS_AN_ORDER, _STORMS_IN_A_BURST = 10, 4
-_NEGLIGIBLE = 1e-3
-"""A wait that is under this share of the latency cannot spoil an interval."""
-_FOREVER = 1e30
+class BlindSpot(NamedTuple):
+    """A case that a run of few periods or storms may never have met."""
 
-
-def _with_server(values: Floats) -> Floats:
-    """What each site's packets meet: their MA's part and the server's."""
-    return np.concatenate([values[:-1] + values[-1], values[-1:]])
-
-
-def _skew(second: Floats, third: Floats) -> Floats:
-    """third² / second³, and zero where there is nothing to be skewed."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.asarray(np.nan_to_num((third / second) ** 2 / second, posinf=_FOREVER))
+    share: Floats
+    """For each site, the share of bursts or storms that may fare worse than the run has seen."""
+    shortfall: Floats
+    """For each site and class, how many times as many repetitions would meet it often enough."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,109 +165,143 @@ class RunLength:
     """What a run needs. Results have a row for each MA, and last one for the server as a site."""
 
     scales: TimeScales
-    orders: SettingTable
-
-    @cached_property
-    def _waits(self) -> tuple[Floats, Floats]:
-        scales, classes = self.scales, self.scales.scenario.classes
-        wait, spare = ranked_waits(classes, scales.arrivals, scales.rates, self.orders)
-        # Past saturation the formula fails, and only a buffer keeps the wait finite.
-        limited = np.minimum(scales.relaxation, _FOREVER)[self.orders.node, np.newaxis]
-        return np.where(spare > 0, wait, limited), spare
-
-    @cached_property
-    def _sending(self) -> Flags:
-        arrivals = self.scales.arrivals
-        return np.vstack([arrivals[:-1] > 0, (arrivals[-1] > 0) & (len(arrivals) == 1)])
-
-    def _service(self, power: int) -> Floats:
-        """E[x^power] for each node and class, with sizes that are gamma."""
-        classes = self.scales.scenario.classes
-        spread = np.prod([1 + k * classes.cv**2 for k in range(power)], axis=0)
-        return np.asarray((classes.size / self.scales.rates[:, np.newaxis]) ** power * spread)
-
-    def _over_orders(self, values: Floats) -> Floats:
-        return self.orders.by_node(self.orders.share[:, np.newaxis] * values)
-
-    @cached_property
-    def _telling_waits(self) -> Floats:
-        wait, _ = self._waits
-        latency = _with_server(self._over_orders(wait) + self._service(1))
-        latency[-1] = np.where(self._sending, latency, np.inf).min(axis=0)
-        part = self.orders.share[:, np.newaxis] * wait
-        return np.where(part > _NEGLIGIBLE * latency[self.orders.node], wait, 0)
-
-    def _relaxation(self) -> Floats:
-        """For each order and class. A node with one order shields a class from those behind it."""
-        orders, (_, spare) = self.orders, self._waits
-        whole = self.scales.relaxation[orders.node, np.newaxis]
-        noise = orders.sum_ahead(self.scales.noise[orders.node], level=True)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            own = np.fmin(np.where(spare > 0, noise / spare**2, np.inf), whole)
-        return np.minimum(np.where(orders.share[:, np.newaxis] == 1, own, whole), _FOREVER)
-
-    def _between_large_packets(self) -> Floats:
-        """Waits follow Σ λ·E[x²], which in T seconds has the relative variance (this time)/T."""
-        arrivals, second = self.scales.arrivals, self._service(2)
-        steady = self.scales.scenario.classes.timed * second**2
-        variance = (arrivals * (self._service(4) - steady)).sum(axis=1).clip(0)
-        return np.asarray(variance / np.maximum((arrivals * second).sum(axis=1), 1e-150) ** 2)
+    settings: SettingTable
 
     def seconds(self) -> Floats:
         """How long a run must last, for each site and class."""
-        large = self._between_large_packets()[self.orders.node, np.newaxis]
-        needed = _RELAXATIONS_A_RUN * self._relaxation() + _LARGE_PACKETS_A_RUN * large
+        between_large = self._between_large_packets()[self.settings.node, np.newaxis]
+        needed = _RELAXATIONS_A_RUN * self._relaxation() + _LARGE_PACKETS_A_RUN * between_large
         wait = self._telling_waits
-        second = _with_server(self._over_orders(wait**2 * needed))
-        third = _with_server(self._over_orders(wait**3 * needed**2))
+        second = _end_to_end(self.settings.mean_by_node(wait**2 * needed))
+        third = _end_to_end(self.settings.mean_by_node(wait**3 * needed**2))
         return _skew(second, third) * self._sending
 
     def packets(self) -> Floats:
-        """How many packets its mean needs, however far apart: RARE, for an exponential latency.
+        """How many packets a mean needs, however far apart they are, for each site and class.
 
-        A wait is about exponential, but for the rest of the service under way, whose moment of
-        order n is Σ λ·E[x^(n+1)] / (n + 1).
+        That is RARE for an exponential latency, and more for one that is more skewed. A wait is
+        about exponential, but for the rest of the service under way, whose moment of order n is
+        Σ λ·E[x^(n+1)] / (n + 1).
         """
-        wait, arrivals = self._telling_waits, self.scales.arrivals
-        waits = self._over_orders(wait) > 0
+        wait = self._telling_waits
+        has_to_wait = self.settings.mean_by_node(wait) > 0
 
         def moment(power: int, factorial: int) -> Floats:
-            rest = (arrivals * self._service(power + 1)).sum(axis=1, keepdims=True) / (power + 1)
-            waiting = np.maximum(self._over_orders(factorial * wait**power), rest * waits)
-            return _with_server(waiting + self._service(power))
+            services = self.scales.arrivals * self._service_moment(power + 1)
+            rest = services.sum(axis=1, keepdims=True) / (power + 1)
+            exponential = self.settings.mean_by_node(factorial * wait**power)
+            waiting = np.maximum(exponential, rest * has_to_wait)
+            return _end_to_end(waiting + self._service_moment(power))
 
-        exponential = 6**2 / 2**3
-        return RARE * np.maximum(_skew(moment(2, 2), moment(3, 6)) / exponential, 1)
+        skew = _skew(moment(2, factorial=2), moment(3, factorial=6))
+        return RARE * np.maximum(skew / _EXPONENTIAL_SKEW, 1)
 
-    def untried(self, repetitions: int) -> tuple[Floats, Floats]:
-        """A burst that swamps a node is one busy period, and so tries only one of its orders.
+    def untried_orders(self, repetitions: int) -> BlindSpot:
+        """Find the orders that so many repetitions hardly try.
 
-        For each site: the share of bursts whose order so many repetitions hardly try, and how many
-        times as many would try each enough.
+        A burst that swamps a node is one busy period, and so tries only one of the node's orders.
         """
-        orders, clearing = self.orders, self.scales.clearing
-        tries, swamped = orders.share * repetitions, clearing > 0.1 * clearing.max()
-        seldom = swamped[orders.node] & (tries < _BURSTS_AN_ORDER) & (orders.share < 0.5)
-        telling = seldom & (orders.share > _NEGLIGIBLE)
-        lacking = np.where(telling, _BURSTS_AN_ORDER / np.maximum(tries, _NEGLIGIBLE), 0)
-        lacking = np.maximum.reduceat(lacking, orders.firsts)
-        shortfall = np.maximum(lacking, lacking[-1])[:, np.newaxis] * self._sending
-        return _with_server(orders.by_node(orders.share * seldom))[:, np.newaxis], shortfall
+        settings = self.settings
+        swamped = self.scales.clearing > _SWAMPED * self.scales.clearing.max()
+        tries = settings.share * repetitions
+        seldom = swamped[settings.node] & (tries < _BURSTS_AN_ORDER) & (settings.share < 0.5)
+        share = _end_to_end(settings.sum_by_node(settings.share * seldom))
 
-    def unmet(self, storms: int) -> tuple[Floats, Floats]:
-        """A storm is worst where it meets a burst of an aligned class, which few storms may miss.
+        telling = seldom & (settings.share > _NEGLIGIBLE)
+        by_order = np.where(telling, _BURSTS_AN_ORDER / np.maximum(tries, _NEGLIGIBLE), 0)
+        by_node = np.maximum.reduceat(by_order, settings.first_rows)
+        by_site = np.maximum(by_node, by_node[-1])
+        return BlindSpot(share[:, np.newaxis], shortfall=by_site[:, np.newaxis] * self._sending)
 
-        For each site: the share of storms that may fare worse than those that were run at evenly
-        spaced phases, and how many times as many would meet the bursts often enough.
+    def unmet_bursts(self, storms: int) -> BlindSpot:
+        """Find the bursts that so many storms, at evenly spaced phases, may all have missed.
+
+        A storm is worst where it meets the burst of an aligned class.
         """
-        scales, classes = self.scales, self.scales.scenario.classes
-        aligned = with_timing(classes, "aligned") & (scales.scenario.totals > 0)
+        scales = self.scales
+        classes = scales.scenario.classes
+        aligned = with_timing(classes, "aligned") & scales.scenario.timed
         if scales.storm is None or classes.every is None or not aligned.any():
-            return np.zeros(1), np.zeros(1)
+            return BlindSpot(share=np.zeros(1), shortfall=np.zeros(1))
+
         spread = 0.0 if classes.spread is None else classes.spread[aligned]
-        clearing = _with_server(scales.clearing_without_storm)[:, np.newaxis]
-        meeting = (scales.storm.over + spread + clearing) / classes.every[aligned]
-        share = meeting.min(axis=1, keepdims=True).clip(0, 1)
-        lacking = _STORMS_IN_A_BURST / (storms * share)
-        unseen = np.minimum(share, 1 / storms) * (lacking > 1)
-        return unseen, lacking * (share > _NEGLIGIBLE) * self._sending
+        clearing = _end_to_end(scales.clearing_without_storm)[:, np.newaxis]
+        chance_by_class = (scales.storm.over + spread + clearing) / classes.every[aligned]
+        chance = chance_by_class.min(axis=1, keepdims=True).clip(0, 1)
+        shortfall = _STORMS_IN_A_BURST / (storms * chance)
+        return BlindSpot(
+            share=np.minimum(chance, 1 / storms) * (shortfall > 1),
+            shortfall=shortfall * (chance > _NEGLIGIBLE) * self._sending,
+        )
+
+    @cached_property
+    def _sending(self) -> Flags:
+        """Which classes enter at each site. The server is a site only where it stands alone."""
+        arrivals = self.scales.arrivals
+        stands_alone = len(arrivals) == 1
+        return np.vstack([arrivals[:-1] > 0, (arrivals[-1] > 0) & stands_alone])
+
+    @cached_property
+    def _waits(self) -> RankedWaits:
+        scales = self.scales
+        return ranked_waits(scales.scenario.classes, scales.arrivals, scales.rates, self.settings)
+
+    @cached_property
+    def _telling_waits(self) -> Floats:
+        """Each class's mean wait under each setting, or 0 where it hardly adds to the latency."""
+        settings = self.settings
+        # Past saturation the formula fails, and only a buffer keeps the wait finite.
+        limited = np.minimum(self.scales.relaxation, _FOREVER)[settings.node, np.newaxis]
+        wait = np.where(self._waits.stable, self._waits.wait, limited)
+
+        latency = _end_to_end(settings.mean_by_node(wait) + self._service_moment(1))
+        # A wait at the server tells most at the site whose latency is least.
+        latency[-1] = np.where(self._sending, latency, np.inf).min(axis=0)
+        part = settings.share[:, np.newaxis] * wait
+        return np.where(part > _NEGLIGIBLE * latency[settings.node], wait, 0)
+
+    def _service_moment(self, power: int) -> Floats:
+        """E[x^power] for each node and class, with sizes that are gamma."""
+        classes = self.scales.scenario.classes
+        mean = classes.size / self.scales.rates[:, np.newaxis]
+        spread = np.prod([1 + k * classes.cv**2 for k in range(power)], axis=0)
+        return np.asarray(mean**power * spread)
+
+    def _relaxation(self) -> Floats:
+        """The relaxation time that each class feels under each setting.
+
+        A node with one order shields a class from those behind it. Under a mix, a class feels the
+        whole node's.
+        """
+        settings = self.settings
+        whole = self.scales.relaxation[settings.node, np.newaxis]
+        noise = settings.sum_ahead(self.scales.noise[settings.node], with_own_rank=True)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            unbounded = np.where(self._waits.stable, noise / self._waits.spare**2, np.inf)
+        shielded = np.fmin(unbounded, whole)
+        is_only_order = settings.share[:, np.newaxis] == 1
+        return np.minimum(np.where(is_only_order, shielded, whole), _FOREVER)
+
+    def _between_large_packets(self) -> Floats:
+        """The time between the packets that make up most of each node's waits.
+
+        Waits follow Σ λ·E[x²], which in T seconds has the relative variance (this time)/T.
+        """
+        arrivals = self.scales.arrivals
+        second = self._service_moment(2)
+        # Timers send a fixed number of packets, so only the spread of their sizes counts.
+        steady = self.scales.scenario.classes.timed * second**2
+        variance = (arrivals * (self._service_moment(4) - steady)).sum(axis=1).clip(0)
+        mean = (arrivals * second).sum(axis=1)
+        return np.asarray(variance / np.maximum(mean, 1e-150) ** 2)
+
+
+def _end_to_end(by_node: Floats) -> Floats:
+    """Sum what each site's packets meet: their MA's part, if they have one, and the server's."""
+    return np.concatenate([by_node[:-1] + by_node[-1], by_node[-1:]])
+
+
+def _skew(second: Floats, third: Floats) -> Floats:
+    """third² / second³ for two moments, and zero where there is nothing to be skewed."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.asarray(np.nan_to_num((third / second) ** 2 / second, posinf=_FOREVER))

@@ -1,1 +1,1 @@
-"""The schedulers, one a module, in plain Python. They use the interface that users' own do."""
+"""The interface of a scheduler, and the built-in ones, which use it as a user's own does."""

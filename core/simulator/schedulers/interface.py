@@ -13,7 +13,7 @@ class Queue:
     """One class's packets at one node. A scheduler may change `credit`, and nothing else."""
 
     packets: int = 0
-    """How many there are, with the one in service."""
+    """How many packets it holds, with the one in service."""
     size: float = 0.0
     """The size of the oldest. This and the next four are 0 while the queue is empty."""
     waited: float = 0.0
@@ -47,7 +47,7 @@ class Node:
     packets: int = 0
     """The packets of all classes together."""
     rate: float = 1.0
-    """Bytes a second."""
+    """The bytes a second that the node serves."""
 
 
 class Scheduler(Protocol):
@@ -59,4 +59,12 @@ class Scheduler(Protocol):
     """
 
     def choose(self, node: Node, queues: Sequence[Queue]) -> int:
-        """The index of the queue whose oldest packet goes next. It must hold one, as some does."""
+        """Pick the queue whose oldest packet is served next.
+
+        Args:
+            node: The node that is choosing. It holds at least one packet.
+            queues: Its queues, one for each class, in the scenario's order.
+
+        Returns:
+            The index of a queue that is not empty.
+        """
