@@ -1,5 +1,6 @@
 """The packet simulator: against Ciw, with a user's policy, at many MAs, and over a long run."""
 
+import gc
 import sys
 import tempfile
 import time
@@ -16,30 +17,58 @@ from benchmarks.harness import Row, report, watched
 from m2msched import Scenario
 from m2msched.policies.named_policy import resolve_policy
 
-PACKETS, CIW_PACKETS = 1_500_000, 15_000
+PACKETS = 1_500_000
+CIW_PACKETS = 15_000
 SIMULATE = (sys.executable, "-m", "m2msched", "simulate")
 EXAMPLE = f"{Path(__file__).parents[1] / 'examples' / 'shortest_first.py'}:policy"
 
 
-def ciw_rate(scenario: Scenario) -> float:
-    """Ciw's packets a second, under the server's likeliest preemptive order."""
-    names, sizes = scenario.classes.names, scenario.classes.size
+def ciw_preemptive(scenario: Scenario) -> Any:
+    """The server in Ciw, under its likeliest preemptive order. Ciw cannot mix orders."""
+    names = scenario.classes.names
     order = m2msched.solve(scenario).schedules[0]["mix"][0]["order"]
-    network = ciw.create_network(
+    return ciw.create_network(
         arrival_distributions={
             name: [ciw.dists.Exponential(float(rate))]
             for name, rate in zip(names, scenario.totals, strict=True)
         },
         service_distributions={
             name: [ciw.dists.Deterministic(float(size) / scenario.server_rate)]
-            for name, size in zip(names, sizes, strict=True)
+            for name, size in zip(names, scenario.classes.size, strict=True)
         },
         number_of_servers=[1],
         priority_classes=({name: order.index(name) for name in names}, ["resume"]),
     )
-    start = time.process_time()
-    ciw.Simulation(network).simulate_until_max_customers(CIW_PACKETS)
-    return CIW_PACKETS / (time.process_time() - start)
+
+
+def ciw_fcfs(scenario: Scenario) -> Any:
+    """The least work that Ciw can be given for this traffic: one merged stream, served FCFS."""
+    rate = float(scenario.totals.sum())
+    services = (scenario.classes.size / scenario.server_rate).tolist()
+    shares = (scenario.totals / rate).tolist()
+    shares[-1] = 1 - sum(shares[:-1])
+    return ciw.create_network(
+        arrival_distributions=[ciw.dists.Exponential(rate)],
+        service_distributions=[ciw.dists.Pmf(services, shares)],
+        number_of_servers=[1],
+    )
+
+
+def ciw_rate(network: Any, scenario: Scenario) -> float:
+    """Ciw's packets a second of processor time, for its event loop alone.
+
+    It runs until a time, which spares it a count at each event. Python's collector is off, as it
+    would keep walking the packets that Ciw holds on to.
+    """
+    simulation = ciw.Simulation(network)
+    gc.disable()
+    try:
+        start = time.process_time()
+        simulation.simulate_until_max_time(CIW_PACKETS / scenario.totals.sum())
+        seconds = time.process_time() - start
+    finally:
+        gc.enable()
+    return float(simulation.nodes[-1].number_of_individuals / seconds)
 
 
 def own_rate(scenario: Scenario, packets: int = PACKETS, **options: Any) -> float:
@@ -56,6 +85,7 @@ def best_rates(runs: Mapping[str, Callable[[], float]], turns: int = 5) -> dict[
 
 
 def against_ciw() -> Iterator[Row]:
+    """A policy that preempts meets Ciw's preemptive server, and any other Ciw's fastest."""
     scenario = m2msched.load_scenario("single-server")
     targets = {"optimal": 200, "priority:c4": 200}
     others = "accumulating", "edf", "order:c4,c3,c2,c1", "fcfs", "wrr", "drr", "wfs", "max-weight"
@@ -65,9 +95,13 @@ def against_ciw() -> Iterator[Row]:
     runs["accumulating"] = partial(
         own_rate, replace(scenario, preemption="never"), policy="accumulating"
     )
-    rates = best_rates({"ciw": partial(ciw_rate, scenario), **runs})
+    preempting = ("optimal", "priority:c4", "order:c4,c3,c2,c1")
+    runs["Ciw, preemptive"] = partial(ciw_rate, ciw_preemptive(scenario), scenario)
+    runs["Ciw, FCFS"] = partial(ciw_rate, ciw_fcfs(scenario), scenario)
+    rates = best_rates(runs)
     for policy, target in targets.items():
-        rate, peer = rates[policy], rates["ciw"]
+        rate = rates[policy]
+        peer = rates["Ciw, preemptive" if policy in preempting else "Ciw, FCFS"]
         yield Row(
             f"`single-server`, `{policy}`, against Ciw",
             f"≥ {target} times its packets a second",
