@@ -1,6 +1,7 @@
 """`m2msched node`: the server, or one aggregator, as a program that talks through a broker."""
 
-from collections.abc import Iterator
+import inspect
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,6 +11,7 @@ import typer
 import m2msched
 from m2msched.cli.options import Json, ScenarioArgument
 from m2msched.cli.protocol_options import with_protocol_options
+from m2msched.cli.run import finish
 from m2msched.cli.terminal import (
     UNFINISHED,
     complain,
@@ -31,12 +33,6 @@ node = typer.Typer(
 _METHODS = "exchange", "update", "local", "allocation", "max_rounds", "tolerance"
 
 
-def _login(metavar: str, help: str, default: str | bool = False) -> Any:
-    return typer.Option(
-        metavar=metavar, help=help, show_default=default, rich_help_panel="Logging in"
-    )
-
-
 Broker = Annotated[
     str,
     typer.Option(
@@ -47,17 +43,37 @@ Broker = Annotated[
 Deadline = Annotated[
     str, typer.Option(metavar="T", help="Give up on a node, or the broker, silent for this long.")
 ]
-Username = Annotated[str | None, _login("NAME", "The user at the broker.", "the node's name")]
-PasswordFile = Annotated[
-    Path | None, _login("FILE", "Holds the password.", "$M2MSCHED_BROKER_PASSWORD")
-]
-CaFile = Annotated[
-    Path | None, _login("FILE", "The authority of the broker's certificate.", "the system's")
-]
-CertFile = Annotated[Path | None, _login("FILE", "This node's certificate, if it needs one.")]
-KeyFile = Annotated[Path | None, _login("FILE", "That certificate's key.")]
+
+# By keyword: the flag's type, its placeholder, its help, and the default that the help shows.
+_LOGIN_FLAGS: dict[str, tuple[Any, str, str, str | bool]] = {
+    "username": (str, "NAME", "The user at the broker.", "the node's name"),
+    "password_file": (Path, "FILE", "Holds the password.", "$M2MSCHED_BROKER_PASSWORD"),
+    "ca_file": (Path, "FILE", "The authority of the broker's certificate.", "the system's"),
+    "cert_file": (Path, "FILE", "This node's certificate, if it needs one.", False),
+    "key_file": (Path, "FILE", "That certificate's key.", False),
+}
 
 
+def _with_login_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the flags for logging in. It gets them among its `**options`."""
+    parameters = [
+        parameter
+        for parameter in inspect.signature(command).parameters.values()
+        if parameter.kind != parameter.VAR_KEYWORD
+    ]
+    for name, (kind, metavar, help, default) in _LOGIN_FLAGS.items():
+        option = typer.Option(
+            metavar=metavar, help=help, show_default=default, rich_help_panel="Logging in"
+        )
+        annotation = Annotated[kind | None, option]  # type: ignore[valid-type]
+        keyword = inspect.Parameter.KEYWORD_ONLY
+        parameters.append(inspect.Parameter(name, keyword, default=None, annotation=annotation))
+    command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return command
+
+
+@_with_login_flags
 def server(
     scenario: ScenarioArgument,
     broker: Broker,
@@ -65,13 +81,8 @@ def server(
         str, typer.Option(metavar="NAMES", help="The aggregators to wait for, as ma1,ma2,…")
     ],
     deadline: Deadline = "120 s",
-    username: Username = None,
-    password_file: PasswordFile = None,
-    ca_file: CaFile = None,
-    cert_file: CertFile = None,
-    key_file: KeyFile = None,
     json: Json = False,
-    **methods: Any,
+    **options: Any,
 ) -> None:
     """Be the server. Its scenario needs no aggregators."""
     with _unfinished_past_deadline(), progress() as show:
@@ -80,28 +91,21 @@ def server(
             broker=broker,
             expect=expect,
             deadline=deadline,
-            username=username,
-            password_file=password_file,
-            ca_file=ca_file,
-            cert_file=cert_file,
-            key_file=key_file,
             progress=show,
-            **methods,
+            **options,
         )
     if json:
         print_json(result.to_dict())
     else:
         _print_agreement(result)
-    for advice in result.advice:
-        note(advice)
-    if result.lost or not result.converged:
-        raise typer.Exit(UNFINISHED)
+    finish(result)
 
 
 node.command()(with_protocol_options(server, only=_METHODS))
 
 
 @node.command()
+@_with_login_flags
 def aggregator(
     scenario: ScenarioArgument,
     broker: Broker,
@@ -118,12 +122,8 @@ def aggregator(
         ),
     ] = None,
     deadline: Deadline = "120 s",
-    username: Username = None,
-    password_file: PasswordFile = None,
-    ca_file: CaFile = None,
-    cert_file: CertFile = None,
-    key_file: KeyFile = None,
     json: Json = False,
+    **options: Any,
 ) -> None:
     """Be one aggregator. Its scenario needs only the classes and its own row."""
     with _unfinished_past_deadline(), progress() as show:
@@ -134,11 +134,7 @@ def aggregator(
             exchange=exchange,
             deadline=deadline,
             progress=show,
-            username=username,
-            password_file=password_file,
-            ca_file=ca_file,
-            cert_file=cert_file,
-            key_file=key_file,
+            **options,
         )
     if json:
         print_json(result.to_dict())
@@ -154,6 +150,7 @@ def aggregator(
 
 @contextmanager
 def _unfinished_past_deadline() -> Iterator[None]:
+    """End with `UNFINISHED`, and not as for bad input, if another node is silent for too long."""
     try:
         yield
     except DeadlineError as error:

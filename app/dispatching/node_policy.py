@@ -1,4 +1,12 @@
-"""What one node runs, read from a result or from one entry of its schedules."""
+"""What one node runs, read from a result or from one entry of its schedules.
+
+A gateway may hold no more than its own entry of `schedules`, so as little is read as the policy
+needs. `optimal` needs only the node's mix. Any other policy also reads the classes, the node's
+traffic and its rate, from the scenario.
+
+The policy is then built just as `simulate` builds it, for a network in which this node is the
+server and stands alone.
+"""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -25,13 +33,19 @@ if TYPE_CHECKING:  # A result's own module loads Numba.
 ScheduleSource: TypeAlias = "Result | Mapping[str, Any] | PathLike"
 
 
+_RESULT_KEYS = ("command", "schedules", "scenario", "subcarriers", "policy", "amount")
+"""All that is read of a result."""
+
+
 class NodePolicy(NamedTuple):
-    """A node as a network of its own, in which it is the server."""
+    """What a node needs to run."""
 
     policy: Policy
+    """The policy of a network in which this node is the server."""
     rate: float
+    """The bytes a second that the node serves."""
     sizes: Sequence[float]
-    """Each class's mean."""
+    """Each class's mean size."""
 
 
 @dataclass(frozen=True)
@@ -39,29 +53,32 @@ class NodeSchedule:
     """One node's part of a result."""
 
     where: str
+    """What errors call the result: its path, if it came from a file."""
     node: str
     mix: Sequence[ListedShare]
+    """The node's priority orders. A plan of `size` for another policy has none."""
     record: Mapping[str, Any]
+    """The whole result, or the lone entry."""
 
     @classmethod
     def read(cls, source: ScheduleSource, node: str | None) -> "NodeSchedule":
-        """With no `node`, that of a lone entry is its first, and that of a result the server."""
-        where = "the result"
-        if isinstance(source, str | os.PathLike):
-            where, source = os.fspath(source), read_record(source, (*PLANNERS, "size"))
-        record = source if isinstance(source, Mapping) else _Attributes(source)
+        """Find a node's part: by default the server's, or that of a lone entry's first node."""
+        where, record = _record_of(source)
         if record.get("command") == "size" and record.get("schedules") is None:
             if record.get("amount") is None:
                 raise InputError(f"{where}: holds no plan, as that size found none.")
-            return cls(where, SERVER if node is None else node, (), record)
+            return cls(where, SERVER if node is None else node, mix=(), record=record)
+
+        is_lone_entry = "mix" in record
         try:
-            schedules = [record] if "mix" in record else record["schedules"]
+            schedules = [record] if is_lone_entry else record["schedules"]
             mixes = {name: schedule["mix"] for schedule in schedules for name in schedule["nodes"]}
             if node is None:
-                node = record["nodes"][0] if "mix" in record else SERVER
+                node = record["nodes"][0] if is_lone_entry else SERVER
             if node in mixes:
-                classes = mixes[node][0]["order"]
-                read_mix(mixes[node], list(dict.fromkeys(classes)))
+                # It is read here only to refuse a damaged one at once.
+                classes = list(dict.fromkeys(mixes[node][0]["order"]))
+                read_mix(mixes[node], classes)
         except (AttributeError, LookupError, TypeError, ValueError) as error:
             raise InputError(
                 f"{where}: its schedules are missing or damaged ({error}). "
@@ -74,6 +91,7 @@ class NodeSchedule:
 
     @property
     def classes(self) -> tuple[str, ...]:
+        """The classes' names, in the mix's first order, or else in the scenario's."""
         return tuple(self.mix[0]["order"]) if self.mix else self.scenario(None).classes.names
 
     @property
@@ -82,30 +100,35 @@ class NodeSchedule:
         return str(self.record.get("policy", OPTIMAL))
 
     def scenario(self, given: "ScenarioSource | None") -> Scenario:
-        """The one that the user gave, or else the result's."""
+        """Load the scenario that the user gave, or else the result's, and check that it fits."""
         from m2msched.scenarios.document import scenario_from_document
         from m2msched.scenarios.sources import load_scenario
 
+        stored = self.record.get("scenario")
         if given is not None:
             scenario = load_scenario(given, feasible=False)
-        elif (scenario := self.record.get("scenario")) is None:  # type: ignore[assignment]
+        elif stored is None:
             raise InputError(
                 f"{self.where}: it holds no scenario, which every policy but {OPTIMAL} needs. "
                 "Pass scenario= too."
             )
-        elif not isinstance(scenario, Scenario):
-            scenario = scenario_from_document(scenario, self.where)
+        elif isinstance(stored, Scenario):
+            scenario = stored
+        else:
+            scenario = scenario_from_document(stored, self.where)
+
         if self.mix and set(scenario.classes.names) != set(self.classes):
             raise InputError(f"{self.where}: its classes are not those of the scenario.")
         if self.node not in (SERVER, *scenario.aggregators):
             raise InputError(f"the scenario has no aggregator named {quoted(self.node)}.")
         return scenario
 
-    def as_scheduled(self, classes: Sequence[str]) -> NodePolicy:
-        """`optimal`, which needs no scenario, as it reads no rate and no size."""
-        return NodePolicy(scheduled(self._schedules(classes)), 1.0, [1.0] * len(classes))
+    def build_optimal(self, classes: Sequence[str]) -> NodePolicy:
+        """Build `optimal`, with the classes in this order. It reads no rate and no size."""
+        policy = scheduled(self._schedules(classes))
+        return NodePolicy(policy, rate=1.0, sizes=[1.0] * len(classes))
 
-    def under(
+    def build(
         self,
         policy: NamedPolicy,
         classes: Sequence[str],
@@ -113,37 +136,56 @@ class NodeSchedule:
         weights: ClassWeights | None,
         rate: float | None,
     ) -> NodePolicy:
-        """Any policy, with the classes in this order."""
-        table, columns = scenario.classes, [scenario.classes.names.index(name) for name in classes]
-        arrivals = scenario.totals
-        if self.node != SERVER:
+        """Build any policy, with the classes in this order. A `rate` stands for the node's own."""
+        if rate is None:
+            rate = self._rate(scenario, policy)
+        alone = self._alone(scenario, classes, rate)
+        checked = checked_weights(weights, alone, [policy.name])
+        schedules = self._schedules(classes) if policy.needs_schedules else None
+        built = policy.build(alone, alone.links, schedules, checked)
+        return NodePolicy(built, rate=rate, sizes=alone.classes.size.tolist())
+
+    def _alone(self, scenario: Scenario, classes: Sequence[str], rate: float) -> Scenario:
+        """Make the scenario of this node as a server alone, with the classes in this order."""
+        table = scenario.classes
+        columns = [table.names.index(name) for name in classes]
+        is_server = self.node == SERVER
+        if is_server:
+            arrivals = scenario.totals
+        else:
             arrivals = scenario.arrivals[scenario.aggregators.index(self.node)]
-        numbers = (table.size, table.cv, table.a, table.b, table.beta)
-        alone = Scenario(
-            scenario.name,
-            Classes(tuple(classes), *(column[columns] for column in numbers)),  # type: ignore[arg-type]
-            self._rate(scenario, policy) if rate is None else rate,
-            scenario.preemption if self.node == SERVER else "never",
+        return Scenario(
+            name=scenario.name,
+            classes=Classes(
+                names=tuple(classes),
+                size=table.size[columns],
+                cv=table.cv[columns],
+                a=table.a[columns],
+                b=table.b[columns],
+                beta=table.beta[columns],
+            ),
+            server_rate=rate,
+            preemption=scenario.preemption if is_server else "never",
             aggregators=(),
             arrivals=np.empty((0, len(classes))),
             server_arrivals=arrivals[columns],
         )
-        given = checked_weights(weights, alone, [policy.name])
-        schedules = self._schedules(classes) if policy.needs_schedules else None
-        built = policy.build(alone, alone.links, schedules, given)
-        return NodePolicy(built, alone.server_rate, alone.classes.size.tolist())
 
     def _schedules(self, classes: Sequence[str]) -> Schedules:
+        """Turn the node's mix into the schedules of a server alone."""
         if not self.mix:
             raise InputError(f"{self.where}: it is a plan for {self.policy}, and has no schedules.")
         return Schedules.shared(read_mix(self.mix, classes), (), 0)
 
     def _rate(self, scenario: Scenario, policy: NamedPolicy) -> float:
+        """Find the node's bytes a second. With a spectrum, that takes the plan's subcarriers."""
         if self.node == SERVER:
             return scenario.server_rate
         link = float(scenario.links[scenario.aggregators.index(self.node)])
-        if scenario.spectrum is None or not (policy.user or policy.name in (ACCUMULATING, "wfs")):
+        reads_rate = policy.user is not None or policy.name in (ACCUMULATING, "wfs")
+        if scenario.spectrum is None or not reads_rate:
             return link
+        # A result has a count for each MA, and that of `node aggregator` only its own.
         counts = self.record.get("subcarriers")
         count = counts.get(self.node) if isinstance(counts, Mapping) else counts
         if not (isinstance(count, Real) and 0 < float(count) < np.inf):
@@ -154,9 +196,10 @@ class NodeSchedule:
         return link * float(count)
 
 
-class _Attributes(dict[str, Any]):
-    """The few keys of a result's object that a node needs."""
-
-    def __init__(self, result: object) -> None:
-        keys = ("command", "schedules", "scenario", "subcarriers", "policy", "amount")
-        super().__init__({key: getattr(result, key) for key in keys if hasattr(result, key)})
+def _record_of(source: ScheduleSource) -> tuple[str, Mapping[str, Any]]:
+    """Return what errors should call a source, and its content as a mapping."""
+    if isinstance(source, str | os.PathLike):
+        return os.fspath(source), read_record(source, (*PLANNERS, "size"))
+    if isinstance(source, Mapping):
+        return "the result", source
+    return "the result", {key: getattr(source, key) for key in _RESULT_KEYS if hasattr(source, key)}

@@ -5,7 +5,7 @@ import ipaddress
 from collections.abc import Sequence
 from typing import Unpack
 
-from m2msched.core.choices import Bidding, Local, PacketSizes, Update
+from m2msched.core.choices import Bidding, Local, Update
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import SERVER, Classes
 from m2msched.deploy.mqtt.client import Connection
@@ -15,17 +15,13 @@ from m2msched.nodes.endpoint import Endpoint, Topics, level
 from m2msched.nodes.results import AggregatorResult, ServerResult
 from m2msched.nodes.server import ServerEndpoint
 from m2msched.protocol.exchanges.interface import Exchange
-from m2msched.protocol.exchanges.price import PriceExchange
-from m2msched.protocol.exchanges.shares import AlphaExchange
 from m2msched.protocol.methods import Methods
-from m2msched.protocol.server_state import ServerSpec
-from m2msched.protocol.tracking import rehearse
-from m2msched.scenarios.generator import generate
 from m2msched.scenarios.node_files import load_aggregator, load_server
 from m2msched.scenarios.sources import ScenarioSource
 from m2msched.scenarios.validity import check_names
 from m2msched.solving.exchanges import choose_exchange
 from m2msched.solving.settings import Settings
+from m2msched.solving.warm_up import warm_up_node
 from m2msched.text.notes import note
 from m2msched.text.options import number, seconds
 from m2msched.text.problems import Problems, suggestion
@@ -51,8 +47,29 @@ def run_server(
 ) -> ServerResult:
     """Be the AS of the MAs that `expect` names, until all have agreed.
 
-    The scenario needs no aggregators. An MA that is silent for `deadline` is `lost`, and the others
-    finish without it. If none with traffic comes at all, this raises DeadlineError.
+    Args:
+        scenario: The classes, the server and any spectrum. It needs no aggregators.
+        broker: mqtt://HOST:PORT, or mqtts:// for TLS. A /NAME after it keeps networks apart.
+        expect: The MAs' names, as a sequence or as one text with commas.
+        deadline: How long an MA or the broker may be silent, in seconds or as "2 min". An MA that
+            is silent for longer is `lost`, and the others finish without it.
+        exchange: What the nodes send each round, as for `run`.
+        update: How the MAs' answers of a round are put together, as for `run`.
+        local: How each node solves its own problem, as for `run`.
+        allocation: How the spare subcarriers are shared out, as for `run`.
+        max_rounds: The most rounds of stage 2.
+        tolerance: Stage 2 stops at a move that is worth this much in log utility.
+        progress: Is told each stage, with the steps done and their total.
+        **login: How to log in at the broker: `username` (by default the node's name), `password` or
+            `password_file`, and for TLS `ca_file`, `cert_file` and `key_file`.
+
+    Returns:
+        The plan that the nodes agreed on, with its figures.
+
+    Raises:
+        DeadlineError: No MA with traffic came at all.
+        BrokerError: The broker cannot be reached, refuses the login, or stays away.
+        InputError: The scenario or an option is wrong, or the network cannot carry its traffic.
     """
     methods = {"exchange": exchange, "update": update, "local": local, "allocation": allocation}
     limits = {"max_rounds": max_rounds, "tolerance": tolerance}
@@ -75,9 +92,24 @@ def run_aggregator(
 ) -> AggregatorResult:
     """Be one MA, until it has its subcarriers and its schedule.
 
-    The scenario needs only the classes and this aggregator. The AS chooses the methods; `exchange`
-    is for a user's own, or to refuse any other. If the AS is silent for `deadline`, or gives up on
-    this MA, this raises DeadlineError.
+    Args:
+        scenario: The classes and this aggregator. It needs no other node.
+        broker: mqtt://HOST:PORT, or mqtts:// for TLS. A /NAME after it keeps networks apart.
+        name: Which aggregator this is, if the scenario has several.
+        deadline: How long the AS or the broker may be silent, in seconds or as "2 min".
+        exchange: A user's own exchange, or the only one to accept. By default the AS may choose any
+            that is built in.
+        progress: Is told each stage, with the steps done and their total.
+        **login: How to log in at the broker: `username` (by default the node's name), `password` or
+            `password_file`, and for TLS `ca_file`, `cert_file` and `key_file`.
+
+    Returns:
+        This MA's schedule and link, which a `Dispatcher` can follow.
+
+    Raises:
+        DeadlineError: The AS was silent for `deadline`, or gave up on this MA.
+        BrokerError: The broker cannot be reached, refuses the login, or stays away.
+        InputError: The scenario or an option is wrong, or the AS refused this MA or has stopped.
     """
     chosen, patience = None if exchange is None else choose_exchange(exchange), _patience(deadline)
     setup = load_aggregator(scenario, name)
@@ -90,12 +122,16 @@ def run_aggregator(
 def _serve(
     endpoint: Endpoint, login: Login, patience: float, classes: Classes, progress: OnProgress
 ) -> None:
+    """Connect to the broker, and pass publications to and from an endpoint until it closes."""
     progress(f"Connecting to {login.address}")
     with Connection(login, endpoint.topics.heard_by(endpoint.name), patience) as connection:
         progress("Loading the solvers")
-        compile_kernels(classes)
+        warm_up_node(classes, progress)
         while not endpoint.closed:
-            progress(*(endpoint.progress if connection.online else ("Waiting for the broker",)))
+            if connection.online:
+                progress(*endpoint.progress)
+            else:
+                progress("Waiting for the broker")
             heard = connection.receive(endpoint.deadline - connection.clock)
             for publication in endpoint.step(connection.clock, heard):
                 connection.publish(publication)
@@ -134,14 +170,3 @@ def _is_loopback(host: str) -> bool:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
         return host == "localhost"
-
-
-def compile_kernels(like: Classes) -> None:
-    """Play two rounds on a network of one MA, which between them use the kernels of all methods."""
-    sizes: PacketSizes = "exponential" if (like.cv == 1).all() else "constant"
-    tiny = generate(1, classes=2, spare=1, packet_sizes=sizes)
-    for exchange, methods in (
-        (AlphaExchange(), Methods(max_rounds=1)),
-        (PriceExchange(), Methods(local="exact", allocation="priced", max_rounds=1)),
-    ):
-        rehearse(ServerSpec.of(tiny), exchange, methods, tiny.arrivals, tiny.links)

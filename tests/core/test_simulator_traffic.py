@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from m2msched import InputError, make_scenario
+from m2msched import InputError, load_scenario, make_scenario
 from m2msched.core.simulator import timetable as timetables
 from m2msched.core.simulator.network import Network
 from m2msched.core.simulator.policies import baseline
@@ -147,6 +147,30 @@ def test_a_run_of_huge_periods_has_fewer_batches_or_no_interval(monkeypatch):
     seen = run(scenario, 100)
     assert (seen.repetitions, seen.classes.packets[0]) == (1, 1000)
     assert np.isnan([seen.ci95[0], seen.sites.late_high[0, 0], seen.sites.mean_high[0, 0]]).all()
+
+
+def test_a_timed_class_with_no_devices_leaves_the_run_poisson(tmp_path):
+    text = """
+        server = { rate = "1000 B/s", arrivals = { reading = 5 } }
+        [[class]]
+        name = "reading"
+        size = "100 B"
+        deadline = "1 s"
+        [[class]]
+        name = "planned"
+        size = "100 B"
+        deadline = "1 s"
+        every = "15 min"
+    """
+    runs = []
+    for timing in ("random", "periodic", "aligned"):
+        file = tmp_path / f"{timing}.toml"
+        file.write_text(f'{text}timing = "{timing}"')
+        scenario = load_scenario(file)
+        runs.append(measure(scenario, scenario.links, baseline("fcfs", scenario), 20_000, 0))
+    for run in runs:
+        assert run.classes.packets.tolist() == [20_000, 0]
+        assert run.classes.mean[0] == runs[0].classes.mean[0]
 
 
 def test_more_timers_than_fit_in_memory_are_refused():
