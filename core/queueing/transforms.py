@@ -1,10 +1,18 @@
-"""Laplace transforms of the wait in an M/G/1 priority queue.
+"""Laplace transforms of the wait in an M/G/1 priority queue, which give its whole distribution.
 
-With B_j the transform of class j's service time, H the classes ahead of i and L those behind, σ
-solves σ = s + Σ_H λ_j·(1 − B_j(σ)). It stretches any work by all that overtakes it. Then
+Take class i under one order, with H the classes ahead of it and L those behind. Let B_j be the
+transform of class j's service time, and ρ the node's load. While a packet waits out some work,
+packets of H arrive and overtake it, and so do those that arrive meanwhile. In a transform, that
+replaces s by the root σ of
+
+    σ = s + Σ_H λ_j·(1 − B_j(σ))
+
+and the wait has the transform
 
     non-preemptive   W(s) = [(1 − ρ)·σ + Σ_L λ_j·(1 − B_j(σ))] / [s − λ_i·(1 − B_i(σ))]
     preemptive       W(s) = (1 − ρ_H − ρ_i)·σ / [s − λ_i·(1 − B_i(σ))]
+
+Sizes have a gamma distribution. A cv of 0 makes them constant, and one of 1 exponential.
 """
 
 import math
@@ -17,6 +25,10 @@ from m2msched.core.queueing.inversion import Complexes
 from m2msched.core.scenario import Classes
 
 _MOST_STEPS = 200
+_LAST_STEP = 1e-8
+"""After a Newton step of this relative size, the next would be its square, which is rounding."""
+_LEAST_VARIANCE = 1e-30
+"""Sizes that vary less are constant."""
 
 
 @kernel
@@ -24,16 +36,25 @@ def _complement(z: complex, cv: float) -> complex:
     """1 − E[e^(−z·X)] for a gamma variable X of mean 1. It keeps its digits where z is tiny."""
     if cv == 1:
         return z / (1 + z)
-    x, y, variance = z.real, z.imag, cv * cv
-    if variance > 1e-30:  # The exponent is then log(1 + z·cv²)/cv², in place of z.
-        x, y = x * variance, y * variance
-        x, y = math.log1p(x * (2 + x) + y * y) / 2 / variance, math.atan2(y, 1 + x) / variance
-    gone, sine, cosine = -math.expm1(-x), math.sin(y / 2), math.cos(y / 2)
+    # The transform is e^−(x + iy). The exponent is z for a constant, and else log(1 + z·cv²)/cv².
+    x = z.real
+    y = z.imag
+    variance = cv * cv
+    if variance > _LEAST_VARIANCE:
+        real = x * variance
+        imaginary = y * variance
+        x = math.log1p(real * (2 + real) + imaginary * imaginary) / 2 / variance
+        y = math.atan2(imaginary, 1 + real) / variance
+    # Half angles avoid 1 − cos y, which would cancel.
+    gone = -math.expm1(-x)
+    sine = math.sin(y / 2)
+    cosine = math.cos(y / 2)
     return gone + 2 * (1 - gone) * sine * complex(sine, cosine)
 
 
 @kernel
 def _gamma(z: Complexes, cv: float) -> Complexes:
+    """E[e^(−z·X)] at each z, for a gamma variable X of mean 1."""
     transform = np.empty_like(z)
     for index in range(len(z)):
         transform[index] = 1 - _complement(z[index], cv)
@@ -42,16 +63,19 @@ def _gamma(z: Complexes, cv: float) -> Complexes:
 
 def size_transform(classes: Classes, own: int, s: Complexes) -> Complexes:
     """S(s) = E[e^(−s·size)] for the class `own`."""
-    return _gamma((classes.size[own] * s).ravel(), float(classes.cv[own])).reshape(s.shape)
+    z = classes.size[own] * s
+    return _gamma(z.ravel(), float(classes.cv[own])).reshape(s.shape)
 
 
 @kernel
-def _stretched(
-    arrivals: Floats, service: Floats, cv: Floats, ahead: Flags, s: complex, sigma: complex
+def _sigma(
+    arrivals: Floats, service: Floats, cv: Floats, ahead: Flags, s: complex, guess: complex
 ) -> complex:
-    """σ, by Newton's method from a guess. Plain iteration gains a factor of only ρ_H a step."""
+    """σ(s), by Newton's method. Plain iteration would gain a factor of only ρ_H a step."""
+    sigma = guess
     for _ in range(_MOST_STEPS):
-        image, slope = s, 1 + 0j
+        image = s  # The right side of σ's equation.
+        slope = 1 + 0j  # The derivative of σ less that side.
         for j in range(len(cv)):
             if ahead[j] and arrivals[j]:
                 z = sigma * service[j]
@@ -64,8 +88,7 @@ def _stretched(
         # The one root that counts is to the right of s. Plain iteration never leaves that side.
         if sigma.real < s.real:
             sigma = image
-        # The next step would be this one's square.
-        if abs(step.real) + abs(step.imag) <= 1e-8 * (sigma.real + abs(sigma.imag)):
+        if abs(step.real) + abs(step.imag) <= _LAST_STEP * (sigma.real + abs(sigma.imag)):
             break
     return sigma
 
@@ -80,21 +103,28 @@ def _waits(
     preemptive: bool,
     s: Complexes,
 ) -> tuple[Complexes, Complexes]:
-    waits, sigmas = np.empty_like(s), np.empty_like(s)
+    """The kernel of `wait`. `service` holds each node's mean service times."""
+    waits = np.empty_like(s)
+    sigmas = np.empty_like(s)
     for node in range(len(s)):
-        rate, time, idle, overtaking = arrivals[node], service[node], 1.0, 0j
+        rate = arrivals[node]
+        time = service[node]
+        idle = 1.0  # With preemption, the classes behind are as good as absent.
         for j in range(len(cv)):
             if ahead[j] or j == own or not preemptive:
                 idle -= rate[j] * time[j]
+
+        overtaking = 0j  # σ − s changes little from one point to the next, so it is a good guess.
         for k in range(s.shape[1]):
             point = s[node, k]
-            sigma = _stretched(rate, time, cv, ahead, point, point + overtaking)
-            overtaking = sigma - point  # It changes little from one point to the next.
-            top = idle * sigma
+            sigma = _sigma(rate, time, cv, ahead, point, point + overtaking)
+            overtaking = sigma - point
+            numerator = idle * sigma
             for j in range(len(cv)):
                 if rate[j] and not (preemptive or ahead[j] or j == own):
-                    top += rate[j] * _complement(sigma * time[j], cv[j])
-            waits[node, k] = top / (point - rate[own] * _complement(sigma * time[own], cv[own]))
+                    numerator += rate[j] * _complement(sigma * time[j], cv[j])
+            denominator = point - rate[own] * _complement(sigma * time[own], cv[own])
+            waits[node, k] = numerator / denominator
             sigmas[node, k] = sigma
     return waits, sigmas
 
@@ -108,8 +138,13 @@ def wait(
     preemptive: bool,
     s: Complexes,
 ) -> tuple[Complexes, Complexes]:
-    """W(s) and σ(s) for the class `own`. Each node is a row of `arrivals`, `rates` and `s`."""
+    """W(s) and σ(s) for the class `own`, behind the classes `ahead`.
+
+    Each node is a row of `arrivals`, `rates` and `s`, and of the two results.
+    """
     is_ahead = np.zeros(len(classes), bool)
     is_ahead[list(ahead)] = True
-    nodes = floats(arrivals), classes.size / rates[:, np.newaxis], floats(classes.cv)
-    return _waits(*nodes, own, is_ahead, bool(preemptive), np.ascontiguousarray(s))
+    service = classes.size / rates[:, np.newaxis]
+    cv = floats(classes.cv)
+    points = np.ascontiguousarray(s)
+    return _waits(floats(arrivals), service, cv, own, is_ahead, bool(preemptive), points)

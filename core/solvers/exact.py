@@ -1,4 +1,13 @@
-"""The exact method: the best schedules with a proven gap, and no table of R! orders."""
+"""The exact method: the optimum of the paper's SSO, with a proven gap and no table of R! orders.
+
+It is `frank_wolfe.maximise` with the oracle of `orders`. At given prices each node's cheapest order
+can be found alone, and one order is the cheapest at every MA. So a vertex is just two orders, the
+AS's and the MAs', and a step costs O(M·R).
+
+`optimum`, `joint_schedules` and `gap` look at the whole network, as the paper's centralized scheme
+does. The other functions are one node's part in a round of stage 2: `aggregator_responses` is an
+MA's, and `best_weights` and `server_response` are the AS's.
+"""
 
 import math
 from functools import cache
@@ -15,11 +24,22 @@ from m2msched.core.solvers.orders import Rule, ServerQueue, ranked
 from m2msched.core.utility import Utility
 
 NetworkOrders: TypeAlias = tuple[Rule, Order]
-"""The AS's rule, and the order of all MAs: at any prices, one order is best at every MA."""
+"""The AS's rule, and the order of all MAs."""
+
+_UNKNOWN_ORDERS: NetworkOrders = (((), False), ())
+"""Stands for schedules of which only the latencies matter."""
+
+_LEAST_GAP = 1e-12
+"""A smaller gap in log V is rounding, and not worth another step."""
+_LEAST_SAVING = 1e-13
+"""An order that saves an MA less than this share of its cost differs only by rounding."""
+_STEPS_PER_ORDER = 100
+"""Limits an MA's steps, for each order that it has room for."""
 
 
 def _oracle(server: ServerQueue, queues: Queues) -> Oracle[NetworkOrders]:
-    at_aggregators = cache(queues.total)
+    """The search for the whole network's cheapest orders."""
+    at_aggregators = cache(queues.total)  # Orders recur, and each costs a pass over all MAs.
 
     def cheapest(price: Floats) -> Vertex[NetworkOrders]:
         rule, at_server = server.cheapest(price)
@@ -30,48 +50,55 @@ def _oracle(server: ServerQueue, queues: Queues) -> Oracle[NetworkOrders]:
 
 
 def optimum(server: ServerQueue, queues: Queues) -> Optimum[NetworkOrders]:
-    """The best mix of orders for the whole network. A step costs O(M·R)."""
+    """The best mix of orders for the AS and the MAs' `queues` together."""
     return maximise(server.utility, _oracle(server, queues))
+
+
+def joint_schedules(server: ServerQueue, queues: Queues) -> Schedules:
+    """What each node does in the `optimum`. All MAs get the same mix."""
+    at_server = []
+    at_aggregators = []
+    for (rule, order), share in optimum(server, queues).choices():
+        server_order, preemptive = rule
+        at_server.append(Share(server_order, share, preemptive))
+        at_aggregators.append(Share(order, share))
+    return Schedules.shared(merged(at_server), merged(at_aggregators), len(queues.rates))
 
 
 def gap(server: ServerQueue, queues: Queues, latency: Floats, enough: float = 0.0) -> float:
     """A proven and tight bound on what better schedules could add to log V(latency).
 
     The first step's p·(l − l′) is a bound too, but far from the optimum it can be many times the
-    loss. So this goes on from `latency`, unless that step shows that no more than `enough` is left.
+    loss. So this goes on from `latency`, until it shows that no more than `enough` is left.
     """
-    value, start = (
-        server.utility.log_value(latency),
-        Vertex[NetworkOrders]((((), False), ()), latency),
+    value = server.utility.log_value(latency)
+    close = value + max(enough, _LEAST_GAP)
+    best = maximise(
+        server.utility,
+        _oracle(server, queues),
+        start=[Vertex(_UNKNOWN_ORDERS, latency)],
+        enough=lambda bound: bound < close,
     )
-    close = value + max(enough, 1e-12)
-    best = maximise(server.utility, _oracle(server, queues), [start], lambda bound: bound < close)
     return max(best.bound - value, 0.0)
 
 
-def joint_schedules(server: ServerQueue, queues: Queues) -> Schedules:
-    """What each node does in the optimum."""
-    choices = optimum(server, queues).choices()
-    return Schedules.shared(
-        merged(Share(order, share, preemptive) for ((order, preemptive), _), share in choices),
-        merged(Share(order, share) for (_, order), share in choices),
-        len(queues.rates),
-    )
-
-
 def server_response(server: ServerQueue, offset: Floats) -> Mix:
-    """The AS's best schedule, when the MAs add `offset` to the latencies."""
+    """The AS's best schedule, when the MAs add `offset` to the latencies.
 
-    def cheapest(price: Floats) -> Vertex[Rule]:
-        rule, latency = server.cheapest(price)
-        return Vertex(rule, latency + offset)
-
-    choices = maximise(server.utility, cheapest).choices()
-    return merged(Share(order, share, preemptive) for (order, preemptive), share in choices)
+    The AS of a large network is so fast that it adds a millionth of the latency, or less. Its
+    schedule must still be solved to its own last digits, and not to those of the sum. An error of
+    δ in it costs only δ² of log V, but it tilts the prices by δ. That breaks the ties between the
+    orders that the MAs mix, so p·(l − l′) would stay near δ, and never prove the optimum.
+    """
+    best = maximise(server.utility, server.cheapest, offset=offset)
+    return merged(Share(order, share, preemptive) for (order, preemptive), share in best.choices())
 
 
 def best_weights(server: ServerQueue, proposals: Floats) -> Floats:
-    """The best mix of the MAs' proposals, one a row, allowing for the AS's answer to it."""
+    """The best mix of the MAs' proposals, allowing for the AS's answer to it.
+
+    Each row of `proposals` holds the weighted latencies of one round, summed over the MAs.
+    """
 
     def cheapest(price: Floats) -> Vertex[int]:
         row = int(np.argmin(proposals @ price))
@@ -85,7 +112,7 @@ def best_weights(server: ServerQueue, proposals: Floats) -> Floats:
 
 @kernel
 def _rank(key: Floats, order: Ints) -> None:
-    """Sort by falling key, by insertion: NumPy's sort takes Numba seconds to compile."""
+    """Fill `order` by falling key. It sorts by insertion, as NumPy's sort is slow to compile."""
     for i in range(len(key)):
         place = i
         while place > 0 and key[order[place - 1]] < key[i]:
@@ -98,42 +125,68 @@ def _rank(key: Floats, order: Ints) -> None:
 def aggregator_responses(
     utility: Utility, queues: Queues, offsets: Floats, worth: Floats
 ) -> tuple[Ints, Floats, Floats]:
-    """Each MA's best orders, their shares and its latencies, when the rest add its `offsets`.
+    """Each MA's best schedule, when the other nodes add its row of `offsets` to the latencies.
 
-    This is `maximise` with the cμ rule, compiled so that an actor can solve thousands of MAs.
+    This is `maximise` with the cμ rule, compiled so that an actor can solve for thousands of MAs.
+    `worth` is that of `orders.worth`.
+
+    Returns:
+        For each MA, its orders, their shares, and its weighted latencies. Where a share is zero,
+        the place beside it holds no order.
     """
     nodes, classes = offsets.shape
     room = classes + 2  # R + 1 orders suffice, and one more is on trial.
-    orders, shares = np.zeros((nodes, room, classes), np.int64), np.zeros((nodes, room))
-    latency, columns = np.zeros((nodes, classes)), np.empty((room, classes))
-    z, price, curvature = np.empty(classes), np.empty(classes), np.empty(classes)
+    orders = np.zeros((nodes, room, classes), np.int64)
+    shares = np.zeros((nodes, room))
+    latency = np.zeros((nodes, classes))
+    columns = np.empty((room, classes))  # The latencies of one MA's orders.
+    z = np.empty(classes)
+    price = np.empty(classes)
+    curvature = np.empty(classes)
+    key = np.empty(classes)
+
     for node in range(nodes):
-        own, mix, used, last = latency[node], shares[node], 0, math.inf
-        for _ in range(100 * room):
+        own = latency[node]
+        mix = shares[node]
+        used = 0
+        last_saving = math.inf
+        for _ in range(_STEPS_PER_ORDER * room):
+            # Price the mix, and put the cheapest order in the first free place.
             for i in range(classes):
                 z[i] = utility.a[i] * (offsets[node, i] + own[i] - utility.b[i])
             slopes(utility.beta, z, price, curvature)
             for i in range(classes):
                 price[i] *= utility.a[i]
-                z[i], columns[used, i] = price[i] * worth[i], 0.0
-            _rank(z, orders[node, used])
+                key[i] = price[i] * worth[i]
+                columns[used, i] = 0.0
+            _rank(key, orders[node, used])
             add_latency(queues, node, orders[node, used], False, columns[used])
-            cost = saving = 0.0
+
+            # Stop if it saves nothing, or if the last step changed nothing.
+            cost = 0.0
+            saving = 0.0
             for i in range(classes):
                 cost += price[i] * own[i]
                 saving += price[i] * (own[i] - columns[used, i])
-            if used and (saving <= 1e-13 * cost or saving == last):
+            if used and (saving <= _LEAST_SAVING * cost or saving == last_saving):
                 break
-            mix[used], last = 0.0 if used else 1.0, saving
-            improve_mix(utility, offsets[node], columns[: used + 1], mix[: used + 1])
-            tried, used = used + 1, 0
+            last_saving = saving
+
+            tried = used + 1
+            mix[used] = 0.0 if used else 1.0
+            improve_mix(utility, offsets[node], columns[:tried], mix[:tried])
+
+            # Move the orders that still have a share to the front, and add up their latencies.
+            used = 0
             own[:] = 0.0
             for j in range(tried):
-                share, mix[j] = mix[j], 0.0
+                share = mix[j]
+                mix[j] = 0.0
                 if share > 0:
                     mix[used] = share
                     for i in range(classes):
-                        orders[node, used, i], columns[used, i] = orders[node, j, i], columns[j, i]
+                        orders[node, used, i] = orders[node, j, i]
+                        columns[used, i] = columns[j, i]
                         own[i] += share * columns[j, i]
                     used += 1
             if used == room:

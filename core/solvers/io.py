@@ -1,8 +1,16 @@
-"""IO, the paper's iterative optimization: one small problem for each subset, smallest first.
+"""IO, the paper's iterative optimization: Algorithm 1, the "Iterative r-Class Scheduler".
 
-For a subset A, with all other classes ahead of it, α_j is the share of time for which j leads A.
-The rest of A then use the answer already found for A − j. This is exact at a non-preemptive node
-and for exponential sizes, and may lose otherwise.
+In place of one problem over R! shares, IO solves a small one for each subset A of the classes, with
+all other classes ahead of A. Its variables are α_j, the share of time for which j leads A. While j
+leads, the rest of A use the answer for the subset A − j. The paper's OPTSCH recurses from the set
+of all classes, and reuses what it has solved. `algorithm_1` visits the same subsets from the
+smallest up, which needs no recursion.
+
+IO is exact at a node that does not preempt, and for exponential sizes. Otherwise it may lose, since
+the best schedule for A − j alone need not be the best one within A.
+
+`aggregator_responses` and `server_response` are the local problems of a round of stage 2, and
+`joint_schedules` solves a whole network in one place.
 """
 
 import numpy as np
@@ -24,22 +32,36 @@ from m2msched.core.utility import Utility
 
 
 @kernel
-def _iterate(
+def algorithm_1(
     lattice: Lattice, utility: Utility, table: Floats, offset: Floats, alpha: Floats
 ) -> Floats:
-    """Fill in `alpha` for edges with the latencies `table`, and return the latencies reached."""
+    """Solve one node by IO. Fill in its `alpha`, and return the latencies that it reaches.
+
+    Args:
+        lattice: The subsets, and an edge for each class that may lead one.
+        utility: The objective.
+        table: For each edge, the leader's latency at this node: the paper's l_ii.
+        offset: The paper's ψ, which the other nodes add to each class's latency.
+        alpha: Receives α, with an entry for each edge.
+    """
     classes = lattice.classes
-    best, columns = np.zeros((1 << classes, classes)), np.empty((classes, classes))
+    best = np.zeros((1 << classes, classes))  # The paper's l*, for each subset.
+    columns = np.empty((classes, classes))
     members = Utility(utility.a, utility.b, np.empty(classes))
     for subset in range(1, 1 << classes):
-        first, count = lattice.first[subset], lattice.first[subset + 1] - lattice.first[subset]
+        first = lattice.first[subset]
+        count = lattice.first[subset + 1] - first
+
+        # Each member gives a column: its latency as the leader, and the best for those behind it.
         for j in range(count):
             leader = lattice.leader[first + j]
             for i in range(classes):
-                columns[j, i] = best[subset ^ 1 << leader, i]
-            columns[j, leader], alpha[first + j] = table[first + j], 0.0 if j else 1.0
+                columns[j, i] = best[subset ^ (1 << leader), i]
+            columns[j, leader] = table[first + j]
+            alpha[first + j] = 0.0 if j else 1.0
+
         if count > 1:
-            for i in range(classes):
+            for i in range(classes):  # Only the members' utilities count.
                 members.beta[i] = utility.beta[i] * (subset >> i & 1)
             improve_mix(members, offset, columns[:count], alpha[first : first + count])
         for j in range(count):
@@ -53,39 +75,48 @@ def aggregator_responses(
     lattice: Lattice, utility: Utility, queues: Queues, offsets: Floats
 ) -> tuple[Floats, Floats]:
     """Each MA's α and weighted latencies, when the other nodes add its row of `offsets`."""
-    alpha, latency = np.empty((len(offsets), len(lattice.leader))), np.empty(offsets.shape)
+    alpha = np.empty((len(offsets), len(lattice.leader)))
+    latency = np.empty(offsets.shape)
     for node in range(len(offsets)):
         table = edge_latency(lattice, queues, node, False)
-        reached = _iterate(lattice, utility, table, offsets[node], alpha[node])
+        reached = algorithm_1(lattice, utility, table, offsets[node], alpha[node])
         for i in range(lattice.classes):
             latency[node, i] = reached[i]
     return alpha, latency
 
 
 def server_tables(server: ServerQueue) -> Floats:
-    """The latency along each edge at the AS, one row for each of its disciplines."""
+    """The latency along each edge at the AS, with a row for each of its disciplines."""
     lattice = lattice_of(len(server.classes))
-    return np.array([edge_latency(lattice, server.queues, 0, d) for d in server.disciplines])
+    return np.array(
+        [edge_latency(lattice, server.queues, 0, preemptive) for preemptive in server.disciplines]
+    )
 
 
 def server_response(utility: Utility, tables: Floats, offset: Floats) -> Floats:
-    """IO under each discipline, then the best split of time between them, as one flow each."""
-    lattice, alpha = lattice_of(len(offset)), np.empty(tables.shape)
-    reached = [_iterate(lattice, utility, tables[d], offset, alpha[d]) for d in range(len(alpha))]
-    parts = best_mix(utility, np.array(reached) + offset)
+    """The AS's schedule when the MAs add `offset`, as a flow for each row of `server_tables`.
+
+    It runs Algorithm 1 under each discipline, and then finds the best split of time between them.
+    """
+    lattice = lattice_of(len(offset))
+    alpha = np.empty(tables.shape)
+    reached = np.empty((len(tables), len(offset)))
+    for row, table in enumerate(tables):
+        reached[row] = algorithm_1(lattice, utility, table, offset, alpha[row])
+    parts = best_mix(utility, reached + offset)
     return parts[:, None] * flow_from_alpha(lattice, alpha)
 
 
 def joint_schedules(server: ServerQueue, queues: Queues) -> Schedules:
     """IO for the whole network as one queue: all nodes share α, so their latencies add by edge."""
-    lattice, count = lattice_of(len(server.classes)), len(queues.rates)
+    lattice = lattice_of(len(server.classes))
+    aggregators = len(queues.rates)
     at_server = server_tables(server)
     at_aggregators = np.zeros(len(lattice.leader))
-    for node in range(count):
+    for node in range(aggregators):
         at_aggregators += edge_latency(lattice, queues, node, False)
+
     flows = server_response(server.utility, at_server + at_aggregators, np.zeros(lattice.classes))
-    return Schedules.shared(
-        mix_from_flows(lattice, flows, at_server, server.disciplines),
-        mix_from_flow(lattice, flows.sum(axis=0), at_aggregators),
-        count,
-    )
+    server_mix = mix_from_flows(lattice, flows, at_server, server.disciplines)
+    aggregator_mix = mix_from_flow(lattice, flows.sum(axis=0), at_aggregators)
+    return Schedules.shared(server_mix, aggregator_mix, aggregators)

@@ -1,9 +1,20 @@
 """The convex problem inside every method: the best mix of a few latency vectors.
 
-With z = a·(l − b), it minimises Σ β·softplus(z) over the simplex. Each pass moves share from the
-worst column in use to the best of all, which alone would converge, and then takes Newton steps
-among the columns in use, which make it converge fast. Every step has an exact line search. Only
-ratios of slopes are used, so it finds the optimum even where the utility is flat to the last bit.
+Given some *columns* of latencies, find the shares, none negative and 1 in all, whose mix has the
+best log V. With z = a·(l − b) that is to minimise Σ β·softplus(z) over the simplex. It is the small
+problem that the paper's Algorithm 1 solves for each subset, and the inner step of `frank_wolfe`.
+
+The paper solves the Lagrange conditions, and clips any share that comes out negative. That can miss
+the optimum, so this is an active-set method. Each pass of `improve_mix` does two things:
+
+1. It moves share from the dearest column in use to the cheapest of all. That alone would converge,
+   and it is how a column comes into use.
+2. It takes Newton steps among the columns in use, which make it converge fast. A step that empties
+   a share takes that column out of use, and another step follows.
+
+Every step has an exact line search. Only ratios of slopes are used, so it finds the optimum even
+where the utility is flat to the last bit. The kernels use plain loops, which Numba compiles far
+sooner than array expressions.
 """
 
 import math
@@ -14,12 +25,21 @@ from m2msched.core.arrays import Floats, kernel, lean_kernel
 from m2msched.core.utility import Utility
 
 _ROUNDING = 2e-15
+"""The relative error that a short sum of doubles may have."""
 _MOST_PASSES = 300
+_MOST_LINE_STEPS = 200
+
+_RELATIVE_RIDGE = 1e-14
+_LEAST_RIDGE = 1e-200
+"""These two go on the Hessian's diagonal, so that a flat direction is a long step and no NaN."""
 
 
 @lean_kernel
 def slopes(beta: Floats, z: Floats, slope: Floats, curvature: Floats) -> None:
-    """The derivatives of β·softplus(z), all times one factor that keeps them from underflowing."""
+    """Fill in the first and second derivatives of β·softplus(z).
+
+    Where every z is negative they are all divided by e^max(z), which keeps them from underflowing.
+    """
     top = -math.inf
     for i in range(len(z)):
         if beta[i] > 0 and z[i] > top:
@@ -27,25 +47,36 @@ def slopes(beta: Floats, z: Floats, slope: Floats, curvature: Floats) -> None:
     for i in range(len(z)):
         small = math.exp(-abs(z[i]))
         if beta[i] == 0:
-            slope[i] = curvature[i] = 0.0
+            slope[i] = 0.0
+            curvature[i] = 0.0
         elif z[i] >= 0:
             slope[i] = beta[i] / (1 + small)
             curvature[i] = slope[i] * small / (1 + small)
         else:
-            slope[i] = beta[i] * (small if top >= 0 else math.exp(z[i] - top)) / (1 + small)
+            scaled = small if top >= 0 else math.exp(z[i] - top)
+            slope[i] = beta[i] * scaled / (1 + small)
             curvature[i] = slope[i] / (1 + small)
 
 
 @kernel
 def _line_search(beta: Floats, z: Floats, direction: Floats, longest: float) -> float:
-    """The step of at most `longest` at which the objective stops falling."""
-    moved, slope, curvature = np.empty(len(z)), np.empty(len(z)), np.empty(len(z))
-    low, high, step, last_move = 0.0, longest, longest, math.inf
-    for _ in range(200):
+    """The step along `direction`, of at most `longest`, at which the objective stops falling."""
+    moved = np.empty(len(z))
+    slope = np.empty(len(z))
+    curvature = np.empty(len(z))
+    low = 0.0
+    high = longest
+    step = longest
+    last_move = math.inf
+    for _ in range(_MOST_LINE_STEPS):
         for i in range(len(z)):
             moved[i] = z[i] + step * direction[i]
         slopes(beta, moved, slope, curvature)
-        first = second = size = 0.0
+
+        # The derivatives along the line, and the size of the terms that make up the first.
+        first = 0.0
+        second = 0.0
+        size = 0.0
         for i in range(len(z)):
             first += slope[i] * direction[i]
             second += curvature[i] * direction[i] ** 2
@@ -56,27 +87,32 @@ def _line_search(beta: Floats, z: Floats, direction: Floats, longest: float) -> 
             high = step
         if abs(first) <= _ROUNDING * size or high - low <= _ROUNDING * high:
             break
-        # Newton's step while it stays in the bracket and shrinks fast; else bisection.
+
+        # Take Newton's step while it stays in the bracket and shrinks fast. Otherwise bisect.
         following = step - first / second
         if not (low < following < high and 2 * abs(following - step) <= last_move):
             following = (low + high) / 2
-        last_move, step = abs(following - step), following
+        last_move = abs(following - step)
+        step = following
     return step
 
 
 @kernel
 def _descend(beta: Floats, z: Floats, columns: Floats, shares: Floats, change: Floats) -> bool:
-    """Move `shares` and `z` along `change`, and tell whether that emptied a share."""
+    """Move `shares` and `z` along `change` while that helps. Tell whether it emptied a share."""
     direction = np.zeros(len(z))
-    longest, emptied = math.inf, -1
+    longest = math.inf
+    emptied = -1  # The share that runs out first.
     for j in range(len(shares)):
         if change[j] != 0:
             for i in range(len(z)):
                 direction[i] += change[j] * columns[j, i]
             if change[j] < 0 and shares[j] < -change[j] * longest:
-                longest, emptied = -shares[j] / change[j], j
+                longest = -shares[j] / change[j]
+                emptied = j
     if emptied < 0:
         return False
+
     step = _line_search(beta, z, direction, longest)
     for j in range(len(shares)):
         shares[j] = max(shares[j] + step * change[j], 0.0)
@@ -89,28 +125,37 @@ def _descend(beta: Floats, z: Floats, columns: Floats, shares: Floats, change: F
 
 @kernel
 def _newton(beta: Floats, z: Floats, columns: Floats, shares: Floats) -> Floats:
-    """Newton's direction among the columns in use, with the largest share as the balance."""
-    slope, curvature = np.empty(len(z)), np.empty(len(z))
+    """Newton's direction for the shares that are in use, or zeros if there is none.
+
+    The largest share is the *balance*: it gives up what the others gain, so the sum stays 1.
+    """
+    slope = np.empty(len(z))
+    curvature = np.empty(len(z))
     slopes(beta, z, slope, curvature)
-    balance, free, count = 0, np.empty(len(shares), np.int64), 0
+
+    balance = 0
     for j in range(len(shares)):
         if shares[j] > shares[balance]:
             balance = j
+    free = np.empty(len(shares), np.int64)
+    count = 0
     for j in range(len(shares)):
         if shares[j] > 0 and j != balance:
             free[count] = j
             count += 1
 
-    # Each row is [Hessian | −gradient]. The ridge makes a flat direction a long step, not a NaN.
+    # Each row is [Hessian | −gradient].
     system = np.zeros((count, count + 1))
     for row in range(count):
         for i in range(len(z)):
             along = columns[free[row], i] - columns[balance, i]
             system[row, count] -= slope[i] * along
-            system[row, row] += 1e-14 * slope[i] * along**2 + 1e-200
+            system[row, row] += _RELATIVE_RIDGE * slope[i] * along**2 + _LEAST_RIDGE
             for other in range(count):
                 across = columns[free[other], i] - columns[balance, i]
                 system[row, other] += curvature[i] * along * across
+
+    # Gaussian elimination, which needs no pivoting as the matrix is positive definite.
     for pivot in range(count):
         for row in range(pivot + 1, count):
             factor = system[row, pivot] / system[pivot, pivot]
@@ -132,42 +177,57 @@ def _newton(beta: Floats, z: Floats, columns: Floats, shares: Floats) -> Floats:
 def improve_mix(utility: Utility, offset: Floats, latencies: Floats, shares: Floats) -> None:
     """Maximise log V(offset + shares·latencies), starting from `shares` and updating them."""
     count, classes = latencies.shape
-    columns = np.empty((count, classes))
+    columns = np.empty((count, classes))  # The latencies, in the units of z.
     for j in range(count):
         for i in range(classes):
             columns[j, i] = utility.a[i] * latencies[j, i]
-    z, own = np.empty(classes), np.empty(classes)
-    slope, curvature = np.empty(classes), np.empty(classes)
+    mixed = np.empty(classes)
+    z = np.empty(classes)
+    slope = np.empty(classes)
+    curvature = np.empty(classes)
 
     for _ in range(_MOST_PASSES):
         for i in range(classes):
-            own[i] = 0.0
+            mixed[i] = 0.0
             for j in range(count):
-                own[i] += shares[j] * columns[j, i]
-            z[i] = own[i] + utility.a[i] * (offset[i] - utility.b[i])
+                mixed[i] += shares[j] * columns[j, i]
+            z[i] = mixed[i] + utility.a[i] * (offset[i] - utility.b[i])
         slopes(utility.beta, z, slope, curvature)
-        best, worst, least, most = 0, 0, math.inf, -math.inf
+
+        # Find the cheapest column of all, and the dearest that is in use.
+        cheapest = 0
+        dearest = 0
+        least = math.inf
+        most = -math.inf
         for j in range(count):
             cost = 0.0
             for i in range(classes):
-                cost += slope[i] * (columns[j, i] - own[i])
+                cost += slope[i] * (columns[j, i] - mixed[i])
             if cost < least:
-                best, least = j, cost
+                cheapest = j
+                least = cost
             if shares[j] > 0 and cost > most:
-                worst, most = j, cost
+                dearest = j
+                most = cost
 
-        # Optimal, once the costs differ by no more than rounding in the columns and in z explains.
+        # The mix is optimal once rounding in the columns and in z explains their difference.
         noise = 0.0
         for i in range(classes):
-            apart = abs(columns[best, i] - columns[worst, i])
-            noise += slope[i] * (own[i] + apart) + curvature[i] * (own[i] + abs(z[i])) * apart
+            apart = abs(columns[cheapest, i] - columns[dearest, i])
+            from_columns = slope[i] * (mixed[i] + apart)
+            from_z = curvature[i] * (mixed[i] + abs(z[i])) * apart
+            noise += from_columns + from_z
         if not most - least > _ROUNDING * noise:
             break
+
         change = np.zeros(count)
-        change[best], change[worst] = 1.0, -1.0
+        change[cheapest] = 1.0
+        change[dearest] = -1.0
         _descend(utility.beta, z, columns, shares, change)
-        while _descend(utility.beta, z, columns, shares, _newton(utility.beta, z, columns, shares)):
-            pass
+        emptied = True
+        while emptied:
+            change = _newton(utility.beta, z, columns, shares)
+            emptied = _descend(utility.beta, z, columns, shares, change)
 
     whole = 0.0
     for j in range(count):
@@ -177,7 +237,7 @@ def improve_mix(utility: Utility, offset: Floats, latencies: Floats, shares: Flo
 
 
 def best_mix(utility: Utility, latencies: Floats) -> Floats:
-    """The shares that maximise log V(shares·latencies)."""
+    """The shares of the rows of `latencies` that maximise log V(shares·latencies)."""
     shares = np.zeros(len(latencies))
     shares[0] = 1.0
     improve_mix(utility, np.zeros(latencies.shape[1]), latencies, shares)
