@@ -1,4 +1,8 @@
-"""Array types, and how kernels are compiled."""
+"""Array types, and the decorators that compile *kernels*: inner loops that Numba makes fast.
+
+A kernel takes numbers, arrays and named tuples of them. It divides as NumPy does, so a zero gives
+an infinity or a NaN and no exception.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar, cast
@@ -35,5 +39,5 @@ def lean_kernel(function: _Function) -> _Function:
 
 
 def floats(values: ArrayLike) -> Floats:
-    """The one layout that kernels are compiled for; a read-only array would compile them again."""
+    """The values in the one layout that kernels are compiled for. Another would compile anew."""
     return np.require(values, np.float64, ("C", "W"))

@@ -25,8 +25,9 @@ _IMPORT = re.compile(r"^ *(?:from (\S+) )?import (\([^)]*|.*)", re.MULTILINE)
 
 
 class _QuickCache(FunctionCache):  # type: ignore[misc]
-    """Numba's own first loads its whole compiler, and SciPy's BLAS, which takes half a second.
+    """A cache that loads machine code without loading the compiler.
 
+    Numba's own first loads its whole compiler, and SciPy's BLAS, which takes half a second.
     Machine code needs only the runtime. The compiler loads itself if there is work for it.
     """
 
@@ -49,16 +50,18 @@ def compile_cached(function: Callable[..., Any], **options: object) -> object:
 
 @cache
 def sources_digest(module: str) -> str:
-    """Changes with the text of `module`, and of any module of ours that it depends on."""
+    """A digest of the text of `module`, and of every module of ours that it depends on."""
     texts = [_source(name) for name in sorted(dependencies(module))]
     return hashlib.sha256("\0".join(texts).encode()).hexdigest()[:16]
 
 
 def dependencies(module: str) -> set[str]:
     """`module`, and the modules of ours that it imports, directly or through others."""
-    found, pending = set(), [module]
+    found = set()
+    pending = [module]
     while pending:
-        if (name := pending.pop()) not in found:
+        name = pending.pop()
+        if name not in found:
             found.add(name)
             pending += _imports(name)
     return found
@@ -66,17 +69,25 @@ def dependencies(module: str) -> set[str]:
 
 @cache
 def _imports(module: str) -> list[str]:
+    """The modules of ours that `module` itself imports, anywhere in its text."""
     names: list[str] = []
     for package, imported in _IMPORT.findall(_source(module)):
         words = re.findall(r"[\w.]+", imported)
-        names += [package, *(f"{package}.{word}" for word in words)] if package else words
+        if package:  # What `from` imports may be a module, or a name within one.
+            names.append(package)
+            names += [f"{package}.{word}" for word in words]
+        else:
+            names += words
     return [name for name in names if name.startswith(_OURS) and _find(name)]
 
 
 @cache
 def _source(module: str) -> str:
+    """The text of `module`, or nothing if it has none."""
     spec = _find(module)
-    return (spec and cast(InspectLoader, spec.loader).get_source(spec.name)) or ""
+    if spec is None:
+        return ""
+    return cast(InspectLoader, spec.loader).get_source(spec.name) or ""
 
 
 def _find(module: str) -> ModuleSpec | None:

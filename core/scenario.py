@@ -1,4 +1,12 @@
-"""A network, as arrays. Sizes are in bytes, rates in bytes a second and times in seconds."""
+"""A network, as arrays: the paper's system model, with what a planner adds to it.
+
+M aggregators (MAs) send R classes of packets to one application server (AS). An MA's link has a
+fixed rate, or some subcarriers of a shared `Spectrum`. A scenario may also be a *server alone*,
+with no MAs. Sizes are in bytes, rates in bytes a second and times in seconds.
+
+A `Scenario` never changes. The functions at the end make copies of one with one thing changed, and
+all that depends on it. They do not check the copy.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,6 +21,11 @@ from m2msched.core.queueing.stability import fewest_subcarriers, is_stable
 SERVER = "server"
 """The name of the AS, which no aggregator may take."""
 
+MOST_DEVICES = 10**12
+"""The limit for one class at one MA. Sums of many such counts still fit in 64 bits."""
+
+_ROUNDING = 1e-12
+
 
 @dataclass(frozen=True, eq=False)
 class Classes:
@@ -23,17 +36,21 @@ class Classes:
 
     names: tuple[str, ...]
     size: Floats
+    """The mean size of a packet, s_i."""
     cv: Floats
     """The sizes' coefficient of variation: 0 for constant sizes, 1 for exponential ones."""
     a: Floats
+    """How steeply the class's utility falls, per second."""
     b: Floats
+    """The latency at which its utility falls fastest."""
     beta: Floats
+    """How much the class counts in the system's utility."""
     on_time: Floats | None = None
-    """The share of packets that must meet the deadline at every MA. NaN: the mean is judged."""
+    """The share of packets that must meet the deadline at every MA, or NaN to judge the mean."""
     every: Floats | None = None
-    """The interval at which one device sends. NaN where the class gives none."""
+    """The interval at which one device sends. It is NaN where the class gives none."""
     timing: tuple[Timing, ...] | None = None
-    """When a device sends. None: all are random."""
+    """When a device sends. If this is None, all classes are random."""
     spread: Floats | None = None
     """How long after each mark an aligned device may send; 0 in the other classes."""
 
@@ -42,8 +59,10 @@ class Classes:
 
     @cached_property
     def timed(self) -> Flags:
-        """Which classes are periodic or aligned."""
-        return np.array([timing != "random" for timing in self.timing or ["random"] * len(self)])
+        """Which classes are periodic or aligned. `Scenario.timed` says which of them send."""
+        if not self.timing:
+            return np.zeros(len(self), bool)
+        return np.array([timing != "random" for timing in self.timing])
 
     @cached_property
     def half_square(self) -> Floats:
@@ -61,9 +80,9 @@ class Spectrum:
 
     subcarriers: int
     bandwidth: float
-    """Of one subcarrier, in hertz."""
+    """The width of one subcarrier, in hertz."""
     snr: float
-    """As a ratio, not in decibels."""
+    """The signal-to-noise ratio at a gain of 1. It is a plain ratio, not in decibels."""
     snr_gap: float = 1.0
     """The ratio by which a real modem falls short of Shannon's rate."""
 
@@ -74,7 +93,8 @@ class Spectrum:
 
     def subcarrier_rates(self, gains: Floats) -> Floats:
         """W·log2(1 + gain·snr/snr_gap) for one subcarrier, in bytes a second."""
-        return np.asarray(self.bandwidth * np.log1p(gains * self.effective_snr) / np.log(2) / 8)
+        bits = self.bandwidth * np.log1p(gains * self.effective_snr) / np.log(2)
+        return np.asarray(bits / 8)
 
 
 @dataclass(frozen=True)
@@ -88,28 +108,34 @@ class Storm:
     """The seconds within which they all send."""
     shape: StormShape = "beta"
     aggregators: tuple[int, ...] | None = None
-    """The indices of the MAs that it strikes. None: all."""
+    """The indices of the MAs that it strikes, or None if it strikes all."""
 
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
     """M aggregators that send R classes of packets to one server.
 
-    Make one with `load_scenario` or `make_scenario`, which check it.
+    Make one with `load_scenario` or `make_scenario`, which check it. Sizes are in bytes, rates in
+    bytes a second and times in seconds. Arrays have a row for each MA and a column for each class.
     """
 
     name: str
     classes: Classes
+    """The class table: each class's name, sizes and utility."""
     server_rate: float
+    """The bytes a second that the AS serves."""
     preemption: Preemption
+    """Whether the AS interrupts a packet for a more urgent one. MAs never do."""
     aggregators: tuple[str, ...]
+    """The MAs' names. There are none for a server alone."""
     arrivals: Floats
-    """Packets a second, M × R."""
+    """λ_ik, the packets a second of each class at each MA, M × R."""
     rates: Floats | None = None
-    """Each MA's fixed link rate. None with a spectrum; empty for a server alone."""
+    """Each MA's fixed link rate. It is None with a spectrum, and empty for a server alone."""
     gains: Floats | None = None
     """Each MA's |h|², with a spectrum."""
     spectrum: Spectrum | None = None
+    """The subcarriers to be shared out, or None with fixed links."""
     server_arrivals: Floats | None = None
     """Packets a second by class, for a server alone."""
     devices: Ints | None = None
@@ -118,10 +144,11 @@ class Scenario:
     All the traffic of a timed class comes from them, so its arrivals are devices / every.
     """
     storms: tuple[Storm, ...] = ()
+    """Events at which many devices send at once. They are no part of `arrivals`."""
     buffers: Floats | None = None
-    """The bytes that may wait at each MA, beside the packet in service. Infinity: no limit."""
+    """The bytes that may wait at each MA, beside the packet in service. Infinity is no limit."""
     server_buffer: float | None = None
-    """The same at the server. None: no limit."""
+    """The bytes that may wait at the AS, or None if there is no limit."""
     cqi: Ints | None = None
     """Each MA's channel quality indicator, or 0. `gains` holds the gain that gives its rate."""
     server_unit: str = ""
@@ -183,7 +210,7 @@ class Scenario:
 
     @property
     def spare(self) -> int:
-        """Ñ, the subcarriers left once every MA is stable; zero with fixed links."""
+        """Ñ, the subcarriers left once every MA is stable. It is zero with fixed links."""
         return 0 if self.spectrum is None else self.spectrum.subcarriers - int(self.fewest.sum())
 
     def link_rates(self, subcarriers: Ints | Floats | None) -> Floats:
@@ -204,13 +231,13 @@ class Scenario:
         return self.server_is_stable and bool(self.stable_links(subcarriers).all())
 
 
-MOST_DEVICES = 10**12
-"""Of one class at one MA. Sums of many such counts still fit in 64 bits."""
+# Copies with one thing changed
 
 
 def whole_devices(counts: Floats) -> Ints:
     """The nearest whole counts. A half rounds up, so equal steps in traffic stay equal."""
-    return np.floor(np.clip(np.nan_to_num(counts), 0, MOST_DEVICES) + 0.5).astype(np.int64)
+    in_range = np.clip(np.nan_to_num(counts), 0, MOST_DEVICES)
+    return np.floor(in_range + 0.5).astype(np.int64)
 
 
 def with_traffic(scenario: Scenario, traffic: Floats) -> Scenario:
@@ -220,16 +247,18 @@ def with_traffic(scenario: Scenario, traffic: Floats) -> Scenario:
     rounded. A random class gets exactly the traffic asked for. A timed class gets that of its
     whole devices.
     """
-    classes, before = scenario.classes, scenario.traffic
+    classes = scenario.classes
     if scenario.devices is None or classes.every is None:
         return _with(scenario, traffic, scenario.devices)
+    before = scenario.traffic
     in_proportion = scenario.devices * traffic / np.where(before > 0, before, 1)
     devices = whole_devices(np.where(before > 0, in_proportion, traffic * classes.every))
-    return _with(scenario, np.where(classes.timed, devices / classes.every, traffic), devices)
+    traffic = np.where(classes.timed, devices / classes.every, traffic)
+    return _with(scenario, traffic, devices)
 
 
 def scale_traffic(scenario: Scenario, factor: ArrayLike) -> Scenario:
-    """`with_traffic`, by one factor, one a class, or one for each MA and class."""
+    """The scenario with its traffic times one factor, one a class, or one an MA and class."""
     return with_traffic(scenario, scenario.traffic * np.asarray(factor, np.float64))
 
 
@@ -240,10 +269,11 @@ def with_interval(scenario: Scenario, class_index: int, every: float) -> Scenari
     stay as they are.
     """
     assert scenario.classes.every is not None and scenario.devices is not None
-    intervals, traffic = scenario.classes.every.copy(), scenario.traffic.copy()
+    intervals = scenario.classes.every.copy()
+    traffic = scenario.traffic.copy()
     counts = scenario.devices[:, class_index]
     others = traffic[:, class_index] - counts / intervals[class_index]
-    others[np.abs(others) <= 1e-12 * traffic[:, class_index]] = 0
+    others[np.abs(others) <= _ROUNDING * traffic[:, class_index]] = 0
     traffic[:, class_index] = np.maximum(others + counts / every, 0)
     intervals[class_index] = every
     changed = replace(scenario, classes=replace(scenario.classes, every=intervals))
@@ -261,6 +291,7 @@ def with_spectrum(scenario: Scenario, spectrum: Spectrum) -> Scenario:
 
 
 def _with(scenario: Scenario, traffic: Floats, devices: Ints | None) -> Scenario:
+    """The scenario with this `traffic` and these devices, whether or not it has MAs."""
     if scenario.server_arrivals is None:
         return replace(scenario, arrivals=traffic, devices=devices)
     return replace(scenario, server_arrivals=traffic[0], devices=devices)

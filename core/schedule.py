@@ -1,4 +1,9 @@
-"""Schedules: the share of time for which a node uses each priority order."""
+"""Schedules: the share of time for which a node uses each priority order, the paper's γ.
+
+A node draws an order by these shares at the start of each busy period, and keeps it to the end.
+Busy periods do not depend on the order, so its mean latencies are those of the orders, weighted by
+their shares. Only the orders that have a share are listed.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -13,7 +18,13 @@ Order: TypeAlias = tuple[int, ...]
 
 
 class Share(NamedTuple):
-    """One priority order, and the share of busy periods that use it."""
+    """One priority order, and the share of busy periods that use it.
+
+    Attributes:
+        order: The indices of all classes, from the highest priority down.
+        share: A number from 0 to 1. The shares of a node's schedule sum to 1.
+        preemptive: Whether an urgent packet interrupts the one in service. Only the AS allows it.
+    """
 
     order: Order
     share: float
@@ -25,13 +36,13 @@ Mix: TypeAlias = tuple[Share, ...]
 
 
 def merged(shares: Iterable[Share]) -> Mix:
-    """Add up the shares of equal orders, drop empty ones, and put the largest first."""
+    """Add up the shares of equal orders, drop empty ones, scale to 1, and put the largest first."""
     totals: dict[tuple[Order, bool], float] = {}
     for order, share, preemptive in shares:
         if share > 0:
             totals[order, preemptive] = totals.get((order, preemptive), 0.0) + float(share)
     whole = sum(totals.values())
-    mix = (Share(order, share / whole, preemptive) for (order, preemptive), share in totals.items())
+    mix = [Share(order, share / whole, preemptive) for (order, preemptive), share in totals.items()]
     return tuple(sorted(mix, key=lambda entry: (-entry.share, entry.order)))
 
 
@@ -46,12 +57,13 @@ class Schedules:
 
     @classmethod
     def shared(cls, server: Mix, mix: Mix, aggregators: int) -> "Schedules":
-        """All MAs use one mix."""
-        return cls(server, (mix,) if aggregators else (), np.zeros(aggregators, np.int64))
+        """The schedules in which so many MAs all use one mix."""
+        mixes = (mix,) if aggregators else ()
+        return cls(server, mixes, mix_of=np.zeros(aggregators, np.int64))
 
     @classmethod
     def of(cls, server: Mix, mixes: Iterable[Mix]) -> "Schedules":
-        """Each MA uses its own mix."""
+        """The schedules in which each MA uses its own mix."""
         distinct: dict[Mix, int] = {}
         mix_of = [distinct.setdefault(mix, len(distinct)) for mix in mixes]
         return cls(server, tuple(distinct), np.array(mix_of, np.int64))

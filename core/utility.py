@@ -1,4 +1,14 @@
-"""The objective: what a vector of mean latencies is worth."""
+"""The objective: what a vector of mean latencies is worth.
+
+The paper gives each class a sigmoidal utility U_i, which is 1 at no latency and falls fastest at
+the latency b_i, the more steeply the larger a_i is. The system's utility is V = Π U_i^β_i, which is
+proportionally fair. With softplus(x) = log(1 + eˣ), its logarithm is
+
+    log V = Σ β·[softplus(−a·b) − softplus(a·(l − b))]
+
+This form cannot overflow, and shows that log V is concave in the latencies l. Its slope, with the
+sign turned, is the *price* of each class's latency. All the solvers work by comparing prices.
+"""
 
 from typing import NamedTuple
 
@@ -9,7 +19,7 @@ from m2msched.core.scenario import Classes
 
 
 class Utility(NamedTuple):
-    """log V = Σ β·[softplus(−a·b) − softplus(a·(l − b))], the paper's sigmoid without overflow."""
+    """The parameters of log V, with an entry for each class, in a form that kernels can take."""
 
     a: Floats
     b: Floats
@@ -17,8 +27,9 @@ class Utility(NamedTuple):
 
     @classmethod
     def of(cls, classes: Classes, totals: Floats) -> "Utility":
-        """A class with no traffic anywhere is left out, by a weight of zero."""
-        return cls(floats(classes.a), floats(classes.b), np.where(totals > 0, classes.beta, 0.0))
+        """The objective for these classes. One with no traffic is left out, by a β of zero."""
+        beta = np.where(totals > 0, classes.beta, 0.0)
+        return cls(floats(classes.a), floats(classes.b), beta)
 
     def log_by_class(self, latency: Floats) -> Floats:
         """log U of each class, before its weight β."""
@@ -26,13 +37,15 @@ class Utility(NamedTuple):
         return np.asarray(np.logaddexp(0, -self.a * self.b) - late)
 
     def log_value(self, latency: Floats) -> float:
-        """log V."""
+        """log V at these latencies. Those of classes that do not count may be anything."""
         counted = self.beta > 0
-        return float(self.beta[counted] @ self.log_by_class(np.where(counted, latency, 0))[counted])
+        by_class = self.log_by_class(np.where(counted, latency, 0))
+        return float(self.beta[counted] @ by_class[counted])
 
     def lateness(self, latency: Floats) -> Floats:
         """The part of −log V that latency changes, for each row. Tiny values keep their digits."""
-        return np.asarray((self.beta * np.logaddexp(0, self.a * (latency - self.b))).sum(axis=-1))
+        late = np.logaddexp(0, self.a * (latency - self.b))
+        return np.asarray((self.beta * late).sum(axis=-1))
 
     def settled(self, before: Floats, after: Floats, tolerance: float) -> bool:
         """Whether a move of the latencies, valued at their prices, is within `tolerance` of log V.
@@ -40,11 +53,11 @@ class Utility(NamedTuple):
         Where the latencies as a whole are worth less than 1, the tolerance is a share of that.
         """
         worst = np.maximum(before, after)
-        move, relative = np.abs(after - before), self.relative_price(worst)
-        return bool(
-            self.price(worst) @ move <= tolerance
-            and relative @ move <= tolerance * (relative @ worst)
-        )
+        move = np.abs(after - before)
+        relative = self.relative_price(worst)
+        worth_little = self.price(worst) @ move <= tolerance
+        small_share = relative @ move <= tolerance * (relative @ worst)
+        return bool(worth_little and small_share)
 
     def price(self, latency: Floats) -> Floats:
         """What a second of each class's latency costs in log V: β·a·sigmoid(a·(l − b))."""
@@ -59,6 +72,7 @@ class Utility(NamedTuple):
         return np.asarray(np.exp(log_price - log_price.max()))
 
     def _log_price(self, latency: Floats) -> Floats:
+        """The logarithms of the prices, which are −∞ for classes that do not count."""
         with np.errstate(divide="ignore"):
             log_slope = np.log(self.beta * self.a)
         return np.asarray(log_slope - np.logaddexp(0, self.a * (self.b - latency)))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from m2msched.core.allocation.greedy import greedy_allocation
+from m2msched.core.allocation.greedy import algorithm_2
 from m2msched.core.arrays import Floats, Ints
 from m2msched.core.choices import Allocation, Method
 from m2msched.core.conditions import Conditions
@@ -119,7 +119,7 @@ def _allocate(
         return _Allocated(*relaxed_allocation(network))
     allocations = Conditions.of(network).allocations()
     if allocation == "greedy":
-        return _Allocated(greedy_allocation(network)[0], allocations.bound())
+        return _Allocated(algorithm_2(network)[0], allocations.bound())
     if allocation == "priced":
         return _Allocated(allocations.priced, allocations.bound())
 

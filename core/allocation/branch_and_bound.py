@@ -1,4 +1,13 @@
-"""The paper's MINLP: subcarriers and schedules together, with a proven bound."""
+"""The paper's MINLP: subcarriers and schedules together, with a proven bound.
+
+A *box* is a range of subcarriers for each MA. If the allocations in a box could share time, as
+orders do, the problem would be convex. `frank_wolfe` solves that, with an `auction` for its oracle,
+and no single allocation in the box can do better. So each box has an upper bound on log V.
+
+The search starts from the priced allocation, which is nearly always the best. It takes the box with
+the highest bound, tries the allocations that its optimum mixes, and cuts it in two where they
+disagree most. It ends when no box's bound is above the best allocation found.
+"""
 
 import heapq
 from collections.abc import Callable, Sequence
@@ -16,6 +25,8 @@ from m2msched.core.solvers.frank_wolfe import Optimum, Vertex, maximise
 from m2msched.core.solvers.orders import ServerQueue, ranked
 
 _TOLERANCE = 1e-9
+"""The search ends this near its bound, in log V. Where |log V| < 1 it is a share of that."""
+_LEAST_TOLERANCE = 1e-14
 _ROUNDING = 1e-12
 
 
@@ -27,24 +38,56 @@ class BestAllocation(NamedTuple):
     stopped_early: bool = False
 
 
+class _Box(NamedTuple):
+    """The allocations between `low` and `high`, and their best mix."""
+
+    low: Ints
+    high: Ints
+    relaxed: Optimum[Ints]
+
+
+class _OpenBoxes:
+    """The boxes that are yet to be searched, highest bound first. Of equals, the oldest leads."""
+
+    def __init__(self) -> None:
+        self._heap: list[tuple[float, int, _Box]] = []
+        self._serial = count()
+
+    @property
+    def bound(self) -> float:
+        """The highest bound of any box, or −∞ if there is none."""
+        return -self._heap[0][0] if self._heap else -np.inf
+
+    def push(self, box: _Box) -> None:
+        heapq.heappush(self._heap, (-box.relaxed.bound, next(self._serial), box))
+
+    def pop(self) -> _Box:
+        return heapq.heappop(self._heap)[-1]
+
+
 class Allocations:
     """The ways to share out `total` subcarriers, with each MA's between `low` and `high`."""
 
     def __init__(
         self, server: ServerQueue, per_subcarrier: Queues, low: Ints, high: Ints, total: int
     ) -> None:
-        self._server, self._utility = server, server.utility
-        self._per_subcarrier, self._box, self._total = per_subcarrier, (low, high), total
+        self._server = server
+        self._utility = server.utility
+        self._per_subcarrier = per_subcarrier
+        self._low = low
+        self._high = high
+        self._total = total
         self._known: list[Vertex[Ints]] = []
         """The priced allocation, once found. In a large network its prices all but prove it."""
 
     def bound(self) -> float:
         """The best log V if allocations too could share time, which no single one can beat."""
         if not self._known:
-            return self._hull(*self._box).bound
+            return self._box(self._low, self._high).relaxed.bound
         value = self.log_value(self.priced)
         close = value + _ROUNDING * min(abs(value), 1.0)
-        return self._hull(*self._box, self._known, lambda bound: bound <= close).bound
+        box = self._box(self._low, self._high, self._known, enough=lambda bound: bound <= close)
+        return box.relaxed.bound
 
     def log_value(self, allocation: Ints) -> float:
         """log V under the best schedules for an allocation."""
@@ -52,84 +95,104 @@ class Allocations:
 
     @cached_property
     def priced(self) -> Ints:
-        """Auction at the prices, schedule, and repeat while that helps."""
-        passes = AllocationHistory(self._utility)
-        while not passes.finished():
-            allocation = self._cheapest(passes.price(), *self._box).choice
-            if passes.has_tried(allocation):
+        """The priced allocation: auction at the prices, schedule, and repeat while that helps."""
+        history = AllocationHistory(self._utility)
+        while not history.finished():
+            allocation = self._cheapest(history.price(), self._low, self._high).choice
+            if history.has_tried(allocation):
                 break
-            passes = passes.after(allocation, self._latency(allocation))
-        best = passes.best()
-        tried = map(Vertex, passes.allocations, passes.latencies)
+            history = history.after(allocation, self._latency(allocation))
+        best = history.best()
+        tried = map(Vertex, history.allocations, history.latencies)
         self._known = [vertex for vertex in tried if vertex.choice is best]
         return best
 
     def search(self, effort: int) -> BestAllocation:
-        """Branch and bound with no clock: a box costs O(M), so it opens `effort`/M of them."""
-        return self.branch_and_bound(lambda boxes: boxes >= effort // len(self._box[0]))
+        """Branch and bound with no clock. A box costs O(M), so it searches `effort`/M of them."""
+        most_boxes = effort // len(self._low)
+        return self.branch_and_bound(out_of_time=lambda searched: searched >= most_boxes)
 
     def branch_and_bound(self, out_of_time: Callable[[int], bool]) -> BestAllocation:
-        """Split the range of one MA's subcarriers at a time, the box with the best bound first.
+        """Search for the best allocation until it is proven, or the time is up.
 
-        `out_of_time` is told how many boxes have been searched.
+        `out_of_time` is asked before each box, and is told how many have been searched.
         """
         best = self.priced
         value = self.log_value(best)
-        tried, closed, serial = {best.tobytes()}, value, count()
+        tried = {best.tobytes()}
+        closed_bound = value  # The highest bound of the boxes that needed no cut.
 
         def beaten(bound: float) -> bool:
-            return bound - value <= _TOLERANCE * min(abs(value), 1.0) + 1e-14
+            return bound - value <= _TOLERANCE * min(abs(value), 1.0) + _LEAST_TOLERANCE
 
-        boxes: list[tuple[float, int, Ints, Ints, Optimum[Ints]]] = []
-
-        def open_box(low: Ints, high: Ints, known: Sequence[Vertex[Ints]]) -> None:
-            inside = [v for v in known if (low <= v.choice).all() and (v.choice <= high).all()]
-            hull = self._hull(low, high, inside, beaten)
-            heapq.heappush(boxes, (-hull.bound, next(serial), low, high, hull))
-
-        open_box(*self._box, self._known)
-        for searched in count():
-            if not boxes or beaten(-boxes[0][0]):
-                break
+        boxes = _OpenBoxes()
+        boxes.push(self._box(self._low, self._high, self._known, enough=beaten))
+        searched = 0
+        while not beaten(boxes.bound):
             if out_of_time(searched):
-                return BestAllocation(best, max(-boxes[0][0], closed), stopped_early=True)
-            *_, low, high, hull = heapq.heappop(boxes)
-            allocations = np.array([vertex.choice for vertex in hull.vertices])
+                return BestAllocation(best, max(boxes.bound, closed_bound), stopped_early=True)
+            searched += 1
+            box = boxes.pop()
+
+            allocations = np.array([vertex.choice for vertex in box.relaxed.vertices])
             for allocation in allocations:
-                if allocation.tobytes() not in tried:
-                    tried.add(allocation.tobytes())
-                    if (found := self.log_value(allocation)) > value:
-                        best, value = allocation, found
+                if allocation.tobytes() in tried:
+                    continue
+                tried.add(allocation.tobytes())
+                found = self.log_value(allocation)
+                if found > value:
+                    best = allocation
+                    value = found
+
             if (allocations == allocations[0]).all():
-                closed = max(closed, hull.bound)
+                closed_bound = max(closed_bound, box.relaxed.bound)
                 continue
-            # Branch on the MA about which the mixed allocations disagree most.
-            mean = hull.shares @ allocations
-            varies = np.ptp(allocations, axis=0) > 0
-            k = int(np.argmax(np.where(varies, hull.shares @ (allocations - mean) ** 2, -1)))
-            cut = int(np.clip(mean[k], allocations[:, k].min(), allocations[:, k].max() - 1))
-            below, above = high.copy(), low.copy()
-            below[k], above[k] = cut, cut + 1
-            open_box(low, below, hull.vertices)
-            open_box(above, high, hull.vertices)
-        return BestAllocation(best, max(value, closed, -boxes[0][0] if boxes else value))
+            for low, high in _halves(box, allocations):
+                boxes.push(self._box(low, high, box.relaxed.vertices, enough=beaten))
+        return BestAllocation(best, max(value, closed_bound, boxes.bound))
 
     def _latency(self, allocation: Ints) -> Floats:
+        """The end-to-end latencies under the best schedules for an allocation."""
         if self._known and allocation is self._known[0].choice:
             return self._known[0].latency
         return optimum(self._server, self._per_subcarrier.scaled(allocation)).latency
 
     def _cheapest(self, price: Floats, low: Ints, high: Ints) -> Vertex[Ints]:
+        """The oracle: a box's cheapest allocation, with each node on its cheapest order."""
         order = ranked(self._server.classes, self._server.totals, price)
         allocation = cheapest_allocation(self._per_subcarrier, order, price, low, high, self._total)
         at_aggregators = self._per_subcarrier.scaled(allocation).total(order)
         return Vertex(allocation, at_aggregators + self._server.cheapest(price).latency)
 
-    def _hull(
+    def _box(
         self,
         low: Ints,
         high: Ints,
-        start: Sequence[Vertex[Ints]] = (),
+        known: Sequence[Vertex[Ints]] = (),
         enough: Callable[[float], bool] = lambda bound: False,
-    ) -> Optimum[Ints]:
-        return maximise(self._utility, lambda p: self._cheapest(p, low, high), start, enough)
+    ) -> _Box:
+        """Bound a box, starting from those `known` vertices that lie in it."""
+        inside = [v for v in known if (low <= v.choice).all() and (v.choice <= high).all()]
+        relaxed = maximise(
+            self._utility,
+            lambda price: self._cheapest(price, low, high),
+            start=inside,
+            enough=enough,
+        )
+        return _Box(low, high, relaxed)
+
+
+def _halves(box: _Box, allocations: Ints) -> list[tuple[Ints, Ints]]:
+    """Cut a box at the mean of the MA about which its mixed `allocations` disagree most."""
+    shares = box.relaxed.shares
+    mean = shares @ allocations
+    variance = shares @ (allocations - mean) ** 2
+    varies = np.ptp(allocations, axis=0) > 0
+    k = int(np.argmax(np.where(varies, variance, -1)))
+    # Each half must lose one of the allocations, or it would have the same optimum again.
+    cut = int(np.clip(mean[k], allocations[:, k].min(), allocations[:, k].max() - 1))
+    up_to_cut = box.high.copy()
+    up_to_cut[k] = cut
+    past_cut = box.low.copy()
+    past_cut[k] = cut + 1
+    return [(box.low, up_to_cut), (past_cut, box.high)]

@@ -1,4 +1,15 @@
-"""The paper's stage 1: each spare subcarrier goes to the MA whose own objective gains most."""
+"""Stage 1 as the paper has it: Algorithm 2, the "Subcarrier Assignment Algorithm".
+
+Each MA starts from its fewest stable subcarriers. It solves its own local problem, the paper's
+DO-k, with what it holds and with one subcarrier more, and bids the difference ΔZ. The largest bid
+wins the next spare subcarrier, and only the winner bids again. With Ñ spare subcarriers that takes
+2M + Ñ − 1 local solves.
+
+This can miss the best allocation, since an MA's own latency says little of the price at the
+end-to-end latency. `auction` mends that.
+
+`Bidders` is the MAs' part, which the protocol uses too. `algorithm_2` runs it all in one place.
+"""
 
 import heapq
 
@@ -20,46 +31,57 @@ class Bidders:
     def __init__(
         self, classes: Classes, arrivals: Floats, links: Floats, totals: Floats, local: Local
     ) -> None:
-        self._queues = Queues.of(classes, arrivals, links, totals)
-        self._utility, self._worth = Utility.of(classes, totals), worth(classes, totals)
+        """`links` holds the rate of one subcarrier at each MA, and `local` names the solver."""
+        self._per_subcarrier = Queues.of(classes, arrivals, links, totals)
+        self._utility = Utility.of(classes, totals)
+        self._worth = worth(classes, totals)
         self._local = local
-        # A winner has just solved for what it now holds, which keeps the solves at 2M + Ñ − 1.
+        # Each MA's last solve is kept, because a winner has just solved for what it now holds.
         self._solved_for = np.zeros(len(links), np.int64)
         self._lateness = np.zeros(len(links))
 
     def gains(self, rows: Ints, subcarriers: Ints) -> Floats:
         """ΔZ: what one subcarrier more would add to each of these MAs' own log V."""
-        before = self._solve(rows, subcarriers)
-        return np.maximum(before - self._solve(rows, subcarriers + 1), 0.0)
+        before = self._least_lateness(rows, subcarriers)
+        after = self._least_lateness(rows, subcarriers + 1)
+        return np.maximum(before - after, 0.0)
 
-    def _solve(self, rows: Ints, subcarriers: Ints) -> Floats:
+    def _least_lateness(self, rows: Ints, subcarriers: Ints) -> Floats:
+        """Solve DO-k for these MAs on so many subcarriers, unless that was their last solve."""
         new = self._solved_for[rows] != subcarriers
         if new.any():
-            queues = self._queues.select(rows[new]).scaled(subcarriers[new])
+            queues = self._per_subcarrier.select(rows[new]).scaled(subcarriers[new])
             alone = np.zeros(queues.arrivals.shape)
             if self._local == "io":
                 lattice = lattice_of(len(self._worth))
                 _, latency = io.aggregator_responses(lattice, self._utility, queues, alone)
             else:
-                *_, latency = exact.aggregator_responses(self._utility, queues, alone, self._worth)
+                _, _, latency = exact.aggregator_responses(
+                    self._utility, queues, alone, self._worth
+                )
             self._lateness[rows[new]] = self._utility.lateness(latency)
             self._solved_for[rows] = subcarriers
         return self._lateness[rows]
 
 
-def greedy_allocation(scenario: Scenario) -> tuple[Ints, list[int]]:
-    """The subcarriers of each MA, and the winners in order. A tie goes to the first MA."""
-    bidders = Bidders(scenario.classes, scenario.arrivals, scenario.links, scenario.totals, "exact")
-    subcarriers, grants = scenario.fewest.copy(), []
-    bids: list[tuple[float, int]] = []
-    rows = np.arange(len(subcarriers))
+def algorithm_2(scenario: Scenario) -> tuple[Ints, list[int]]:
+    """The greedy allocation: each MA's subcarriers, and the winners in order.
+
+    A tie goes to the first MA.
+    """
+    bidders = Bidders(
+        scenario.classes, scenario.arrivals, scenario.links, scenario.totals, local="exact"
+    )
+    subcarriers = scenario.fewest.copy()
+    winners = []
+    bids: list[tuple[float, int]] = []  # A heap of (−ΔZ, MA), which has the winner on top.
+    to_bid = np.arange(len(subcarriers))
     for _ in range(scenario.spare):
-        for bid in zip(
-            (-bidders.gains(rows, subcarriers[rows])).tolist(), rows.tolist(), strict=True
-        ):
-            heapq.heappush(bids, bid)
+        gains = bidders.gains(to_bid, subcarriers[to_bid])
+        for aggregator, gain in zip(to_bid.tolist(), gains.tolist(), strict=True):
+            heapq.heappush(bids, (-gain, aggregator))
         _, winner = heapq.heappop(bids)
         subcarriers[winner] += 1
-        grants.append(winner)
-        rows = np.array([winner])
-    return subcarriers, grants
+        winners.append(winner)
+        to_bid = np.array([winner])
+    return subcarriers, winners

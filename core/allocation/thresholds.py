@@ -1,7 +1,13 @@
-"""An auction by thresholds: it finds the `spare` largest savings from counts that add up over MAs.
+"""The priced auction for an AS that hears only sums, as it does behind relays.
 
-At fixed prices an MA's savings fall with each subcarrier. So an allocation is a threshold, with an
-address below which an offer that equals it wins too. Each call narrows the threshold's range.
+Single bids cannot be added up on their way, but counts of them can. So the AS does not ask for the
+MAs' savings, which are here called *offers*. It names a `Ladder` of thresholds, and asks how many
+offers pass each. The counts tell it between which two thresholds the spare subcarriers run out,
+and its next ladder divides that range. It ends on a threshold that just so many offers pass.
+
+An MA's offers fall with each subcarrier, so that one threshold tells every MA what it has won.
+Equal offers need a rule too: each threshold comes with an address, and an offer that equals the
+threshold passes if its MA's address is lower.
 """
 
 from typing import NamedTuple
@@ -9,13 +15,14 @@ from typing import NamedTuple
 import numpy as np
 
 from m2msched.core.arrays import Floats, Ints, kernel, lean_kernel
-from m2msched.core.queueing.latency import Queues
+from m2msched.core.queueing.latency import Queues, residual_work
 
 STEPS = 16
-"""A call splits the range into this many."""
+"""A ladder divides its range into this many steps."""
 HIGHEST = 1e300
+"""No offer reaches this threshold."""
 _LEAST = 1e-280
-"""Over the subcarriers held, this stands in for a saving of zero, so that savings always fall."""
+"""Over the subcarriers held, this stands in for an offer of zero, so that offers always fall."""
 
 
 class Ladder(NamedTuple):
@@ -23,37 +30,49 @@ class Ladder(NamedTuple):
 
     thresholds: Floats
     ties: Ints
+    """For each threshold, the address below which an offer that equals it passes."""
 
     @classmethod
     def whole(cls) -> "Ladder":
-        """No offer passes the first, and all pass the second."""
+        """The first ladder: no offer passes its top, and all pass its bottom."""
         return cls(np.array([HIGHEST, 0.0]), np.zeros(2, np.int64))
 
     def narrowed(self, step: int, highest: float, lowest: float, addresses: int) -> "Ladder":
-        """Thresholds from `step` to `step` + 1, between which all offers lie in these extremes."""
-        (top, bottom), (first, last) = self.thresholds[step : step + 2], self.ties[step : step + 2]
-        highest, lowest = min(highest, top), max(lowest, bottom)
+        """The ladder that divides the range from threshold `step` to the next.
+
+        Args:
+            step: The last threshold that too few offers passed.
+            highest: No offer in that range is higher.
+            lowest: No offer in that range is lower.
+            addresses: The number of MAs.
+        """
+        top, bottom = self.thresholds[step : step + 2]
+        top_tie, bottom_tie = self.ties[step : step + 2]
+        highest = min(highest, top)
+        lowest = max(lowest, bottom)
         inner = np.geomspace(highest, lowest, STEPS - 1)
-        inner = np.minimum.accumulate(inner.clip(lowest, highest))
+        inner = np.minimum.accumulate(inner.clip(lowest, highest))  # Rounding must not reorder.
         ties = np.zeros(STEPS - 1, np.int64)
-        if highest == lowest:
-            ends = first if top == highest else 0, last if bottom == lowest else addresses
-            ties = np.linspace(*ends, STEPS - 1).round().astype(np.int64)
-        return Ladder(np.array([top, *inner, bottom]), np.array([first, *ties, last]))
+        if highest == lowest:  # All the offers that are left tie, so divide the addresses instead.
+            first = top_tie if top == highest else 0
+            last = bottom_tie if bottom == lowest else addresses
+            ties = np.linspace(first, last, STEPS - 1).round().astype(np.int64)
+        return Ladder(np.array([top, *inner, bottom]), np.array([top_tie, *ties, bottom_tie]))
 
 
 @lean_kernel
-def _saving(queues: Queues, node: int, order: Ints, price: Floats, held: int) -> float:
+def _offer(queues: Queues, node: int, order: Ints, price: Floats, held: int) -> float:
     """p·(l(held) − l(held + 1)), in a form whose terms are all positive, to keep its digits."""
-    arrivals, rate, residual = queues.arrivals[node], queues.rates[node], 0.0
+    rate = queues.rates[node]
+    residual = residual_work(queues, node, order)
+    free = rate * held
+    saving = 0.0
     for i in order:
-        residual += arrivals[i] * queues.half_square[i]
-    free, saving = rate * held, 0.0
-    for i in order:
-        left = free - arrivals[i] * queues.size[i]
-        wait = (
-            residual * rate * (free + left + rate) / (free * left) / ((free + rate) * (left + rate))
-        )
+        left = free - queues.arrivals[node, i] * queues.size[i]
+        # The wait is residual/(free·left), and one more subcarrier adds `rate` to both factors.
+        before = free * left
+        after = (free + rate) * (left + rate)
+        wait = residual * rate * (free + left + rate) / before / after
         service = queues.size[i] / (rate * held * (held + 1.0))
         saving += price[i] * queues.weight[node, i] * (service + wait)
         free = left
@@ -70,30 +89,43 @@ def passing(
     ladder: Ladder,
     most: int,
 ) -> tuple[Ints, Floats, Floats]:
-    """How many of each MA's first `most` offers pass each threshold.
+    """The MAs' answers to a ladder. Each starts from its `fewest` subcarriers.
 
-    Also the highest and the lowest of its offers that pass the last threshold but not the first.
+    Returns:
+        For each MA, how many of its first `most` offers pass each threshold. Then the highest and
+        the lowest of its offers that pass the last threshold but not the first; these are 0 and
+        `HIGHEST` if it has none.
     """
-    nodes, steps = len(addresses), len(ladder.ties)
-    counts, highest, lowest = np.zeros((nodes, steps), np.int64), np.zeros(nodes), np.zeros(nodes)
+    nodes = len(addresses)
+    steps = len(ladder.ties)
+    counts = np.zeros((nodes, steps), np.int64)
+    highest = np.zeros(nodes)
+    lowest = np.zeros(nodes)
     for node in range(nodes):
-        count, held = 0, fewest[node]
-        failed = _saving(per_subcarrier, node, order, price, held)
+        held = fewest[node]
+        count = 0
+        failed = _offer(per_subcarrier, node, order, price, held)  # The best that has not passed.
         for step in range(steps):
-            threshold, wins_ties = ladder.thresholds[step], addresses[node] < ladder.ties[step]
+            threshold = ladder.thresholds[step]
+            wins_ties = addresses[node] < ladder.ties[step]
             if failed > threshold or (wins_ties and failed == threshold):
                 # Gallop, then bisect: `count` offers pass, and no more than `limit` do.
-                count, limit, stride = min(count + 1, most), most, 1
+                count = min(count + 1, most)
+                limit = most
+                stride = 1
                 while count < limit:
                     trial = min(count + stride, (count + limit + 1) // 2)
-                    offer = _saving(per_subcarrier, node, order, price, held + trial - 1)
+                    offer = _offer(per_subcarrier, node, order, price, held + trial - 1)
                     if offer > threshold or (wins_ties and offer == threshold):
-                        count, stride = trial, 2 * stride
+                        count = trial
+                        stride *= 2
                     else:
-                        limit, failed = trial - 1, offer
+                        limit = trial - 1
+                        failed = offer
             counts[node, step] = count
-        highest[node], lowest[node] = 0.0, HIGHEST
+
+        lowest[node] = HIGHEST
         if count > counts[node, 0]:
-            highest[node] = _saving(per_subcarrier, node, order, price, held + counts[node, 0])
-            lowest[node] = _saving(per_subcarrier, node, order, price, held + count - 1)
+            highest[node] = _offer(per_subcarrier, node, order, price, held + counts[node, 0])
+            lowest[node] = _offer(per_subcarrier, node, order, price, held + count - 1)
     return counts, highest, lowest

@@ -1,20 +1,26 @@
 """Each site's mean latency and late share from end to end, by formulas, with their error.
 
-A packet keeps its size. So with S the transform of the size and C the rates, its latency has
+The paper deals only in means over the whole network. A verdict needs each site's own mean, and the
+share of its packets that miss their deadline.
+
+A packet keeps its size. So with W the transform of a wait, S that of the size and C the rates, its
+latency has the transform
 
     T(s) = W_MA(s) · W_AS(s) · S(s/C_MA + σ_AS(s)/C_AS)
 
-with s for σ at a server that does not preempt. Busy periods do not depend on the order, so a
-node's W under a mix is the mix of its orders' W.
+with s for σ at an AS that does not preempt. Busy periods do not depend on the order, so a node's W
+under a mix is the mix of its orders' W. `transforms` gives W, σ and S, and `inversion` turns T into
+the share past the deadline.
 
-This is exact on the links. At the server it takes arrivals for Poisson, and the two waits for
-independent, and `Paths.stretch` bounds the error of that.
+This is exact on the links. At the AS it takes arrivals for Poisson, and the two waits for
+independent. Neither is quite true, so every figure is worked out in three *variants*: the estimate,
+the least that it could be and the most. They differ by factors on the waits, `Paths.stretch`.
 """
 
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -28,21 +34,32 @@ from m2msched.core.schedule import Order, Schedules
 from m2msched.core.solvers.orders import ServerQueue
 from m2msched.core.verdict import Bounded, SiteLatency, deadlines
 
-_LEAST_STRETCH, _MOST_STRETCH = 0.9, 1.25
+_LEAST_STRETCH = 0.9
+_MOST_STRETCH = 1.25
+"""These two were fitted to simulated networks."""
+_MOST_SPACING = 1 - 1e-6
+"""It keeps the least stretch above zero, since W(s) is 0/0 at s = 0."""
+_NETWORK_ACCURACY = 3e-3
+"""The relative error of an inversion that is small beside the error of a network's model."""
+_NEAR_DEADLINE = 1 / 16
+"""A step in the distribution disturbs the inversion once it lies past this share of a deadline."""
+_ROUNDING = 1e-9
 _WORST_SITES = 100
+"""How many sites of each class get a late share, where not all do."""
 
 
 @dataclass(frozen=True, eq=False)
 class Paths:
-    """The ways from some sites, each over its link and through the server. All are stable."""
+    """The ways from some sites, each over its link and through the AS. All must be stable."""
 
     server: ServerQueue
     arrivals: Floats
+    """Packets a second, with a row for each site."""
     rates: Floats
-    """Each link's. A server alone has one site, whose link is infinitely fast."""
+    """Each link's rate. A server alone has one site, whose link is infinitely fast."""
     schedules: Schedules
     stretch: tuple[float, ...]
-    """The factors on the wait at the server that give the estimate, its least and its most.
+    """The factors on the wait at the AS that give the estimate, its least and its most.
 
     Links space their packets out, so the wait can be far shorter than Poisson arrivals would make
     it. But a packet that waited behind others on its link may wait for the same bytes again. So
@@ -51,78 +68,97 @@ class Paths:
 
     @classmethod
     def of(cls, scenario: Scenario, link_rates: Floats, schedules: Schedules) -> "Paths":
+        """The paths from all of a scenario's sites, on these links and under these schedules."""
         server = ServerQueue.of(scenario)
         if not scenario.aggregators:
-            schedules = Schedules.shared(schedules.server, schedules.server, 1)
-            return cls(server, scenario.traffic, np.array([np.inf]), schedules, (1.0, 1.0, 1.0))
-        stretch = 1.0, _least_stretch(scenario, link_rates), _MOST_STRETCH
+            return cls(
+                server,
+                arrivals=scenario.traffic,
+                rates=np.array([np.inf]),
+                schedules=Schedules.shared(schedules.server, schedules.server, aggregators=1),
+                stretch=(1.0, 1.0, 1.0),
+            )
+        stretch = (1.0, _least_stretch(scenario, link_rates), _MOST_STRETCH)
         return cls(server, scenario.arrivals, link_rates, schedules, stretch)
 
     @cached_property
     def at_server(self) -> Floats:
+        """Each class's mean latency at the AS."""
         return self.server.latency(self.schedules.server)
 
     @cached_property
     def mean(self) -> Bounded:
-        classes = self.server.classes
-        on_link = np.zeros(self.arrivals.shape)
-        if np.isfinite(self.rates).all():
-            for order, rows, shares in self._users(self._orders, np.arange(len(self.rates))):
-                nodes = self.arrivals.take(rows, axis=0), self.rates[rows]
-                part = shares * aggregator_latency(classes, *nodes, order)
-                on_link[slice(None) if len(rows) == len(on_link) else rows] += part
+        """The mean latency of each class from each site."""
+        on_link = self._mean_on_link()
         value = on_link + self.at_server
-        waited = self.at_server - classes.size / self.server.rate
+        served = self.server.classes.size / self.server.rate
+        waited = self.at_server - served
+        # The wait on the link, times C_MA/C_AS, is what the packet may wait for again.
+        again = on_link * self._speed[:, np.newaxis] - served
         _, least, most = self.stretch
-        again = on_link * self._speed[:, np.newaxis] - classes.size / self.server.rate
+        low = value + (least - 1) * waited
         high = value + (most - 1) * waited + again.clip(min=0)
-        return Bounded(value, value + (least - 1) * waited, high)
+        return Bounded(value, low, high)
 
     def late(self, own: int, rows: Ints) -> Bounded:
-        """The late share of the class `own` at these sites."""
+        """The late share of the class `own` at the sites `rows`."""
         classes = self.server.classes
         deadline = deadlines(classes)[own]
         service = classes.size[own] * (1 / self.rates + 1 / self.server.rate)
-        # A constant size puts a step where a packet has not waited. Moving it to zero removes it.
-        shifted = (classes.cv[own] == 0) & (service > deadline / 16)
-        times = np.maximum(deadline - service * shifted, 1e-9 * deadline)
+        # A constant size puts a step where a packet has not waited. Taking the service time off
+        # both the latency and the deadline moves that step to zero, where it does no harm.
+        shifted = (classes.cv[own] == 0) & (service > _NEAR_DEADLINE * deadline)
+        times = np.maximum(deadline - service * shifted, _ROUNDING * deadline)
+
+        # The wait depends only on which classes are ahead, so orders that agree on that are one.
         rivals = defaultdict[Order, Floats](lambda: np.zeros(len(self.schedules.mixes)))
         for order, shares in self._orders.items():
-            rivals[tuple(sorted(order[: order.index(own)]))] += shares
+            ahead = order[: order.index(own)]
+            rivals[tuple(sorted(ahead))] += shares
 
         def transform(rows: Ints, points: Complexes) -> Complexes:
             s = points / times[rows, np.newaxis]
-            link = partial(self._wait_on_link, own, rivals, rows)
-            once, again = link(s), link(s * (1 + self._speed[rows, np.newaxis]))
+            once = self._wait_on_link(own, rivals, rows, s)
+            again = self._wait_on_link(own, rivals, rows, s * (1 + self._speed[rows, np.newaxis]))
             rest = self._service_and_server(own, rows, times[rows], shifted[rows], points)
             return np.asarray(rest * [once, once, again])
 
-        exact = len(set(self.stretch)) == 1
-        value, error = tail(transform, rows, len(self.stretch), 0 if exact else 3e-3)
-        hopeless = shifted[rows] & (service[rows] > deadline * (1 + 1e-9))
-        value[:, hopeless], error[:, hopeless] = 1, 0
-        low, high = (value - error).min(axis=0), (value + error).max(axis=0)
+        is_exact = len(set(self.stretch)) == 1
+        accuracy = 0 if is_exact else _NETWORK_ACCURACY
+        value, error = tail(transform, rows, variants=len(self.stretch), accuracy=accuracy)
+
+        hopeless = shifted[rows] & (service[rows] > deadline * (1 + _ROUNDING))
+        value[:, hopeless] = 1
+        error[:, hopeless] = 0
+        low = (value - error).min(axis=0)
+        high = (value + error).max(axis=0)
         return Bounded(value[0], low.clip(0, 1), high.clip(0, 1))
 
     def latency(self, everywhere: bool = True, late_for: Flags | None = None) -> SiteLatency:
-        """Both figures. Unless `everywhere`, only each class's slowest sites get a late share.
+        """The means and the late shares. A late share that is not worked out is NaN, with bounds.
 
-        With `late_for`, only the classes that it flags get one.
+        Args:
+            everywhere: If it is False, only each class's slowest sites get a late share.
+            late_for: The classes that get late shares. By default all do.
         """
         # Markov's inequality: the late share is at most the mean over the deadline.
         most = np.minimum(self.mean.high / deadlines(self.server.classes), 1)
         late = Bounded(np.full(most.shape, np.nan), np.zeros(most.shape), most)
-        wanted = self.server.totals if late_for is None else self.server.totals * late_for
+        wanted = self.server.totals > 0
+        if late_for is not None:
+            wanted &= late_for
         for own in np.flatnonzero(wanted).tolist():
             rows = np.flatnonzero(self.arrivals[:, own])
             if not everywhere and len(rows) > _WORST_SITES:
-                rows = rows[self.mean.value[rows, own].argpartition(-_WORST_SITES)[-_WORST_SITES:]]
+                slowest = self.mean.value[rows, own].argpartition(-_WORST_SITES)[-_WORST_SITES:]
+                rows = rows[slowest]
             for whole, part in zip(late, self.late(own, rows), strict=True):
                 whole[rows, own] = part
         return SiteLatency(self.arrivals, self.mean, late, self.at_server)
 
     @cached_property
     def _speed(self) -> Floats:
+        """C_MA/C_AS for each link, or zero for a server alone."""
         return np.where(np.isfinite(self.rates), self.rates / self.server.rate, 0.0)
 
     @cached_property
@@ -134,57 +170,91 @@ class Paths:
                 shares[order][index] += share
         return shares
 
-    def _users(
+    def _links_using(
         self, of_mixes: dict[Order, Floats], rows: Ints
     ) -> Iterator[tuple[Order, Ints, Floats]]:
         """For each key, where in `rows` the links are that give it a share, and those shares."""
         for key, of_mix in of_mixes.items():
             shares = of_mix[self.schedules.mix_of[rows]]
-            if len(places := np.flatnonzero(shares)):
+            places = np.flatnonzero(shares)
+            if len(places):
                 yield key, places, shares[places, np.newaxis]
+
+    def _mean_on_link(self) -> Floats:
+        """Each class's mean latency at each MA, or zeros for a server alone."""
+        on_link = np.zeros(self.arrivals.shape)
+        if not np.isfinite(self.rates).all():
+            return on_link
+        for order, rows, shares in self._links_using(self._orders, np.arange(len(self.rates))):
+            arrivals = self.arrivals.take(rows, axis=0)
+            latency = aggregator_latency(self.server.classes, arrivals, self.rates[rows], order)
+            if len(rows) == len(on_link):  # This is the usual case, and far quicker than indexing.
+                on_link += shares * latency
+            else:
+                on_link[rows] += shares * latency
+        return on_link
 
     def _wait_on_link(
         self, own: int, rivals: dict[Order, Floats], rows: Ints, s: Complexes
     ) -> Complexes:
+        """W_MA(s) at these sites, mixed over the sets of classes that may be ahead."""
         total = np.zeros_like(s)
-        for ahead, places, shares in self._users(rivals, rows):
-            nodes = self.arrivals[rows[places]], self.rates[rows[places]]
-            waited, _ = wait(self.server.classes, *nodes, own, ahead, False, s[places])
+        for ahead, places, shares in self._links_using(rivals, rows):
+            waited, _ = wait(
+                self.server.classes,
+                arrivals=self.arrivals[rows[places]],
+                rates=self.rates[rows[places]],
+                own=own,
+                ahead=ahead,
+                preemptive=False,
+                s=s[places],
+            )
             total[places] += shares * waited
         return total
 
     def _service_and_server(
         self, own: int, rows: Ints, times: Floats, shifted: Flags, points: Complexes
     ) -> Complexes:
-        """W_AS·S for each stretch. Sites with the same time share the server's part."""
-        server, classes = self.server, self.server.classes
+        """W_AS·S for each variant. Sites with the same time share the work on the AS's part."""
+        server = self.server
         distinct, which = np.unique(times, return_inverse=True)
         s = points / distinct[:, np.newaxis]
         stretched = np.multiply.outer(self.stretch, s)
-        node = server.totals[np.newaxis], np.array([server.rate])
-        a_byte = np.where(shifted, 0, 1 / self.rates[rows] + 1 / server.rate)
-        unhindered = a_byte[:, np.newaxis] * s[which]
+        seconds_a_byte = np.where(shifted, 0, 1 / self.rates[rows] + 1 / server.rate)
+        unhindered = seconds_a_byte[:, np.newaxis] * s[which]
+
         total = np.zeros((len(self.stretch), *unhindered.shape), complex)
         for order, share, preemptive in self.schedules.server:
             ahead = order[: order.index(own)]
-            found = wait(classes, *node, own, ahead, preemptive, stretched.reshape(1, -1))
-            waited, sigma = (each.reshape(stretched.shape) for each in found)
-            held = unhindered
-            if preemptive and ahead:
-                held = held + ((sigma - stretched) / server.rate)[:, which]
-            total += (share * waited)[:, which] * size_transform(classes, own, held)
+            waited, sigma = wait(
+                server.classes,
+                arrivals=server.totals[np.newaxis],
+                rates=np.array([server.rate]),
+                own=own,
+                ahead=ahead,
+                preemptive=preemptive,
+                s=stretched.reshape(1, -1),
+            )
+            waited = waited.reshape(stretched.shape)
+            argument = unhindered
+            if preemptive and ahead:  # Interruptions lengthen the packet's own service.
+                interrupted = (sigma.reshape(stretched.shape) - stretched) / server.rate
+                argument = unhindered + interrupted[:, which]
+            total += (share * waited)[:, which] * size_transform(server.classes, own, argument)
         return total
 
 
 def _least_stretch(scenario: Scenario, link_rates: Floats) -> float:
-    """How far links can cut the wait at the server, as fitted to simulated networks.
+    """How far links can cut the wait at the AS, as fitted to simulated networks.
 
-    They cut it most where they are few and slower than the server, and the server is busy.
+    They cut it most where they are few and slower than the AS, and the AS is busy.
     """
     whole = float(scenario.offered.sum())
-    shares = scenario.offered / (whole or 1) * np.minimum(scenario.server_rate / link_rates, 1)
-    spacing = min(float(np.linalg.norm(shares)), 1 - 1e-6)  # W(s) is 0/0 at s = 0.
-    return _LEAST_STRETCH * (1 - spacing) / (1 + spacing / 2 / (1 - whole / scenario.server_rate))
+    slowness = np.minimum(scenario.server_rate / link_rates, 1)
+    shares = scenario.offered / (whole or 1) * slowness
+    spacing = min(float(np.linalg.norm(shares)), _MOST_SPACING)
+    idle = 1 - whole / scenario.server_rate
+    return _LEAST_STRETCH * (1 - spacing) / (1 + spacing / 2 / idle)
 
 
 def predicted(
@@ -194,9 +264,10 @@ def predicted(
     everywhere: bool = True,
     late_for: Flags | None = None,
 ) -> SiteLatency:
-    """The model's figures. They have no bounds where it is not the scenario's traffic."""
+    """`Paths.latency` for a scenario. Where the formulas do not hold, the figures lack bounds."""
     sites = Paths.of(scenario, link_rates, schedules).latency(everywhere, late_for)
     if formulas_hold(scenario):
         return sites
-    mean, late = Bounded.unproven(sites.mean.value), Bounded.unproven(sites.late.value)
-    return sites._replace(mean=mean, late=late)
+    return sites._replace(
+        mean=Bounded.unproven(sites.mean.value), late=Bounded.unproven(sites.late.value)
+    )

@@ -8,7 +8,7 @@ from scipy.optimize import minimize_scalar
 
 import m2msched
 from m2msched.core.allocation.auction import Auction, cheapest_allocation
-from m2msched.core.allocation.greedy import greedy_allocation
+from m2msched.core.allocation.greedy import algorithm_2
 from m2msched.core.conditions import Conditions
 
 METERING = VALUES["smart-metering, exponential sizes, by the percentage of enhanced meters at MA 2"]
@@ -44,7 +44,7 @@ def best_by_enumeration(scenario):
 )
 def test_allocations_are_the_known_ones(scenario, known):
     assert scenario.fewest.tolist() == known["fewest"]
-    assert [k + 1 for k in greedy_allocation(scenario)[1]] == known["greedy"]["grants"]
+    assert [k + 1 for k in algorithm_2(scenario)[1]] == known["greedy"]["grants"]
     for allocation, case in (("greedy", "greedy"), ("exact", "best"), ("priced", "best")):
         result = m2msched.solve(scenario, allocation=allocation)
         assert counts_of(result) == known[case]["subcarriers"]
