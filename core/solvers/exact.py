@@ -33,6 +33,8 @@ _LEAST_GAP = 1e-12
 """A smaller gap in log V is rounding, and not worth another step."""
 _LEAST_SAVING = 1e-13
 """An order that saves an MA less than this share of its cost differs only by rounding."""
+_LEAST_TILT = 1e-12
+"""Two schedules tie if what one gains and what it loses, at the prices, agree to this share."""
 _STEPS_PER_ORDER = 100
 """Limits an MA's steps, for each order that it has room for."""
 
@@ -85,12 +87,36 @@ def gap(server: ServerQueue, queues: Queues, latency: Floats, enough: float = 0.
 def server_response(server: ServerQueue, offset: Floats) -> Mix:
     """The AS's best schedule, when the MAs add `offset` to the latencies.
 
-    The AS of a large network is so fast that it adds a millionth of the latency, or less. Its
-    schedule must still be solved to its own last digits, and not to those of the sum. An error of
-    δ in it costs only δ² of log V, but it tilts the prices by δ. That breaks the ties between the
+    At a fast AS, such as that of any large network, the orders differ by a millionth of the whole
+    latency or less, and a search among whole latencies takes that for rounding. An error of δ in
+    the mix costs only δ² of log V, but it tilts the prices by δ. That breaks the ties between the
     orders that the MAs mix, so p·(l − l′) would stay near δ, and never prove the optimum.
+
+    So if the prices at the answer still favour some order, it is refined: the search is made again
+    with that answer for the origin, where the differences between the orders keep their digits.
     """
-    best = maximise(server.utility, server.cheapest, offset=offset)
+    utility = server.utility
+
+    def search(shift: Floats, origin: Floats) -> Optimum[Rule]:
+        """Search among the AS's latencies plus `shift`, measured from `origin`."""
+
+        def cheapest(price: Floats) -> Vertex[Rule]:
+            rule, latency = server.cheapest(price)
+            return Vertex(rule, latency + shift)
+
+        return maximise(utility, cheapest, offset=origin)
+
+    rough = search(shift=offset, origin=np.zeros(len(offset)))
+    mix = _as_mix(rough)
+    at_server = server.latency(mix)
+    price = utility.relative_price(rough.latency)
+    change = at_server - server.cheapest(price).latency
+    if price @ change <= _LEAST_TILT * (price @ np.abs(change)):
+        return mix
+    return _as_mix(search(shift=-at_server, origin=offset + at_server))
+
+
+def _as_mix(best: Optimum[Rule]) -> Mix:
     return merged(Share(order, share, preemptive) for (order, preemptive), share in best.choices())
 
 

@@ -99,7 +99,7 @@ def maximise(
 
         # A vertex that is no cheaper than one we have already cannot improve the mix.
         saving = ((columns - candidate.latency) @ price).min()
-        is_new = saving > _LEAST_SAVING * (price @ mixed)
+        is_new = saving > _LEAST_SAVING * (price @ np.abs(mixed))
         if not is_new or enough(bound) or step == _MOST_STEPS:
             break
         vertices.append(candidate)

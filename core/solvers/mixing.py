@@ -214,8 +214,8 @@ def improve_mix(utility: Utility, offset: Floats, latencies: Floats, shares: Flo
         noise = 0.0
         for i in range(classes):
             apart = abs(columns[cheapest, i] - columns[dearest, i])
-            from_columns = slope[i] * (mixed[i] + apart)
-            from_z = curvature[i] * (mixed[i] + abs(z[i])) * apart
+            from_columns = slope[i] * (abs(mixed[i]) + apart)
+            from_z = curvature[i] * (abs(mixed[i]) + abs(z[i])) * apart
             noise += from_columns + from_z
         if not most - least > _ROUNDING * noise:
             break
