@@ -1,8 +1,19 @@
-"""What an actor holds: nodes, and their share of the emulated air.
+"""What the AS's actor and the MAs' actors have in common, and what passes between them.
 
-The AS's host and the MAs' hosts take steps in turn, and pass each other the frames that are in
-flight. A timer runs out only once all frames have landed, and never while the links that it
-watches are busy: a radio can tell silence from a frame that is still coming in.
+An actor holds nodes of the protocol, together with their radios. It does nothing of its own accord.
+The coordinator has it take a *step*, in which it hears the frames that are on their way to it and
+lets its nodes answer. A step has two outputs, which go to different places:
+
+    a `Parcel`      holds the frames that were sent. It goes to other actors, unopened.
+    a `StepReport`  holds counts and times. It is all that the coordinator reads.
+
+The AS's actor and the MAs' actors take their steps in turn, so time is emulated and not real: each
+frame carries the times at which it starts and ends. A node's timer runs out only once all frames
+have landed, and never while the links that it watches are busy, since a radio can tell silence
+from a frame that is still coming in.
+
+An actor's state follows from its steps alone. That is why a run gives the same result in one
+process as on a cluster, and why the supervisor can rebuild an actor by repeating its steps.
 """
 
 from collections import Counter
@@ -20,56 +31,80 @@ from m2msched.protocol.tree import Tree
 
 @dataclass(frozen=True)
 class Emulation:
-    """What all hosts of a run are told."""
+    """The emulated network, as all actors of a run are told it."""
 
     tree: Tree
     server_rate: float
-    """That of the AS's link, and of each relay's."""
+    """The bytes a second of the AS's link, and of each relay's."""
     faults: Faults
     logs: bool = False
+    """Whether reports carry the frames that were sent, for the frame log and the checkpoint."""
 
 
 class Parcel(NamedTuple):
-    """What one host hands the others after a step."""
+    """The frames that one actor hands the others after a step."""
 
     flights: list[Flight]
     time: float
-    """From the AS's host, its next deadline. From the others, when their links fall idle."""
+    """The AS's actor gives its next deadline here. An MAs' actor gives when its links fall idle."""
+
+
+class ServerProgress(NamedTuple):
+    """How far the AS has come, for a progress bar."""
+
+    round: int = 0
+    """The round of stage 2, or 0 before it."""
+    grants: int = 0
+    """The spare subcarriers that stage 1 has granted so far."""
+    spare: int = 0
 
 
 @dataclass
 class StepReport:
-    """What a step came to. This is all that the coordinator reads of it."""
+    """What an actor's step came to. Only the AS's actor fills in the fields from `heard` on."""
 
     meter: Meter = field(default_factory=Meter)
+    """The count of the frames that were sent."""
     refused: Counter[str] = field(default_factory=Counter)
-    heard: Counter[str] = field(default_factory=Counter)
-    """The frames and bytes that the AS received."""
-    clock: float = 0.0
+    """The deliveries that nodes did not act on, by reason."""
     entries: list[LogEntry] = field(default_factory=list)
     turn_ends: list[tuple[int, float]] = field(default_factory=list)
+    """Pairs of a turn and a time at which its frames had all been sent or heard by some radios."""
+    clock: float = 0.0
+    """The latest of those times."""
+    heard: Counter[str] = field(default_factory=Counter)
+    """The `frames` and `bytes` that the AS received."""
     rounds: dict[int, int] = field(default_factory=dict)
+    """The round of stage 2 to which each new turn belongs."""
     has_frames: bool = False
+    """Whether the AS sent anything, so that the MAs have a step to take."""
     finished: bool = False
-    progress: tuple[int, int, int] = (0, 0, 0)
-    """The AS's round, grants and spare subcarriers."""
+    """Whether the AS has come to the end of its stage."""
+    progress: ServerProgress = field(default_factory=ServerProgress)
 
 
 class NodeActor:
+    """The base of both kinds of actor. It meters each frame once, where it is sent."""
+
     def __init__(self, emulation: Emulation) -> None:
-        self._emulation, self._account = emulation, StepReport()
+        self._emulation = emulation
+        self._report = StepReport()
 
     def _transmit(self, radios: Radios, sent: Sent) -> Flight:
-        self._account.meter.count(sent)
+        """Count and log some frames, and put them on the air."""
+        self._report.meter.count(sent)
         if self._emulation.logs:
-            self._account.entries.append(entry_of(sent, self._emulation.tree.aggregators))
+            self._report.entries.append(entry_of(sent, self._emulation.tree.aggregators))
         return radios.transmit(sent)
 
-    def _close(self, nodes: Sequence[ProtocolNode], radios: Sequence[Radios]) -> StepReport:
-        account, self._account = self._account, StepReport()
+    def _end_step(self, nodes: Sequence[ProtocolNode], radios: Sequence[Radios]) -> StepReport:
+        """Complete the step's report with what the nodes and radios noted, and begin a new one."""
+        report = self._report
+        self._report = StepReport()
         for node, radio in zip(nodes, radios, strict=True):
-            account.refused += node.refused
-            account.turn_ends += radio.turn_ends.items()
-            node.refused, radio.turn_ends = Counter(), {}
-        account.clock = max((time for _, time in account.turn_ends), default=0.0)
-        return account
+            report.refused += node.refused
+            node.refused = Counter()
+            report.turn_ends += radio.turn_ends.items()
+            radio.turn_ends = {}
+        report.clock = max((time for _, time in report.turn_ends), default=0.0)
+        return report

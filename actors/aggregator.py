@@ -1,6 +1,27 @@
-"""The host of some MAs, and of the relays above them."""
+"""The actor of the M2M aggregators (MAs).
+
+In a small network each MA has an actor to itself, as in the paper. A Ray actor is a process, and
+takes a second to start, so in a large network each actor holds many MAs as rows of arrays. Each MA
+still has its own address, frames, link and timers, so the result does not depend on the packing.
+
+With `--fan-in`, relays stand between the MAs and the AS. An actor then holds whole subtrees: some
+of the AS's children, and all that lies below them. It keeps them in tiers:
+
+    the AS            in its own actor
+      ↑ ↓             only these frames leave the actor, in parcels
+    tier 2            relays
+      ↑ ↓
+    tier 1            relays
+      ↑ ↓
+    tier 0            MAs
+
+Without relays, tier 0 is the only one. A step carries the AS's frames down the tiers and the
+answers up, until nothing is in flight within the actor.
+"""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,6 +29,7 @@ from m2msched.actors.actor import Emulation, NodeActor, Parcel, StepReport
 from m2msched.actors.radio import Flight, Radios, by_turn
 from m2msched.core.arrays import Floats, Ints
 from m2msched.core.scenario import Classes
+from m2msched.core.schedule import Mix
 from m2msched.protocol.aggregator import Aggregators, Transcript
 from m2msched.protocol.exchanges.interface import Exchange
 from m2msched.protocol.link import Child
@@ -16,13 +38,56 @@ from m2msched.protocol.node import Sent
 from m2msched.protocol.relay import Relays, stand_ins
 
 
+class PlanPart(NamedTuple):
+    """The subcarriers and schedules of some MAs. The arrays have an entry for each."""
+
+    addresses: Ints
+    subcarriers: Ints
+    mixes: list[Mix]
+    """The distinct schedules among them."""
+    mix_of: Ints
+    """The place of each MA's schedule in `mixes`."""
+
+
+@dataclass
+class _Tier:
+    """An actor's nodes in one tier of the tree, their radios, and their frames in flight."""
+
+    node: Child
+    radios: Radios
+    coming_down: list[Flight] = field(default_factory=list)
+    """Sent by these nodes' parents, and not yet heard here."""
+    going_up: list[Flight] = field(default_factory=list)
+    """Sent by these nodes, and not yet heard by their parents."""
+
+    def take_coming_down(self) -> list[Flight]:
+        flights = self.coming_down
+        self.coming_down = []
+        return flights
+
+    def take_going_up(self) -> list[Flight]:
+        flights = self.going_up
+        self.going_up = []
+        return flights
+
+
 class AggregatorActor(NodeActor):
-    """Some children of the AS, and all below them. Only these children's frames leave the host."""
+    """Holds one MA or many, with their radios and any relays above them.
+
+    Args:
+        emulation: The emulated network.
+        children: Which of the AS's children it holds, counted within the top tier.
+        classes: The class table, which is all that an MA knows of the whole network.
+        exchange: What the nodes send in each round of stage 2.
+        arrivals: The packets a second of each class, with a row for each of its own MAs.
+        links: The link of each of its own MAs.
+        recorded: The frames by turn of a run that is being resumed. They save solving again.
+    """
 
     def __init__(
         self,
         emulation: Emulation,
-        top: range,
+        children: range,
         classes: Classes,
         exchange: Exchange,
         arrivals: Floats,
@@ -30,32 +95,44 @@ class AggregatorActor(NodeActor):
         recorded: Mapping[int, Sequence[bytes]],
     ) -> None:
         super().__init__(emulation)
-        tree, faults = emulation.tree, emulation.faults
-        own = tree.below(tree.top, top, 0)
-        figures, parents = (own.start, arrivals, links), tree.parents(0, own)
+        tree = emulation.tree
+        faults = emulation.faults
+
+        own = tree.below(tree.top, children, 0)
         self.aggregators = Aggregators(
-            classes, exchange, *figures, reliable=faults.reliable, parents=parents
+            classes,
+            exchange,
+            own.start,
+            arrivals,
+            links,
+            reliable=faults.reliable,
+            parents=tree.parents(0, own),
         )
         self.aggregators.transcript = Transcript(self.aggregators.codec, recorded)
-        self._relays: list[Relays] = []
-        self._radios = [Radios(self.aggregators.addresses, self.aggregators.rates, faults)]
-        self._starts: list[Ints] = []
-        for tier in range(1, tree.top + 1):
-            relays = tree.below(tree.top, top, tier)
-            addresses, children = tree.addresses(tier, relays), tree.children(tier, relays)
-            below = children, stand_ins(classes, children, arrivals, links), faults.timers
-            self._relays.append(Relays(classes, addresses, tree.parents(tier, relays), *below))
-            self._radios.append(
-                Radios(addresses, np.full(len(relays), emulation.server_rate), faults)
-            )
-            self._starts.append(children.bounds[:-1])
-        self._tiers: list[Child] = [self.aggregators, *self._relays]
-        self._down: list[list[Flight]] = [[] for _ in self._tiers]
-        self._up: list[list[Flight]] = [[] for _ in self._tiers]
-        """The frames that each tier has sent up, and `_down` those on their way down to it."""
+        radios = Radios(self.aggregators.addresses, self.aggregators.rates, faults)
+        self._tiers = [_Tier(self.aggregators, radios)]
+
+        self._relays: dict[int, Relays] = {}
+        """The relays, by their tier."""
+        self._first_children: dict[int, Ints] = {}
+        """For each tier of relays, the row of each one's first child in the tier below."""
+        for level in range(1, tree.top + 1):
+            own = tree.below(tree.top, children, level)
+            addresses = tree.addresses(level, own)
+            below = tree.children(level, own)
+            stand_in = stand_ins(classes, below, arrivals, links)
+            parents = tree.parents(level, own)
+            relays = Relays(classes, addresses, parents, below, stand_in, faults.timers)
+            rates = np.full(len(own), emulation.server_rate)
+            self._tiers.append(_Tier(relays, Radios(addresses, rates, faults)))
+            self._relays[level] = relays
+            self._first_children[level] = below.bounds[:-1]
+
+    # The steps. Each takes the parcels of other actors, though the first two have none to hear.
 
     def start(self, _: Sequence[Parcel]) -> tuple[StepReport, Parcel]:
-        for relays in self._relays:
+        """Switch the nodes on. Each MA says hello with its traffic and its link."""
+        for relays in self._relays.values():
             relays.start(0.0)
         self._send(0, self.aggregators.start(0.0))
         return self._run_until(-np.inf)
@@ -63,56 +140,92 @@ class AggregatorActor(NodeActor):
     def measure(
         self, _: Sequence[Parcel], arrivals: Floats, links: Floats, now: float
     ) -> tuple[StepReport, Parcel]:
+        """Give the MAs the traffic and the links of a new block, which they report to the AS."""
         self._send(0, self.aggregators.measure(arrivals, links, now))
         return self._run_until(-np.inf)
 
     def step(self, parcels: Sequence[Parcel]) -> tuple[StepReport, Parcel]:
-        """The first parcel is the AS's. Any others hold what MAs have broadcast."""
-        server, *others = parcels
-        shared = [f.only(f.targets <= EVERYONE) for parcel in others for f in parcel.flights]
-        for flight in by_turn(shared):
-            heard = self._radios[0].hear_peers(flight, self._emulation.tree.aggregators)
+        """Hear a turn, and answer it.
+
+        The first parcel is the AS's. Any others are those of the MAs' actors, this one's included:
+        when MAs exchange α or γ, each hears what all the others have broadcast.
+        """
+        from_server = parcels[0]
+        self._hear_peers(parcels[1:])
+        self._tiers[-1].coming_down += from_server.flights
+        return self._run_until(from_server.time)
+
+    def plan(self, lost: Ints) -> PlanPart:
+        """Return what its MAs now do, apart from those at the `lost` addresses."""
+        node = self.aggregators
+        rows = np.flatnonzero(~np.isin(node.addresses, lost))
+        mixes, mix_of = node.schedules(rows) if len(rows) else ([], rows)
+        return PlanPart(node.addresses[rows], node.state.subcarriers[rows], mixes, mix_of)
+
+    def _hear_peers(self, parcels: Sequence[Parcel]) -> None:
+        """Deliver the MAs' broadcasts. Their other frames were for the AS alone."""
+        broadcasts = [
+            flight.only(flight.targets <= EVERYONE)
+            for parcel in parcels
+            for flight in parcel.flights
+        ]
+        for flight in by_turn(broadcasts):
+            heard = self._tiers[0].radios.hear_peers(flight, self._emulation.tree.aggregators)
             self._send(0, self.aggregators.receive(heard))
-        self._down[-1] += server.flights
-        return self._run_until(server.time)
 
     def _run_until(self, horizon: float) -> tuple[StepReport, Parcel]:
+        """Land frames and run out the timers up to `horizon`, until nothing is left to do."""
         while self._deliver() or self._expire(horizon):
             pass
-        flights, self._up[-1] = self._up[-1], []
-        idle = float(self._radios[-1].idle.max())
-        return self._close(self._tiers, self._radios), Parcel(flights, idle)
+        top = self._tiers[-1]
+        parcel = Parcel(top.take_going_up(), time=float(top.radios.idle.max()))
+        nodes = [tier.node for tier in self._tiers]
+        radios = [tier.radios for tier in self._tiers]
+        return self._end_step(nodes, radios), parcel
 
     def _deliver(self) -> bool:
-        """Land all frames that are in flight within the host, down and then up."""
+        """Land the frames in flight within the actor, down and then up. Say whether any were."""
         any_landed = False
-        for tier, node in reversed(list(enumerate(self._tiers))):
-            flights, self._down[tier] = self._down[tier], []
-            for flight in by_turn(flights):
+        for level in reversed(range(len(self._tiers))):
+            tier = self._tiers[level]
+            for flight in by_turn(tier.take_coming_down()):
                 any_landed = True
-                self._send(
-                    tier, node.receive(self._radios[tier].hear_parents(flight, node.parents))
-                )
-        for tier, (below, node) in enumerate(zip(self._tiers, self._relays, strict=False), 1):
-            flights, self._up[tier - 1] = self._up[tier - 1], []
-            for flight in by_turn(flights):
+                heard = tier.radios.hear_parents(flight, tier.node.parents)
+                self._send(level, tier.node.receive(heard))
+        for level in range(1, len(self._tiers)):
+            tier = self._tiers[level]
+            below = self._tiers[level - 1]
+            for flight in by_turn(below.take_going_up()):
                 any_landed = True
-                heard = self._radios[tier].hear_children(flight, below.addresses, below.parents)
-                self._send(tier, node.receive(heard))
+                heard = tier.radios.hear_children(flight, below.node.addresses, below.node.parents)
+                self._send(level, tier.node.receive(heard))
         return any_landed
 
     def _expire(self, horizon: float) -> bool:
-        """Run out the timers of the lowest tier that has any before the AS's."""
-        for tier, node in enumerate(self._relays, 1):
-            if (due := (node.deadlines <= horizon) & (node.deadlines < np.inf)).any():
-                below = np.maximum.reduceat(self._radios[tier - 1].idle, self._starts[tier - 1])
-                now = np.maximum(node.deadlines, np.maximum(below, self._radios[tier].idle))
-                self._send(tier, node.expire(np.where(due, now, -np.inf)))
-                return True
+        """Run out the timers of the lowest tier that has any up to `horizon`. Say whether one had.
+
+        The lowest goes first because its repeats may yet bring the answers that the others await.
+        """
+        for level, relays in self._relays.items():
+            deadlines = relays.deadlines
+            due = (deadlines <= horizon) & (deadlines < np.inf)
+            if not due.any():
+                continue
+            # A relay waits until its own link and those of all its children are idle.
+            idle_below = self._tiers[level - 1].radios.idle
+            children_idle = np.maximum.reduceat(idle_below, self._first_children[level])
+            links_idle = np.maximum(children_idle, self._tiers[level].radios.idle)
+            now = np.where(due, np.maximum(deadlines, links_idle), -np.inf)
+            self._send(level, relays.expire(now))
+            return True
         return False
 
-    def _send(self, tier: int, sent: Sequence[Sent]) -> None:
+    def _send(self, level: int, sent: Sequence[Sent]) -> None:
+        """Put a tier's frames on the air. A relay's broadcasts go down, and all else goes up."""
+        tier = self._tiers[level]
         for each in sent:
-            is_down = tier > 0 and each.targets[0] <= EVERYONE
-            flights = self._down[tier - 1] if is_down else self._up[tier]
-            flights.append(self._transmit(self._radios[tier], each))
+            flight = self._transmit(tier.radios, each)
+            if level > 0 and each.targets[0] <= EVERYONE:
+                self._tiers[level - 1].coming_down.append(flight)
+            else:
+                tier.going_up.append(flight)

@@ -1,7 +1,11 @@
 """A bad network: what becomes of each delivery.
 
-A draw is a hash of the seed, the path and the deliveries on that path so far. So one seed fixes it
-all, on whichever hosts the nodes are.
+A *delivery* is one frame on its way to one receiver, over the *path* between those two nodes. It
+may be lost, cut short, doubled and delayed.
+
+The draws come from no shared generator, whose order of use would depend on how the nodes are packed
+into actors. Each is a hash of the seed, the path's two addresses, and the number of deliveries on
+that path so far. So one seed fixes every fate, wherever the nodes run.
 """
 
 import math
@@ -12,6 +16,9 @@ import numpy as np
 
 from m2msched.core.arrays import Flags, Floats, Ints, kernel, lean_kernel
 from m2msched.protocol.link import Timers
+
+_LONGEST_ROUND_TRIP = 3
+"""In mean delays: each way takes at most one and a half."""
 
 
 class Silence(NamedTuple):
@@ -24,17 +31,22 @@ class Silence(NamedTuple):
 
 @dataclass(frozen=True)
 class Faults:
-    """The chances are for each delivery, so a broadcast may reach some nodes and not others."""
+    """What is wrong with the network. The default is a network with no fault.
+
+    The chances are for each delivery, so a broadcast may reach some nodes and not others.
+    """
 
     loss: float = 0.0
     burst: float = 1.0
     """The mean number of deliveries in a row, on one path, that share their fate."""
     duplicate: float = 0.0
     corrupt: float = 0.0
+    """The chance that only a first part of the frame arrives."""
     delay: float = 0.0
     """The mean, in seconds. Delays are uniform between half of it and one and a half."""
     silences: tuple[Silence, ...] = ()
     deadline: float | None = None
+    """The seconds of silence after which a parent gives up on a child."""
     seed: int = 0
 
     @property
@@ -49,12 +61,18 @@ class Faults:
 
     @property
     def timers(self) -> Timers:
-        """How nodes are set up for such a network."""
-        repeats = math.ceil(Timers.repeats * self.burst)
-        return Timers(self.reliable, max(3 * self.delay, Timers.timeout), repeats, self.deadline)
+        """The timers that suit such a network: they outlast its round trips and its bursts."""
+        return Timers(
+            reliable=self.reliable,
+            timeout=max(_LONGEST_ROUND_TRIP * self.delay, Timers.timeout),
+            repeats=math.ceil(Timers.repeats * self.burst),
+            deadline=self.deadline,
+        )
 
 
 class Fates(NamedTuple):
+    """What becomes of some deliveries. The arrays have an entry for each."""
+
     lost: Flags
     kept: Floats
     """The share of the frame that arrives."""
@@ -63,12 +81,14 @@ class Fates(NamedTuple):
 
 
 class Channel:
-    """Paths, numbered from 0, each with a name that is the same on any host."""
+    """Draws the fates on some paths. Path p leads from `senders[p]` to `receivers[p]`."""
 
     def __init__(self, faults: Faults, senders: Ints, receivers: Ints) -> None:
         self._faults = faults
-        self._names = ((senders + 1) << 32) + receivers + 1
-        self._used, self._was_lost = np.zeros(len(senders), np.int64), np.zeros(len(senders), bool)
+        # Both addresses in one number, which is the same in any actor. The AS's address is −1.
+        self._path_ids = ((senders + 1) << 32) + receivers + 1
+        self._deliveries = np.zeros(len(senders), np.int64)
+        self._was_lost = np.zeros(len(senders), bool)
 
     @classmethod
     def warm_up(cls) -> None:
@@ -77,39 +97,74 @@ class Channel:
         cls(Faults(), senders=one_path, receivers=one_path).fates(one_path)
 
     def fates(self, paths: Ints) -> Fates:
-        """Those of the next delivery on each of these paths, in order."""
-        f = self._faults
-        chances = np.array([f.loss, 1 / f.burst, f.corrupt, f.duplicate, f.delay], np.float64)
-        seed = np.uint64(f.seed % (1 << 64))
-        return Fates(*_fates(seed, chances, self._names, self._used, self._was_lost, paths))
+        """Draw the fate of the next delivery on each of these paths. A path may come again."""
+        faults = self._faults
+        lost, kept, doubled, delay = _draw_fates(
+            seed=np.uint64(faults.seed % 2**64),
+            loss=float(faults.loss),
+            renewal=1 / faults.burst,
+            corrupt=float(faults.corrupt),
+            duplicate=float(faults.duplicate),
+            mean_delay=float(faults.delay),
+            path_ids=self._path_ids,
+            deliveries=self._deliveries,
+            was_lost=self._was_lost,
+            paths=paths,
+        )
+        return Fates(lost, kept, doubled, delay)
 
 
 @lean_kernel
-def _mix(x: np.uint64) -> np.uint64:
-    """One step of SplitMix64."""
+def _hash(x: np.uint64) -> np.uint64:
+    """Take one step of SplitMix64, which makes unrelated numbers of neighbouring ones."""
     x += np.uint64(0x9E3779B97F4A7C15)
     x = (x ^ x >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
     x = (x ^ x >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
     return x ^ x >> np.uint64(31)
 
 
+# The place of each of a delivery's uniform draws.
+_RENEWAL, _LOSS, _DUPLICATE, _CUT_AT, _CORRUPT, _DELAY = range(6)
+
+
 @kernel
-def _fates(
-    seed: np.uint64, chances: Floats, names: Ints, used: Ints, was_lost: Flags, paths: Ints
+def _draw_fates(
+    seed: np.uint64,
+    loss: float,
+    renewal: float,
+    corrupt: float,
+    duplicate: float,
+    mean_delay: float,
+    path_ids: Ints,
+    deliveries: Ints,
+    was_lost: Flags,
+    paths: Ints,
 ) -> tuple[Flags, Floats, Flags, Floats]:
-    loss, renewal, corrupt, duplicate, mean = chances
-    lost, doubled = np.zeros(len(paths), np.bool_), np.zeros(len(paths), np.bool_)
-    kept, delay, draws = np.ones(len(paths)), np.zeros(len(paths)), np.empty(6)
+    """Return the columns of `Fates`, and move each path's `deliveries` and `was_lost` on.
+
+    Loss is a two-state Markov chain. With chance `renewal` a delivery draws its fate afresh, and
+    otherwise it shares that of the one before. So the long-run loss is `loss`, whatever the bursts.
+    """
+    lost = np.zeros(len(paths), np.bool_)
+    kept = np.ones(len(paths))
+    doubled = np.zeros(len(paths), np.bool_)
+    delay = np.zeros(len(paths))
+    draws = np.empty(_DELAY + 1)
     for at, path in enumerate(paths):
-        state = _mix(_mix(_mix(seed) ^ np.uint64(names[path])) ^ np.uint64(used[path]))
+        state = _hash(seed)
+        state = _hash(state ^ np.uint64(path_ids[path]))
+        state = _hash(state ^ np.uint64(deliveries[path]))
         for j in range(len(draws)):
-            state = _mix(state)
-            draws[j] = (state >> np.uint64(11)) * 2.0**-53
-        # A two-state Markov chain whose long-run loss is `loss`, whatever the bursts.
-        if not used[path] or draws[0] < renewal:
-            was_lost[path] = draws[1] < loss
-        used[path] += 1
-        lost[at], doubled[at] = was_lost[path], draws[2] < duplicate
-        kept[at] = draws[3] if draws[4] < corrupt else 1.0
-        delay[at] = mean * (0.5 + draws[5])
+            state = _hash(state)
+            draws[j] = (state >> np.uint64(11)) * 2.0**-53  # The top 53 bits, as a share of 1.
+
+        if deliveries[path] == 0 or draws[_RENEWAL] < renewal:
+            was_lost[path] = draws[_LOSS] < loss
+        deliveries[path] += 1
+
+        lost[at] = was_lost[path]
+        doubled[at] = draws[_DUPLICATE] < duplicate
+        if draws[_CORRUPT] < corrupt:
+            kept[at] = draws[_CUT_AT]
+        delay[at] = mean_delay * (0.5 + draws[_DELAY])
     return lost, kept, doubled, delay

@@ -1,7 +1,16 @@
-"""The coordinator: it builds the hosts, starts each stage, and collects the result.
+"""The coordinator: it builds the actors, starts each stage, and collects the plan.
 
-While a stage runs it only lets the hosts take steps in turn, and hands each the references to the
-others' frames. It reads no frame, and decides nothing for a node.
+The paper's method has no coordinator. The AS leads both stages, and the MAs answer it. Ours only
+stands in for the air between them, by letting the actors take steps in turn:
+
+    the MAs' actors say hello
+    for stage 1 (the subcarriers), and then for stage 2 (the schedules):
+        until the AS has finished the stage:
+            the AS's actor hears the MAs' parcels, and sends its own
+            the MAs' actors, all at once, hear that parcel and send theirs
+
+It hands on references to the parcels and never opens one, so on Ray the frames go straight from
+actor to actor. It reads no frame, and decides nothing for a node. It runs in the caller's process.
 """
 
 from collections import Counter
@@ -13,31 +22,51 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from m2msched.actors.actor import Emulation, StepReport
-from m2msched.actors.aggregator import AggregatorActor
-from m2msched.actors.backend import Backend
+from m2msched.actors.aggregator import AggregatorActor, PlanPart
+from m2msched.actors.backend import SERVER_ACTOR, Backend
 from m2msched.actors.server import ServerActor
-from m2msched.actors.supervisor import SERVER_ACTOR, ActorStep, ParcelId, Supervisor
-from m2msched.core.arrays import Ints
+from m2msched.actors.supervisor import ActorStep, ParcelId, Supervisor
+from m2msched.core.arrays import Floats, Ints
 from m2msched.core.scenario import Scenario
 from m2msched.core.schedule import Mix, Plan, Schedules
 from m2msched.protocol.exchanges.checks import checked_mix, checked_mixes
 from m2msched.protocol.meter import Meter
 from m2msched.protocol.server import Agreement
 from m2msched.protocol.stage1 import SubcarrierLookup
+from m2msched.protocol.tree import Tree
 
 
 class RunHistory(NamedTuple):
     """How the nodes came to agree."""
 
     converged: bool
-    history: list[float]
-    """log V at the start, and after each round."""
+    log_utilities: list[float]
+    """log V at the start of stage 2, and after each of its rounds."""
     grants: list[int]
+    """The address of the MA that won each subcarrier of a greedy stage 1, in order."""
     lost: Ints
+    """The addresses of the MAs that fell silent, or whose actor could not be brought back."""
+
+
+def share_out_children(tree: Tree, actors: int) -> dict[int, range]:
+    """Give each of the MAs' actors, numbered from 1, an even run of the AS's children."""
+    bounds = np.linspace(0, tree.sizes[-1], actors + 1).astype(np.int64).tolist()
+    runs = [range(start, stop) for start, stop in pairwise(bounds)]
+    return dict(enumerate(runs, start=SERVER_ACTOR + 1))
 
 
 class Coordinator:
-    """NodeActor 0 has the AS, and each of the others an even run of the AS's children."""
+    """Takes one network's actors through the protocol, and adds up what they report.
+
+    Args:
+        backend: Where the actors run.
+        scenario: The network. Each actor is given only its own MAs' part of it.
+        agreement: The AS's side of the protocol, not yet played.
+        emulation: The emulated network.
+        actors: How many actors hold MAs. The AS has one more.
+        recorded: The frames by turn of a run that is being resumed.
+        watch: Is shown the report of each actor's every step.
+    """
 
     def __init__(
         self,
@@ -49,111 +78,165 @@ class Coordinator:
         recorded: Mapping[int, Sequence[bytes]] | None = None,
         watch: Callable[[StepReport], None] = lambda _: None,
     ) -> None:
-        """`agreement` is the AS's, unplayed. `watch` is shown the account of each step."""
-        self.meter, self.clock = Meter(), 0.0
+        self._scenario = scenario
+        self._peers_listen = agreement.exchange.shared
+        self._watch = watch
+
+        self.meter = Meter()
+        """The count of all frames sent so far."""
+        self.clock = 0.0
+        """The emulated time, in seconds."""
         self.refused: Counter[str] = Counter()
         self.server_heard = Counter(frames=0, bytes=0)
-        self._scenario, self._shared, self._watch = scenario, agreement.exchange.shared, watch
+
         tree = emulation.tree
-        bounds = np.linspace(0, tree.sizes[-1], actors + 1).astype(np.int64).tolist()
-        self.children = dict(enumerate((range(*pair) for pair in pairwise(bounds)), 1))
+        self.children = share_out_children(tree, actors)
+        """The AS's children that each of the MAs' actors holds."""
         self.aggregators = {
-            host: tree.below(tree.top, top, 0) for host, top in self.children.items()
+            actor: tree.below(tree.top, children, 0) for actor, children in self.children.items()
         }
-        origins: list[Callable[[], Any]] = [partial(ServerActor, emulation, agreement)]
-        for host, top in self.children.items():
-            own = scenario.classes, agreement.exchange, *self._figures(scenario, host)
-            origins.append(partial(AggregatorActor, emulation, top, *own, recorded or {}))
-        self.supervisor = Supervisor(backend, origins)
+        """The addresses of the MAs that each of them holds. Without relays, these are the same."""
+
+        builders: list[Callable[[], Any]] = [partial(ServerActor, emulation, agreement)]
+        for actor, children in self.children.items():
+            arrivals, links = self._own_figures(scenario, actor)
+            builder = partial(
+                AggregatorActor,
+                emulation=emulation,
+                children=children,
+                classes=scenario.classes,
+                exchange=agreement.exchange,
+                arrivals=arrivals,
+                links=links,
+                recorded=recorded or {},
+            )
+            builders.append(builder)
+        self.supervisor = Supervisor(backend, builders)
 
     def run(self) -> None:
-        self.play("stage_1", self.switch_on())
+        """Play the whole protocol: the hellos, stage 1 and stage 2."""
+        hellos = self.switch_on()
+        self.play("stage_1", hellos)
         self.play("stage_2")
 
     def switch_on(self) -> list[ParcelId]:
-        return self._step(dict.fromkeys(self.children, ActorStep(AggregatorActor.start)))[1]
+        """Start the MAs, and return the parcels with their hellos."""
+        _, hellos = self._step(dict.fromkeys(self.children, ActorStep(AggregatorActor.start)))
+        return hellos
 
     def measure(self, block: Scenario) -> list[ParcelId]:
-        """Put the MAs in the traffic and the channel of a new block."""
+        """Give the MAs a new block's traffic and links, and return the parcels that report them."""
         steps = {}
-        for host in self.children:
-            arrivals, links = self._figures(block, host)
-            steps[host] = ActorStep(
-                partial(AggregatorActor.measure, arrivals=arrivals, links=links, now=self.clock)
+        for actor in self.children:
+            arrivals, links = self._own_figures(block, actor)
+            action = partial(
+                AggregatorActor.measure, arrivals=arrivals, links=links, now=self.clock
             )
-        return self._step(steps)[1]
+            steps[actor] = ActorStep(action)
+        _, parcels = self._step(steps)
+        return parcels
 
     def play(self, stage: str, up: Sequence[ParcelId] = ()) -> None:
-        """Start a stage at the AS, and carry frames until the AS has finished it."""
-        action, finished = partial(ServerActor.step, stage=stage, now=self.clock), False
-        while not finished:
-            accounts, down = self._step({SERVER_ACTOR: ActorStep(action, up)})
-            action, finished = partial(ServerActor.step), accounts[SERVER_ACTOR].finished
-            if accounts[SERVER_ACTOR].has_frames:
-                step = ActorStep(AggregatorActor.step, [*down, *(up if self._shared else ())])
+        """Start a stage at the AS, and carry frames until the AS has finished it.
+
+        Args:
+            stage: The name of the agreement's method, such as "stage_1".
+            up: The parcels that the MAs have already sent.
+        """
+        action = partial(ServerActor.step, stage=stage, now=self.clock)
+        while True:
+            reports, down = self._step({SERVER_ACTOR: ActorStep(action, up)})
+            server = reports[SERVER_ACTOR]
+            if server.has_frames:
+                heard = [*down, *up] if self._peers_listen else down
+                step = ActorStep(AggregatorActor.step, heard)
                 _, up = self._step(dict.fromkeys(self.children, step))
+            if server.finished:
+                return
+            action = partial(ServerActor.step)
 
     def ask_server(self, question: Callable[[Any], Any]) -> Any:
-        """Put a question to the AS's agreement, between stages."""
-        return self.supervisor.ask({SERVER_ACTOR: lambda host: question(host.agreement)})[
-            SERVER_ACTOR
-        ]
+        """Apply a function to the AS's agreement, between stages, and return what it gives."""
+        answers = self.supervisor.ask({SERVER_ACTOR: lambda actor: question(actor.agreement)})
+        return answers[SERVER_ACTOR]
+
+    def out_of_reach(self) -> Ints:
+        """Return the addresses of the MAs whose actor the supervisor has given up on."""
+        dead = sorted(self.aggregators.keys() - self.supervisor.alive)
+        return np.array([ma for actor in dead for ma in self.aggregators[actor]], np.int64)
 
     def collect(self) -> tuple[Plan, RunHistory]:
-        """What each node now does. For a lost MA, that is what the AS last knew of it."""
-        scenario, course = self._scenario, self.ask_server(_course)
-        answers = self.supervisor.ask(dict.fromkeys(self.children, partial(_own, lost=course.lost)))
-        gone = [
-            np.array(own, np.int64) for host, own in self.aggregators.items() if host not in answers
-        ]
-        lost = np.unique(np.concatenate([course.lost, *gone]))
-        server, last_known, holdings = self.ask_server(partial(_last_known, lost=lost))
-        held = holdings(lost, scenario) if len(lost) and scenario.spectrum else 1
-        subcarriers, mix_of = np.zeros((2, len(scenario.aggregators)), np.int64)
-        distinct: dict[Mix, int] = {}
-        for rows, own, (mixes, which) in [*answers.values(), (lost, held, last_known)]:
-            places = np.array([distinct.setdefault(mix, len(distinct)) for mix in mixes], np.int64)
-            subcarriers[rows], mix_of[rows] = own, places[which]
-        # In the order of their first MAs, whatever the packing.
-        order = np.argsort(np.unique(mix_of, return_index=True)[1])
-        mixes = tuple(map(list(distinct).__getitem__, order.tolist()))
-        schedules = Schedules(server, mixes, np.argsort(order)[mix_of])
-        return Plan(subcarriers if scenario.spectrum else None, schedules), course._replace(
-            lost=lost
-        )
+        """Ask each node what it now does. For a lost MA, take what the AS last knew of it."""
+        history: RunHistory = self.ask_server(_history)
+        own_plan = partial(AggregatorActor.plan, lost=history.lost)
+        parts = list(self.supervisor.ask(dict.fromkeys(self.children, own_plan)).values())
 
-    def _figures(self, scenario: Scenario, host: int) -> tuple[Any, Any]:
-        own = slice(self.aggregators[host].start, self.aggregators[host].stop)
-        return scenario.arrivals[own], scenario.links[own]
+        lost = np.union1d(history.lost, self.out_of_reach())
+        known: _ServerPlan = self.ask_server(partial(_server_plan, lost=lost))
+        subcarriers = np.ones_like(lost)
+        if len(lost) and self._scenario.spectrum:
+            subcarriers = known.last_subcarriers(lost, self._scenario)
+        parts.append(PlanPart(lost, subcarriers, known.lost_mixes, known.lost_mix_of))
+
+        return _joined(self._scenario, known.own_mix, parts), history._replace(lost=lost)
+
+    def _own_figures(self, scenario: Scenario, actor: int) -> tuple[Floats, Floats]:
+        """Return the arrivals and the links of an actor's own MAs."""
+        own = self.aggregators[actor]
+        rows = slice(own.start, own.stop)
+        return scenario.arrivals[rows], scenario.links[rows]
 
     def _step(self, steps: Mapping[int, ActorStep]) -> tuple[dict[int, StepReport], list[ParcelId]]:
-        accounts, parcels = self.supervisor.step(steps)
-        for account in accounts.values():
-            self.meter.add(account.meter)
-            self.refused.update(account.refused)
-            self.server_heard.update(account.heard)
-            self.clock = max(self.clock, account.clock)
-            self._watch(account)
-        return accounts, parcels
+        """Have some actors take a step at once, and add their reports to the run's totals."""
+        reports, parcels = self.supervisor.step(steps)
+        for report in reports.values():
+            self.meter.add(report.meter)
+            self.refused.update(report.refused)
+            self.server_heard.update(report.heard)
+            self.clock = max(self.clock, report.clock)
+            self._watch(report)
+        return reports, parcels
 
 
-def _course(agreement: Agreement) -> RunHistory:
-    return RunHistory(
-        agreement.converged, agreement.history, agreement.grants, np.flatnonzero(agreement.lost)
-    )
+class _ServerPlan(NamedTuple):
+    """The AS's part of the plan: its own schedule, and what it last knew of the lost MAs."""
+
+    own_mix: Mix
+    lost_mixes: list[Mix]
+    lost_mix_of: Ints
+    last_subcarriers: SubcarrierLookup
 
 
-def _own(host: AggregatorActor, lost: Ints) -> tuple[Ints, Ints, tuple[list[Mix], Ints]]:
-    node = host.aggregators
-    rows = np.flatnonzero(~np.isin(node.addresses, lost))
-    schedules = node.schedules(rows) if len(rows) else ([], rows)
-    return node.addresses[rows], node.state.subcarriers[rows], schedules
+def _history(agreement: Agreement) -> RunHistory:
+    """Read the run's history from the agreement. This runs in the AS's actor."""
+    lost = np.flatnonzero(agreement.lost)
+    return RunHistory(agreement.converged, agreement.history, agreement.grants, lost)
 
 
-def _last_known(
-    agreement: Agreement, lost: Ints
-) -> tuple[Mix, tuple[list[Mix], Ints], SubcarrierLookup]:
+def _server_plan(agreement: Agreement, lost: Ints) -> _ServerPlan:
+    """Read the AS's part of the plan from the agreement. This runs in the AS's actor."""
     side, classes = agreement.side, len(agreement.spec.classes)
     assert side is not None
-    own = checked_mix(side.own_mix, side.own_mix(), classes, agreement.queue.disciplines)
-    return own, checked_mixes(side.mixes, lost, classes), agreement.last_subcarriers()
+    own_mix = checked_mix(side.own_mix, side.own_mix(), classes, agreement.queue.disciplines)
+    mixes, mix_of = checked_mixes(side.mixes, lost, classes)
+    return _ServerPlan(own_mix, mixes, mix_of, agreement.last_subcarriers())
+
+
+def _joined(scenario: Scenario, server: Mix, parts: Sequence[PlanPart]) -> Plan:
+    """Put the parts together into one plan, which lists each distinct schedule once."""
+    subcarriers = np.zeros(len(scenario.aggregators), np.int64)
+    mix_of = np.zeros(len(scenario.aggregators), np.int64)
+    place_of: dict[Mix, int] = {}
+    for part in parts:
+        places = [place_of.setdefault(mix, len(place_of)) for mix in part.mixes]
+        subcarriers[part.addresses] = part.subcarriers
+        mix_of[part.addresses] = np.array(places, np.int64)[part.mix_of]
+
+    # List the schedules in the order of their first MAs, which does not depend on the packing.
+    _, first_users = np.unique(mix_of, return_index=True)
+    order = np.argsort(first_users)
+    distinct = list(place_of)
+    mixes = tuple(distinct[place] for place in order.tolist())
+    new_place = np.argsort(order)
+    schedules = Schedules(server, mixes, new_place[mix_of])
+    return Plan(subcarriers if scenario.spectrum else None, schedules)

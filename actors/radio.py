@@ -1,7 +1,18 @@
-"""The emulated air between nodes, and its clock.
+"""The emulated links between nodes, and their clock.
 
-A node sends one frame at a time at its own rate, and hears one at a time at its own rate. A frame
-has arrived once it has been both sent and heard, and has waited out its delay.
+Each node has a radio with one rate. It sends one frame at a time, and it hears one frame at a time,
+so frames queue at both ends. A frame has arrived once it has been both sent and heard, and has
+waited out its delay. This is what makes a thousand answers at once take the AS a thousand times as
+long as one.
+
+A frame's life has two halves, which may lie in different actors:
+
+    Sent  ──transmit──▶  Flight  ──hear_parents, hear_children or hear_peers──▶  Heard
+
+The sender's radio fixes when the frame starts and ends. The receiver's radio finds who hears it,
+asks the channel what becomes of each delivery, and fixes when it has arrived. One `Radios` object
+serves all the members of a node, a *row* each, so that a turn of 100,000 MAs is a few array
+operations.
 """
 
 from collections.abc import Iterator, Sequence
@@ -9,7 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from m2msched.actors.channel import Channel, Faults
+from m2msched.actors.channel import Channel, Fates, Faults
 from m2msched.core.arrays import Flags, Floats, Ints, kernel
 from m2msched.protocol.messages import EVERYONE
 from m2msched.protocol.node import Heard, Sent
@@ -22,121 +33,171 @@ class Flight(NamedTuple):
     sources: Ints
     targets: Ints
     sizes: Floats
+    """In bytes."""
     starts: Floats
+    """When the sender's radio began to send it."""
     ends: Floats
     turn: int
 
     def only(self, keep: Flags) -> "Flight":
+        """Return the flight of just these frames."""
         if keep.all():
             return self
-        frames = [self.frames[at] for at in np.flatnonzero(keep).tolist()]
-        route, times = (
-            (self.sources[keep], self.targets[keep]),
-            (self.starts[keep], self.ends[keep]),
+        return Flight(
+            frames=[self.frames[at] for at in np.flatnonzero(keep).tolist()],
+            sources=self.sources[keep],
+            targets=self.targets[keep],
+            sizes=self.sizes[keep],
+            starts=self.starts[keep],
+            ends=self.ends[keep],
+            turn=self.turn,
         )
-        return Flight(frames, *route, self.sizes[keep], *times, self.turn)
 
     @classmethod
     def joined(cls, flights: Sequence["Flight"]) -> "Flight":
+        """Make one flight of several of the same turn."""
         if len(flights) == 1:
             return flights[0]
-        frames, *columns, turns = zip(*flights, strict=True)
-        joined = [frame for part in frames for frame in part]
-        return cls._make([joined, *map(np.concatenate, columns), turns[0]])
+        return cls(
+            frames=[frame for flight in flights for frame in flight.frames],
+            sources=np.concatenate([flight.sources for flight in flights]),
+            targets=np.concatenate([flight.targets for flight in flights]),
+            sizes=np.concatenate([flight.sizes for flight in flights]),
+            starts=np.concatenate([flight.starts for flight in flights]),
+            ends=np.concatenate([flight.ends for flight in flights]),
+            turn=flights[0].turn,
+        )
 
 
 def by_turn(flights: Sequence[Flight]) -> Iterator[Flight]:
+    """Yield one flight for each turn that has frames among these, earlier turns first."""
     for turn in sorted({flight.turn for flight in flights if flight.frames}):
         yield Flight.joined([flight for flight in flights if flight.turn == turn])
 
 
-@kernel
-def _queue_up(order: Ints, rows: Ints, ready: Floats, lengths: Floats, busy: Floats) -> Floats:
-    """Lindley's recursion: when each frame ends, if each row handles its own in this order."""
-    ends = np.empty(len(rows))
-    for at in order:
-        ends[at] = busy[rows[at]] = max(busy[rows[at]], ready[at]) + lengths[at]
-    return ends
-
-
 class Radios:
-    """Those of the members of one node, which have consecutive addresses."""
+    """The radios of one node's members, which have consecutive addresses.
+
+    Args:
+        addresses: The address of each member.
+        rates: The bytes a second of each member's link. The array is shared, not copied: MAs
+            change it in place as they win subcarriers.
+        faults: What is wrong with the network.
+    """
 
     def __init__(self, addresses: Ints, rates: Floats, faults: Faults) -> None:
         self.rates = rates
-        """In bytes a second."""
         self.turn_ends: dict[int, float] = {}
-        self._addresses, self._first, self._faults = addresses, int(addresses[0]), faults
-        self._sending, self._hearing = np.zeros((2, len(addresses)))
-        self._silences = [s for s in faults.silences if addresses[0] <= s.address <= addresses[-1]]
-        self._cut_until = np.full(len(addresses) if self._silences else 0, -np.inf)
+        """When these radios were done with each turn, for the step's report to take away."""
+        self._addresses = addresses
+        self._first = int(addresses[0])
+        self._faults = faults
+        self._sending_until = np.zeros(len(addresses))
+        self._hearing_until = np.zeros(len(addresses))
         self._channels: dict[str, Channel] = {}
+
+        self._silences_to_come = [
+            silence
+            for silence in faults.silences
+            if addresses[0] <= silence.address <= addresses[-1]
+        ]
+        self._cut_until = np.full(len(addresses), -np.inf) if self._silences_to_come else None
+        """When each member's silence ends. It is None where no member has one."""
 
     @property
     def idle(self) -> Floats:
-        """When each has nothing more to send or hear."""
-        return np.maximum(self._sending, self._hearing)
+        """When each radio has nothing more to send or hear."""
+        return np.maximum(self._sending_until, self._hearing_until)
 
     def transmit(self, sent: Sent) -> Flight:
-        rows, sizes = sent.sources - self._first, np.fromiter(map(len, sent.frames), float)
-        lengths = sizes / self.rates[rows]
-        ends = _queue_up(np.arange(len(rows)), rows, sent.times, lengths, self._sending)
-        flight = Flight(
-            sent.frames, sent.sources, sent.targets, sizes, ends - lengths, ends, sent.turn
-        )
+        """Send frames, each once its radio is free. Those of a member that is cut off vanish."""
+        rows = sent.sources - self._first
+        sizes = np.fromiter(map(len, sent.frames), float)
+        durations = sizes / self.rates[rows]
+        as_given = np.arange(len(rows))
+        ends = _queue_up(as_given, rows, sent.times, durations, self._sending_until)
+        starts = ends - durations
         self._note_end(sent.turn, ends)
-        return flight.only(~self._is_cut(rows, sent.turn, flight.starts))
+        flight = Flight(sent.frames, sent.sources, sent.targets, sizes, starts, ends, sent.turn)
+        return flight.only(~self._is_cut(rows, sent.turn, starts))
 
     def hear_parents(self, flight: Flight, parents: Ints) -> Heard:
-        """Each member hears its parent's broadcasts, and what is addressed to it."""
-        low = np.searchsorted(parents, flight.sources, "left")
-        high = np.searchsorted(parents, flight.sources, "right")
-        if (addressed := flight.targets > EVERYONE).any():
-            row = flight.targets - self._first
-            low = np.where(addressed, row, low)
-            high = np.where(addressed, row + ((row >= 0) & (row < len(parents))), high)
-        counts = high - low
-        which = np.repeat(np.arange(len(counts)), counts)
-        rows = np.arange(len(which)) + np.repeat(low - (np.cumsum(counts) - counts), counts)
-        channel = self._paths("down", parents, self._addresses)
-        if (counts <= 1).all():
-            return self._hear(flight.only(counts == 1), None, rows, channel, rows)
-        return self._hear(flight, which, rows, channel, rows)
+        """Let each member hear its parent's broadcasts, and what is addressed to it.
+
+        `parents` has the address of each member's parent, in rising order.
+        """
+        # The listeners of a frame are a run of rows: all its source's children, or one, or none.
+        first_row = np.searchsorted(parents, flight.sources, "left")
+        listeners = np.searchsorted(parents, flight.sources, "right") - first_row
+        is_addressed = flight.targets > EVERYONE
+        if is_addressed.any():
+            target_row = flight.targets - self._first
+            is_ours = (target_row >= 0) & (target_row < len(parents))
+            first_row = np.where(is_addressed, target_row, first_row)
+            listeners = np.where(is_addressed, is_ours, listeners)
+
+        # Spell the runs out, with one entry for each delivery.
+        which = np.repeat(np.arange(len(listeners)), listeners)
+        first_delivery = np.cumsum(listeners) - listeners
+        rows = np.arange(len(which)) + np.repeat(first_row - first_delivery, listeners)
+
+        channel = self._channel("down", senders=parents, receivers=self._addresses)
+        if (listeners <= 1).all():
+            return self._hear(flight.only(listeners == 1), None, rows, channel, paths=rows)
+        return self._hear(flight, which, rows, channel, paths=rows)
 
     def hear_children(self, flight: Flight, children: Ints, parents: Ints) -> Heard:
-        """`parents` has the address of each of the `children`'s."""
-        paths = flight.sources - children[0]
-        channel = self._paths("up", children, parents)
-        return self._hear(
-            flight, None, parents[paths] - self._first, channel, paths, contended=True
-        )
+        """Let each member hear its children. `parents` has the address of each child's parent."""
+        senders = flight.sources - children[0]
+        rows = parents[senders] - self._first
+        channel = self._channel("up", senders=children, receivers=parents)
+        return self._hear(flight, None, rows, channel, paths=senders, contended=True)
 
     def hear_peers(self, flight: Flight, aggregators: int) -> Heard:
-        """Each MA hears the broadcasts of all the others."""
-        count, own = len(self._addresses), flight.sources - self._first
-        if not self._faults.reliable:
-            rows, which = np.nonzero(own != np.arange(count)[:, None])
-            senders = np.tile(np.arange(aggregators), count)
-            channel = self._paths("peers", senders, self._addresses.repeat(aggregators))
-            paths = rows * aggregators + flight.sources[which]
-            return self._hear(flight, which, rows, channel, paths, contended=True)
-        # M² deliveries are too many to play, and on a reliable link only their total matters.
-        sizes, mine = np.full(count, flight.sizes.sum()), (own >= 0) & (own < count)
-        sizes[own[mine]] -= flight.sizes[mine]
-        start = np.maximum(self._hearing, flight.starts.min() + self._faults.delay / 2)
-        last = flight.ends.max() + self._faults.delay * (0.5 + len(own) / (len(own) + 1))
-        self._hearing = np.where(
-            sizes > 0, np.maximum(start + sizes / self.rates, last), self._hearing
+        """Let each MA hear the broadcasts of all the others, in a network with so many MAs."""
+        if self._faults.reliable:
+            return self._hear_peers_in_bulk(flight)
+        members = len(self._addresses)
+        source_rows = flight.sources - self._first
+        rows, which = np.nonzero(source_rows != np.arange(members)[:, None])
+        channel = self._channel(
+            "peers",
+            senders=np.tile(np.arange(aggregators), members),
+            receivers=self._addresses.repeat(aggregators),
         )
-        self._note_end(flight.turn, self._hearing)
+        paths = rows * aggregators + flight.sources[which]
+        return self._hear(flight, which, rows, channel, paths, contended=True)
+
+    def _hear_peers_in_bulk(self, flight: Flight) -> Heard:
+        """Charge each MA the time to hear all its peers, without playing the deliveries.
+
+        M² deliveries are too many to play, and on a reliable link only their total matters.
+        """
+        members = len(self._addresses)
+        source_rows = flight.sources - self._first
+        is_ours = (source_rows >= 0) & (source_rows < members)
+        to_hear = np.full(members, flight.sizes.sum())
+        to_hear[source_rows[is_ours]] -= flight.sizes[is_ours]
+
+        # The least delay is half the mean. The largest of n is n / (n + 1) above that, on average.
+        delay = self._faults.delay
+        count = len(flight.frames)
+        first_comes = flight.starts.min() + delay / 2
+        last_comes = flight.ends.max() + delay * (0.5 + count / (count + 1))
+
+        start = np.maximum(self._hearing_until, first_comes)
+        done = np.maximum(start + to_hear / self.rates, last_comes)
+        self._hearing_until = np.where(to_hear > 0, done, self._hearing_until)
+        self._note_end(flight.turn, self._hearing_until)
         return Heard(flight.frames, None, None, flight.ends)
 
-    def _paths(self, name: str, senders: Ints, receivers: Ints) -> Channel | None:
-        if self._faults.reliable and not self._faults.delay:
+    def _channel(self, direction: str, senders: Ints, receivers: Ints) -> Channel | None:
+        """Return the channel of one direction, made at its first use. An ideal link has none."""
+        if self._faults.is_ideal:
             return None
-        if name not in self._channels:
-            self._channels[name] = Channel(self._faults, senders, receivers)
-        return self._channels[name]
+        if direction not in self._channels:
+            self._channels[direction] = Channel(self._faults, senders, receivers)
+        return self._channels[direction]
 
     def _hear(
         self,
@@ -147,34 +208,85 @@ class Radios:
         paths: Ints,
         contended: bool = False,
     ) -> Heard:
+        """Time some deliveries, and let the channel's faults act on them.
+
+        Args:
+            flight: The frames.
+            which: The frame of each delivery, or None where each frame is one delivery.
+            rows: The member that hears each delivery.
+            channel: What draws their fates, if anything does.
+            paths: The path of each delivery in that channel.
+            contended: Whether a member hears many senders. It then takes their frames as they
+                come. The frames of a single sender stay in the order in which they were sent.
+        """
         at = slice(None) if which is None else which
-        fates = channel.fates(paths) if channel else None
-        delay = fates.delay if fates else 0.0
-        lengths = flight.sizes[at] / self.rates[rows]
-        ready = np.maximum(flight.starts[at], flight.ends[at] - lengths) + delay
+        fates = None if channel is None else channel.fates(paths)
+        delay = 0.0 if fates is None else fates.delay
+
+        # A fast receiver cannot finish before a slow sender does, so it starts late enough.
+        durations = flight.sizes[at] / self.rates[rows]
+        ready = np.maximum(flight.starts[at], flight.ends[at] - durations) + delay
         order = np.lexsort((flight.sources[at], ready)) if contended else np.arange(len(rows))
-        times = _queue_up(order, rows, ready, lengths, self._hearing)
+        times = _queue_up(order, rows, ready, durations, self._hearing_until)
         self._note_end(flight.turn, times)
+
         if fates is None or self._faults.reliable:
             return Heard(flight.frames, which, rows, times)
-        frames, which = list(flight.frames), np.arange(len(rows)) if which is None else which.copy()
-        copies = ~(fates.lost | self._is_cut(rows, flight.turn, ready)) * (1 + fates.doubled)
-        for cut in np.flatnonzero((fates.kept < 1) & (copies > 0)).tolist():
-            whole, which[cut] = frames[which[cut]], len(frames)
-            frames.append(whole[: int(fates.kept[cut] * len(whole))])
-        used, which = np.unique(which.repeat(copies), return_inverse=True)
-        return Heard(
-            [frames[j] for j in used.tolist()], which, rows.repeat(copies), times.repeat(copies)
-        )
+        vanishes = fates.lost | self._is_cut(rows, flight.turn, ready)
+        copies = np.where(vanishes, 0, 1 + fates.doubled)
+        frames, which = _damaged(flight.frames, which, fates, copies)
+        return Heard(frames, which, rows.repeat(copies), times.repeat(copies))
 
     def _is_cut(self, rows: Ints, turn: int, times: Floats) -> Flags:
-        if not len(self._cut_until):
+        """Say whether each of these members is cut off at its time.
+
+        A silence begins with the first frame that its member sends or hears from its turn on.
+        """
+        if self._cut_until is None:
             return np.zeros(len(rows), bool)
-        for silence in [s for s in self._silences if s.turn <= turn]:
-            if (own := rows == (row := silence.address - self._first)).any():
-                self._cut_until[row] = max(self._cut_until[row], times[own].min() + silence.seconds)
-                self._silences.remove(silence)
+        for silence in list(self._silences_to_come):
+            row = silence.address - self._first
+            if silence.turn <= turn and row in rows:
+                end = times[rows == row].min() + silence.seconds
+                self._cut_until[row] = max(self._cut_until[row], end)
+                self._silences_to_come.remove(silence)
         return np.asarray(times < self._cut_until[rows])
 
     def _note_end(self, turn: int, times: Floats) -> None:
-        self.turn_ends[turn] = max(self.turn_ends.get(turn, 0.0), float(times.max(initial=0.0)))
+        """Note that a turn lasts at least until the latest of these times."""
+        latest = float(times.max(initial=0.0))
+        self.turn_ends[turn] = max(self.turn_ends.get(turn, 0.0), latest)
+
+
+def _damaged(
+    whole: Sequence[bytes], which: Ints | None, fates: Fates, copies: Ints
+) -> tuple[list[bytes], Ints]:
+    """Return the frames that arrive, and which of them each copy of each delivery is.
+
+    A delivery that is cut short gets a frame of its own, since other receivers may hear it whole.
+    """
+    frames = list(whole)
+    which = np.arange(len(copies)) if which is None else which.copy()
+    for delivery in np.flatnonzero((fates.kept < 1) & (copies > 0)).tolist():
+        frame = frames[which[delivery]]
+        length = int(fates.kept[delivery] * len(frame))
+        which[delivery] = len(frames)
+        frames.append(frame[:length])
+    arriving, which = np.unique(which.repeat(copies), return_inverse=True)
+    return [frames[at] for at in arriving.tolist()], which
+
+
+@kernel
+def _queue_up(
+    order: Ints, rows: Ints, ready: Floats, durations: Floats, busy_until: Floats
+) -> Floats:
+    """Return when each frame ends, if each row handles its own in this order, one at a time.
+
+    This is Lindley's recursion. It moves each row's `busy_until` on.
+    """
+    ends = np.empty(len(rows))
+    for at in order:
+        row = rows[at]
+        ends[at] = max(busy_until[row], ready[at]) + durations[at]
+        busy_until[row] = ends[at]
+    return ends

@@ -1,44 +1,87 @@
-"""The host of the AS."""
+"""The actor of the application server (AS)."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from m2msched.actors.actor import Emulation, NodeActor, Parcel, StepReport
+from m2msched.actors.actor import Emulation, NodeActor, Parcel, ServerProgress, StepReport
 from m2msched.actors.radio import Radios, by_turn
+from m2msched.protocol.node import Heard, Sent
 from m2msched.protocol.server import Agreement, Server
 
 
 class ServerActor(NodeActor):
+    """Holds the AS's node and its radio. A run has one.
+
+    The AS leads every turn: it speaks, and waits until its children have answered or its timer has
+    run out. Its `agreement` makes the decisions of both stages, and holds their outcome.
+    """
+
     def __init__(self, emulation: Emulation, agreement: Agreement) -> None:
         super().__init__(emulation)
-        self.agreement, tree = agreement, emulation.tree
+        self.agreement = agreement
         self._node = Server(agreement, emulation.faults.timers)
-        self._radios = Radios(
-            self._node.addresses, np.array([emulation.server_rate]), emulation.faults
-        )
-        top = range(tree.sizes[-1])
-        self._children = tree.addresses(tree.top, top), tree.parents(tree.top, top)
-        self._links_idle = 0.0
+        rates = np.array([emulation.server_rate])
+        self._radios = Radios(self._node.addresses, rates, emulation.faults)
+
+        tree = emulation.tree
+        top_tier = range(tree.sizes[-1])
+        self._children = tree.addresses(tree.top, top_tier)
+        self._parents = tree.parents(tree.top, top_tier)
+        self._children_idle = 0.0
+        """When the children's links fall idle. The AS's timer cannot run out before then."""
 
     def step(
         self, parcels: Sequence[Parcel], stage: str = "", now: float = 0.0
     ) -> tuple[StepReport, Parcel]:
-        """Start the agreement's `stage`, if named, and run until the AS has sent or is done."""
-        node, radios, agreement = self._node, self._radios, self.agreement
-        sent = node.start(getattr(agreement, stage)(), now) if stage else []
-        self._links_idle = max([self._links_idle, *(parcel.time for parcel in parcels)])
-        for flight in by_turn([flight for parcel in parcels for flight in parcel.flights]):
-            heard = radios.hear_children(flight, *self._children)
-            sizes = np.fromiter(map(len, heard.frames), int)
-            sizes = sizes if heard.which is None else sizes[heard.which]
-            self._account.heard.update(frames=len(sizes), bytes=int(sizes.sum()))
-            sent += node.receive(heard)
+        """Hear the children's frames, and go on until the AS has sent something or is done.
+
+        Args:
+            parcels: What the MAs' actors sent in their last step.
+            stage: The agreement's method to start first, such as "stage_1", if any.
+            now: The emulated time at which that stage starts.
+        """
+        node = self._node
+        sent: list[Sent] = []
+        if stage:
+            turns = getattr(self.agreement, stage)()
+            sent += node.start(turns, now)
+        sent += self._hear(parcels)
+
+        # All frames have landed. If the AS still waits, only its timer can move it on.
         while not sent and not node.idle:
-            sent = node.expire(max(node.deadlines[0], radios.idle[0], self._links_idle))
-        flights = [self._transmit(radios, each) for each in sent]
-        account = self._close([node], [radios])
-        account.rounds, node.rounds = node.rounds, {}
-        account.has_frames, account.finished = bool(sent), node.idle
-        account.progress = agreement.round, len(agreement.grants), agreement.spare
-        return account, Parcel(flights, float(node.deadlines[0]))
+            timeout = max(node.deadlines[0], self._radios.idle[0], self._children_idle)
+            sent = node.expire(timeout)
+
+        flights = [self._transmit(self._radios, each) for each in sent]
+        report = self._end_step([node], [self._radios])
+        report.rounds = node.rounds
+        node.rounds = {}
+        report.has_frames = bool(sent)
+        report.finished = node.idle
+        report.progress = ServerProgress(
+            round=self.agreement.round,
+            grants=len(self.agreement.grants),
+            spare=self.agreement.spare,
+        )
+        return report, Parcel(flights, time=float(node.deadlines[0]))
+
+    def _hear(self, parcels: Sequence[Parcel]) -> list[Sent]:
+        """Deliver the children's frames to the AS, and return what it sends in answer."""
+        flights = []
+        for parcel in parcels:
+            flights += parcel.flights
+            self._children_idle = max(self._children_idle, parcel.time)
+        sent = []
+        for flight in by_turn(flights):
+            heard = self._radios.hear_children(flight, self._children, self._parents)
+            self._count(heard)
+            sent += self._node.receive(heard)
+        return sent
+
+    def _count(self, heard: Heard) -> None:
+        """Add deliveries to the load on the AS. A frame that comes twice counts twice."""
+        sizes = np.fromiter(map(len, heard.frames), int)
+        if heard.which is not None:
+            sizes = sizes[heard.which]
+        self._report.heard.update(frames=len(sizes), bytes=int(sizes.sum()))

@@ -11,35 +11,41 @@ from m2msched.core.scenario import Scenario
 from m2msched.protocol.tracking import BlockOutcome
 
 _BLOCKS_BETWEEN_SNAPSHOTS = 50
+"""A restart repeats at most this many blocks, and the supervisor's journal holds no more."""
 
 
 class Tracker:
-    """It supplies the conditions and keeps the record. The nodes decide what to do about them."""
+    """Hands the MAs each block's conditions. The nodes decide what to do about them.
+
+    The coordinator's AS must have a `TrackingAgreement`.
+    """
 
     def __init__(self, coordinator: Coordinator) -> None:
         self.coordinator = coordinator
         self.lost: Ints = np.empty(0, np.int64)
+        """The addresses of the MAs that the AS no longer hears."""
         self._blocks = 0
 
     def follow(self, block: Scenario) -> BlockOutcome:
+        """Play one block: the MAs report, and the AS keeps its plan or finds another."""
         coordinator = self.coordinator
         self._blocks += 1
         if self._blocks % _BLOCKS_BETWEEN_SNAPSHOTS == 0:
             coordinator.supervisor.compact()
+
         reports = coordinator.switch_on() if self._blocks == 1 else coordinator.measure(block)
         coordinator.play("block", reports)
+
         known: tuple[BlockOutcome, Flags] = coordinator.ask_server(attrgetter("outcome", "lost"))
-        followed, lost = known
-        for host in coordinator.aggregators.keys() - coordinator.supervisor.alive:
-            lost = lost | np.isin(np.arange(len(lost)), coordinator.aggregators[host])
-        self.lost = np.flatnonzero(lost)
-        if len(self.lost):  # The AS no longer knows the true conditions.
-            return followed._replace(standing=self.review(block).standing)
-        return followed
+        outcome, is_lost = known
+        self.lost = np.union1d(np.flatnonzero(is_lost), coordinator.out_of_reach())
+        if len(self.lost):
+            # The AS no longer knows the true conditions, so it cannot say how its plan does.
+            return outcome._replace(standing=self.review(block).standing)
+        return outcome
 
     def review(self, block: Scenario) -> BlockOutcome:
-        """How the plan in force would do in a block, of which the nodes are not told."""
-        followed: BlockOutcome = self.coordinator.ask_server(
-            methodcaller("review", Conditions.of(block))
-        )
-        return followed
+        """Return how the plan in force would do in a block, of which the nodes are not told."""
+        review = methodcaller("review", Conditions.of(block))
+        outcome: BlockOutcome = self.coordinator.ask_server(review)
+        return outcome

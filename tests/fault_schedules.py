@@ -48,7 +48,7 @@ class MortalHosts(LocalBackend):
             if dies:
                 self._deaths -= 1
                 outcomes.pop(host, None)
-                self._actors.pop(host, None)
+                self._slots.pop(host, None)
         return outcomes
 
 

@@ -7,9 +7,8 @@ from pathlib import Path
 from typing import Any, Unpack
 
 from m2msched.actors.actor import StepReport
-from m2msched.actors.backend import Backend
+from m2msched.actors.backend import SERVER_ACTOR, Backend
 from m2msched.actors.coordinator import Coordinator
-from m2msched.actors.supervisor import SERVER_ACTOR
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import SERVER, Scenario
 from m2msched.protocol.codec import Codec

@@ -154,7 +154,7 @@ def test_stop_spares_a_process_that_has_taken_over_a_recorded_id(own_state, tmp_
 
 @pytest.mark.parametrize("content", ["", "[]", '{"format": 2}', '{"format": 1, "pid": "1"}'])
 def test_a_damaged_record_is_named(own_state, cli, content):
-    path = registry.Entry(1, 1, "", False, "").path
+    path = registry.HostRecord(1, 1, "", False, "").path
     path.parent.mkdir(parents=True)
     path.write_text(content)
     done = cli("cluster", "stop")
