@@ -46,7 +46,7 @@ from m2msched.sizing.result import Sizing as Sizing
 from m2msched.sizing.size import size as size
 from m2msched.solving.centralized import solve as solve
 from m2msched.solving.distributed import run as run
-from m2msched.solving.settings import RunOptions as RunOptions
+from m2msched.solving.options import RunOptions as RunOptions
 from m2msched.starters.init import init as init
 from m2msched.studies.overhead import Overhead as Overhead
 from m2msched.studies.overhead import overhead as overhead

@@ -18,7 +18,8 @@ from m2msched.protocol.node import Heard, Sent
 from m2msched.results.checkpoint import Checkpoint, SavedRun
 from m2msched.results.frame_log import FrameLog
 from m2msched.solving.distributed import Recorder, agree
-from m2msched.solving.settings import RunOptions, Settings
+from m2msched.solving.options import RunOptions
+from m2msched.solving.settings import Settings
 
 ACTORS = 2
 

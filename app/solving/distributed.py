@@ -1,4 +1,12 @@
-"""`run`: the nodes find the answer between them."""
+"""`run`: the paper's distributed method, in which the nodes find the plan between them.
+
+`run` deals with the options, the place for the actors and the output folder. `agree` is the run
+itself: it has a coordinator play stage 1 and stage 2, and then scores the plan that the nodes hold
+against the centralized optimum, which no node knows.
+
+A run is deterministic, so resuming one means playing it again from the first hello. The
+checkpoint's frames only spare the MAs the solving that they have done before.
+"""
 
 import time
 from collections.abc import Callable
@@ -21,14 +29,16 @@ from m2msched.results.verdicts import SITES_FILE
 from m2msched.scenarios.document import fingerprint
 from m2msched.scenarios.sources import ScenarioSource, load_scenario, scenario_files, source_name
 from m2msched.solving.advice import advise, yardstick
+from m2msched.solving.options import RunOptions
 from m2msched.solving.placement import place_actors
 from m2msched.solving.score import score
-from m2msched.solving.settings import RunOptions, Settings
+from m2msched.solving.settings import Settings
 from m2msched.storage.files import PathLike
 from m2msched.storage.outputs import writing
 from m2msched.text.progress import OnProgress, quiet
 
 _PLOT = "convergence.png"
+_FILES = [RESULT_FILE, SITES_FILE, FRAME_LOG, _PLOT, *CHECKPOINT_FILES]
 
 
 def run(
@@ -41,127 +51,164 @@ def run(
 ) -> RunResult:
     """Run the distributed protocol: stage 1 where there is a spectrum, then stage 2.
 
-    `out` gets the result, a log of the frames, a convergence plot and a checkpoint. `resume`
-    continues from such a folder with its options, and writes there unless `out` is given.
-    A run that did not converge, or that lost MAs, says so in its result and raises nothing.
-    """
-    network, saved = load_scenario(scenario), None
-    if resume is not None:
-        saved = read_checkpoint(resume, fingerprint(network))
-    settings = Settings.of(options) if saved is None else _resumed(saved, options, resume)
-    settings.emulation(network)
-    out, names = resume if out is None else out, [RESULT_FILE, SITES_FILE, FRAME_LOG, _PLOT]
-    inputs = [*scenario_files(scenario), settings.exchange.file]
+    In stage 1 the aggregators (MAs) and the application server (AS) share out the subcarriers. In
+    stage 2 they agree on their schedules. By default they run as Ray actors on this machine.
 
-    with writing("run", out, [*names, *CHECKPOINT_FILES], inputs=inputs) as output:
-        with place_actors(network, source_name(scenario), settings, progress) as hosts:
-            keeping = None
+    Args:
+        scenario: A `Scenario`, a scenario's file or folder, or the name of a bundled one.
+        resume: The `out` folder of an earlier run, to continue with that run's options.
+        out: A folder for the result, a log of the frames, a convergence plot and a checkpoint.
+            A resumed run writes to the folder that it resumes, unless this is given.
+        progress: Is called with the name of each stage, the steps done, and their total if known.
+        **options: The `RunOptions`: the methods, where the nodes run, and the network's faults.
+
+    Returns:
+        The plan that the nodes hold, and what it took them to agree. A run that did not converge,
+        or that lost MAs, says so here and raises nothing.
+
+    Raises:
+        InputError: If the scenario, an option or the checkpoint is bad, or the run cannot fit.
+        ClusterError: If Ray cannot be started or joined, or the AS's actor cannot be kept alive.
+    """
+    network = load_scenario(scenario)
+    if resume is None:
+        saved = None
+        settings = Settings.of(options)
+    else:
+        saved = read_checkpoint(resume, fingerprint(network))
+        settings = _resumed_settings(saved, options, resume)
+    settings.faults(network)  # This refuses a bad --silence before anything is written.
+
+    folder = resume if out is None else out
+    inputs = [*scenario_files(scenario), settings.exchange.file]
+    with writing("run", folder, _FILES, inputs=inputs) as output:
+        with place_actors(network, source_name(scenario), settings, progress) as placed:
+            recorder = None
             if output.folder is not None:
-                folder = output.live(*CHECKPOINT_FILES, resume=resume)
-                saved = saved or SavedRun(fingerprint(network), settings.deciding())
-                keeping = Recorder(Checkpoint(folder, saved), FrameLog(), saved.turns())
-            result = agree(network, settings, hosts, keeping, progress)
-        if output.folder is not None and keeping is not None:
+                if saved is None:
+                    saved = SavedRun(fingerprint(network), settings.deciding())
+                checkpoint = Checkpoint(output.live(*CHECKPOINT_FILES, resume=resume), saved)
+                recorder = Recorder(checkpoint, FrameLog(), saved.turns())
+            result = agree(network, settings, placed, recorder, progress)
+        if output.folder is not None and recorder is not None:
             progress("Writing the result")
-            _write(output.folder, result, keeping.log, settings)
+            _write(output.folder, result, recorder.log, settings)
     return result
 
 
 @dataclass
 class Recorder:
-    """Where a run's frames go, and those of the run that it resumes."""
+    """Where a run's frames are recorded."""
 
     checkpoint: Checkpoint
     log: FrameLog
     recorded: dict[int, list[bytes]]
+    """The frames by turn of the run that this one resumes. A new run has none."""
 
 
 def agree(
     network: Scenario,
     settings: Settings,
-    hosts: tuple[Backend, int],
-    keeping: Recorder | None = None,
+    placed: tuple[Backend, int],
+    recorder: Recorder | None = None,
     progress: OnProgress = quiet,
 ) -> RunResult:
-    """Take a network from the first hello to its result."""
-    (backend, actors), start = hosts, time.process_time()
-    nodes = settings.agreement(network), settings.emulation(network, logs=keeping is not None)
-    recorded = None if keeping is None else keeping.recorded
+    """Take a network from the first hello to its result, on the actors from `place_actors`."""
+    backend, actors = placed
+    start = time.process_time()
     coordinator = Coordinator(
-        backend, network, *nodes, actors, recorded, _watcher(keeping, progress)
+        backend,
+        network,
+        agreement=settings.agreement(network),
+        emulation=settings.emulation(network, logs=recorder is not None),
+        actors=actors,
+        recorded=None if recorder is None else recorder.recorded,
+        watch=_watcher(recorder, progress),
     )
     progress("Saying hello")
     coordinator.run()
-    plan, (converged, history, grants, lost_rows) = coordinator.collect()
+    plan, history = coordinator.collect()
 
     progress("Checking against the centralized optimum")
     log_utility, gap, latency = score(network, plan)
     others = None if network.spectrum is None else yardstick(network)
-    lost = [network.aggregators[k] for k in lost_rows.tolist()]
-    converged &= len(lost) < max(len(network.aggregators), 1)
-    spent, heard = coordinator.supervisor.processor_time, coordinator.server_heard
-    own = time.process_time() - start - (sum(spent) if settings.backend == "local" else 0)
+
+    rounds = len(history.log_utilities) - 1
+    lost = [network.aggregators[address] for address in history.lost.tolist()]
+    all_are_lost = bool(lost) and len(lost) == len(network.aggregators)
+    converged = history.converged and not all_are_lost
     return RunResult(
         network,
         settings.to_dict(),
         plan,
         log_utility,
         gap,
-        bound=others and max(others.bound, log_utility),
+        bound=None if others is None else max(others.bound, log_utility),
         stopped_early=False,
         latency=latency,
         converged=converged,
-        rounds=len(history) - 1,
-        history=history,
-        grants=[network.aggregators[k] for k in grants],
+        rounds=rounds,
+        history=history.log_utilities,
+        grants=[network.aggregators[address] for address in history.grants],
         messages=coordinator.meter.read(),
         emulated_time=coordinator.clock,
         lost=lost,
         refused=dict(coordinator.refused),
         restarts=coordinator.supervisor.restarts,
         placement=_placement(network, settings, coordinator, backend),
-        advice=list(advise(settings, converged, len(history) - 1, lost, log_utility, gap, others)),
-        server_heard={"frames": heard["frames"], "bytes": heard["bytes"]},
-        processor_time={
-            "coordinator": max(own, 0.0),
-            "server": spent[SERVER_ACTOR],
-            "aggregators": sum(spent[SERVER_ACTOR + 1 :]),
+        advice=list(advise(settings, converged, rounds, lost, log_utility, gap, others)),
+        server_heard={
+            "frames": coordinator.server_heard["frames"],
+            "bytes": coordinator.server_heard["bytes"],
         },
+        processor_time=_processor_time(settings, coordinator, time.process_time() - start),
         code=settings.exchange.code,
     )
 
 
-def _watcher(keeping: Recorder | None, progress: OnProgress) -> Callable[[StepReport], None]:
-    def watch(account: StepReport) -> None:
-        if keeping is not None:
-            keeping.checkpoint.add(account)
-            keeping.log.add(account)
-        round, grants, spare = account.progress
-        if round:
-            progress("Stage 2: agreeing on the schedules", round, None)
-        elif spare and not account.finished:
-            progress("Stage 1: sharing out the subcarriers", grants, spare if grants else None)
+def _watcher(recorder: Recorder | None, progress: OnProgress) -> Callable[[StepReport], None]:
+    """Make the function that records each step's frames, and tells how far the AS has come."""
+
+    def watch(report: StepReport) -> None:
+        if recorder is not None:
+            recorder.checkpoint.add(report)
+            recorder.log.add(report)
+        server = report.progress
+        if server.round:
+            progress("Stage 2: agreeing on the schedules", server.round, None)
+        elif server.spare and not report.finished:
+            # Only a greedy allocation grants one subcarrier at a time.
+            total = server.spare if server.grants else None
+            progress("Stage 1: sharing out the subcarriers", server.grants, total)
 
     return watch
 
 
-def _resumed(saved: SavedRun, options: RunOptions, folder: PathLike | None) -> Settings:
+def _resumed_settings(saved: SavedRun, options: RunOptions, folder: PathLike) -> Settings:
+    """Return a saved run's options with those given now, which must not change its frames."""
     earlier = dict(saved.options)
-    if earlier.pop("code", None) is not None and "exchange" not in options:
+    earlier_code = earlier.pop("code", None)
+    if earlier_code is not None and "exchange" not in options:
         raise InputError(
             f"{folder}: that run had --exchange {earlier['exchange']}. A checkpoint never loads "
             "code, so give that option again."
         )
+
     settings = Settings.of(earlier | dict(options), trusted="exchange" in options)
     deciding = settings.deciding()
-    if deciding.get("code") != saved.options.get("code"):
+    if deciding.pop("code", None) != earlier_code:
         raise InputError(
             f"{folder}: that run's --exchange {earlier['exchange']} had other code. "
             "Run again without --resume."
         )
+    if earlier_code is not None:
+        del deciding["exchange"]  # It is the same code, though its file may have moved.
+
+    # A run from before an option existed went as its default does.
+    earlier = Settings().deciding() | earlier
     for name, value in deciding.items():
-        then = saved.options.get(name, None if name == "fan_in" else value)
-        if then != value and not (name == "exchange" and "code" in deciding):
+        then = earlier[name]
+        if then != value:
             flag = name.replace("_", "-")
             had = f"no --{flag}" if then is None else f"--{flag} {then}"
             raise InputError(
@@ -174,23 +221,44 @@ def _resumed(saved: SavedRun, options: RunOptions, folder: PathLike | None) -> S
 def _placement(
     network: Scenario, settings: Settings, coordinator: Coordinator, backend: Backend
 ) -> list[dict[str, Any]]:
-    tree, nodes = settings.tree(network), {SERVER_ACTOR: [SERVER]}
-    for host, own in coordinator.aggregators.items():
-        nodes[host] = list(network.aggregators[own.start : own.stop])
+    """List each actor's machine, nodes and processor time, the AS's first."""
+    tree = settings.tree(network)
+    nodes = {SERVER_ACTOR: [SERVER]}
+    for actor, own in coordinator.aggregators.items():
+        nodes[actor] = list(network.aggregators[own.start : own.stop])
         for tier in range(1, tree.top + 1):
-            relays = tree.addresses(tier, tree.below(tree.top, coordinator.children[host], tier))
-            nodes[host] += map(relay_name, (relays - tree.aggregators).tolist())
-    hosts, spent = backend.locations(), coordinator.supervisor.processor_time
+            relays = tree.below(tree.top, coordinator.children[actor], tier)
+            relay_numbers = tree.addresses(tier, relays) - tree.aggregators
+            nodes[actor] += map(relay_name, relay_numbers.tolist())
+    hosts = backend.locations()
+    spent = coordinator.supervisor.processor_time
     return [
-        {"host": hosts.get(host), "nodes": names, "processor_time": spent[host]}
-        for host, names in nodes.items()
+        {"host": hosts.get(actor), "nodes": names, "processor_time": spent[actor]}
+        for actor, names in nodes.items()
     ]
 
 
+def _processor_time(
+    settings: Settings, coordinator: Coordinator, in_this_process: float
+) -> dict[str, float]:
+    """Divide the run's processor time between the coordinator, the AS and the MAs."""
+    by_actor = coordinator.supervisor.processor_time
+    own = in_this_process
+    if settings.backend == "local":
+        own -= sum(by_actor)
+    return {
+        "coordinator": max(own, 0.0),
+        "server": by_actor[SERVER_ACTOR],
+        "aggregators": sum(by_actor[SERVER_ACTOR + 1 :]),
+    }
+
+
 def _write(folder: Path, result: RunResult, log: FrameLog, settings: Settings) -> None:
+    """Write the frame log, the plot and the result."""
     from m2msched.figures.convergence import draw_convergence  # Matplotlib takes a second.
 
-    network, kinds = result.scenario, Codec.of(settings.exchange.exchange).kinds
+    network = result.scenario
+    kinds = Codec.of(settings.exchange.exchange).kinds
     log.write(folder, network.aggregators, settings.tree(network).relays, kinds)
     draw_convergence(folder / _PLOT, result)
     write_result(folder, result)

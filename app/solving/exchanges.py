@@ -1,4 +1,8 @@
-"""What `--exchange` names: one of ours, FILE.py:NAME, or an object."""
+"""What `--exchange` names: one of ours, FILE.py:NAME, or a Python object.
+
+An exchange says what the nodes send in each round of stage 2. A user's is checked here before any
+actor starts, and later errors that pass through it are reported at the line in the user's file.
+"""
 
 import inspect
 import sys
@@ -36,21 +40,28 @@ class ChosenExchange:
     label: str
     """What a result's options call it."""
     code: CodeRecord | None = None
-    """None for one of ours."""
+    """What identifies a user's code in a result. It is None for one of ours."""
     file: str | None = None
+    """The user's file, at whose lines errors are to point."""
 
     @property
     def guard(self) -> Guard:
+        """What is to stand around the exchange's work, to explain a user's errors."""
         return nullcontext if self.file is None else partial(_explaining, self.file)
 
     @property
     def module(self) -> ModuleType | None:
-        """A user's, which the hosts of a cluster may not have."""
+        """The user's module, if any. It is sent whole, as a cluster's hosts may not have it."""
         name = type(self.exchange).__module__
         return None if name.partition(".")[0] == "m2msched" else sys.modules.get(name)
 
 
 def choose_exchange(given: object) -> ChosenExchange:
+    """Find, load and check the exchange that a user gave.
+
+    Raises:
+        InputError: If there is none such, or it lacks a part that the protocol needs.
+    """
     if isinstance(given, ChosenExchange):
         return given
     if not isinstance(given, str):
@@ -61,24 +72,31 @@ def choose_exchange(given: object) -> ChosenExchange:
         hint = suggestion(given, list(BUILT_IN))
         raise InputError(f"--exchange: {quoted(given)} is not known. {hint} Or give FILE.py:NAME.")
     code = UserCode.read(given, "--exchange")
-    return ChosenExchange(_checked(code.load(), given, code.file), given, code.record, code.file)
+    exchange = _checked(code.load(), where=given, file=code.file)
+    return ChosenExchange(exchange, label=given, code=code.record, file=code.file)
 
 
 def _from_object(given: Any) -> ChosenExchange:
+    """Take an exchange that a program gave as a class or an instance."""
     kind = given if isinstance(given, type) else type(given)
     for name, ours in BUILT_IN.items():
         if kind is ours:
             return ChosenExchange(ours(), name)
-    file, digest = None, None
+    file = None
+    digest = None
     with suppress(TypeError, OSError):  # A notebook's class has no file.
         file = inspect.getfile(kind)
         digest = UserCode(file, kind.__name__, Path(file).read_bytes()).sha256
-    exchange = _checked(given, "--exchange", file or "--exchange")
+    exchange = _checked(given, where="--exchange", file=file or "--exchange")
     record = CodeRecord(file=file, name=kind.__name__, sha256=digest)
-    return ChosenExchange(exchange, kind.__name__, record, file)
+    return ChosenExchange(exchange, label=kind.__name__, code=record, file=file)
 
 
 def _checked(found: Any, where: str, file: str) -> Exchange:
+    """Return `found` as an instance, if it is a whole exchange.
+
+    `where` names it in an error, and `file` is blamed if its constructor fails.
+    """
     if isinstance(found, type) and issubclass(found, Exchange):
         with blaming(file):
             found = found()
@@ -93,7 +111,8 @@ def _checked(found: Any, where: str, file: str) -> Exchange:
     for message in (*found.announcements, found.answer):
         if not (isinstance(message, type) and issubclass(message, Message)):
             raise InputError(f"{where}: {message!r} is not a subclass of m2msched.Message.")
-        if not issubclass(message, BuiltIn) and (kind := message.kind or found.name) in taken:
+        kind = message.kind or found.name
+        if kind in taken and not issubclass(message, BuiltIn):
             raise InputError(
                 f"{where}: frames of ours count as {quoted(kind)}. Set another `name`."
             )

@@ -1,160 +1,180 @@
-"""The options of the distributed protocol, which `run` and `track` share."""
+"""The protocol's options as they were given for one run: checked, and turned into its parts.
+
+`options.py` declares them. `Settings` checks each value against its declaration and the options
+against one another, and builds what they describe: the tree, the faults and the AS's agreement.
+"""
 
 import math
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
-from typing import Any, TypedDict
+from dataclasses import asdict, fields
+from typing import TYPE_CHECKING, Any, Literal, get_origin
 
 from m2msched.actors.actor import Emulation
 from m2msched.actors.channel import Faults, Silence
-from m2msched.core.choices import BackendName, Bidding, Local, Update
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import Scenario
-from m2msched.protocol.exchanges.interface import Exchange
 from m2msched.protocol.methods import Methods
 from m2msched.protocol.relay import stand_ins
 from m2msched.protocol.server import Agreement, DirectAgreement, RelayedAgreement
 from m2msched.protocol.server_state import ServerSpec
 from m2msched.protocol.tree import Tree, relay_name
 from m2msched.solving.exchanges import BUILT_IN, ChosenExchange, choose_exchange
+from m2msched.solving.options import OPTIONS, WHERE_IT_RUNS, Duration, value_type
 from m2msched.text.notes import note
 from m2msched.text.options import check_choice, number, seconds, whole_number
 from m2msched.text.problems import quoted, suggestion
 
 _SILENCE = re.compile(r"(?P<name>.+?)(?:@(?P<turn>\d{1,12})(?:\+(?P<length>[^@]+))?)?", re.DOTALL)
-_WHERE_IT_RUNS = ("backend", "actors", "address", "timeout")
 
 
-class RunOptions(TypedDict, total=False):
-    """The keywords of `run`, named as its flags. Durations are seconds, or texts like "50 ms"."""
+class Settings:
+    """Has an attribute for each of the `RunOptions`, with its checked value or else its default.
 
-    exchange: str | Exchange | type[Exchange]
-    update: Update
-    local: Local
-    allocation: Bidding
-    max_rounds: int
-    tolerance: float
-    fan_in: int | None
-    backend: BackendName
-    actors: int | None
-    address: str | None
-    timeout: float | str
-    loss: float
-    burst: float
-    duplicate: float
-    corrupt: float
-    delay: float | str
-    silence: Sequence[str]
-    deadline: float | str | None
-    seed: int
+    Durations are in seconds, and `exchange` has been loaded.
 
+    Raises:
+        TypeError: For a name that is not an option's.
+        InputError: For a bad value, or for options that do not go together.
+    """
 
-@dataclass(frozen=True)
-class Settings(Methods):
-    """Those options, checked, with their defaults filled in."""
+    exchange: ChosenExchange
 
-    exchange: ChosenExchange = field(default_factory=lambda: choose_exchange("alpha"))
-    fan_in: int | None = None
-    backend: BackendName = "ray"
-    actors: int | None = None
-    address: str | None = None
-    timeout: float = 60.0
-    loss: float = 0.0
-    burst: float = 1.0
-    duplicate: float = 0.0
-    corrupt: float = 0.0
-    delay: float = 0.0
-    silence: Sequence[str] = ()
-    deadline: float | None = None
-    seed: int = 0
+    if TYPE_CHECKING:
+
+        def __getattr__(self, option: str) -> Any: ...
+
+    def __init__(self, /, **given: Any) -> None:
+        for name in given.keys() - OPTIONS.keys():
+            raise TypeError(f"unknown option {name!r}. {suggestion(name, list(OPTIONS))}")
+        values = {
+            name: _checked(name, given.get(name, option.default))
+            for name, option in OPTIONS.items()
+        }
+        values["exchange"] = choose_exchange(values["exchange"])
+        vars(self).update(_reconciled(values))
+        self._silences_among: Sequence[str] | None = None
+        self._silences: tuple[Silence, ...] = ()
 
     @classmethod
     def of(cls, options: Mapping[str, Any], trusted: bool = True) -> "Settings":
-        """An exchange that is not `trusted` comes from a file, and must be one of ours."""
-        known = [field.name for field in fields(cls)]
-        for name in options.keys() - known:
-            raise TypeError(f"unknown option {name!r}. {suggestion(name, known)}")
-        given = vars(cls()) | dict(options)
-        if not trusted and options.get("exchange", "alpha") not in tuple(BUILT_IN):
+        """Check a mapping of options. One that is not `trusted`, as from a file, loads no code."""
+        if not trusted and "exchange" in options and options["exchange"] not in tuple(BUILT_IN):
             raise InputError(f"--exchange: give {options['exchange']} again; a file loads no code.")
-        given["exchange"] = choose_exchange(given["exchange"])
-        choices = {"update": Update, "local": Local, "allocation": Bidding}
-        for name, literal in (choices | {"backend": BackendName}).items():
-            check_choice(name, given[name], literal)
-        for name, least in (("max_rounds", 1), ("seed", 0), ("actors", 1), ("fan_in", 2)):
-            if name not in ("actors", "fan_in") or given[name] is not None:
-                given[name] = whole_number(name, given[name], least)
-        for name in ("loss", "duplicate", "corrupt", "tolerance"):
-            given[name] = number(name, given[name], 0, 1)
-        given["burst"] = number("burst", given["burst"], 1, 1000)
-        for name in ("delay", "timeout", "deadline"):
-            if name != "deadline" or given[name] is not None:
-                given[name] = seconds(name, given[name])
-        given["timeout"] = number("timeout", given["timeout"], 0.1, 1e6)
-        silence = given["silence"]
-        given["silence"] = [silence] if isinstance(silence, str) else list(map(str, silence))
-        if given["address"] is not None and given["backend"] == "local":
-            raise InputError("--address names a Ray cluster. Leave out it or --backend local.")
-        is_price = given["exchange"].label == "price" and given["exchange"].code is None
-        if given["fan_in"] is not None and not is_price:
+        return cls(**options)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return all the options as a result records them, the AS's methods first."""
+        values = {name: getattr(self, name) for name in OPTIONS}
+        return asdict(self.methods) | values | {"exchange": self.exchange.label}
+
+    def deciding(self) -> dict[str, Any]:
+        """Return the options that the frames depend on, which a resumed run must keep.
+
+        With a user's exchange, `code` identifies its class and its file's content.
+        """
+        deciding = {
+            name: value
+            for name, value in self.to_dict().items()
+            if OPTIONS[name].group != WHERE_IT_RUNS
+        }
+        code = self.exchange.code
+        if code is not None:
+            deciding["code"] = [code["name"], code["sha256"]]
+        return deciding
+
+    @property
+    def methods(self) -> Methods:
+        """The options that the AS acts on."""
+        return Methods(**self._options_for(Methods))
+
+    def tree(self, scenario: Scenario) -> Tree:
+        """Return who talks to whom: the MAs to the AS, or with `fan_in` through relays."""
+        return Tree(len(scenario.aggregators), self.fan_in)
+
+    def faults(self, scenario: Scenario) -> Faults:
+        """Return what is wrong with the network.
+
+        Raises:
+            InputError: If `silence` names no node of this scenario.
+        """
+        # Finding the names can mean a search of a million, so it is done once.
+        if self.silence and self._silences_among is not scenario.aggregators:
+            relays = map(relay_name, range(self.tree(scenario).relays))
+            nodes = [*scenario.aggregators, *relays]
+            self._silences = tuple(_silence(text, nodes) for text in self.silence)
+            self._silences_among = scenario.aggregators
+        return Faults(silences=self._silences, **self._options_for(Faults))
+
+    def emulation(self, scenario: Scenario, logs: bool = False) -> Emulation:
+        """Return the emulated network. With `logs`, the actors report the frames that they send."""
+        return Emulation(self.tree(scenario), scenario.server_rate, self.faults(scenario), logs)
+
+    def agreement(self, scenario: Scenario) -> Agreement:
+        """Return the AS's side of the protocol, not yet played.
+
+        The scenario's figures stand in for a child that never speaks.
+        """
+        spec = ServerSpec.of(scenario)
+        children = self.tree(scenario).children_of_server()
+        stand_in = stand_ins(scenario.classes, children, scenario.arrivals, scenario.links)
+        if children.tier > 0:
+            return RelayedAgreement(spec, children, self.methods, stand_in)
+        return DirectAgreement(spec, self.exchange.exchange, self.methods, stand_in)
+
+    def _options_for(self, part: type[Methods | Faults]) -> dict[str, Any]:
+        """Return the options that have the names of this dataclass's fields."""
+        names = [field.name for field in fields(part)]
+        return {name: getattr(self, name) for name in names if name in OPTIONS}
+
+
+def _checked(name: str, value: Any) -> Any:
+    """Check one value against its option's type and limits, and return it in its plain form."""
+    option = OPTIONS[name]
+    kind = value_type(name)
+    if value is None and option.default is None:
+        return None
+    if get_origin(kind) is Literal:
+        check_choice(name, value, kind)
+    elif get_origin(kind) is Sequence:
+        return [value] if isinstance(value, str) else list(map(str, value))
+    elif kind is int:
+        return whole_number(name, value, int(option.least), option.most)
+    elif kind is float:
+        return number(name, value, option.least, option.most)
+    elif kind == Duration:
+        return number(name, seconds(name, value), option.least, option.most)
+    return value
+
+
+def _reconciled(values: dict[str, Any]) -> dict[str, Any]:
+    """Refuse options that do not go together, and set those that the price exchange fixes."""
+    if values["address"] is not None and values["backend"] == "local":
+        raise InputError("--address names a Ray cluster. Leave out it or --backend local.")
+    is_price = values["exchange"].label == "price" and values["exchange"].code is None
+    if values["fan_in"] is not None:
+        if not is_price:
             raise InputError("--fan-in: relays add up quotes, so they need --exchange price.")
-        if given["fan_in"] is not None and given["allocation"] == "exact":
+        if values["allocation"] == "exact":
             raise InputError(
                 "--allocation exact needs each aggregator's figures, and with --fan-in the server "
                 "hears only sums. Use --allocation priced."
             )
-        if is_price:
-            if given["update"] != "mixed":
-                note(f"--exchange price always mixes, so --update {given['update']} is not used.")
-            given |= {"update": "mixed", "local": "exact"}
-        return cls(**given)
-
-    def to_dict(self) -> dict[str, Any]:
-        return vars(self) | {"exchange": self.exchange.label}
-
-    def deciding(self) -> dict[str, Any]:
-        """The options that the frames depend on, which a resumed run must keep."""
-        deciding = {
-            key: value for key, value in self.to_dict().items() if key not in _WHERE_IT_RUNS
-        }
-        code = self.exchange.code
-        return deciding if code is None else deciding | {"code": [code["name"], code["sha256"]]}
-
-    def tree(self, scenario: Scenario) -> Tree:
-        return Tree(len(scenario.aggregators), self.fan_in)
-
-    def emulation(self, scenario: Scenario, logs: bool = False) -> Emulation:
-        return Emulation(self.tree(scenario), scenario.server_rate, self.faults(scenario), logs)
-
-    @property
-    def methods(self) -> Methods:
-        return Methods(**{own.name: getattr(self, own.name) for own in fields(Methods)})
-
-    def agreement(self, scenario: Scenario) -> Agreement:
-        """The AS's. The scenario's figures stand in for a child that never speaks."""
-        site, children = ServerSpec.of(scenario), self.tree(scenario).children_of_server()
-        stand_in = stand_ins(scenario.classes, children, scenario.arrivals, scenario.links)
-        if children.tier:
-            return RelayedAgreement(site, children, self.methods, stand_in)
-        return DirectAgreement(site, self.exchange.exchange, self.methods, stand_in)
-
-    def faults(self, scenario: Scenario) -> Faults:
-        relays = map(relay_name, range(self.tree(scenario).relays))
-        nodes = [*scenario.aggregators, *relays] if self.silence else []
-        silences = tuple(_silence(text, nodes) for text in self.silence)
-        chances = self.loss, self.burst, self.duplicate, self.corrupt
-        return Faults(*chances, self.delay, silences, self.deadline, self.seed)
+    if not is_price:
+        return values
+    if values["update"] != "mixed":
+        note(f"--exchange price always mixes, so --update {values['update']} is not used.")
+    return values | {"update": "mixed", "local": "exact"}
 
 
-def _silence(text: str, aggregators: Sequence[str]) -> Silence:
-    """NAME, NAME@TURN or NAME@TURN+DURATION."""
+def _silence(text: str, nodes: Sequence[str]) -> Silence:
+    """Read NAME, NAME@TURN or NAME@TURN+DURATION. `nodes` has the names by address."""
     parts = _SILENCE.fullmatch(text)
     name = parts["name"] if parts else text
-    if parts is None or name not in aggregators:
+    if parts is None or name not in nodes:
         raise InputError(
-            f"--silence: {quoted(name)} is not an aggregator. {suggestion(name, aggregators)} "
+            f"--silence: {quoted(name)} is not an aggregator. {suggestion(name, nodes)} "
             "The form is NAME@TURN, or NAME@TURN+DURATION."
         )
     length = seconds("silence", parts["length"]) if parts["length"] else math.inf
-    return Silence(aggregators.index(name), int(parts["turn"] or 0), length)
+    return Silence(address=nodes.index(name), turn=int(parts["turn"] or 0), seconds=length)

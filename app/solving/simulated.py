@@ -25,11 +25,16 @@ from m2msched.text.problems import quoted
 from m2msched.text.progress import OnProgress
 
 PACKETS = 200_000
+"""How many packets each order is measured on, unless the user says otherwise."""
+
 _MOST_CLASSES = 6
+"""They have 720 orders."""
 
 
 def check_measurable(scenario: Scenario, where: str) -> None:
-    if (classes := len(scenario.classes)) > _MOST_CLASSES:
+    """Refuse a scenario with too many orders to simulate."""
+    classes = len(scenario.classes)
+    if classes > _MOST_CLASSES:
         raise InputError(
             f"{where}: {classes} classes, but --method simulated holds at most {_MOST_CLASSES}. It "
             f"would simulate {math.factorial(classes):,} orders. Use --method exact."
@@ -39,39 +44,44 @@ def check_measurable(scenario: Scenario, where: str) -> None:
 def measured_schedules(
     scenario: Scenario, link_rates: Floats, packets: int, seed: int, progress: OnProgress
 ) -> tuple[Schedules, Floats]:
-    """The best schedules, and their latencies from end to end with the AS's part as measured."""
+    """Return the best schedules, and each class's latency with the AS's part as measured."""
     # Here, so that no other method waits for the simulator and SciPy to load.
     from m2msched.core.simulator.policies import scheduled
     from m2msched.core.simulator.runs import measure
     from m2msched.core.simulator.statistics import RARE
 
-    server, queues = ServerQueue.of(scenario), Queues.aggregators(scenario, link_rates)
+    server = ServerQueue.of(scenario)
+    queues = Queues.aggregators(scenario, link_rates)
     modelled = exact.joint_schedules(server, queues)
-    orders = list(permutations(range(len(scenario.classes))))
-    rules = [(order, preemptive) for preemptive in server.disciplines for order in orders]
+
     # The method is the paper's, and so is its traffic: no timers, and no packet is dropped.
     classes = replace(scenario.classes, timing=None)
     poisson = replace(scenario, classes=classes, buffers=None, server_buffer=None)
+
+    orders = list(permutations(range(len(scenario.classes))))
+    rules = [(order, preemptive) for preemptive in server.disciplines for order in orders]
     measured = {}
     for done, (order, preemptive) in enumerate(rules):
         progress("Simulating each order at the server", done, len(rules))
         alone = (Share(order, 1.0, preemptive),)
         policy = scheduled(replace(modelled, server=alone))
         seen = measure(poisson, link_rates, policy, packets, seed, probe=False)
-        measured[order, preemptive] = np.where(
-            seen.rare, server.latency(alone), seen.classes.at_server
-        )
-    if rare := [
-        quoted(scenario.classes.names[i]) for i in np.flatnonzero(seen.rare & (scenario.totals > 0))
-    ]:
+        by_formula = server.latency(alone)
+        measured[order, preemptive] = np.where(seen.rare, by_formula, seen.classes.at_server)
+
+    # All orders had the same packets, so the same classes were rare in each.
+    rare = np.flatnonzero(seen.rare & (scenario.totals > 0))
+    if len(rare):
+        names = [quoted(scenario.classes.names[index]) for index in rare]
         note(
-            f"Fewer than {RARE} packets of {some_names(rare)} came, so the formula stands in for "
+            f"Fewer than {RARE} packets of {some_names(names)} came, so the formula stands in for "
             "their latency at the server. Raise --packets to measure it."
         )
 
-    schedules = sso.joint_schedules(server, queues, [Vertex(*pair) for pair in measured.items()])
+    vertices = [Vertex(rule, latency) for rule, latency in measured.items()]
+    schedules = sso.joint_schedules(server, queues, vertices)
     at_server = sum(
-        share * measured[order, preempts] for order, share, preempts in schedules.server
+        share * measured[order, preemptive] for order, share, preemptive in schedules.server
     )
     at_aggregators = end_to_end(scenario, link_rates, replace(schedules, server=()))
     return schedules, np.asarray(at_server + at_aggregators)

@@ -20,7 +20,7 @@ from m2msched.scenarios.generator import generate
 from m2msched.solving.settings import Settings
 from m2msched.text.progress import OnProgress
 
-COMPILING = "Compiling the solvers, which takes about 15 s on a first run only"
+COMPILING = "Compiling kernels (a first run only; about 15 s)"
 
 
 @contextmanager
@@ -29,8 +29,10 @@ def announcing_compilation(progress: OnProgress) -> Iterator[None]:
     from numba.core import event
 
     class Announcer(event.Listener):  # type: ignore[misc]
-        def on_start(self, _: object) -> None:
-            progress(COMPILING)
+        def on_start(self, compiling: Any) -> None:
+            # A user's own compiled code may well be compiled at every run.
+            if compiling.data["dispatcher"].py_func.__module__.startswith("m2msched."):
+                progress(COMPILING)
 
         def on_end(self, _: object) -> None:
             pass
@@ -44,8 +46,12 @@ def warm_up_run(scenario: Scenario, settings: Settings) -> None:
     if settings.exchange.code is not None:
         # A user's exchange may be made for their network alone.
         return
-    methods = {"update": settings.update, "local": settings.local}
-    methods |= {"exchange": settings.exchange, "allocation": settings.allocation}
+    methods = {
+        "exchange": settings.exchange,
+        "update": settings.update,
+        "local": settings.local,
+        "allocation": settings.allocation,
+    }
     if settings.tree(scenario).relays:
         methods["fan_in"] = 2
     _play_one_round(scenario.classes, methods, has_spectrum=scenario.spectrum is not None)

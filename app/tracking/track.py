@@ -17,9 +17,10 @@ from m2msched.results.plans import list_subcarriers
 from m2msched.results.stored import RESULT_FILE, write_record
 from m2msched.results.verdicts import Verdict, formula_caveats
 from m2msched.scenarios.sources import ScenarioSource, load_scenario, scenario_files, source_name
+from m2msched.solving.options import RunOptions
 from m2msched.solving.placement import place_actors
 from m2msched.solving.score import by_class
-from m2msched.solving.settings import RunOptions, Settings
+from m2msched.solving.settings import Settings
 from m2msched.storage.files import PathLike, file_in
 from m2msched.storage.outputs import writing
 from m2msched.text.options import number, whole_number

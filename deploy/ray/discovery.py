@@ -3,6 +3,8 @@
 import os
 import sys
 from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 from m2msched.core.errors import ClusterError, InputError
@@ -10,6 +12,18 @@ from m2msched.deploy.ray import registry
 from m2msched.deploy.ray.addresses import DEFAULT_PORT, split
 
 _VARIABLE = "RAY_ADDRESS"
+
+
+@dataclass(frozen=True)
+class ClusterChoice:
+    """The address that a user gave, if any, and the head that it turns out to mean."""
+
+    address: str | None
+
+    @cached_property
+    def head(self) -> str | None:
+        """What `cluster_address` makes of it. It is looked up once, so it cannot change."""
+        return cluster_address(self.address)
 
 
 def cluster_address(address: str | None) -> str | None:

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from m2msched.core.errors import ClusterError
 from m2msched.deploy.ray.addresses import reach, split
-from m2msched.deploy.ray.discovery import cluster_address
+from m2msched.deploy.ray.discovery import ClusterChoice
 from m2msched.deploy.ray.environment import JOB_CONFIG, client_settings
 from m2msched.deploy.ray.host import HEAD_SILENT_SECONDS, Host, HostSpec, uninterrupted
 from m2msched.deploy.ray.internals import reload_settings, replaced
@@ -35,7 +35,7 @@ _REPLACEMENTS = {
 
 @contextmanager
 def ray_session(
-    address: str | None = None,
+    address: str | ClusterChoice | None = None,
     progress: Callable[[str], None] = lambda _: None,
     meanwhile: Callable[[], object] = object,
 ) -> Iterator[None]:
@@ -45,30 +45,34 @@ def ray_session(
     Otherwise start one on loopback, and stop it afterwards. A connection that this process already
     has is used, and left as it is. `meanwhile` is called if there is a host's start to wait for.
     """
+    cluster = address if isinstance(address, ClusterChoice) else ClusterChoice(address)
     ray = sys.modules.get("ray")
     with ExitStack() as stack:
         if ray is not None and ray.is_initialized():
-            _check_is_current(address)
+            _check_is_current(cluster)
             is_private = len(ray.nodes()) == 1 and "CPU" in ray.cluster_resources()
         else:
-            address = cluster_address(address)
-            is_private = address is None
+            is_private = cluster.head is None
             check_platform()
-            progress("Starting Ray" if address is None else f"Joining {address}")
-            _open(stack, None if address is None else probe(address), meanwhile)
+            progress("Starting Ray" if is_private else f"Joining {cluster.head}")
+            head = None if cluster.head is None else probe(cluster.head)
+            _open(stack, head, meanwhile)
         if not is_private:
             wait_for_cpu(progress)
             check_hosts()
         yield
 
 
-def _check_is_current(address: str | None) -> None:
-    if address in (None, "auto", "local"):
+def _check_is_current(cluster: ClusterChoice) -> None:
+    """Refuse an address that names another cluster than the one that this process is in."""
+    if cluster.address in (None, "auto", "local"):
         return
     current = sys.modules["ray"].get_runtime_context().gcs_address
-    if reach(*split(str(cluster_address(address))))[0] != current:
+    host, port = split(str(cluster.head))
+    wanted, _ = reach(host, port)
+    if wanted != current:
         raise ClusterError(
-            f"cannot join {address}: this process is connected to Ray at {current}. "
+            f"cannot join {cluster.address}: this process is connected to Ray at {current}. "
             "Call ray.shutdown() first, or give no address."
         )
 

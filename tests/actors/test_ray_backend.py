@@ -26,6 +26,34 @@ def test_smart_metering_has_an_actor_a_node_and_the_local_result():
     assert_same(result, run_locally("smart-metering"))
 
 
+def listed_during(scenario, **options):
+    """The class and the name of each of a run's actors, as Ray lists them in stage 2."""
+    import ray
+    from ray._private.state import actors
+
+    earlier, listed = set(actors()), {}
+
+    def look(stage, *_):
+        if stage.startswith("Stage 2") and not listed:
+            new = [actor for key, actor in actors().items() if key not in earlier]
+            listed.update({actor["Name"]: actor["ActorClassName"] for actor in new})
+            named = ray.util.list_named_actors(all_namespaces=True)
+            assert listed.keys() <= {actor["name"] for actor in named}
+
+    m2msched.run(scenario, progress=look, **options)
+    return listed
+
+
+def test_ray_lists_each_actor_by_its_class_and_its_nodes():
+    scenario = contested(0, 3, 2)
+    first, second, third = scenario.aggregators
+    assert listed_during(scenario, actors=2) == {
+        "AS": "ServerActor",
+        f"MA {first}": "AggregatorActor",
+        f"MAs {second} to {third}": "AggregatorActor",
+    }
+
+
 def test_packed_actors_on_a_bad_network_give_the_local_result():
     scenario = contested(0, 30, 3, spare=40)
     options = {"exchange": "price", "allocation": "priced", "loss": 0.3, "duplicate": 0.1}
