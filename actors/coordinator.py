@@ -29,7 +29,6 @@ from m2msched.actors.supervisor import ActorStep, ParcelId, Supervisor
 from m2msched.core.arrays import Floats, Ints
 from m2msched.core.scenario import Scenario
 from m2msched.core.schedule import Mix, Plan, Schedules
-from m2msched.protocol.exchanges.checks import checked_mix, checked_mixes
 from m2msched.protocol.meter import Meter
 from m2msched.protocol.server import Agreement
 from m2msched.protocol.stage1 import SubcarrierLookup
@@ -215,11 +214,8 @@ def _history(agreement: Agreement) -> RunHistory:
 
 def _server_plan(agreement: Agreement, lost: Ints) -> _ServerPlan:
     """Read the AS's part of the plan from the agreement. This runs in the AS's actor."""
-    side, classes = agreement.side, len(agreement.spec.classes)
-    assert side is not None
-    own_mix = checked_mix(side.own_mix, side.own_mix(), classes, agreement.queue.disciplines)
-    mixes, mix_of = checked_mixes(side.mixes, lost, classes)
-    return _ServerPlan(own_mix, mixes, mix_of, agreement.last_subcarriers())
+    mixes, mix_of = agreement.last_schedules(lost)
+    return _ServerPlan(agreement.own_schedule(), mixes, mix_of, agreement.last_subcarriers())
 
 
 def _joined(scenario: Scenario, server: Mix, parts: Sequence[PlanPart]) -> Plan:

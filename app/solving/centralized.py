@@ -4,48 +4,36 @@ It has the two steps of the distributed protocol, without the frames: share out 
 and then find the schedules on the links that they give. The solvers themselves are in `core/`.
 """
 
+import time
 from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
 from m2msched.core.allocation.greedy import algorithm_2
-from m2msched.core.arrays import Floats
-from m2msched.core.arrays import Ints
-from m2msched.core.choices import Allocation
-from m2msched.core.choices import Method
+from m2msched.core.arrays import Floats, Ints
+from m2msched.core.choices import Allocation, Method
 from m2msched.core.conditions import Conditions
 from m2msched.core.errors import InputError
 from m2msched.core.queueing.latency import Queues
 from m2msched.core.scenario import Scenario
 from m2msched.core.schedule import Plan
-from m2msched.core.solvers import exact
-from m2msched.core.solvers import io
-from m2msched.core.solvers import sso
+from m2msched.core.solvers import exact, io, sso
 from m2msched.core.solvers.orders import ServerQueue
-from m2msched.results.result import Result
-from m2msched.results.result import write_result
+from m2msched.results.plans import best_schedules
+from m2msched.results.result import Result, write_result
 from m2msched.results.stored import RESULT_FILE
 from m2msched.results.verdicts import SITES_FILE
-from m2msched.scenarios.sources import ScenarioSource
-from m2msched.scenarios.sources import load_scenario
-from m2msched.scenarios.sources import scenario_files
-from m2msched.scenarios.sources import source_name
+from m2msched.scenarios.sources import ScenarioSource, load_scenario, scenario_files, source_name
 from m2msched.solving.limits import check_solve_fits
-from m2msched.solving.score import by_class
-from m2msched.solving.score import score
-from m2msched.solving.simulated import PACKETS
-from m2msched.solving.simulated import check_measurable
-from m2msched.solving.simulated import measured_schedules
+from m2msched.solving.score import by_class, score
+from m2msched.solving.simulated import PACKETS, check_measurable, measured_schedules
 from m2msched.solving.warm_up import announcing_compilation
 from m2msched.storage.files import PathLike
 from m2msched.storage.outputs import writing
 from m2msched.text import limits
-from m2msched.text.options import check_choice
-from m2msched.text.options import seconds
-from m2msched.text.options import whole_number
-from m2msched.text.progress import OnProgress
-from m2msched.text.progress import quiet
-from typing import Any
-from typing import NamedTuple
-import numpy as np
-import time
+from m2msched.text.options import check_choice, seconds, whole_number
+from m2msched.text.progress import OnProgress, quiet
 
 _METHODS = {"exact": exact.joint_schedules, "sso": sso.joint_schedules, "io": io.joint_schedules}
 
@@ -206,9 +194,7 @@ def solve_on(scenario: Scenario, subcarriers: Ints | Floats | None) -> Result | 
         check_solve_fits(scenario, scenario.name, "exact")
     except InputError:
         return None
-    server = ServerQueue.of(scenario)
-    queues = Queues.aggregators(scenario, scenario.link_rates(subcarriers))
-    plan = Plan(subcarriers, exact.joint_schedules(server, queues))
+    plan = Plan(subcarriers, best_schedules(scenario, subcarriers))
     log_utility, gap, latency = score(scenario, plan)
     return Result(
         scenario, {}, plan, log_utility, gap, bound=None, stopped_early=False, latency=latency
