@@ -42,6 +42,8 @@ UNFINISHED = 3
 
 _COLOURS: dict["Tone", str] = {"good": "green", "doubt": "yellow", "bad": "red", "plain": ""}
 _COLUMN_GAP = 2
+_NARROWEST_TEXT = 12
+"""Figures stay on one line for as long as each column of words is left this wide."""
 
 # Users name their own classes and nodes, so nothing printed is ever read as markup.
 _stdout = Console(markup=False, emoji=False, highlight=False)
@@ -133,24 +135,33 @@ def print_table(table: ViewTable) -> None:
 
 
 def _rich_table(table: ViewTable) -> Table:
-    """Lay a table out so that, if it is too wide, its headers wrap before its cells do."""
+    """Lay a table out. If it is too wide, headers wrap first, then words, and figures last."""
     shown = [index for index, name in enumerate(table.header) if name not in table.report_only]
+    text_columns = sum(index < table.text_columns for index in shown)
     header = [printable(table.header[index]) for index in shown]
     rows = [[_rich_text(row[index]) for index in shown] for row in table.rows]
 
     cell_widths = [max((row[k].cell_len for row in rows), default=1) for k in range(len(header))]
-    full_widths = map(max, cell_widths, map(cell_len, header))
-    if sum(width + _COLUMN_GAP for width in full_widths) > _stdout.width:
+    room = _stdout.width - _COLUMN_GAP * len(header)
+    if sum(map(max, cell_widths, map(_width, header))) > room:
         header = list(map(_wrapped, header, cell_widths))
+    widths = list(map(max, cell_widths, map(_width, header)))
+    figures_fit = _NARROWEST_TEXT * text_columns + sum(widths[text_columns:]) <= room
 
     # The box draws one space between columns, and the padding the other.
     laid_out = Table(box=box.SIMPLE_HEAD, show_edge=False, padding=(0, 0, 0, 1), header_style="")
-    for index, name in zip(shown, header, strict=True):
-        is_text = index < table.text_columns
-        laid_out.add_column(name, justify="left" if is_text else "right", overflow="fold")
+    for name in header[:text_columns]:
+        laid_out.add_column(name, overflow="fold")
+    for name in header[text_columns:]:
+        laid_out.add_column(name, justify="right", overflow="fold", no_wrap=figures_fit)
     for row in rows:
         laid_out.add_row(*row)
     return laid_out
+
+
+def _width(text: str) -> int:
+    """Measure the longest line of a text, in the terminal's cells."""
+    return max(map(cell_len, text.split("\n")))
 
 
 def _wrapped(header: str, width: int) -> str:

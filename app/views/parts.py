@@ -23,7 +23,6 @@ MOST_ROWS = 12
 """A longer list of nodes or orders is summarised. The result has all of it."""
 TOP_ROWS = 10
 """The rows that stand for a list of over `MOST_ROWS`."""
-MOST_NOTES = 6
 NO_VALUE = "–"
 
 _Content = TypeVar("_Content", covariant=True)
@@ -148,12 +147,3 @@ def explanation(text: str) -> ReportOnly[str]:
 def sentences(*texts: str) -> str:
     """Join sentences into a paragraph, leaving out those that are empty."""
     return " ".join(text for text in texts if text)
-
-
-def first_few(notes: Iterable[str]) -> list[str]:
-    """Return the distinct notes or, of many, the first ones and how many more there are."""
-    distinct = list(dict.fromkeys(notes))
-    more = len(distinct) - MOST_NOTES
-    if more <= 1:
-        return distinct
-    return [*distinct[:MOST_NOTES], f"There are {more:,} more such notes in the result."]

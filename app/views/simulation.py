@@ -44,7 +44,6 @@ from m2msched.views.parts import (
     ViewSection,
     ViewTable,
     explanation,
-    first_few,
     sentences,
 )
 from m2msched.views.schedules import policy_in_words
@@ -110,7 +109,7 @@ def outcome_view(
             ReportOnly(lambda: _measured_distance(run, outcome, links)),
         ],
         deadlines=deadline_table(scenario, worst_site, outcome.late or {}, caption=caption),
-        warnings=first_few(run.notes),
+        warnings=list(dict.fromkeys(run.notes)),
         sections=sections,
     )
 

@@ -24,6 +24,7 @@ from m2msched.views.findings import (
     bottleneck_finding,
     plan_distance,
     score,
+    score_finding,
     where_formulas_hold,
     with_interval,
 )
@@ -39,11 +40,11 @@ from m2msched.views.parts import (
     View,
     ViewSection,
     ViewTable,
-    first_few,
     sentences,
 )
 
 _MOST_VALUES = 25
+_MOST_NOTES = 6
 _LATE_WORTH_SAYING = 1e-4
 _NEVER_MET = Tag("Never met", "bad")
 
@@ -192,7 +193,10 @@ def _warnings(curve: LeadingCurve) -> Iterator[str]:
             f"{needed}"
         )
     feasible = [point for point in curve.sweep.points if point.status == "ok"]
-    yield from first_few(note for point in feasible for note in point.notes)
+    notes = list(dict.fromkeys(note for point in feasible for note in point.notes))
+    if (more := len(notes) - _MOST_NOTES) > 1:
+        notes[_MOST_NOTES:] = [f"There are {more:,} more such notes in the result."]
+    yield from notes
 
 
 def _scores_finding(curve: LeadingCurve, by_score: Sequence[SweepPoint]) -> Finding:
@@ -201,6 +205,8 @@ def _scores_finding(curve: LeadingCurve, by_score: Sequence[SweepPoint]) -> Find
         return Finding("Score", "None", "There is no plan to score at any of the values.")
     lowest = by_score[0]
     highest = by_score[-1]
+    if lowest is highest:
+        return score_finding(lowest.utility or 0.0, f"That is at {curve.label(lowest)}.")
     return Finding(
         "Score",
         f"{score(lowest.utility)} to {score(highest.utility)}",

@@ -65,21 +65,21 @@ def test_a_deadline_met_on_average_is_not_green_while_a_third_of_the_packets_are
 @pytest.mark.parametrize(
     ("command", "scenario", "options", "tone"),
     [
-        ("solve", "single-server", "", None),
+        ("solve", "smart-metering", "", "good"),
         ("solve", CASES / "slow-site", "", "bad"),
         ("solve", "power-outage", "", "doubt"),
-        ("solve", "smart-metering", "--allocation relaxed", None),
+        ("solve", "smart-metering", "--allocation relaxed", "good"),
         ("run", "smart-metering", "--backend local --silence ma2@3 --deadline 100", "doubt"),
-        ("simulate", "smart-metering", "--packets 2000", None),
-        ("compare", "single-server", "--packets 2000 --policy edf --policy fcfs", None),
-        ("size", CASES / "green-terminal", "--policy order:reading", None),
+        ("simulate", "smart-metering", "--packets 2000", "good"),
+        ("compare", "single-server", "--packets 2000 --policy edf --policy fcfs", "doubt"),
+        ("size", CASES / "green-terminal", "--policy order:reading", "plain"),
         ("sweep", CASES / "green-terminal", "--vary traffic --values 0.1..3 --workers 1", "doubt"),
         ("track", CASES / "slow-site", "--blocks 3 --drift 0.001 --backend local", "bad"),
     ],
 )
 def test_the_terminal_says_nothing_that_the_report_does_not(both, command, scenario, options, tone):
     screen, stderr, report = both(command, scenario, *options.split())
-    assert headline_tone(report) == (tone or headline_tone(report))
+    assert headline_tone(report) == tone
     assert f"\x1b[{STYLES[headline_tone(report)]}m{report.headline}" in screen
     assert [warning for warning in report.warnings if warning not in stderr] == []
 
@@ -122,6 +122,16 @@ def test_a_wide_table_wraps_its_headers_before_its_cells(monkeypatch):
     header = ["Class", "Verdict", "Late at the worst site"]
     terminal.print_table(ViewTable("Deadlines", header, [["alarm", "Met on average", "1%"]]))
     assert re.search("alarm +Met on average +1%", screen.getvalue())
+
+
+@pytest.mark.parametrize("width", [20, 30, 45, 80])
+def test_no_digit_is_cut_off_however_narrow_the_terminal(monkeypatch, width):
+    screen = io.StringIO()
+    monkeypatch.setattr(terminal, "_stdout", Console(file=screen, width=width))
+    row = ["Unsure of regular and on-demand", "0.111 ± 0.222", "3,333,333"]
+    terminal.print_table(ViewTable("Policies", ["Deadlines", "Loss", "Packets"], [row]))
+    assert [screen.getvalue().count(digit) for digit in "123"] == [3, 3, 7]
+    assert ("0.111 ± 0.222" in screen.getvalue()) or width < 45
 
 
 @pytest.mark.parametrize("size", [0, 3, 10, 11, 500])
