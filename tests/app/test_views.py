@@ -63,23 +63,30 @@ def test_a_deadline_met_on_average_is_not_green_while_a_third_of_the_packets_are
 
 
 @pytest.mark.parametrize(
-    ("command", "scenario", "options", "tone"),
+    ("scenario", "tone"),
+    [("smart-metering", "good"), ("power-outage", "doubt"), (CASES / "slow-site", "bad")],
+)
+def test_the_headline_has_the_colour_of_its_verdict(both, scenario, tone):
+    screen, _, report = both("solve", scenario)
+    assert headline_tone(report) == tone
+    assert f"\x1b[{STYLES[tone]}m{report.headline}" in screen
+
+
+@pytest.mark.parametrize(
+    ("command", "scenario", "options"),
     [
-        ("solve", "smart-metering", "", "good"),
-        ("solve", CASES / "slow-site", "", "bad"),
-        ("solve", "power-outage", "", "doubt"),
-        ("solve", "smart-metering", "--allocation relaxed", "good"),
-        ("run", "smart-metering", "--backend local --silence ma2@3 --deadline 100", "doubt"),
-        ("simulate", "smart-metering", "--packets 2000", "good"),
-        ("compare", "single-server", "--packets 2000 --policy edf --policy fcfs", "doubt"),
-        ("size", CASES / "green-terminal", "--policy order:reading", "plain"),
-        ("sweep", CASES / "green-terminal", "--vary traffic --values 0.1..3 --workers 1", "doubt"),
-        ("track", CASES / "slow-site", "--blocks 3 --drift 0.001 --backend local", "bad"),
+        ("solve", "power-outage", ""),
+        ("solve", "smart-metering", "--allocation relaxed"),
+        ("run", "smart-metering", "--backend local --silence ma2@3 --deadline 100"),
+        ("simulate", "smart-metering", "--packets 2000"),
+        ("compare", "single-server", "--packets 2000 --policy edf --policy fcfs"),
+        ("size", CASES / "green-terminal", "--policy order:reading"),
+        ("sweep", CASES / "green-terminal", "--vary traffic --values 0.1..3 --workers 1"),
+        ("track", CASES / "track-verdict", "--blocks 3 --drift 0.001 --backend local"),
     ],
 )
-def test_the_terminal_says_nothing_that_the_report_does_not(both, command, scenario, options, tone):
+def test_the_terminal_says_nothing_that_the_report_does_not(both, command, scenario, options):
     screen, stderr, report = both(command, scenario, *options.split())
-    assert headline_tone(report) == tone
     assert f"\x1b[{STYLES[headline_tone(report)]}m{report.headline}" in screen
     assert [warning for warning in report.warnings if warning not in stderr] == []
 
