@@ -1,7 +1,7 @@
 """The M2M aggregator (MA): it says hello, follows the AS's frames, and answers when one polls it.
 
 An MA is built from the class table and its own traffic and link. All else reaches it in frames. It
-has no timer and takes no initiative, so its state is a function of the AS's frames so far:
+has no timer, so the AS's frames alone move it from stage to stage:
 
                 Setup                Roster                Done
     said hello ------->  stage 1  ----------->  stage 2  -------->  done

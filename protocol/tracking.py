@@ -114,8 +114,8 @@ class TrackingAgreement(DirectAgreement):
         count = len(self.lost)
         if self._preset is not None:
             return Schedules.shared(self._preset.server, self._preset.aggregators, count)
-        assert self.side is not None
-        return Schedules.of(self.side.own_mix(), self.side.mixes(np.arange(count)))
+        mixes, which = self.last_schedules(np.arange(count))
+        return Schedules.of(self.own_schedule(), [mixes[at] for at in which.tolist()])
 
     def _standing(self, conditions: Conditions) -> Standing | None:
         """Judge the plan in force. Return None if there is none, or it leaves a queue unstable."""

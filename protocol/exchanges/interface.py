@@ -224,8 +224,8 @@ class ServerSide(ABC):
     def gap(self) -> float:
         """Return a proven bound on what log V could still gain.
 
-        Stage 2 goes on until this is within the tolerance. With the default of 0, it ends as soon
-        as a round leaves the latencies where they were.
+        Stage 2 converges only once this is within the tolerance. With the default of 0, it does so
+        as soon as a round barely moves the latencies.
         """
         return 0.0
 

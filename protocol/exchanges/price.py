@@ -9,7 +9,7 @@ order is the cheapest at every MA, and each MA can work it out alone. So a round
    its own best schedule.
 
 That is the fully corrective Frank–Wolfe method. A frame has R values or one for each round, where α
-needs about R·2^(R−1). The method also proves how close it is: log V is concave, so no schedules can
+grows as R·2^R. The method also proves how close it is: log V is concave, so no schedules can
 add more than p·(l − l′), where l′ are the latencies if every node took its cheapest order.
 """
 

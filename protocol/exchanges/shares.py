@@ -12,7 +12,7 @@ With `--update mixed`, the MAs' answers are proposals that the AS weighs (see `p
 
 Inside a node, a schedule is a *flow* over the lattice of subsets (see `core.solvers.lattice`): for
 each subset and member, the share of all time in which that subset is still to be ordered and that
-member comes next. Latencies are linear in flows, as they are not in α, so flows can be mixed.
+member comes next. Latencies are linear in flows, though not in α, so it is flows that are mixed.
 
 The parts, in order:
 
