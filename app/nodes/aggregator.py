@@ -53,7 +53,7 @@ class AggregatorEndpoint(Endpoint):
         return "Waiting for the other aggregators", 0, None
 
     def result(self) -> AggregatorResult:
-        """Once it is closed."""
+        """Return this MA's plan once it is closed, or raise the reason that it has none."""
         outcome, node = self._outcome, self._node
         if outcome is None:
             silent = "fell silent for" if self._past_sessions else "did not answer within"

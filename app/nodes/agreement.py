@@ -55,7 +55,7 @@ class OpenAgreement(DirectAgreement):
         return Scenario(*own, self._names, heard.arrivals, heard.links, spectrum=spectrum)
 
     def plan(self) -> Plan:
-        """Once both stages are over."""
+        """Put together the agreed plan, once both stages are over."""
         side, classes = self.side, len(self.spec.classes)
         assert side is not None
         own = checked_mix(side.own_mix, side.own_mix(), classes, self.queue.disciplines)

@@ -1,4 +1,12 @@
-"""A node's place on the broker: frames become publications, and back. It has no I/O either."""
+"""A node's place on the broker: frames become publications, and back. It has no I/O either.
+
+Each topic starts with its sender, so that a broker's ACL can bind it to that user:
+
+    m2msched/NETWORK/SENDER/all/CHANNEL
+    m2msched/NETWORK/SENDER/to/RECIPIENT/CHANNEL
+
+The channel is a session's id for that session's frames, and otherwise `signal`.
+"""
 
 import re
 import secrets
@@ -26,14 +34,17 @@ def level(name: str) -> str:
 
 
 class Topics(NamedTuple):
+    """Names the topics of one network."""
+
     network: str
 
     def of(self, sender: str, recipient: str | None, channel: str) -> str:
-        """With no `recipient`, that of a broadcast."""
+        """Name the topic to publish on. With no `recipient`, it is that of a broadcast."""
         audience = "all" if recipient is None else f"to/{level(recipient)}"
         return f"{self._root}/{level(sender)}/{audience}/{channel}"
 
     def heard_by(self, name: str) -> list[str]:
+        """List the filters to which this node subscribes."""
         return [f"{self._root}/+/all/+", f"{self._root}/+/to/{level(name)}/+"]
 
     def origin(self, topic: str) -> tuple[str | None, str]:

@@ -60,7 +60,7 @@ class ServerEndpoint(Endpoint):
         return "Waiting for the aggregators", members, len(self._expected)
 
     def result(self) -> ServerResult:
-        """Once it is closed."""
+        """Return the agreed plan once it is closed, or raise the reason that there is none."""
         if isinstance(self._error, DeadlineError):
             raise DeadlineError(absence(self._agreement.absent, self._objections, self._patience))
         if self._error is not None:

@@ -2,6 +2,9 @@
 
 A *session* is one play of the protocol, from the hellos on, by one *incarnation* (one start) of
 each program. A signal tells its sender's whole state, so it may be lost or repeated.
+
+An MA's status carries its *terms*: what its file says of the network. The AS admits it only if they
+are its own, and otherwise names the difference.
 """
 
 import math
