@@ -92,7 +92,8 @@ def plan_probes(scales: TimeScales, table: Timetable, expected: Floats, seed: in
 def _cells_to_probe(scales: TimeScales, table: Timetable, expected: Floats) -> Flags:
     """Find the sites and classes that are rare, and have room for many more probes than packets."""
     classes = scales.scenario.classes
-    rare = (expected > 0) & (expected < enough_packets(classes)) & ~with_timing(classes, "aligned")
+    few_packets = (expected > 0) & (expected < enough_packets(classes))
+    rare: Flags = few_packets & ~with_timing(classes, "aligned")
     if not rare.any():
         return rare
     probes_a_class = _most_probes(scales, table, rare) / np.maximum(rare.sum(axis=1), 1)
