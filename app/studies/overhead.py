@@ -1,10 +1,15 @@
-"""`overhead`: what α, γ and prices cost on the air, metered from real runs."""
+"""`overhead`: what α, γ and prices cost on the air, metered from real runs.
+
+The paper counts the values that a round of stage 2 sends, for its case 1 (the α) and its case 2
+(the γ). Here each exchange is really run, and its frames are counted. That also gives what the
+paper's formulas cannot: the bytes, and how many rounds it takes to come near the optimum.
+"""
 
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import astuple, dataclass, field, fields
+from dataclasses import astuple, dataclass, field, fields, replace
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 from m2msched.core.choices import BackendName
 from m2msched.core.errors import InputError
@@ -16,7 +21,7 @@ from m2msched.results.stored import RESULT_FILE, Stored, write_record
 from m2msched.scenarios.generator import generate
 from m2msched.scenarios.sources import ScenarioSource, load_scenario, scenario_files
 from m2msched.solving.distributed import run
-from m2msched.solving.exchanges import BUILT_IN, choose_exchange
+from m2msched.solving.exchanges import BUILT_IN, ChosenExchange, choose_exchange
 from m2msched.solving.limits import TooLarge, answer_values
 from m2msched.storage.files import PathLike, write_csv
 from m2msched.storage.outputs import writing
@@ -28,7 +33,11 @@ from m2msched.text.user_code import CodeRecord
 
 _HELD = 4
 """The paper's M while R varies, and its R while M varies."""
-_RELAYS, _TABLE, _PLOT = "relays", "overhead.csv", "overhead.png"
+_DEFAULT_CLASSES = "2..8"
+_DEFAULT_AGGREGATORS = "4, 16, 64, 256, 1024"
+_RELAYS = "relays"
+_TABLE = "overhead.csv"
+_PLOT = "overhead.png"
 
 
 @dataclass(frozen=True)
@@ -44,6 +53,7 @@ class Cost:
     formula_values: int
     """A round's values, by the formula: M + 1 times those of one frame."""
     round_values: float | None = None
+    """The values that the exchange's own frames carried in a mean round."""
     round_bytes: float | None = None
     gap_rounds: int | None = None
     """The rounds until log V is within `gap` of the optimum; None if it never is."""
@@ -60,7 +70,7 @@ class Cost:
 
 @dataclass(frozen=True)
 class Overhead(Stored):
-    """The result of `overhead`."""
+    """The result of `overhead`: a row of costs for each network and exchange."""
 
     command: ClassVar[str] = "overhead"
 
@@ -70,6 +80,14 @@ class Overhead(Stored):
     notes: list[str]
     code: list[CodeRecord] = field(default_factory=list, repr=False)
     """The user's exchanges."""
+
+
+class _Variant(NamedTuple):
+    """One way to run stage 2: an exchange, with or without relays."""
+
+    name: str
+    chosen: ChosenExchange
+    fan_in: int | None = None
 
 
 def overhead(
@@ -88,105 +106,170 @@ def overhead(
 ) -> Overhead:
     """Run each exchange on `scenario`, or else on generated networks of many sizes.
 
-    Those have 4 MAs and each number of `classes` (2..8), then 4 classes and each number of
-    `aggregators` (4, 16, 64, 256, 1024). Given only one of the two, the other series is left out.
-    `exchange` adds one or more of the user's own, and `fan_in` adds prices through relays.
+    The generated networks form two series: one has 4 MAs and each number of `classes`, and the
+    other 4 classes and each number of `aggregators`. Given only one of the two, the other series
+    is left out.
+
+    Args:
+        scenario: A `Scenario`, the path of one, or the name of a bundled one.
+        classes: A range or a list of numbers of classes. The default is 2..8.
+        aggregators: A range or a list of numbers of MAs. The default is 4, 16, 64, 256 and 1024.
+        exchange: One or more of your own, as `FILE.py:NAME` or as objects, to run beside ours.
+        fan_in: Also run prices through relays that each have up to so many children.
+        gap: How near to the optimum's log V a run must come for the `gap_…` costs.
+        delay: The time that a frame takes, in seconds or with a unit.
+        seed: Fixes the generated networks and the runs.
+        backend: `local` runs the nodes in this process, and `ray` as Ray actors.
+        out: A folder in which to write `result.json`, `overhead.csv` and `overhead.png`.
+        progress: Is called with the stage's name, and with how far it has come.
+
+    Returns:
+        A row of costs for each network and exchange, and notes on runs that fell short.
+
+    Raises:
+        InputError: An option is wrong, or `scenario` is given with `classes` or `aggregators`.
     """
     check_choice("backend", backend, BackendName)
-    gap, delay = number("gap", gap, 1e-12, 1), seconds("delay", delay)
+    gap = number("gap", gap, 1e-12, 1)
+    delay = seconds("delay", delay)
     seed = whole_number("seed", seed, 0, 2**64)
     if scenario is not None and (classes is not None or aggregators is not None):
         raise InputError("--classes and --aggregators size generated networks. Give no scenario.")
     if scenario is None and classes is None and aggregators is None:
-        classes, aggregators = "2..8", "4, 16, 64, 256, 1024"
-    widths = _sizes("classes", classes, limits.CLASSES)
-    counts = _sizes("aggregators", aggregators, limits.AGGREGATORS)
+        classes = _DEFAULT_CLASSES
+        aggregators = _DEFAULT_AGGREGATORS
+    class_counts = _sizes("classes", classes, limits.CLASSES)
+    aggregator_counts = _sizes("aggregators", aggregators, limits.AGGREGATORS)
     given = None if scenario is None else load_scenario(scenario)
-    own = exchange if isinstance(exchange, list | tuple) else [exchange] * (exchange is not None)
-    chosen = {each.exchange.name: each for each in map(choose_exchange, [*BUILT_IN, *own])}
-    ways: dict[str, dict[str, Any]] = {name: {"exchange": each} for name, each in chosen.items()}
-    if fan_in is not None:
-        ways[_RELAYS] = ways["price"] | {"fan_in": whole_number("fan_in", fan_in, 2)}
 
-    networks = [("classes", generate(_HELD, classes=r, seed=seed)) for r in widths or ()]
-    networks += [("aggregators", generate(m, classes=_HELD, seed=seed)) for m in counts or ()]
-    networks += [] if given is None else [("scenario", given)]
-    cases = [(*network, name) for network in networks for name in ways]
-    costs: list[Cost] = []
-    notes: list[str] = []
-    inputs = [*(scenario_files(scenario) if scenario else ()), *(c.file for c in chosen.values())]
+    exchanges = _exchanges(exchange)
+    variants = {name: _Variant(name, chosen) for name, chosen in exchanges.items()}
+    if fan_in is not None:
+        variants[_RELAYS] = _Variant(_RELAYS, exchanges["price"], whole_number("fan_in", fan_in, 2))
+
+    networks = []
+    for count in class_counts or ():
+        networks.append(("classes", generate(_HELD, classes=count, seed=seed)))
+    for count in aggregator_counts or ():
+        networks.append(("aggregators", generate(count, classes=_HELD, seed=seed)))
+    if given is not None:
+        networks.append(("scenario", given))
+
+    source_files = scenario_files(scenario) if scenario else ()
+    inputs = [*source_files, *(chosen.file for chosen in exchanges.values())]
     with ExitStack() as stack:
-        output = stack.enter_context(
-            writing("overhead", out, [RESULT_FILE, _TABLE, _PLOT], inputs=inputs)
-        )
+        files = [RESULT_FILE, _TABLE, _PLOT]
+        output = stack.enter_context(writing("overhead", out, files, inputs=inputs))
         if backend == "ray":
             from m2msched.deploy.ray.session import ray_session
 
             stack.enter_context(ray_session(None, progress))  # One cluster for all the runs.
-        for against, network, name in cases:
-            progress("Running each exchange", len(costs), len(cases))
-            how = ways[name] | {"backend": backend, "delay": delay, "seed": seed}
-            costs.append(_meter(against, network, name, how, gap, notes))
 
-        options: dict[str, Any] = {"classes": widths, "aggregators": counts, "gap": gap}
-        options |= {"delay": delay, "seed": seed, "backend": backend, "fan_in": fan_in}
-        options["exchange"] = [each.label for each in chosen.values() if each.code]
-        code = [each.code for each in chosen.values() if each.code]
-        result = Overhead(given, options, costs, notes, code)
+        run_options: dict[str, Any] = {"backend": backend, "delay": delay, "seed": seed}
+        costs: list[Cost] = []
+        notes: list[str] = []
+        for against, network in networks:
+            for variant in variants.values():
+                progress("Running each exchange", len(costs), len(networks) * len(variants))
+                cost, remarks = _meter(against, network, variant, run_options, gap)
+                costs.append(cost)
+                notes += remarks
+
+        options = {
+            "classes": class_counts,
+            "aggregators": aggregator_counts,
+            "gap": gap,
+            "delay": delay,
+            "seed": seed,
+            "backend": backend,
+            "fan_in": fan_in,
+            "exchange": [chosen.label for chosen in exchanges.values() if chosen.code],
+        }
+        code = [chosen.code for chosen in exchanges.values() if chosen.code]
+        result = Overhead(scenario=given, options=options, costs=costs, notes=notes, code=code)
         if output.folder is not None:
             _write(output.folder, result)
     return result
 
 
 def _write(folder: Path, result: Overhead) -> None:
+    """Write the table, the plot, and last the result."""
     from m2msched.figures.overhead import draw_overhead  # Matplotlib takes a second.
 
     record = result.to_dict()
-    write_csv(folder / _TABLE, [f.name for f in fields(Cost)], map(astuple, result.costs))
+    write_csv(folder / _TABLE, [column.name for column in fields(Cost)], map(astuple, result.costs))
     draw_overhead(folder / _PLOT, record)
     write_record(folder, record)
 
 
 def _sizes(option: str, values: Values | None, most: int) -> list[int] | None:
+    """Read the sizes of one series of generated networks."""
     if values is None:
         return None
     sizes = read_scale(option, values, whole=True).values
     return [whole_number(option, int(size), 1, most) for size in sizes]
 
 
+def _exchanges(own: object) -> dict[str, ChosenExchange]:
+    """Return our exchanges and then the user's `own`, which may be none, one or a list, by name."""
+    sources: list[object] = [*BUILT_IN]
+    if isinstance(own, list | tuple):
+        sources += own
+    elif own is not None:
+        sources.append(own)
+    return {chosen.exchange.name: chosen for chosen in map(choose_exchange, sources)}
+
+
 def _meter(
-    against: str, network: Scenario, name: str, how: dict[str, Any], gap: float, notes: list[str]
-) -> Cost:
-    exchange = how["exchange"].exchange
-    width, count = len(network.classes), len(network.aggregators)
-    with how["exchange"].guard():
-        case = against, width, count, name, (count + 1) * answer_values(exchange, width)
+    against: str, network: Scenario, variant: _Variant, run_options: dict[str, Any], gap: float
+) -> tuple[Cost, list[str]]:
+    """Run one variant on one network. Returns its costs, and notes on where it fell short."""
+    exchange = variant.chosen.exchange
+    classes = len(network.classes)
+    aggregators = len(network.aggregators)
+    with variant.chosen.guard():
+        formula_values = (aggregators + 1) * answer_values(exchange, classes)
+    cost = Cost(against, classes, aggregators, variant.name, formula_values)
+
+    run_options = run_options | {"exchange": variant.chosen, "fan_in": variant.fan_in}
     try:
-        whole = run(network, **how)
+        whole = run(network, **run_options)
     except TooLarge as refusal:
-        notes.append(f"{name} was not run: {refusal}")
-        return Cost(*case)
-    optimum = whole.log_utility + (whole.gap or 0.0)
-    near = [n for n, value in enumerate(whole.history) if n and optimum - value <= gap]
-    # A run is deterministic, so one that is cut short repeats the whole one up to that round.
-    part = run(network, max_rounds=near[0], **how) if near else None
-    if part is None:
-        notes.append(f"{name} ends with a gap of {whole.gap:.3g} on {network.name}.")
-    if not whole.converged:
-        notes.append(f"{name} did not converge on {network.name}.")
-    said = {message.kind or exchange.name for message in (exchange.answer, *exchange.announcements)}
-    tallies = [whole.messages[kind] for kind in said - {Weights.kind} if kind in whole.messages]
-    to_gap: tuple[Any, Any, Any] = _spent(part) if part else (None, None, None)
-    return Cost(
-        *case,
-        sum(tally["values"] for tally in tallies) / whole.rounds,
-        sum(tally["bytes"] for tally in tallies) / whole.rounds,
-        *to_gap,
-        *_spent(whole),
-        server_bytes=whole.server_heard and whole.server_heard["bytes"],
+        return cost, [f"{variant.name} was not run: {refusal}"]
+
+    # A round's cost is that of the exchange's own frames. The MAs' weights are sent only once.
+    messages = (exchange.answer, *exchange.announcements)
+    kinds = {message.kind or exchange.name for message in messages} - {Weights.kind}
+    tallies = [whole.messages[kind] for kind in kinds if kind in whole.messages]
+    cost = replace(
+        cost,
+        round_values=sum(tally["values"] for tally in tallies) / whole.rounds,
+        round_bytes=sum(tally["bytes"] for tally in tallies) / whole.rounds,
+        run_rounds=whole.rounds,
+        run_bytes=_bytes_sent(whole),
+        run_seconds=whole.emulated_time,
+        server_bytes=whole.server_heard["bytes"] if whole.server_heard else None,
     )
 
+    notes = []
+    optimum = whole.log_utility + (whole.gap or 0.0)
+    near = [n for n, log_utility in enumerate(whole.history) if n and optimum - log_utility <= gap]
+    if near:
+        # A run is deterministic, so one that is cut short repeats the whole one up to that round.
+        part = run(network, max_rounds=near[0], **run_options)
+        cost = replace(
+            cost,
+            gap_rounds=part.rounds,
+            gap_bytes=_bytes_sent(part),
+            gap_seconds=part.emulated_time,
+        )
+    else:
+        notes.append(f"{variant.name} ends with a gap of {whole.gap:.3g} on {network.name}.")
+    if not whole.converged:
+        notes.append(f"{variant.name} did not converge on {network.name}.")
+    return cost, notes
 
-def _spent(result: RunResult) -> tuple[int, int, float]:
-    sent = sum(tally["bytes"] for tally in result.messages.values())
-    return result.rounds, sent, result.emulated_time
+
+def _bytes_sent(result: RunResult) -> int:
+    """Add up a run's frames of every kind."""
+    return sum(tally["bytes"] for tally in result.messages.values())

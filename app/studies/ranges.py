@@ -16,61 +16,18 @@ Values: TypeAlias = str | Iterable[float | str]
 """`"20..60 B/s"`, `"20, 30, 45 B/s"`, or a sequence of numbers or of texts with units."""
 
 MOST_POINTS = 10_000
-_POINTS = 9
+_DEFAULT_POINTS = 9
+_MOST_CONSECUTIVE = 100
+"""A range of whole numbers has every one of them by default, if they are no more than this."""
 
 
 class Scale(NamedTuple):
-    """Values in the unit that the user chose, which is worth `worth` bytes, seconds or hertz."""
+    """Values in the unit that the user chose, so that results show them as they were typed."""
 
     values: list[float]
     unit: str
     worth: float
-
-
-def _split(text: str) -> tuple[list[str], bool]:
-    """The items, and whether they are the ends of a range."""
-    if ".." in text:
-        if len(ends := re.split(r"\.{2,}", text)) != 2:
-            raise InputError(f"{quoted(text)} has more than two ends. Write it as in 2..8.")
-        return ends, True
-    if ";" not in text and re.search(r"\d,0\d", text):
-        raise InputError(
-            f"the commas in {quoted(text)} may be parts of numbers. Put ; between the values."
-        )
-    return text.strip(" ,;").split(";" if ";" in text else ","), False
-
-
-def _read(values: Values, kind: Quantity, base: str) -> tuple[Scale, bool]:
-    given: list[object]
-    if isinstance(values, str):
-        texts, is_range = _split(values)
-        given = list(texts)
-    else:
-        given, is_range = list(values) if np.iterable(values) else [values], False
-    if not 1 <= len(given) <= MOST_POINTS:
-        raise InputError(f"{len(given):,} values. Give 1 to {MOST_POINTS:,}.")
-    # An exponent keeps a number such as 1.234 from being taken for one with a thousands mark.
-    items = [f"{float(item):.17e} {base}" if _is_number(item) else str(item) for item in given]
-    if kind is INTERVAL:  # "daily" has no number to split off.
-        items = [
-            item if re.search(r"\d", item) else f"{kind.parse(item) / 3600} h" for item in items
-        ]
-    units = [split_number(item)[1] for item in items]
-    # The last unit also serves the items that have none, as in "20..60 B/s".
-    unit = units[-1]
-    if not unit and any(units):
-        raise InputError(f"{quoted(items[-1].strip())} has no unit, but others do. Give it one.")
-    if not (worth := kind.parse(f"1 {unit}")) > 0:
-        raise InputError(f"unknown unit {quoted(unit)}.")
-    numbers = [
-        kind.parse(item if own else f"{item} {unit}") / worth
-        for item, own in zip(items, units, strict=True)
-    ]
-    return Scale(numbers, unit or base, worth), is_range
-
-
-def _is_number(item: object) -> TypeGuard[Real]:
-    return isinstance(item, Real) and not isinstance(item, bool)
+    """How many bytes, seconds or hertz one such unit is."""
 
 
 def read_scale(
@@ -83,28 +40,97 @@ def read_scale(
     log: bool = False,
     whole: bool = False,
 ) -> Scale:
-    """The distinct values, rising. A Python number is in the unit `base`.
+    """Read a range or a list, and return its distinct values in rising order.
 
-    A range has `points` values, evenly spaced, or in even ratios with `log`. By default it has 9,
-    or every one where they are `whole` and few.
+    Args:
+        option: The option's name, for error messages.
+        values: What the user gave.
+        kind: The quantity, which decides what units are known.
+        base: The unit of a Python number, and of a text that has none.
+        points: How many values a range has. By default it has 9, or every one where they are
+            `whole` and few.
+        log: Whether a range has even ratios, and not even steps.
+        whole: Whether only whole numbers are allowed. Those of a range are rounded.
     """
     if points is not None:
         points = whole_number("points", points, 2, MOST_POINTS)
     try:
-        scale, is_range = _read(values, kind, base)
+        items, is_range = _items(values, kind, base)
+        scale = _in_one_unit(items, kind, base)
         numbers = np.sort(scale.values)
-        if whole and (numbers % 1).any():
-            raise InputError(f"{numbers[numbers % 1 > 0][0]:g} is not whole. Give whole numbers.")
+        fractions = numbers[numbers % 1 > 0]
+        if whole and len(fractions):
+            raise InputError(f"{fractions[0]:g} is not whole. Give whole numbers.")
         if log and numbers[0] <= 0:
             raise InputError(f"{numbers[0]:g} has no logarithm. Start above 0, or leave out --log.")
         if points is not None and not is_range:
             raise InputError("a list takes no --points. Give a range, as in 2..8, or leave it out.")
     except InputError as error:
         raise InputError(f"--{option}: {error}") from error
+
     if is_range:
         low, high = numbers
-        every = whole and not log and high - low < 100
-        count = points or (int(high - low) + 1 if every else _POINTS)
-        numbers = np.geomspace(low, high, count) if log else np.linspace(low, high, count)
+        if points is None:
+            consecutive = whole and not log and high - low < _MOST_CONSECUTIVE
+            points = int(high - low) + 1 if consecutive else _DEFAULT_POINTS
+        numbers = np.geomspace(low, high, points) if log else np.linspace(low, high, points)
+    # Twelve digits drop what spacing and units add by rounding, as in 0.30000000000000004.
     distinct = {float(round(number) if whole else f"{number:.12g}") for number in numbers.tolist()}
     return scale._replace(values=sorted(distinct))
+
+
+def _split(text: str) -> tuple[list[str], bool]:
+    """Return the items of a text, and whether they are the two ends of a range."""
+    if ".." in text:
+        ends = re.split(r"\.{2,}", text)
+        if len(ends) != 2:
+            raise InputError(f"{quoted(text)} has more than two ends. Write it as in 2..8.")
+        return ends, True
+    if ";" not in text and re.search(r"\d,0\d", text):
+        raise InputError(
+            f"the commas in {quoted(text)} may be parts of numbers. Put ; between the values."
+        )
+    separator = ";" if ";" in text else ","
+    return text.strip(" ,;").split(separator), False
+
+
+def _items(values: Values, kind: Quantity, base: str) -> tuple[list[str], bool]:
+    """Return each value as a text that starts with a number, and whether they are a range."""
+    given: list[object]
+    is_range = False
+    if isinstance(values, str):
+        texts, is_range = _split(values)
+        given = list(texts)
+    else:
+        given = list(values) if np.iterable(values) else [values]
+    if not 1 <= len(given) <= MOST_POINTS:
+        raise InputError(f"{len(given):,} values. Give 1 to {MOST_POINTS:,}.")
+
+    items = []
+    for value in given:
+        # An exponent keeps a number such as 1.234 from being taken for one with a thousands mark.
+        item = f"{float(value):.17e} {base}" if _is_number(value) else str(value)
+        if kind is INTERVAL and not re.search(r"\d", item):  # Such as "daily".
+            item = f"{kind.parse(item) / 3600} h"
+        items.append(item)
+    return items, is_range
+
+
+def _in_one_unit(items: list[str], kind: Quantity, base: str) -> Scale:
+    """Convert all items to the last one's unit, which also serves those that have none."""
+    units = [split_number(item)[1] for item in items]
+    unit = units[-1]
+    if not unit and any(units):
+        raise InputError(f"{quoted(items[-1].strip())} has no unit, but others do. Give it one.")
+    worth = kind.parse(f"1 {unit}")
+    if not worth > 0:
+        raise InputError(f"unknown unit {quoted(unit)}.")
+    numbers = [
+        kind.parse(item if own else f"{item} {unit}") / worth
+        for item, own in zip(items, units, strict=True)
+    ]
+    return Scale(numbers, unit or base, worth)
+
+
+def _is_number(item: object) -> TypeGuard[Real]:
+    return isinstance(item, Real) and not isinstance(item, bool)

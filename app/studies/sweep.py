@@ -1,28 +1,35 @@
-"""`sweep`: one number of a scenario over many values."""
+"""`sweep`: one number of a scenario over many values.
 
-from collections.abc import Iterable, Sequence
+All that can be checked is checked first, at every value, so that a long sweep does not fail near
+its end. The values are then independent jobs for `workers`. Each one that is finished goes into
+the `journal`, from which an interrupted sweep continues.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar
 
 from m2msched.core.choices import Allocation, Method
 from m2msched.core.errors import InputError
+from m2msched.core.queueing.assumptions import formulas_hold
 from m2msched.core.scenario import Scenario
 from m2msched.policies.named_policy import NamedPolicy, PolicySource, resolve_policy
-from m2msched.results.stored import Stored, write_record
+from m2msched.results.needs import needs_in_words
+from m2msched.results.stored import RESULT_FILE, Stored, write_record
+from m2msched.results.verdicts import overall
 from m2msched.scenarios.document import fingerprint
 from m2msched.scenarios.sources import ScenarioSource, load_scenario, scenario_files, source_name
 from m2msched.scenarios.validity import check_form
 from m2msched.simulation.workload import PACKETS
 from m2msched.solving.centralized import check_method_fits
 from m2msched.storage.bounds import Count, NotEmpty
-from m2msched.storage.files import PathLike
+from m2msched.storage.files import PathLike, write_csv
 from m2msched.storage.outputs import writing
 from m2msched.studies.journal import Journal
 from m2msched.studies.parameters import Parameter, find_parameter
 from m2msched.studies.ranges import Values, read_scale
-from m2msched.studies.sweep_files import SWEEP_FILES, write_tables
-from m2msched.studies.sweep_points import SweepJob, SweepPoint, with_verdict
+from m2msched.studies.sweep_points import LATENCY_KEYS, SweepJob, SweepPoint, with_verdict
 from m2msched.studies.workers import work_through, worker_count
 from m2msched.text import limits
 from m2msched.text.notes import note
@@ -30,10 +37,15 @@ from m2msched.text.options import check_choice, whole_number
 from m2msched.text.problems import quoted, repeats, suggestion
 from m2msched.text.progress import OnProgress, quiet
 
+_FILES = (RESULT_FILE, "sweep.csv", "latency.csv", "subcarriers.csv", "sweep.png")
+_CURVE_COLUMNS = ("curve", "method", "allocation", "policy")
+_UTILITY_COLUMNS = ("status", "utility", "log_utility", "log_utility_ci95", "gap", "bound")
+_VERDICT_COLUMNS = ("verdict", "late", "worst_site", "worst_site_mean", "worst_site_late")
+
 
 @dataclass(frozen=True)
 class Sweep(Stored):
-    """The result of `sweep`."""
+    """The result of `sweep`: a point for each value of the parameter and each curve."""
 
     command: ClassVar[str] = "sweep"
 
@@ -41,24 +53,26 @@ class Sweep(Stored):
     options: dict[str, Any] = field(repr=False)
     parameter: str
     unit: str
-    """That of the values, which is the one that they were given in."""
+    """The unit of the values, which is the one that they were given in."""
     points: NotEmpty[list[SweepPoint]] = field(repr=False)
     """One for each value and curve, by rising value."""
     resumed: Count
     """How many values an earlier, interrupted sweep had finished."""
 
     def scenario_at(self, value: float) -> Scenario:
-        """Return the scenario with the swept number set to `value`, in the sweep's unit."""
+        """Return the scenario with the parameter set to a value, which is in `unit`."""
         parameter = find_parameter(self.scenario, self.parameter)
         worth = parameter.kind.parse(f"1 {self.unit}")
         return parameter.change(self.scenario, value * worth)
 
     def leading_curve(self) -> str:
-        """The curve to judge by: the first, or the first policy where formulas give no verdict."""
-        scenario, parameter = self.scenario, find_parameter(self.scenario, self.parameter)
-        needs_packets = parameter.simulated or not (scenario.poisson and scenario.lossless)
-        simulated = (point for point in self.points if point.policy and needs_packets)
-        return next(simulated, self.points[0]).curve
+        """Name the curve to judge by: the first, or the first policy's where formulas fail."""
+        parameter = find_parameter(self.scenario, self.parameter)
+        if parameter.simulated or not formulas_hold(self.scenario):
+            for point in self.points:
+                if point.policy is not None:
+                    return point.curve
+        return self.points[0].curve
 
 
 def sweep(
@@ -80,11 +94,32 @@ def sweep(
 ) -> Sweep:
     """Set the number at the path `vary` to each of `values`, and solve and simulate there.
 
-    `values` is a range such as "20..60 B/s" with so many `points`, a list such as "1, 2, 5 s", or
-    numbers in bytes, seconds, hertz or decibels. Each method is solved under each allocation, and
-    each policy is simulated on the first method's plan, in the `storm` of that name if one is
-    given. An infeasible value is marked as such, with what the network needs there.
+    A value that overloads the network is marked as infeasible, with what the network needs there.
     A sweep that was interrupted continues when it is called again with the same `out`.
+
+    Args:
+        scenario: A `Scenario`, the path of one, or the name of a bundled one.
+        vary: The number's path, such as `server.rate` or `class.alarm.deadline`.
+        values: A range such as "20..60 B/s", a list such as "1, 2, 5 s", or numbers in bytes,
+            seconds, hertz or decibels.
+        points: How many values a range has. By default it has 9, or every one if they are whole
+            and few.
+        log: Whether a range has even ratios, and not even steps.
+        methods: The methods of `solve`. Each is a curve.
+        allocations: The ways to share out the subcarriers. Each has all the curves.
+        policies: Policies to simulate on the first method's plan. Each is a curve.
+        storm: The name of one of the scenario's storms, in which to simulate the policies.
+        packets: How many packets each simulation counts.
+        seed: Fixes the packets. It is the same at every value.
+        workers: How many processes share the values. The default is one a core, up to 16.
+        out: A folder in which to write `result.json`, the tables and `sweep.png`.
+        progress: Is called with the stage's name, and with how far it has come.
+
+    Returns:
+        A point for each value and curve.
+
+    Raises:
+        InputError: The path, a value or an option is wrong, or `out` holds another sweep's journal.
     """
     # Only the points need be stable: the value that is swept may be what overloads the scenario.
     network = load_scenario(scenario, feasible=False)
@@ -98,26 +133,31 @@ def sweep(
         log=log,
         whole=parameter.whole,
     )
-    methods, allocations = _distinct(methods), _distinct(allocations)
-    for option, names, known in (
-        ("method", methods, Method),
-        ("allocation", allocations, Allocation),
-    ):
-        for name in names or [None]:
-            check_choice(option, name, known)
+    methods = _choices("method", methods, Method)
+    allocations = _choices("allocation", allocations, Allocation)
     if network.spectrum is None and len(allocations) > 1:
         note("This scenario has no spectrum to share out, so there is one allocation.")
         allocations = allocations[:1]
     chosen = _resolved(policies, network)
-    storm = _storm(storm or parameter.storm, parameter, network, chosen)
+    storm = _checked_storm(storm or parameter.storm, parameter, network, chosen)
     packets = whole_number("packets", packets, 1, limits.PACKETS)
     seed = whole_number("seed", seed, 0)
-    workers, curves = worker_count(workers), (methods, allocations, chosen)
-    survey = SweepJob(
-        network, parameter.path, parameter.change, scale, *curves, packets, seed, storm
+    workers = worker_count(workers)
+
+    job = SweepJob(
+        scenario=network,
+        path=parameter.path,
+        change=parameter.change,
+        scale=scale,
+        methods=methods,
+        allocations=allocations,
+        policies=chosen,
+        packets=packets,
+        seed=seed,
+        storm=storm,
     )
     for value in scale.values:
-        check_form(survey.scenario_at(value), survey.place(value))
+        check_form(job.scenario_at(value), job.place(value))
     for method in methods:
         check_method_fits(network, source_name(scenario), method)
 
@@ -131,14 +171,22 @@ def sweep(
         "packets": packets,
         "seed": seed,
     }
-    code = [policy.code["file"] for policy in chosen if policy.code]
-    with writing("sweep", out, SWEEP_FILES, inputs=[*scenario_files(scenario), *code]) as output:
-        identity = {"scenario": fingerprint(network)} | options
-        identity["policies"] = [policy.fingerprint for policy in chosen]
+    # A policy of the user's may have been edited since a journal was begun, and kept its name.
+    identity = {"scenario": fingerprint(network)} | options
+    identity["policies"] = [policy.fingerprint for policy in chosen]
+
+    code_files = [policy.code["file"] for policy in chosen if policy.code]
+    with writing("sweep", out, _FILES, inputs=[*scenario_files(scenario), *code_files]) as output:
         journal = None if out is None else Journal(Path(out), identity)
-        found, resumed = _evaluate(survey, workers, journal, progress)
-        options["log"] = bool(log)
-        result = Sweep(network, options, parameter.path, scale.unit, found, resumed)
+        found, resumed = _evaluate(job, workers, journal, progress)
+        result = Sweep(
+            scenario=network,
+            options=options | {"log": bool(log)},
+            parameter=parameter.path,
+            unit=scale.unit,
+            points=found,
+            resumed=resumed,
+        )
         if output.folder:
             progress("Writing the result")
             _write(output.folder, result)
@@ -147,26 +195,32 @@ def sweep(
     return result
 
 
-def _distinct(names: Sequence[Any]) -> list[Any]:
-    return [names] if isinstance(names, str) else list(dict.fromkeys(names))
+def _choices(option: str, given: Sequence[Any], known: Any) -> list[Any]:
+    """Check one name or several against the `Literal` of those known, and drop repeats."""
+    names = [given] if isinstance(given, str) else list(dict.fromkeys(given))
+    # An empty list is refused as a wrong name is, with the names that would do.
+    for name in names or [None]:
+        check_choice(option, name, known)
+    return names
 
 
 def _resolved(policies: Sequence[PolicySource], network: Scenario) -> list[NamedPolicy]:
-    given = (
-        policies if isinstance(policies, Iterable) and not isinstance(policies, str) else [policies]
-    )
+    """Resolve one policy or several. Repeats are dropped, and two of one name are refused."""
+    several = isinstance(policies, Iterable) and not isinstance(policies, str)
+    given: Iterable[Any] = policies if several else [policies]
     resolved = (resolve_policy(policy, network.classes.names) for policy in given)
     chosen = list({policy.fingerprint: policy for policy in resolved}.values())
     names = [policy.name for policy in chosen]
-    if (twice := repeats(names)).any():
-        raise InputError(f"two policies are called {quoted(names[twice.argmax()])}. Rename one.")
+    repeated = repeats(names)
+    if repeated.any():
+        raise InputError(f"two policies are called {quoted(names[repeated.argmax()])}. Rename one.")
     return chosen
 
 
-def _storm(
+def _checked_storm(
     name: str | None, parameter: Parameter, network: Scenario, policies: list[NamedPolicy]
 ) -> str | None:
-    """The storm to simulate. What only a simulation can show is refused without one."""
+    """Check the storm to simulate. What only a simulation can show is refused with no policy."""
     known = [storm.name for storm in network.storms]
     if name is not None and name not in known:
         raise InputError(f"--storm: there is no {quoted(name)}. {suggestion(name, known)}")
@@ -179,14 +233,14 @@ def _storm(
 
 
 def _evaluate(
-    survey: SweepJob, workers: int, journal: Journal | None, progress: OnProgress
+    job: SweepJob, workers: int, journal: Journal | None, progress: OnProgress
 ) -> tuple[list[SweepPoint], int]:
-    """All the points, and how many values came from the journal."""
-    values = survey.scale.values
-    done = {
-        index: [with_verdict(point, survey.scenario_at(point.value)) for point in points]
-        for index, points in (journal.done if journal else {}).items()
-    }
+    """Return all the points by rising value, and how many values came from the journal."""
+    values = job.scale.values
+    done: dict[int, list[SweepPoint]] = {}
+    if journal is not None:
+        for index, points in journal.done.items():
+            done[index] = [with_verdict(point, job.scenario_at(point.value)) for point in points]
     left = {index: value for index, value in enumerate(values) if index not in done}
 
     def record(index: int, points: list[SweepPoint]) -> None:
@@ -196,14 +250,64 @@ def _evaluate(
         progress("Sweeping", len(done), len(values))
 
     progress("Sweeping", len(done), len(values))
-    work_through(survey, left, workers, record)
-    return [point for index in sorted(done) for point in done[index]], len(values) - len(left)
+    work_through(job, left, workers, record)
+    found = [point for index in sorted(done) for point in done[index]]
+    return found, len(values) - len(left)
 
 
 def _write(folder: Path, result: Sweep) -> None:
+    """Write the tables, the plot, and last the result."""
     from m2msched.figures.sweep import draw_sweep  # Matplotlib takes a second.
 
-    write_tables(folder, result.parameter, result.unit, result.points)
+    _write_tables(folder, result)
     record = result.to_dict()
     draw_sweep(folder / "sweep.png", record, result.leading_curve())
     write_record(folder, record)
+
+
+def _write_tables(folder: Path, result: Sweep) -> None:
+    """Write a table by point, one by point and class, and with a spectrum one by point and MA."""
+
+    def write(
+        name: str,
+        columns: Sequence[str],
+        rows_of: Callable[[SweepPoint], Iterable[Sequence[object]]],
+    ) -> None:
+        def rows() -> Iterator[list[object]]:
+            for point in result.points:
+                curve = [getattr(point, key) for key in _CURVE_COLUMNS]
+                for row in rows_of(point):
+                    yield [result.parameter, point.value, result.unit, *curve, *row]
+
+        write_csv(folder / name, ["parameter", "value", "unit", *_CURVE_COLUMNS, *columns], rows())
+
+    columns = [*_UTILITY_COLUMNS, "notes", "verdict", "needs"]
+    write("sweep.csv", columns, lambda point: [_point_row(point, result.unit)])
+    write("latency.csv", ["class", *LATENCY_KEYS, *_VERDICT_COLUMNS], _class_rows)
+    if result.points[0].allocation is not None:
+        columns = ["aggregator", "subcarriers"]
+        write("subcarriers.csv", columns, lambda point: (point.subcarriers or {}).items())
+
+
+def _point_row(point: SweepPoint, unit: str) -> list[object]:
+    """Return a point's own cells of `sweep.csv`. An infeasible one counts as missed."""
+    figures = [getattr(point, key) for key in _UTILITY_COLUMNS]
+    verdict = "missed" if point.verdict is None else overall(point.verdict)
+    needs = needs_in_words(point.needs, unit) if point.needs else None
+    return [*figures, " ".join(point.notes), verdict, needs]
+
+
+def _class_rows(point: SweepPoint) -> Iterator[list[object]]:
+    """Yield a point's own cells of `latency.csv`, a row for each class."""
+    for name, site in (point.worst_site or {}).items():
+        latency = [point.classes[name][key] for key in LATENCY_KEYS]
+        judged: list[object] = [None] * len(_VERDICT_COLUMNS)
+        if site is not None and point.late is not None:
+            judged = [
+                site["verdict"],
+                point.late[name],
+                site["aggregator"],
+                site["mean"],
+                site["late"],
+            ]
+        yield [name, *latency, *judged]

@@ -1,20 +1,25 @@
-"""One value of a sweep: each method's answer there, and each policy's."""
+"""One value of a sweep: each method's answer there, and each policy's.
+
+A sweep has several *curves*. For each allocation there is one for each method, which is solved,
+and one for each policy, which is simulated on the first method's plan. A `SweepJob` gives a
+`SweepPoint` for every curve at one value, and needs nothing else, so it can run in a worker.
+"""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import product
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 from m2msched.core.choices import Allocation, Method
 from m2msched.core.errors import InfeasibleError
+from m2msched.core.queueing.assumptions import formulas_hold
 from m2msched.core.scenario import Scenario
 from m2msched.policies.named_policy import NamedPolicy
 from m2msched.results.needs import Needs, needs_of
 from m2msched.results.plans import ListedSubcarriers
 from m2msched.results.result import Result
 from m2msched.results.upgrades import NO_SITES, judge_means
-from m2msched.results.verdicts import Judgement, Verdict, WorstSite, formula_caveats
+from m2msched.results.verdicts import Judgement, Verdict, WorstSite
 from m2msched.scenarios.validity import check_stability
 from m2msched.simulation.compare import compare
 from m2msched.simulation.results import PolicyOutcome
@@ -73,14 +78,8 @@ def with_verdict(point: SweepPoint, scenario: Scenario) -> SweepPoint:
 
 
 def _verdict_keys(source: Result | PolicyOutcome | Judgement) -> dict[str, Any]:
-    return {key: getattr(source, key) for key in ("verdict", "late", "worst_site")}
-
-
-class _Curve(NamedTuple):
-    curve: str
-    method: Method
-    allocation: Allocation | None
-    policy: str | None
+    """Return the keys of a point that hold its verdict."""
+    return {"verdict": source.verdict, "late": source.late, "worst_site": source.worst_site}
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +89,7 @@ class SweepJob:
     scenario: Scenario
     path: str
     change: Callable[[Scenario, float], Scenario]
+    """These two are the swept parameter's."""
     scale: Scale
     methods: Sequence[Method]
     allocations: Sequence[Allocation]
@@ -99,93 +99,118 @@ class SweepJob:
     storm: str | None
 
     def scenario_at(self, value: float) -> Scenario:
+        """Return the scenario with the parameter set to a value, in the scale's unit."""
         return self.change(self.scenario, value * self.scale.worth)
 
     def place(self, value: float) -> str:
-        """What a message calls this value."""
+        """Return what a message calls this value."""
         return f"at {self.path} = {value:.12g} {self.scale.unit}".rstrip()
 
     def __call__(self, value: float) -> list[SweepPoint]:
+        """Return every curve's point at one value."""
         network = self.scenario_at(value)
         try:
             check_stability(network, self.place(value))
         except InfeasibleError as error:
-            curves = (curve for each in self.allocations for curve in self._curves(each))
-            notes, needs = str(error).split("\n"), needs_of(network)
-            return [SweepPoint(value, *c, "infeasible", notes=notes, needs=needs) for c in curves]
-        return [point for each in self.allocations for point in self._points(network, value, each)]
+            return self._infeasible(network, value, notes=str(error).split("\n"))
 
-    def _curves(self, allocation: Allocation) -> list[_Curve]:
-        """The methods, then the policies, which are simulated on the first method's plan."""
-        suffix = f", {allocation} allocation" if len(self.allocations) > 1 else ""
-        shown = None if self.scenario.spectrum is None else allocation
-        names = [policy.name for policy in self.policies]
-        pairs = [*product(self.methods, [None]), *product(self.methods[:1], names)]
-        return [
-            _Curve((policy or method) + suffix, method, shown, policy) for method, policy in pairs
-        ]
+        points = []
+        for allocation in self.allocations:
+            plans = []
+            for method in self.methods:
+                plan, notes = self._solve(network, method, allocation)
+                plans.append(plan)
+                points.append(_solved(self._blank(value, allocation, method), plan, notes))
+            if self.policies:
+                points += self._simulate(network, value, allocation, plans[0])
+        return points
 
-    def _points(
-        self, network: Scenario, value: float, allocation: Allocation
-    ) -> Iterator[SweepPoint]:
-        curves, plans = self._curves(allocation), []
-        for curve in curves[: len(self.methods)]:
-            result, notes = self._solve(network, curve.method, allocation)
-            plans.append(result)
-            yield SweepPoint(
-                value,
-                *curve,
-                utility=result.utility,
-                log_utility=result.log_utility,
-                gap=result.gap,
-                bound=result.bound,
-                subcarriers=result.subcarriers,
-                classes={
-                    name: dict.fromkeys(LATENCY_KEYS) | {"mean": mean}
-                    for name, mean in result.latency.items()
-                },
-                notes=notes,
-                **_verdict_keys(result),
-            )
-        if not self.policies:
-            return
-        compared = compare(
-            network,
-            policies=self.policies,
-            packets=self.packets,
-            seed=self.seed,
-            schedule=plans[0],
-            storm=self.storm,
+    def _blank(
+        self, value: float, allocation: Allocation, method: Method, policy: str | None = None
+    ) -> SweepPoint:
+        """Return a point that says which curve it is on, and has no figures yet."""
+        curve = policy or method
+        if len(self.allocations) > 1:
+            curve += f", {allocation} allocation"
+        return SweepPoint(
+            value=value,
+            curve=curve,
+            method=method,
+            allocation=None if self.scenario.spectrum is None else allocation,
+            policy=policy,
         )
-        for curve, outcome in zip(curves[len(plans) :], compared.policies.values(), strict=True):
-            yield SweepPoint(
-                value,
-                *curve,
-                utility=outcome.utility,
-                log_utility=outcome.log_utility,
-                log_utility_ci95=outcome.log_utility_ci95,
-                subcarriers=compared.subcarriers,
-                classes={
-                    name: {key: getattr(row, key) for key in LATENCY_KEYS}
-                    for name, row in outcome.classes.items()
-                },
-                notes=compared.notes,
-                code=outcome.code,
-                **_verdict_keys(outcome),
-            )
+
+    def _infeasible(self, network: Scenario, value: float, notes: list[str]) -> list[SweepPoint]:
+        """Mark every curve as infeasible at this value, with what the network lacks."""
+        blanks = []
+        for allocation in self.allocations:
+            for method in self.methods:
+                blanks.append(self._blank(value, allocation, method))
+            for policy in self.policies:
+                blanks.append(self._blank(value, allocation, self.methods[0], policy.name))
+        needs = needs_of(network)
+        return [replace(point, status="infeasible", notes=notes, needs=needs) for point in blanks]
 
     def _solve(
         self, network: Scenario, method: Method, allocation: Allocation
     ) -> tuple[Result, list[str]]:
+        """Solve by one method. What `solve` would warn of becomes the point's notes."""
         packets = self.packets if method == "simulated" else None
         with warnings.catch_warnings(record=True, action="always", category=InputNote) as caught:
             result = solve(
                 network, method=method, allocation=allocation, packets=packets, seed=self.seed
             )
-        notes = [str(each.message) for each in caught or ()]
+        notes = [str(warning.message) for warning in caught or ()]
         if result.stopped_early:
             notes.append("Branch and bound stopped at its time limit, with its best so far.")
-        if self.policies:
-            return result, notes
-        advice = ["For a simulated verdict at each value, add --policy optimal."]
-        return result, notes + result.caveats + advice * bool(formula_caveats(network))
+        if not self.policies:
+            notes += result.caveats
+            if not formulas_hold(network):
+                notes.append("For a simulated verdict at each value, add --policy optimal.")
+        return result, notes
+
+    def _simulate(
+        self, network: Scenario, value: float, allocation: Allocation, plan: Result
+    ) -> list[SweepPoint]:
+        """Simulate every policy on one plan, and on the same packets."""
+        compared = compare(
+            network,
+            policies=self.policies,
+            packets=self.packets,
+            seed=self.seed,
+            schedule=plan,
+            storm=self.storm,
+        )
+        return [
+            replace(
+                self._blank(value, allocation, self.methods[0], policy=name),
+                utility=outcome.utility,
+                log_utility=outcome.log_utility,
+                log_utility_ci95=outcome.log_utility_ci95,
+                subcarriers=compared.subcarriers,
+                classes={
+                    class_name: {key: getattr(row, key) for key in LATENCY_KEYS}
+                    for class_name, row in outcome.classes.items()
+                },
+                notes=compared.notes,
+                code=outcome.code,
+                **_verdict_keys(outcome),
+            )
+            for name, outcome in compared.policies.items()
+        ]
+
+
+def _solved(blank: SweepPoint, result: Result, notes: list[str]) -> SweepPoint:
+    """Fill a point with a method's own figures. Of a class's latency, those give only the mean."""
+    unknown: dict[str, float | None] = dict.fromkeys(LATENCY_KEYS)
+    return replace(
+        blank,
+        utility=result.utility,
+        log_utility=result.log_utility,
+        gap=result.gap,
+        bound=result.bound,
+        subcarriers=result.subcarriers,
+        classes={name: unknown | {"mean": mean} for name, mean in result.latency.items()},
+        notes=notes,
+        **_verdict_keys(result),
+    )

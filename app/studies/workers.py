@@ -1,5 +1,8 @@
 """Independent jobs on all cores: in this process, and in children that live no longer than it.
 
+Jobs wait in one queue. This process takes from it, and so does a thread for each child, which
+sends the job down the child's pipe and waits for the answer.
+
 This process works from the start, so a quick study ends before a child is ready and waits for
 none. `multiprocessing` will not do: forking is unsafe beside Ray's threads, and spawning runs the
 caller's script again. Pickles pass only through the pipes between a process and its own child.
@@ -20,40 +23,50 @@ from m2msched.text.options import whole_number
 
 Key = TypeVar("Key")
 Job = TypeVar("Job")
-Answer = TypeVar("Answer")
+Reply = TypeVar("Reply")
 
 _MOST_BY_DEFAULT = 16
+_MOST_WORKERS = 1024
 
 
 def worker_count(workers: int | None) -> int:
-    """The option, checked. By default it is one for each core that this process may use."""
+    """Check `--workers`. By default there is one for each core that this process may use."""
     if workers is not None:
-        return whole_number("workers", workers, 1, 1024)
+        return whole_number("workers", workers, 1, _MOST_WORKERS)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(cores or 1, _MOST_BY_DEFAULT)
 
 
 def work_through(
-    function: Callable[[Job], Answer],
+    function: Callable[[Job], Reply],
     jobs: Mapping[Key, Job],
     workers: int,
-    on_answer: Callable[[Key, Answer], None],
+    on_answer: Callable[[Key, Reply], None],
 ) -> None:
-    """Call `on_answer` with each job's key and answer, one call at a time, in any order."""
-    waiting, lock = deque(jobs.items()), threading.Lock()
+    """Apply `function` to every job, in this process and in up to `workers` − 1 children.
+
+    `on_answer` gets each job's key and answer, one call at a time and in any order. The first
+    error, here or in a child, ends all the children and is raised. The function, the jobs and the
+    answers must be picklable.
+    """
+    waiting = deque(jobs.items())
+    lock = threading.Lock()
+    # None for each job that is finished, or the error that ended a child's work.
     outcomes: SimpleQueue[BaseException | None] = SimpleQueue()
 
     def take() -> Iterator[tuple[Key, Job]]:
+        """Yield jobs until none is left. `popleft` is atomic, so threads need no lock here."""
         with suppress(IndexError):
             while True:
                 yield waiting.popleft()
 
-    def finish(key: Key, answer: Answer) -> None:
+    def finish(key: Key, answer: Reply) -> None:
         with lock:
             on_answer(key, answer)
         outcomes.put(None)
 
     def attend(child: subprocess.Popen[bytes]) -> None:
+        """Feed one child. It gets no job until it has loaded the function and said so."""
         try:
             _ask(child, function)
             for key, job in take():
@@ -71,11 +84,13 @@ def work_through(
         for key, job in take():
             finish(key, function(job))
         for _ in jobs:
-            if (error := outcomes.get()) is not None:
+            error = outcomes.get()
+            if error is not None:
                 raise error
 
 
 def _start() -> subprocess.Popen[bytes]:
+    """Start a child that runs `_serve`, and finds the same modules as this process."""
     return subprocess.Popen(
         [sys.executable, "-P", "-m", __name__],
         stdin=subprocess.PIPE,
@@ -86,11 +101,12 @@ def _start() -> subprocess.Popen[bytes]:
 
 
 def _stop(child: subprocess.Popen[bytes], attendant: threading.Thread) -> None:
+    """End a child, wait for its thread, and close its pipes."""
     child.kill()
     if attendant.is_alive():
         attendant.join()
     with suppress(OSError), child:
-        pass
+        pass  # Leaving the block closes the pipes and reaps the process.
 
 
 def _send(pipe: IO[bytes], item: object) -> None:
@@ -99,6 +115,7 @@ def _send(pipe: IO[bytes], item: object) -> None:
 
 
 def _ask(child: subprocess.Popen[bytes], question: object) -> Any:
+    """Send a child one thing, and return its answer or raise its error."""
     assert child.stdin and child.stdout
     try:
         _send(child.stdin, question)
@@ -114,8 +131,9 @@ def _ask(child: subprocess.Popen[bytes], question: object) -> Any:
 
 
 def _serve() -> None:
-    """A child's life: it is sent the function, and then one job at a time."""
-    answers, sys.stdout = sys.stdout.buffer, sys.stderr
+    """Be a child: receive the function, and then answer one job at a time."""
+    answers = sys.stdout.buffer
+    sys.stdout = sys.stderr  # What a user's policy prints must not land among the answers.
     questions: SimpleQueue[Any] = SimpleQueue()
 
     def listen() -> None:
@@ -126,7 +144,8 @@ def _serve() -> None:
             os._exit(1)  # The pipe closes however the parent ends, even in the middle of a job.
 
     threading.Thread(target=listen, daemon=True).start()
-    function, answer = questions.get(), None
+    function = questions.get()
+    answer = None  # The first answer only says that this child is ready.
     while True:
         with suppress(BrokenPipeError):
             _send(answers, answer)
