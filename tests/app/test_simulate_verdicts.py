@@ -267,5 +267,5 @@ def test_a_timed_class_with_no_devices_leaves_the_traffic_poisson():
     assert result.traffic == "poisson"
     assert result.series is None
     assert result.repetitions is None
-    # M/D/1 at a load of 0.5: a service of 0.1 s, and a wait of half that.
-    assert result.classes["reading"].mean == pytest.approx(0.15, rel=0.03)
+    # M/M/1, whose mean latency is 1 / (μ − λ).
+    assert result.classes["reading"].mean == pytest.approx(1 / (10 - 5), rel=0.03)
