@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 import m2msched
-from m2msched.studies.paper.samples import half_width
-from m2msched.studies.paper.verdicts import simulated
+from m2msched.studies.paper.claims import simulated
+from m2msched.studies.paper.experiments import half_width
 
 NOISE = np.tile([-1.0, 1.0], 5)
 """Its mean has the half-width 0.754."""

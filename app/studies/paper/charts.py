@@ -1,7 +1,7 @@
 """The paper's figures as numbers, under its own numbering. Figure 5 is the sequence diagram."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 
 import numpy as np
@@ -10,28 +10,59 @@ from m2msched.core.arrays import Floats
 from m2msched.core.solvers.lattice import all_orders, lattice_of
 from m2msched.core.utility import Utility
 from m2msched.figures.curves import Chart, Dot
-from m2msched.studies.paper.experiments import CENTRALIZED, DISTRIBUTED, Evidence, Trial, run_of
-from m2msched.studies.paper.samples import Samples, half_width
+from m2msched.results.result import Result, RunResult
+from m2msched.studies.overhead import Cost
+from m2msched.studies.paper.experiments import (
+    CENTRALIZED,
+    DISTRIBUTED,
+    EXAMPLE_PERCENT,
+    Experiments,
+    Measurement,
+    Samples,
+    half_width,
+)
 
-_V, _LAMBDA_1 = "system utility V", "arrival rate of class 1, λ1 (packets/s)"
-_ENHANCED, _CLASSES = "enhanced meters at MA 2 (%)", "classes R"
+_V = "system utility V"
+_LAMBDA_1 = "arrival rate of class 1, λ1 (packets/s)"
+_LAMBDA_11 = "arrival rate of class 1 at MA 1, λ11 (packets/s)"
+_ENHANCED = "enhanced meters at MA 2 (%)"
+_CLASSES = "classes R"
+
+_Curves = dict[str, list[Dot]]
 
 
-def _sigmoid(what: str, a: float, b: float) -> Chart:
-    latency = np.linspace(0, 12, 241)
-    utility = np.exp(Utility(np.array([a]), np.array([b]), np.ones(1)).log_by_class(latency))
-    curve = {f"a = {a:g}/s, b = {b:g} s": list(map(Dot, latency.tolist(), utility.tolist()))}
-    return Chart(f"Utility of {what} traffic", "mean latency (s)", "utility U", {"": curve})
+def charts_of(experiments: Experiments) -> dict[str, Chart]:
+    """Return each chart by the name of its files."""
+    metering = experiments.metering
+    example = metering[EXAMPLE_PERCENT].run
+    classes = example.scenario.classes
+    return {
+        "02-delay-sensitive": _sigmoid("delay-sensitive", a=classes.a[0], b=classes.b[0]),
+        "03-delay-tolerant": _sigmoid("delay-tolerant", a=classes.a[2], b=classes.b[2]),
+        "04-complexity": _complexity(),
+        "06-overhead": _overhead(experiments.costs),
+        "07-utility": _server_utility(experiments.server),
+        "08-variance-class-1": _jitter(experiments.server, number=1),
+        "09-variance-class-4": _jitter(experiments.server, number=4),
+        "10-convergence": _convergence(experiments.exponential),
+        "11-joint-utility": _joint_utility(experiments.joint),
+        "12-metering-utility": _metering_utility(metering),
+        "13-allocation": _allocation(metering),
+        "14-allocation-by-iteration": _stage_1(example),
+    }
 
 
-def _simulated(
-    trials: Mapping[float, Trial], figure: Callable[[Samples], Floats]
-) -> dict[str, list[Dot]]:
-    curves: dict[str, list[Dot]] = {}
-    for rate, trial in trials.items():
-        for name, samples in trial.simulated.items():
-            own = figure(samples)
-            curves.setdefault(name, []).append(Dot(rate, float(own.mean()), half_width(own)))
+def _one_panel(title: str, x: str, y: str, curves: _Curves, *, log: bool = False) -> Chart:
+    return Chart(title, x, y, panels={"": curves}, log=log)
+
+
+def _simulated(series: Mapping[float, Measurement], figure: Callable[[Samples], Floats]) -> _Curves:
+    """Return a curve for each scheduler: a figure's mean and its 95% interval at each rate."""
+    curves: _Curves = {}
+    for rate, point in series.items():
+        for name, samples in point.simulated.items():
+            values = figure(samples)
+            curves.setdefault(name, []).append(Dot(rate, float(values.mean()), half_width(values)))
     return curves
 
 
@@ -39,93 +70,111 @@ def _utility(samples: Samples) -> Floats:
     return np.exp(samples.log_utility)
 
 
-def _variance(i: int, samples: Samples) -> Floats:
-    return samples.variance[:, i]
+def _sigmoid(what: str, a: float, b: float) -> Chart:
+    """Figures 2 and 3 show one class's utility against its mean latency."""
+    latency = np.linspace(0, 12, 241)
+    sigmoid = Utility(np.array([a]), np.array([b]), np.ones(1))
+    utility = np.exp(sigmoid.log_by_class(latency))
+    curve = {f"a = {a:g}/s, b = {b:g} s": list(map(Dot, latency.tolist(), utility.tolist()))}
+    return _one_panel(f"Utility of {what} traffic", "mean latency (s)", "utility U", curve)
 
 
-def _model_charts(evidence: Evidence) -> Iterator[tuple[str, Chart]]:
-    classes = run_of(evidence.metering[4]).scenario.classes
-    yield "02-delay-sensitive", _sigmoid("delay-sensitive", classes.a[0], classes.b[0])
-    yield "03-delay-tolerant", _sigmoid("delay-tolerant", classes.a[2], classes.b[2])
-    # An equation for each share of the largest problem, and one that makes them sum to 1.
-    equations = {
-        "single-stage (SSO)": [Dot(r, len(all_orders(r)) + 1) for r in range(2, 9)],
-        "iterative (IO)": [
-            Dot(r, int(np.diff(lattice_of(r).first).max()) + 1) for r in range(2, 9)
-        ],
-    }
-    label = "most simultaneous equations"
-    yield (
-        "04-complexity",
-        Chart("Size of the largest problem", _CLASSES, label, {"": equations}, log=True),
-    )
-    sent = {
-        name: [
-            Dot(cost.classes, cost.round_values) for cost in evidence.costs if cost.exchange == own
-        ]
-        for own, name in (("alpha", "case 1 (α)"), ("gamma", "case 2 (γ)"))
+def _complexity() -> Chart:
+    """Figure 4 shows the largest problem that SSO and IO (Algorithm 1) must solve.
+
+    It has an equation for each of its shares, and one that makes them sum to 1.
+    """
+    sso = []
+    io = []
+    for classes in range(2, 9):
+        sso.append(Dot(classes, len(all_orders(classes)) + 1))
+        shares_by_set = np.diff(lattice_of(classes).first)
+        io.append(Dot(classes, int(shares_by_set.max()) + 1))
+    curves = {"single-stage (SSO)": sso, "iterative (IO)": io}
+    title = "Size of the largest problem"
+    return _one_panel(title, _CLASSES, "most simultaneous equations", curves, log=True)
+
+
+def _overhead(costs: list[Cost]) -> Chart:
+    """Figure 6 shows the values that a round of stage 2 sends, in the paper's two cases."""
+    curves = {
+        label: [Dot(cost.classes, cost.round_values) for cost in costs if cost.exchange == exchange]
+        for exchange, label in (("alpha", "case 1 (α)"), ("gamma", "case 2 (γ)"))
     }
     title = "Overhead, metered with 4 MAs and the AS"
-    yield "06-overhead", Chart(title, _CLASSES, "values sent in a round", {"": sent}, log=True)
+    return _one_panel(title, _CLASSES, "values sent in a round", curves, log=True)
 
 
-def _server_charts(server: Mapping[float, Trial]) -> Iterator[tuple[str, Chart]]:
-    theory = {
-        f"theory, {method}": [
-            Dot(rate, trial.solved[method].utility) for rate, trial in server.items()
-        ]
-        for method in ("SSO", "IO")
-    }
-    curves = _simulated(server, _utility) | theory
-    yield "07-utility", Chart("Schedulers at one server", _LAMBDA_1, _V, {"": curves})
-    for name, i in (("08-variance-class-1", 0), ("09-variance-class-4", 3)):
-        curves = _simulated(server, partial(_variance, i))
-        label = "variance of latency (s²)"
-        yield name, Chart(f"Jitter of class {i + 1}", _LAMBDA_1, label, {"": curves}, log=True)
+def _server_utility(server: Mapping[float, Measurement]) -> Chart:
+    """Figure 7 shows each scheduler's utility at the single server, with the theory's."""
+    curves = _simulated(server, _utility)
+    for method in ("SSO", "IO"):
+        dots = [Dot(rate, point.solved[method].utility) for rate, point in server.items()]
+        curves[f"theory, {method}"] = dots
+    return _one_panel("Schedulers at one server", _LAMBDA_1, _V, curves)
 
 
-def _joint_charts(evidence: Evidence) -> Iterator[tuple[str, Chart]]:
-    history, best = run_of(evidence.exponential).history, evidence.exponential.solved[CENTRALIZED]
+def _jitter(server: Mapping[float, Measurement], number: int) -> Chart:
+    """Figures 8 and 9 show the variance of one class's latency. The first class is 1."""
+    curves = _simulated(server, lambda samples: samples.variance[:, number - 1])
+    title = f"Jitter of class {number}"
+    return _one_panel(title, _LAMBDA_1, "variance of latency (s²)", curves, log=True)
+
+
+def _convergence(point: Measurement) -> Chart:
+    """Figure 10 shows stage 2's utility round by round, against the centralized optimum."""
+    history = point.run.history
+    optimum = point.solved[CENTRALIZED].utility
     curves = {
-        CENTRALIZED: [Dot(n, best.utility) for n in range(len(history))],
-        DISTRIBUTED: [Dot(n, math.exp(value)) for n, value in enumerate(history)],
+        CENTRALIZED: [Dot(n, optimum) for n in range(len(history))],
+        DISTRIBUTED: [Dot(n, math.exp(log_utility)) for n, log_utility in enumerate(history)],
     }
-    yield "10-convergence", Chart("Convergence, with exponential sizes", "round", _V, {"": curves})
+    return _one_panel("Convergence, with exponential sizes", "round", _V, curves)
+
+
+def _joint_utility(joint: Mapping[float, Measurement]) -> Chart:
+    """Figure 11 shows each scheduler's utility through the four MAs and the AS."""
     title = "Schedulers at four MAs and the AS, with constant sizes"
-    label = "arrival rate of class 1 at MA 1, λ11 (packets/s)"
-    yield "11-joint-utility", Chart(title, label, _V, {"": _simulated(evidence.joint, _utility)})
+    return _one_panel(title, _LAMBDA_11, _V, _simulated(joint, _utility))
 
 
-def _metering_charts(metering: Mapping[int, Trial]) -> Iterator[tuple[str, Chart]]:
-    example, methods = run_of(metering[4]), metering[4].solved
-    results = {name: {x: trial.solved[name] for x, trial in metering.items()} for name in methods}
-    curves = {name: [Dot(x, r.utility) for x, r in own.items()] for name, own in results.items()}
-    yield "12-metering-utility", Chart("Smart metering: utility", _ENHANCED, _V, {"": curves})
-    names = example.scenario.aggregators
+def _by_method(metering: Mapping[int, Measurement], figure: Callable[[Result], float]) -> _Curves:
+    """Return a curve for each way to allocate: a figure of its result at each per cent."""
+    curves: _Curves = {}
+    for enhanced, point in metering.items():
+        for method, result in point.solved.items():
+            curves.setdefault(method, []).append(Dot(enhanced, figure(result)))
+    return curves
+
+
+def _metering_utility(metering: Mapping[int, Measurement]) -> Chart:
+    """Figure 12 shows the utility in smart metering, under each way to allocate."""
+    curves = _by_method(metering, lambda result: result.utility)
+    return _one_panel("Smart metering: utility", _ENHANCED, _V, curves)
+
+
+def _allocation(metering: Mapping[int, Measurement]) -> Chart:
+    """Figure 13 shows the subcarriers there, with a panel for each MA."""
+
+    def subcarriers(name: str, result: Result) -> float:
+        return (result.subcarriers or {})[name]
+
+    names = metering[EXAMPLE_PERCENT].run.scenario.aggregators
     panels = {
-        f"MA {k}": {
-            method: [Dot(x, (r.subcarriers or {})[name]) for x, r in own.items()]
-            for method, own in results.items()
-        }
-        for k, name in enumerate(names, 1)
+        f"MA {number}": _by_method(metering, partial(subcarriers, name))
+        for number, name in enumerate(names, 1)
     }
-    yield "13-allocation", Chart("Smart metering: allocation", _ENHANCED, "subcarriers", panels)
-    curves = {
-        f"MA {k + 1}": [
-            Dot(n, int(example.scenario.fewest[k]) + example.grants[:n].count(name))
-            for n in range(len(example.grants) + 1)
+    return Chart("Smart metering: allocation", _ENHANCED, "subcarriers", panels)
+
+
+def _stage_1(example: RunResult) -> Chart:
+    """Figure 14 shows each MA's subcarriers after each grant of stage 1 (Algorithm 2)."""
+    curves = {}
+    for row, name in enumerate(example.scenario.aggregators):
+        start = int(example.scenario.fewest[row])
+        curves[f"MA {row + 1}"] = [
+            Dot(iteration, start + example.grants[:iteration].count(name))
+            for iteration in range(len(example.grants) + 1)
         ]
-        for k, name in enumerate(names)
-    }
-    title = "Stage 1, with 4% enhanced meters at MA 2"
-    yield "14-allocation-by-iteration", Chart(title, "iteration", "subcarriers", {"": curves})
-
-
-def charts_of(evidence: Evidence) -> dict[str, Chart]:
-    """Each by the name of its files."""
-    return {
-        **dict(_model_charts(evidence)),
-        **dict(_server_charts(evidence.server)),
-        **dict(_joint_charts(evidence)),
-        **dict(_metering_charts(evidence.metering)),
-    }
+    title = f"Stage 1, with {EXAMPLE_PERCENT}% enhanced meters at MA 2"
+    return _one_panel(title, "iteration", "subcarriers", curves)

@@ -12,10 +12,8 @@ from m2msched.simulation.workload import PACKETS
 from m2msched.storage.files import PathLike, write_csv
 from m2msched.storage.outputs import writing
 from m2msched.studies.paper.charts import charts_of
-from m2msched.studies.paper.exact_claims import exact_claims
-from m2msched.studies.paper.experiments import gather
-from m2msched.studies.paper.simulated_claims import simulated_claims
-from m2msched.studies.paper.verdicts import Claim
+from m2msched.studies.paper.claims import Claim, claims_of
+from m2msched.studies.paper.experiments import run_experiments
 from m2msched.studies.workers import worker_count
 from m2msched.text import limits
 from m2msched.text.options import whole_number
@@ -57,26 +55,42 @@ def paper(
 ) -> Paper:
     """Run the paper's experiments, judge its claims, and draw its 13 figures into `out`.
 
-    Each simulated point gets `packets` packets. With fewer, more claims are left undecided.
+    Args:
+        packets: How many packets each simulated point gets. With fewer, more claims are left
+            undecided.
+        seed: Fixes the packets and the random networks.
+        workers: How many processes share the work. The default is one a core, up to 16.
+        out: A folder in which to write `result.json`, `claims.csv`, and each figure as a PNG and
+            as a CSV file.
+        progress: Is called with the stage's name, and with how far it has come.
+
+    Returns:
+        Each figure's numbers, and each claim with what was found and its verdict.
+
+    Raises:
+        InputError: An option is out of range.
     """
     packets = whole_number("packets", packets, _FEWEST_PACKETS, limits.PACKETS)
-    seed, workers = whole_number("seed", seed, 0, 2**48), worker_count(workers)
+    seed = whole_number("seed", seed, 0, 2**48)
+    workers = worker_count(workers)
     files = RESULT_FILE, "claims.csv", "[01][0-9]-*.csv", "[01][0-9]-*.png"
     with writing("paper", out, files, inputs=()) as output:
-        evidence = gather(packets, seed, workers, progress)
-        charts = charts_of(evidence)
-        figures = [_arrows(evidence.sequence), *map(_numbers, charts, charts.values())]
+        experiments = run_experiments(packets, seed, workers, progress)
+        charts = charts_of(experiments)
+        figures = [_numbers(name, chart) for name, chart in charts.items()]
+        figures.append(_arrows(experiments.sequence))
         result = Paper(
-            {"packets": packets, "seed": seed},
-            sorted(figures, key=lambda figure: figure.name),
-            [*simulated_claims(evidence), *exact_claims(evidence)],
+            options={"packets": packets, "seed": seed},
+            figures=sorted(figures, key=lambda figure: figure.name),
+            claims=claims_of(experiments),
         )
         if output.folder:
-            _write(output.folder, result, charts, evidence.sequence, progress)
+            _write(output.folder, result, charts, experiments.sequence, progress)
     return result
 
 
 def _numbers(name: str, chart: Chart) -> Figure:
+    """List a chart's dots, a row for each."""
     rows = [
         [f"{panel}, {curve}" if panel else curve, *dot]
         for panel, curves in chart.panels.items()
@@ -87,6 +101,7 @@ def _numbers(name: str, chart: Chart) -> Figure:
 
 
 def _arrows(diagram: Diagram) -> Figure:
+    """List the sequence diagram's arrows, which stand for figure 5's numbers."""
     rows = [
         [turn.number, diagram.lanes[arrow.source], arrow.kind, arrow.values, arrow.bytes]
         for turn in diagram.turns
@@ -99,6 +114,7 @@ def _arrows(diagram: Diagram) -> Figure:
 def _write(
     folder: Path, result: Paper, charts: dict[str, Chart], sequence: Diagram, progress: OnProgress
 ) -> None:
+    """Write each figure's two files, the claims, and last the result."""
     for done, figure in enumerate(result.figures):
         progress("Drawing the figures", done, len(result.figures))
         write_csv(folder / f"{figure.name}.csv", figure.columns, figure.rows)
@@ -106,5 +122,6 @@ def _write(
             draw_sequence(folder / f"{figure.name}.png", sequence, figure.title)
         else:
             draw_chart(folder / f"{figure.name}.png", charts[figure.name])
-    write_csv(folder / "claims.csv", [f.name for f in fields(Claim)], map(astuple, result.claims))
+    header = [column.name for column in fields(Claim)]
+    write_csv(folder / "claims.csv", header, map(astuple, result.claims))
     write_record(folder, result.to_dict())
