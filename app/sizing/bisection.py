@@ -17,24 +17,43 @@ def least(
 ) -> Ints | None:
     """Gallop from `start` until each search has a step that fails and one that passes; then bisect.
 
-    `passes` takes a step for each search, and which searches are still open. It returns which
-    steps passed, and the least difference of steps that it could tell. The result is None if a
-    search fails at its ceiling, or if the steps cannot add up to less than `below`.
+    The searches move together, because one simulation tests a step for every site at once.
+
+    Args:
+        passes: Takes a step for each search, and which searches are still open. It returns which
+            steps passed, and the least difference of steps that it could tell.
+        start: The step that each search tries first.
+        floor: The lowest step that each may take.
+        ceiling: The highest.
+        below: The searches are given up once their steps cannot add up to less than this.
+        jump: The length of the first leap. Each further one is twice as long.
+
+    Returns:
+        The least steps that passed, or None if a search fails at its ceiling or they are given up.
     """
     if floor.sum() >= below:
         return None
-    failing, passing = floor - 1, ceiling + 1
-    steps, unsettled = start.clip(floor, ceiling), np.ones(len(start), bool)
+    # The highest step known to fail and the lowest known to pass. Out of range means none yet.
+    failing = floor - 1
+    passing = ceiling + 1
+    steps = start.clip(floor, ceiling)
+    unsettled = np.ones(len(start), bool)
     while unsettled.any():
         passed, stride = passes(steps, unsettled)
         passing = np.where(unsettled & passed, steps, passing)
         failing = np.where(unsettled & ~passed, steps, failing)
         if (failing >= ceiling).any() or (failing + 1).sum() >= below:
             return None
-        rising, falling = passing > ceiling, failing < floor
+
+        rising = passing > ceiling
+        falling = failing < floor
         unsettled = passing - failing > np.where(rising | falling, 1, stride)
         jump = max(jump, stride)
-        choices = passing, failing + jump, passing - jump
-        steps = np.select([~unsettled, rising, falling], choices, (failing + passing) // 2)
-        steps, jump = steps.clip(floor, ceiling), 2 * jump
+        steps = np.select(
+            condlist=[~unsettled, rising, falling],
+            choicelist=[passing, failing + jump, passing - jump],
+            default=(failing + passing) // 2,
+        )
+        steps = steps.clip(floor, ceiling)
+        jump *= 2
     return passing if passing.sum() < below else None

@@ -8,7 +8,7 @@ Sized: TypeAlias = Literal["subcarriers", "server", "devices"]
 
 
 def in_words(sized_for: Sized, amount: float) -> str:
-    """`16 subcarriers`, `a server of 2 Mbit/s` or `1.25 times the devices`."""
+    """Write an amount: `16 subcarriers`, `a server of 2 Mbit/s` or `1.25 times the devices`."""
     if sized_for == "subcarriers":
         return counted(int(amount), "subcarrier")
     if sized_for == "server":

@@ -1,4 +1,9 @@
-"""The three questions, each as steps of which a higher one is easier to pass."""
+"""The three questions that `size` answers, each as steps of which a higher one is easier to pass.
+
+That lets one search serve all three. For subcarriers, each site has a step of its own, which is its
+count. A server's rate and a factor on the devices are one step for the whole network, which runs
+through the numbers of three significant digits. More devices are harder, so there it is negated.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
@@ -8,9 +13,8 @@ import numpy as np
 from m2msched.core.arrays import Flags, Ints
 from m2msched.core.scenario import MOST_DEVICES, SERVER, Scenario, scale_traffic
 from m2msched.core.verdict import deadlines
-from m2msched.scenarios.validity import server_load
 from m2msched.sizing.bisection import least
-from m2msched.sizing.findings import FULL, Candidate, CandidateTest, Evaluation
+from m2msched.sizing.evaluation import Candidate, CandidateTest, Evaluation
 from m2msched.text import limits
 
 _DECADE = 900
@@ -18,20 +22,34 @@ _DECADE = 900
 
 
 def _number(step: int) -> float:
-    """Step 0 is 1.00, and step 1 is 1.01."""
+    """Return the number that a step stands for. Step 0 is 1.00, and step 1 is 1.01."""
     power, digits = divmod(step, _DECADE)
     return float(f"{100 + digits}e{power - 2}")
 
 
 def _step(number: float) -> int:
+    """Return the step of the three-digit number that is nearest to this one."""
     digits, power = f"{number:.2e}".replace(".", "").split("e")
     return int(power) * _DECADE + int(digits) - 100
 
 
+def _one_percent(step: int) -> int:
+    """Return how many steps make about 1% of this step's number: its first digit."""
+    return 1 + step % _DECADE // 100
+
+
+def _rate_for_one_packet(scenario: Scenario) -> float:
+    """Return the rate at which a mean packet of any class is just on time, if it need not wait."""
+    return float((scenario.classes.size / deadlines(scenario.classes)).max())
+
+
 class Question(ABC):
+    """What is being sized: the range of its steps, and the network that they stand for."""
+
     scenario: Scenario
     floor: Ints
     ceiling: Ints
+    """If these steps do not pass, nothing is taken to suffice."""
     start: Ints
     given: float
     """The amount that the scenario has."""
@@ -40,33 +58,37 @@ class Question(ABC):
 
     @abstractmethod
     def amount(self, steps: Ints) -> float:
-        """What these steps stand for."""
+        """Return the subcarriers in all, the rate or the factor that these steps stand for."""
 
     @abstractmethod
-    def scenario_at(self, steps: Ints) -> Scenario: ...
+    def scenario_at(self, steps: Ints) -> Scenario:
+        """Return the scenario with the amount of these steps."""
 
     @abstractmethod
     def attempt(
         self, steps: Ints, asked: Flags, test: CandidateTest, quick: CandidateTest
     ) -> Evaluation | None:
-        """Test the network of these steps, unless it is overloaded."""
+        """Put the network of these steps to the `test`, or return None if it is overloaded.
+
+        `asked` says which steps are in question. `quick` is a cheap test to share subcarriers by.
+        """
 
     @abstractmethod
-    def passed(self, findings: Evaluation | None) -> Flags:
-        """Which of the steps passed."""
+    def passed(self, evaluation: Evaluation | None) -> Flags:
+        """Tell which of an attempt's steps passed."""
 
     @abstractmethod
     def ample(self, steps: Ints) -> Ints:
-        """Steps so far above these that a doubt which is left is not for want of room."""
+        """Return steps so far above these that a doubt which is left is not for want of room."""
 
     def stride(self, steps: Ints) -> int:
-        """The least difference that is worth a simulation."""
+        """Return the least difference of steps that is worth a simulation."""
         return 1
 
     def first_overloaded(self, steps: Ints) -> str:
-        """The node that is to blame where these steps make no stable network."""
+        """Name the node that is to blame where these steps make no stable network."""
         scenario = self.scenario_at(steps)
-        if server_load(scenario) >= FULL:
+        if not scenario.server_is_stable:
             return SERVER
         needs = scenario.offered / scenario.links
         if scenario.spectrum is not None:
@@ -75,13 +97,16 @@ class Question(ABC):
 
 
 class SubcarrierQuestion(Question):
-    """Each site has steps of its own, as its link is its own."""
+    """The fewest subcarriers. Each site has steps of its own, as its link is its own."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self.scenario, self.floor, self.start = scenario, scenario.fewest, scenario.fewest
         assert scenario.spectrum is not None
-        self.given, classes = scenario.spectrum.subcarriers, scenario.classes
-        enough = 100 * max(scenario.server_rate, (classes.size / deadlines(classes)).max())
+        self.scenario = scenario
+        self.given = scenario.spectrum.subcarriers
+        self.floor = scenario.fewest
+        self.start = scenario.fewest
+        # A link that is a hundred times as fast as anything asks for delays nothing.
+        enough = 100 * max(scenario.server_rate, _rate_for_one_packet(scenario))
         most = np.minimum(enough / scenario.links, limits.SUBCARRIERS // len(self.floor))
         self.ceiling = np.maximum(np.ceil(most).astype(np.int64), self.floor)
 
@@ -98,19 +123,20 @@ class SubcarrierQuestion(Question):
     ) -> Evaluation | None:
         return test(Candidate(self.scenario_at(steps), steps), asked)
 
-    def passed(self, findings: Evaluation | None) -> Flags:
-        assert findings is not None
-        return findings.by_link
+    def passed(self, evaluation: Evaluation | None) -> Flags:
+        assert evaluation is not None
+        return evaluation.by_link
 
     def ample(self, steps: Ints) -> Ints:
         return 3 * steps + 4
 
 
 class _OneNumber(Question):
-    """One step for the whole network. A spectrum's subcarriers are shared out anew at each."""
+    """A question with one step for the whole network. At each, the subcarriers are shared anew."""
 
     jump = _DECADE // 16
     _needs: Ints | None = None
+    """The subcarriers with which each site last passed the quick test."""
 
     def attempt(
         self, steps: Ints, asked: Flags, test: CandidateTest, quick: CandidateTest
@@ -118,50 +144,69 @@ class _OneNumber(Question):
         scenario = self.scenario_at(steps)
         if scenario.spare < 0:
             return None
-        trial = Candidate(scenario, None if scenario.spectrum is None else self._shared(scenario))
-        if not trial.stable:
+        candidate = Candidate(
+            scenario, None if scenario.spectrum is None else self._shared(scenario)
+        )
+        if not scenario.is_stable(candidate.subcarriers):
             return None
-        findings = test(trial, None)
-        if findings.passed.all() or trial.subcarriers is None or len(trial.subcarriers) == 1:
-            return findings
+        evaluation = test(candidate, None)
+        if (
+            evaluation.passed.all()
+            or candidate.subcarriers is None
+            or len(candidate.subcarriers) == 1
+        ):
+            return evaluation
+
+        # It may have failed only because the subcarriers were badly shared out.
+        def passes(counts: Ints, open_sites: Flags) -> tuple[Flags, int]:
+            return quick(Candidate(scenario, counts), open_sites).by_link, 1
+
         needs = least(
-            lambda counts, asked: (quick(Candidate(scenario, counts), asked).by_link, 1),
-            *(trial.subcarriers, scenario.fewest, scenario.fewest + scenario.spare),
-            below=trial.subcarriers.sum() + 1,
+            passes,
+            start=candidate.subcarriers,
+            floor=scenario.fewest,
+            ceiling=scenario.fewest + scenario.spare,
+            below=candidate.subcarriers.sum() + 1,
         )
         if needs is None:
-            return findings
+            return evaluation
         self._needs = needs
         counts = self._shared(scenario)
-        same = np.array_equal(counts, trial.subcarriers)
-        return findings if same else test(Candidate(scenario, counts), None)
+        same = np.array_equal(counts, candidate.subcarriers)
+        return evaluation if same else test(Candidate(scenario, counts), None)
 
     def _shared(self, scenario: Scenario) -> Ints:
-        """All the subcarriers: what each site last needed, and the rest in proportion to that."""
+        """Share out all the subcarriers, in proportion to what each site last needed."""
         total = int(scenario.fewest.sum()) + scenario.spare
         needs = scenario.fewest
-        if self._needs is not None and (more := np.maximum(self._needs, needs)).sum() <= total:
-            needs = more
+        if self._needs is not None:
+            remembered = np.maximum(self._needs, needs)
+            if remembered.sum() <= total:
+                needs = remembered
+        # Those that rounding down leaves over go to the largest remainders.
         counts, remainders = np.divmod(needs * total, needs.sum())
-        counts[np.argsort(-remainders, kind="stable")[: total - counts.sum()]] += 1
+        left_over = total - counts.sum()
+        counts[np.argsort(-remainders, kind="stable")[:left_over]] += 1
         return np.asarray(counts)
 
-    def passed(self, findings: Evaluation | None) -> Flags:
-        return np.array([findings is not None and findings.passed.all()])
+    def passed(self, evaluation: Evaluation | None) -> Flags:
+        return np.array([evaluation is not None and evaluation.passed.all()])
 
     def ample(self, steps: Ints) -> Ints:
         return steps + _DECADE
 
 
 class ServerQuestion(_OneNumber):
-    """In bits a second, to three digits."""
+    """The slowest server. Its steps are rates in bits a second, to three digits."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self.scenario, self.given, classes = scenario, scenario.server_rate, scenario.classes
-        offered = 8 * float(classes.offered(scenario.totals))
-        usual = max(2 * offered, 8 * (classes.size / deadlines(classes)).max())
-        steps = _step(offered) - 1, _step(usual), _step(min(1e6 * usual, limits.LARGEST))
-        self.floor, self.start, self.ceiling = np.array(steps)[:, np.newaxis]
+        self.scenario = scenario
+        self.given = scenario.server_rate
+        offered = 8 * float(scenario.classes.offered(scenario.totals))
+        usual = max(2 * offered, 8 * _rate_for_one_packet(scenario))
+        self.floor = np.array([_step(offered) - 1])
+        self.start = np.array([_step(usual)])
+        self.ceiling = np.array([_step(min(1e6 * usual, limits.LARGEST))])
 
     def amount(self, steps: Ints) -> float:
         return _number(int(steps[0])) / 8
@@ -170,25 +215,29 @@ class ServerQuestion(_OneNumber):
         return replace(self.scenario, server_rate=self.amount(steps))
 
     def stride(self, steps: Ints) -> int:
-        return 1 + int(steps[0]) % _DECADE // 100
+        return _one_percent(int(steps[0]))
 
 
 class DeviceQuestion(_OneNumber):
-    """A factor on all devices, to three digits. Each count is rounded down, but not to none."""
+    """The largest factor on all devices. Each count is rounded down, but not to none."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self.scenario, self.given = scenario, 1.0
+        self.scenario = scenario
+        self.given = 1.0
+        # The factor that would fill the server, or that the counts of devices have room for.
         room = scenario.server_rate / float(scenario.classes.offered(scenario.totals))
         if scenario.devices is not None:
             room = min(room, MOST_DEVICES / 4 / max(int(scenario.devices.max()), 1))
-        steps = _step(2 * room), _step(min(room / 2, 1)), _step(min(room, 1) / 1000)
-        self.floor, self.start, self.ceiling = -np.array(steps)[:, np.newaxis]
+        self.floor = np.array([-_step(2 * room)])
+        self.start = np.array([-_step(min(room / 2, 1))])
+        self.ceiling = np.array([-_step(min(room, 1) / 1000)])
 
     def amount(self, steps: Ints) -> float:
         return _number(-int(steps[0]))
 
     def scenario_at(self, steps: Ints) -> Scenario:
-        amount, counts = self.amount(steps), self.scenario.devices
+        amount = self.amount(steps)
+        counts = self.scenario.devices
         if counts is None:
             return scale_traffic(self.scenario, amount)
         whole = np.maximum(np.floor(counts * amount + 1e-9), 1)
@@ -197,4 +246,4 @@ class DeviceQuestion(_OneNumber):
         return replace(scenario, devices=np.where(counts > 0, whole, 0).astype(np.int64))
 
     def stride(self, steps: Ints) -> int:
-        return 1 + -int(steps[0]) % _DECADE // 100
+        return _one_percent(-int(steps[0]))

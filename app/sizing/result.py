@@ -14,6 +14,7 @@ from m2msched.storage.bounds import Count, Positive
 from m2msched.text.user_code import CodeRecord
 
 ConditionBasis: TypeAlias = Literal["formulas", "simulation", "replay"]
+"""Where the figures of one condition come from."""
 
 
 class Condition(TypedDict):
@@ -49,6 +50,8 @@ class Tried(TypedDict):
 
 
 class TraceFile(TypedDict):
+    """The recording that was sized for."""
+
     path: str
     sha256: str
     packets: Count

@@ -17,7 +17,7 @@ from m2msched.scenarios.sources import ScenarioSource, load_scenario, scenario_f
 from m2msched.scenarios.validity import check_stability
 from m2msched.sizing.answer import conclude
 from m2msched.sizing.choices import Sized
-from m2msched.sizing.evidence import Evaluator
+from m2msched.sizing.evaluation import Evaluator
 from m2msched.sizing.questions import DeviceQuestion, Question, ServerQuestion, SubcarrierQuestion
 from m2msched.sizing.result import Sizing, TraceFile
 from m2msched.sizing.search import SizeSearch
@@ -35,7 +35,10 @@ _QUESTIONS: dict[Sized, Callable[[Scenario], Question]] = {
     "server": ServerQuestion,
     "devices": DeviceQuestion,
 }
-_PACKETS_A_SITE, _FEWEST_PACKETS, _MOST_PACKETS = 640_000, 16_000_000, 160_000_000
+_PACKETS_A_SITE = 640_000
+_FEWEST_PACKETS = 16_000_000
+_MOST_PACKETS = 160_000_000
+"""By default the longest run has so many packets a site, within these two bounds."""
 
 
 def size(
@@ -52,11 +55,30 @@ def size(
 ) -> Sizing:
     """Find what it takes for every class to meet its deadline at every site, also in every storm.
 
-    `for_` is `subcarriers` by default, or `server` where there is no spectrum. With no `policy`,
-    the fixed priority orders and EDF are tried. With a `trace`, its packets take the place of the
-    scenario's traffic. `packets` is the length of the longest simulation that may be run.
+    Args:
+        scenario: A `Scenario`, the path of one, or the name of a bundled one.
+        for_: What to find: the fewest `subcarriers`, the slowest `server` or the most `devices`.
+            The default is subcarriers, or the server where there is no spectrum.
+        policy: A built-in policy's name, `FILE.py:NAME`, or your own scheduler. By default the
+            fixed priority orders and EDF are tried, and the best is taken.
+        trace: A recording, whose packets take the place of the scenario's traffic and storms.
+        columns: Which of the trace's columns is the `time`, `class`, `aggregator` or `size`.
+        packets: The length of the longest simulation that may be run. The default is 640,000 a
+            site, from 16 to 160 million.
+        seed: Fixes the simulated packets.
+        out: A folder in which to write `result.json` and `sites.csv`.
+        progress: Is called with the stage's name, and with how far it has come.
+
+    Returns:
+        The answer with its policy and its evidence. If there is none, `found` is false and
+        `answer` says why.
+
+    Raises:
+        InputError: A file or an option is wrong, or two options do not go together.
+        InfeasibleError: A part of the network that is not being sized is overloaded.
     """
-    network, where = load_scenario(scenario, feasible=False), source_name(scenario)
+    network = load_scenario(scenario, feasible=False)
+    where = source_name(scenario)
     if for_ is None:
         for_ = "server" if network.spectrum is None else "subcarriers"
     check_choice("for", for_, Sized)
@@ -77,27 +99,29 @@ def size(
         "packets": packets,
         "seed": seed,
     }
-    inputs = [*scenario_files(scenario), trace, given and given.code and given.code["file"]]
+    code_file = given.code["file"] if given and given.code else None
+    inputs = [*scenario_files(scenario), trace, code_file]
     with writing("size", out, [RESULT_FILE, SITES_FILE], inputs=inputs) as output:
-        evidence, recorded = Evaluator(network, None, seed, progress), None
+        evaluator = Evaluator(network, trace=None, seed=seed, progress=progress)
+        recorded = None
         if trace is not None:
             progress("Reading the trace")
             read = read_trace(trace, network, columns)
-            evidence.trace = read.arrivals
+            evaluator.trace = read.arrivals
             recorded = TraceFile(path=os.fspath(trace), sha256=read.sha256, packets=len(read))
             if for_ == "subcarriers" and read.arrivals.entry.min() == len(network.aggregators):
                 raise InputError(
                     f"{trace}: no packet passes an aggregator, so subcarriers change nothing. "
                     "Name its column by --column aggregator=NAME, or use --for server."
                 )
-        search = SizeSearch(_QUESTIONS[for_](network), evidence, packets or 0)
+        search = SizeSearch(_QUESTIONS[for_](network), evaluator, packets or 0)
         search.run(given)
-        result, findings = conclude(for_, search, options, recorded)
+        result, evaluation = conclude(for_, search, options, recorded)
         for remark in given.notes if given else ():
             note(remark)
         if output.folder is not None:
             if result.amount is not None:
-                table = findings.worst.table(findings.trial.subcarriers)
+                table = evaluation.worst.table(evaluation.candidate.subcarriers)
                 write_csv(output.folder / SITES_FILE, *table)
             write_record(output.folder, result.to_dict())
     return result
@@ -106,6 +130,7 @@ def size(
 def _check_options(
     network: Scenario, where: str, sized_for: Sized, trace: object, columns: object, packets: object
 ) -> None:
+    """Refuse options that do not go together, or that ask for what nothing could show."""
     if sized_for == "subcarriers" and network.spectrum is None:
         raise InputError(
             f"{where}: has no [spectrum], so there are no subcarriers to size. "
@@ -130,11 +155,12 @@ def _check_options(
 
 
 def _check_the_rest_is_stable(network: Scenario, where: str, sized_for: Sized) -> None:
-    """What is being sized may be overloaded as given. Nothing else may."""
+    """Refuse a network that is overloaded even when what is being sized is ample."""
     if sized_for == "server":
         network = replace(network, server_rate=np.inf)
     elif sized_for == "devices":
-        network = DeviceQuestion(network).scenario_at(DeviceQuestion(network).ceiling)
+        question = DeviceQuestion(network)
+        network = question.scenario_at(question.ceiling)
     elif network.spectrum is not None:
         spectrum = replace(network.spectrum, subcarriers=limits.SUBCARRIERS)
         network = replace(network, spectrum=spectrum)

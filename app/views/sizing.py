@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from m2msched.results.headline import headline
 from m2msched.results.verdicts import Tone, tone
 from m2msched.sizing.choices import in_words
-from m2msched.sizing.examining import CONFIDENCE
+from m2msched.sizing.evaluation import CONFIDENCE
 from m2msched.sizing.result import Condition, Shortfall, Sizing
 from m2msched.text.formatting import listed
 from m2msched.views import assumptions
