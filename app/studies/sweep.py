@@ -17,6 +17,7 @@ from m2msched.core.scenario import Scenario
 from m2msched.policies.named_policy import NamedPolicy, PolicySource, resolve_policy
 from m2msched.results.needs import needs_in_words
 from m2msched.results.stored import RESULT_FILE, Stored, write_record
+from m2msched.results.upgrades import upgraded_point
 from m2msched.results.verdicts import overall
 from m2msched.scenarios.document import fingerprint
 from m2msched.scenarios.sources import ScenarioSource, load_scenario, scenario_files, source_name
@@ -29,7 +30,7 @@ from m2msched.storage.outputs import writing
 from m2msched.studies.journal import Journal
 from m2msched.studies.parameters import Parameter, find_parameter
 from m2msched.studies.ranges import Values, read_scale
-from m2msched.studies.sweep_points import LATENCY_KEYS, SweepJob, SweepPoint, with_verdict
+from m2msched.studies.sweep_points import LATENCY_KEYS, SweepJob, SweepPoint
 from m2msched.studies.workers import work_through, worker_count
 from m2msched.text import limits
 from m2msched.text.notes import note
@@ -240,7 +241,7 @@ def _evaluate(
     done: dict[int, list[SweepPoint]] = {}
     if journal is not None:
         for index, points in journal.done.items():
-            done[index] = [with_verdict(point, job.scenario_at(point.value)) for point in points]
+            done[index] = [upgraded_point(point, job.scenario_at(point.value)) for point in points]
     left = {index: value for index, value in enumerate(values) if index not in done}
 
     def record(index: int, points: list[SweepPoint]) -> None:

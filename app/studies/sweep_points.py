@@ -18,12 +18,11 @@ from m2msched.policies.named_policy import NamedPolicy
 from m2msched.results.needs import Needs, needs_of
 from m2msched.results.plans import ListedSubcarriers
 from m2msched.results.result import Result
-from m2msched.results.upgrades import NO_SITES, judge_means
-from m2msched.results.verdicts import Judgement, Verdict, WorstSite
+from m2msched.results.verdicts import Verdict, WorstSite
 from m2msched.scenarios.validity import check_stability
 from m2msched.simulation.compare import compare
 from m2msched.simulation.results import PolicyOutcome
-from m2msched.solving.centralized import in_order, solve, solve_on
+from m2msched.solving.centralized import solve
 from m2msched.studies.ranges import Scale
 from m2msched.text.notes import InputNote
 from m2msched.text.user_code import CodeRecord
@@ -61,23 +60,7 @@ class SweepPoint:
     """The policy's, if it is the user's own."""
 
 
-def with_verdict(point: SweepPoint, scenario: Scenario) -> SweepPoint:
-    """Fill in what a point from the first release lacks. `scenario` is that at its value."""
-    if point.status == "infeasible":
-        return replace(point, needs=point.needs or needs_of(scenario))
-    if point.worst_site is not None:
-        return point
-    is_optimum = point.policy is None and point.method == "exact"
-    if is_optimum and (plan := solve_on(scenario, in_order(scenario, point.subcarriers))):
-        return replace(point, **_verdict_keys(plan))
-    exact = point.policy is None and point.method != "simulated"
-    rows = (point.classes[name] for name in scenario.classes.names)
-    means = [(row["mean"], 0.0 if exact else row["ci95"], None) for row in rows]
-    notes = [*point.notes, *[NO_SITES] * (len(scenario.aggregators) > 1)]
-    return replace(point, **_verdict_keys(judge_means(scenario, means)), notes=notes)
-
-
-def _verdict_keys(source: Result | PolicyOutcome | Judgement) -> dict[str, Any]:
+def _verdict_keys(source: Result | PolicyOutcome) -> dict[str, Any]:
     """Return the keys of a point that hold its verdict."""
     return {"verdict": source.verdict, "late": source.late, "worst_site": source.worst_site}
 
