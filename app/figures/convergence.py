@@ -3,17 +3,22 @@
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from m2msched.figures.curves import shortened
-from m2msched.figures.style import figure, log_scale
+from m2msched.figures.style import (
+    figure,
+    log_scale,
+    shortened,
+)
 from m2msched.results.result import RunResult
 from m2msched.storage.files import PathLike
 
 _FLOOR = 1e-12
+"""A smaller loss is drawn here: a logarithmic axis has no zero."""
 
 
 def draw_convergence(path: PathLike, result: RunResult) -> None:
-    """The score beside the optimum on the same subcarriers, and how far short it falls."""
-    history, best = np.array(result.history), result.log_utility + (result.gap or 0.0)
+    """Draw the score beside the optimum on the same subcarriers, and how far short it falls."""
+    history = np.array(result.history)
+    best = result.log_utility + (result.gap or 0.0)
     with figure(path, (9.0, 3.8)) as drawing:
         drawing.suptitle(f"Convergence: {shortened(result.scenario.name)}")
         utility, shortfall = drawing.subplots(1, 2)
@@ -24,7 +29,8 @@ def draw_convergence(path: PathLike, result: RunResult) -> None:
         utility.set_ylabel("score")
         utility.ticklabel_format(axis="y", useOffset=False)
         utility.legend()
-        shortfall.plot(np.maximum(-np.expm1(history - best), _FLOOR))
+        lost = -np.expm1(history - best)  # 1 − V/V*.
+        shortfall.plot(np.maximum(lost, _FLOOR))
         shortfall.set_ylabel(f"share of the score lost (down to {_FLOOR:g})")
         log_scale(shortfall.yaxis)
         for axes in (utility, shortfall):

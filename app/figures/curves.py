@@ -3,17 +3,17 @@
 import math
 from collections.abc import Mapping, Sequence
 from itertools import chain
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from m2msched.figures.style import figure, log_scale, look
+from m2msched.figures.style import figure, legend_label, log_scale, look
 from m2msched.storage.files import PathLike
-from m2msched.text.formatting import printable
 
 _DASHES = ("-", "--", "-.", ":")
+_MOST_MARKERS = 50
 
 
 class Dot(NamedTuple):
@@ -24,27 +24,23 @@ class Dot(NamedTuple):
     error: float | None = None
 
 
-Curves = Mapping[str, Sequence[Dot]]
-
-
-def shortened(text: str, most: int = 40) -> str:
-    """A user's name as a label."""
-    return printable(text if len(text) <= most else f"{text[: most - 9]}…{text[-8:]}")
+Curves: TypeAlias = Mapping[str, Sequence[Dot]]
+"""Curves by the names that the legend gives them."""
 
 
 def draw_curves(axes: Axes, curves: Curves, dashed: bool = True) -> None:
-    """Markers are hollow and dashes differ, so that curves which coincide all stay in sight."""
+    """Draw curves with hollow markers and unlike dashes, so that none hides another."""
     for index, (name, dots) in enumerate(curves.items()):
         x, y, error = np.array(dots, float).reshape(-1, 3).T
         colour, marker = look(index)
         axes.plot(
             x,
             y,
-            label=f"\N{ZERO WIDTH SPACE}{shortened(name)}",  # A legend drops a label like _x.
+            label=legend_label(name),
             color=colour,
-            linestyle=_DASHES[index % len(_DASHES) * dashed],
+            linestyle=_DASHES[index % len(_DASHES)] if dashed else "-",
             linewidth=1.3,
-            marker=marker if len(x) < 50 else "",
+            marker=marker if len(x) < _MOST_MARKERS else "",
             markersize=6 if index else 10,
             markerfacecolor="none",
         )
@@ -59,10 +55,11 @@ class Chart(NamedTuple):
     y: str
     panels: Mapping[str, Curves]
     log: bool = False
+    """Whether the y axis is logarithmic."""
 
 
 def draw_chart(path: PathLike, chart: Chart) -> None:
-    """All panels have the same curves, so one legend serves them."""
+    """Draw a chart. All its panels have the same curves, so one legend serves them."""
     columns = min(len(chart.panels), 2)
     rows = math.ceil(len(chart.panels) / columns)
     with figure(path, (7.2, 2.8 + 1.1 * rows)) as drawing:
@@ -77,4 +74,5 @@ def draw_chart(path: PathLike, chart: Chart) -> None:
                     axis.set_major_locator(MaxNLocator(integer=True))
             if chart.log:
                 log_scale(axes.yaxis)
-        drawing.legend(*axes.get_legend_handles_labels(), loc="outside right center", fontsize=9)
+        handles, labels = axes.get_legend_handles_labels()
+        drawing.legend(handles, labels, loc="outside right center", fontsize=9)

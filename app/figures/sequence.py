@@ -2,15 +2,20 @@
 
 from matplotlib.axes import Axes
 
-from m2msched.figures.curves import shortened
-from m2msched.figures.style import COLOURS, figure
+from m2msched.figures.style import (
+    COLOURS,
+    figure,
+    shortened,
+)
 from m2msched.results.sequence import ArrowRow, Diagram, Heading, Remark
 from m2msched.storage.files import PathLike
 
 
 def _draw_arrow(axes: Axes, row: ArrowRow, height: int, lanes: int) -> None:
+    """One row: the turn's number, the arrow and its label. The AS's have their own colour."""
     turn, arrow = row
-    colour = COLOURS[arrow.source == lanes - 1]
+    is_from_server = arrow.source == lanes - 1
+    colour = COLOURS[1 if is_from_server else 0]
     for target in arrow.receivers(lanes):
         if target != arrow.source:
             style = {"arrowstyle": "-|>", "color": colour, "shrinkA": 0, "shrinkB": 0}
@@ -22,7 +27,8 @@ def _draw_arrow(axes: Axes, row: ArrowRow, height: int, lanes: int) -> None:
 
 def draw_sequence(path: PathLike, diagram: Diagram, title: str) -> None:
     """Time runs down. A dot marks the sender, and a broadcast has a head on every other lane."""
-    rows, lanes = list(diagram.rows()), len(diagram.lanes)
+    rows = list(diagram.rows())
+    lanes = len(diagram.lanes)
     with figure(path, (3.6 + 0.9 * lanes, 1.0 + 0.4 * len(rows))) as drawing:
         drawing.suptitle(title)
         axes = drawing.subplots()

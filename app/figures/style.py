@@ -1,20 +1,27 @@
-"""One look for every figure, readable in grey and with any colour vision."""
+"""One look for every figure, readable in grey and with any colour vision.
+
+Figures are drawn without pyplot, inside `figure`, so they need no display and leave a user's own
+Matplotlib settings alone.
+"""
 
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import matplotlib as mpl
 from cycler import cycler
+from matplotlib.axes import Axes
 from matplotlib.axis import Axis, XAxis
 from matplotlib.figure import Figure
 from matplotlib.font_manager import fontManager
-from matplotlib.ticker import FuncFormatter, LogFormatter
+from matplotlib.ticker import FuncFormatter, LogFormatter, NullFormatter
 
+from m2msched.results.verdicts import WorstSite
 from m2msched.storage.files import PathLike, replacing
+from m2msched.text.formatting import printable
 from m2msched.text.notes import note
 
 # Okabe and Ito's palette, less its yellow, then two of Paul Tol's. Each colour has its own marker.
@@ -83,7 +90,8 @@ class _PlainMinorLabels(LogFormatter):
 
 def look(index: int) -> tuple[str, str]:
     """A series' colour and marker. Once the colours repeat, they come with other markers."""
-    return COLOURS[index % len(COLOURS)], MARKERS[(index + index // len(MARKERS)) % len(MARKERS)]
+    repeats = index // len(COLOURS)
+    return COLOURS[index % len(COLOURS)], MARKERS[(index + repeats) % len(MARKERS)]
 
 
 def log_scale(axis: Axis) -> None:
@@ -91,3 +99,65 @@ def log_scale(axis: Axis) -> None:
     axis.axes.set(**{"xscale" if isinstance(axis, XAxis) else "yscale": "log"})
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(_PlainMinorLabels(minor_thresholds=(1, 0.4)))
+
+
+def shortened(text: str, most: int = 40) -> str:
+    """A user's name as a label of at most `most` letters. A long one loses its middle."""
+    return printable(text if len(text) <= most else f"{text[: most - 9]}…{text[-8:]}")
+
+
+def legend_label(name: str, most: int = 40) -> str:
+    """A user's name for a legend, which would drop a label that starts with an underscore."""
+    return f"\N{ZERO WIDTH SPACE}{shortened(name, most)}"
+
+
+def legend_beside(axes: Axes, fontsize: str = "small") -> None:
+    """Put a legend to the right of the axes, where it hides no curve."""
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize=fontsize)
+
+
+# Deadlines and late shares, which are drawn alike in every figure.
+
+SiteReading: TypeAlias = Callable[[WorstSite], float | None]
+"""Picks what is to be drawn of a class's worst site: one of the four functions below."""
+
+_FEWEST_LATE = 1e-5
+"""A smaller share, and none at all, is drawn here: a logarithmic axis has no zero."""
+
+
+def mean_at(site: WorstSite) -> float | None:
+    """A worst site's mean latency."""
+    return site["mean"]
+
+
+def deadline_at(site: WorstSite) -> float:
+    """The limit that its mean is drawn against."""
+    return site["deadline"]
+
+
+def late_at(site: WorstSite) -> float | None:
+    """Where a worst site's late share is drawn."""
+    return None if site["late"] is None else max(float(site["late"]), _FEWEST_LATE)
+
+
+def allowed_at(site: WorstSite) -> float | None:
+    """Where the limit of its late share is drawn, if it has one."""
+    return None if site["on_time"] is None else max(1 - float(site["on_time"]), _FEWEST_LATE)
+
+
+def late_axis(axis: Axis) -> None:
+    """Show shares as percentages, by ratio."""
+
+    def label(share: float, _: int) -> str:
+        is_floor = share < 1.01 * _FEWEST_LATE
+        return f"≤{100 * share:g}%" if is_floor else f"{100 * share:g}%"
+
+    log_scale(axis)
+    axis.axes.set(**{"xlim" if isinstance(axis, XAxis) else "ylim": (_FEWEST_LATE / 2, 1.5)})
+    axis.set_major_formatter(FuncFormatter(label))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def limit_in_legend(axes: Axes, name: str) -> None:
+    """One entry for the dashed lines, which have their classes' colours."""
+    axes.plot([], [], "--", color="0.4", linewidth=1, marker="", label=name)

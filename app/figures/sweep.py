@@ -1,20 +1,33 @@
 """A sweep: each curve's score, and one curve's delays and late shares, against the swept value."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
 
 from matplotlib.axes import Axes
 
-from m2msched.figures.curves import Dot, draw_curves, shortened
-from m2msched.figures.limits import allowed_at, late_at, late_axis, limit_in_legend
-from m2msched.figures.style import figure, log_scale, look
+from m2msched.figures.curves import Dot, draw_curves
+from m2msched.figures.style import (
+    SiteReading,
+    allowed_at,
+    deadline_at,
+    figure,
+    late_at,
+    late_axis,
+    legend_beside,
+    limit_in_legend,
+    log_scale,
+    look,
+    mean_at,
+    shortened,
+)
+from m2msched.results.verdicts import WorstSite
 from m2msched.storage.files import PathLike
 
 _MOST_CLASSES = 12
 
-_Site = Mapping[str, Any]
-_Figure = Callable[[_Site], float | None]
+_SitesByValue: TypeAlias = Sequence[tuple[float, WorstSite | None]]
+"""One class's worst site at each swept value. It is None where the network is infeasible."""
 
 
 def draw_sweep(path: PathLike, record: Mapping[str, Any], leading: str) -> None:
@@ -24,21 +37,21 @@ def draw_sweep(path: PathLike, record: Mapping[str, Any], leading: str) -> None:
     for point in points:
         error = point["log_utility_ci95"] and point["log_utility_ci95"] * point["utility"]
         curves[point["curve"]].append(Dot(point["value"], point["utility"], error))
+    judged = [point for point in points if point["curve"] == leading]
     sites = {
-        name: [
-            (p["value"], (p["worst_site"] or {}).get(name)) for p in points if p["curve"] == leading
-        ]
+        name: [(point["value"], (point["worst_site"] or {}).get(name)) for point in judged]
         for name in record["scenario"]["classes"]["name"][:_MOST_CLASSES]
     }
-    known = any(site and site["late"] is not None for own in sites.values() for _, site in own)
-    with figure(path, (8.0, max(6.0 + 2.2 * known, 0.7 * len(curves)))) as drawing:
+    has_late = any(site and site["late"] is not None for own in sites.values() for _, site in own)
+    height = max(8.2 if has_late else 6.0, 0.7 * len(curves))
+    with figure(path, (8.0, height)) as drawing:
         drawing.suptitle(f"Sweep: {shortened(record['scenario']['name'])}")
-        score, delay, *late = drawing.subplots(2 + known, sharex=True)
+        score, delay, *late = drawing.subplots(3 if has_late else 2, sharex=True)
         draw_curves(score, curves)
         score.ticklabel_format(axis="y", useOffset=False)
         _finish(score, record, "score")
         delay.set_title(f"Each class at its worst site, under {shortened(leading)}", size="medium")
-        if _by_class(delay, sites, lambda site: site["mean"], lambda site: site["deadline"]):
+        if _by_class(delay, sites, mean_at, deadline_at):
             log_scale(delay.yaxis)
             limit_in_legend(delay, "deadline")
         _finish(delay, record, "average delay (s)")
@@ -48,18 +61,19 @@ def draw_sweep(path: PathLike, record: Mapping[str, Any], leading: str) -> None:
             late_axis(axes.yaxis)
             _finish(axes, record, "late packets")
         unit = f" ({shortened(record['unit'])})" if record["unit"] else ""
-        [delay, *late][-1].set_xlabel(shortened(record["parameter"], 50) + unit)
+        lowest = late[0] if late else delay
+        lowest.set_xlabel(shortened(record["parameter"], 50) + unit)
 
 
 def _by_class(
     axes: Axes,
-    sites: Mapping[str, Sequence[tuple[float, _Site | None]]],
-    value: _Figure,
-    limit: _Figure,
+    sites: Mapping[str, _SitesByValue],
+    value: SiteReading,
+    limit: SiteReading,
 ) -> bool:
     """Each class's curve, and its limit in the same colour. Says whether any limit was drawn."""
 
-    def dots(read: _Figure) -> dict[str, list[Dot]]:
+    def dots(read: SiteReading) -> dict[str, list[Dot]]:
         return {
             name: [Dot(x, read(site) if site else None) for x, site in own]
             for name, own in sites.items()
@@ -68,12 +82,16 @@ def _by_class(
     draw_curves(axes, dots(value), dashed=False)
     limits = [[dot for dot in own if dot.y] for own in dots(limit).values()]
     for index, own in enumerate(limits):
-        x, y = [dot.x for dot in own], [dot.y or 0 for dot in own]
-        axes.plot(x, y, "--", color=look(index)[0], linewidth=1, marker="_" * (len(own) == 1))
+        x = [dot.x for dot in own]
+        y = [dot.y or 0 for dot in own]
+        colour, _ = look(index)
+        marker = "_" if len(own) == 1 else ""  # A line through one point would not show.
+        axes.plot(x, y, "--", color=colour, linewidth=1, marker=marker)
     return any(limits)
 
 
 def _finish(axes: Axes, record: Mapping[str, Any], label: str) -> None:
+    """Give a panel its label, its legend, and a cross at each infeasible value."""
     infeasible = sorted({point["value"] for point in record["points"] if point["status"] != "ok"})
     if infeasible:
         # On the floor of the axes, whatever their scale.
@@ -84,4 +102,4 @@ def _finish(axes: Axes, record: Mapping[str, Any], label: str) -> None:
     if record["options"]["log"]:
         log_scale(axes.xaxis)
     axes.set_ylabel(label)
-    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
+    legend_beside(axes)

@@ -4,8 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
-from importlib.metadata import version
-from typing import Any
+from typing import Any, ClassVar
 
 from m2msched.core.schedule import Plan
 from m2msched.nodes.agreement import OpenAgreement
@@ -16,7 +15,8 @@ from m2msched.results.plans import (
     list_schedules,
     list_subcarriers,
 )
-from m2msched.results.stored import FORMAT
+from m2msched.results.result import Messages
+from m2msched.results.stored import Stored
 from m2msched.solving.advice import advise, yardstick
 from m2msched.solving.score import score
 from m2msched.solving.settings import Settings
@@ -24,8 +24,11 @@ from m2msched.text.formatting import some_names
 
 
 @dataclass(frozen=True)
-class AggregatorResult:
+class AggregatorResult(Stored):
     """What one MA is to do. Its `to_dict()` is an entry of `schedules`, as a `Dispatcher` takes."""
+
+    command: ClassVar[str] = "node aggregator"
+    rerunnable: ClassVar[bool] = False
 
     nodes: list[str]
     """Its name."""
@@ -37,17 +40,17 @@ class AggregatorResult:
     converged: bool
     lost: list[str]
     """The other MAs that never came, or fell silent."""
-    messages: dict[str, dict[str, int]] = field(repr=False)
+    messages: Messages = field(repr=False)
     """What this MA sent."""
     refused: dict[str, int] = field(repr=False)
 
-    def to_dict(self) -> dict[str, Any]:
-        return _head("node aggregator") | asdict(self)
-
 
 @dataclass(frozen=True)
-class ServerResult:
+class ServerResult(Stored):
     """What the nodes agreed on, as the AS knows it. Each key means what it means for `run`."""
+
+    command: ClassVar[str] = "node server"
+    rerunnable: ClassVar[bool] = False
 
     options: dict[str, Any] = field(repr=False)
     utility: float
@@ -60,20 +63,13 @@ class ServerResult:
     rounds: int
     history: list[float] = field(repr=False)
     grants: list[str] = field(repr=False)
-    messages: dict[str, dict[str, int]] = field(repr=False)
+    messages: Messages = field(repr=False)
     """What all nodes sent, as each counted it. A lost MA's count is missing."""
     lost: list[str]
     refused: dict[str, int] = field(repr=False)
     restarts: int
     """How often an MA that started anew made all begin again."""
     advice: list[str]
-
-    def to_dict(self) -> dict[str, Any]:
-        return _head("node server") | asdict(self)
-
-
-def _head(command: str) -> dict[str, Any]:
-    return {"format": FORMAT, "command": command, "version": version("m2msched")}
 
 
 def absence(absent: Sequence[str], objections: Mapping[str, str], patience: float) -> str:

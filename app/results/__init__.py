@@ -1,1 +1,1 @@
-"""What the commands return, and its stored form."""
+"""What the commands return and log, how it is stored, and how old files are read."""

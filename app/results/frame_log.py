@@ -1,4 +1,8 @@
-"""`frames.msgpack`: a header, then [turn, round, time, frames, bundles] for each turn of a run."""
+"""`frames.msgpack`: a header, then [turn, round, time, frames, bundles] for each turn of a run.
+
+`run` writes it through a `FrameLog`, and `trace` and the report draw what `read_frames` reads. The
+frames are the very bytes that were sent. A bundle only counts frames that are not kept.
+"""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -27,34 +31,45 @@ class LoggedTurn(NamedTuple):
     time: float
     """On the emulated clock, at the turn's end."""
     frames: Sequence[bytes]
+    """Those that carry messages come first, then the repeats and acknowledgements."""
     bundles: Sequence[Bundle] = ()
     kinds: Mapping[int, str] = {}
-    """Those of a user's messages, by tag. The file has them once, in its header."""
+    """The kinds of a user's messages, by tag. The file has them once, in its header."""
 
 
 class FrameLog:
-    """Gathers what the hosts note, turn by turn."""
+    """Gathers what the actors report, turn by turn."""
 
     def __init__(self) -> None:
         self._entries: defaultdict[int, list[LogEntry]] = defaultdict(list)
         self._ends: defaultdict[int, float] = defaultdict(float)
         self._rounds: dict[int, int] = {}
 
-    def add(self, account: StepReport) -> None:
-        self._rounds |= account.rounds
-        for entry in account.entries:
+    def add(self, report: StepReport) -> None:
+        """Take in one actor's step."""
+        self._rounds |= report.rounds
+        for entry in report.entries:
             self._entries[entry.turn].append(entry)
-        for turn, end in account.turn_ends:
+        for turn, end in report.turn_ends:
             self._ends[turn] = max(self._ends[turn], end)
 
     def write(
         self, folder: Path, names: Sequence[str], relays: int, kinds: Mapping[int, str]
     ) -> None:
-        """The log ends in nil, so that a cut one can be told from a whole one."""
-        own = [[tag, kind] for tag, kind in kinds.items() if tag >= FIRST_USER_TAG]
-        header = {"content": _CONTENT, "format": FORMAT, "aggregators": list(names)}
+        """Write the log. It ends in nil, so that a cut one can be told from a whole one.
+
+        `names` are the MAs', `relays` is their count, and `kinds` names each message's tag.
+        """
+        users_kinds = [[tag, kind] for tag, kind in kinds.items() if tag >= FIRST_USER_TAG]
+        header = {
+            "content": _CONTENT,
+            "format": FORMAT,
+            "aggregators": list(names),
+            "relays": relays,
+            "kinds": users_kinds,
+        }
         with replacing(folder / FRAME_LOG) as file:
-            file.write(msgpack.packb(header | {"relays": relays, "kinds": own}))
+            file.write(msgpack.packb(header))
             clock = 0.0
             for turn, entries in sorted(self._entries.items()):
                 entries.sort(key=lambda entry: entry.is_upkeep)
@@ -97,6 +112,7 @@ def read_frames(source: PathLike) -> tuple[LoggedNodes, list[LoggedTurn]]:
 def _logged(
     kinds: Mapping[int, str], turn: Any, round: Any, time: Any, frames: Any, bundles: Any = ()
 ) -> LoggedTurn:
+    """One turn from the fields of its item in the file, each made to be of its type."""
     if not set(map(type, frames)) <= {bytes}:
         raise ValueError
     tallied = [Bundle(str(kind), *map(int, numbers)) for kind, *numbers in bundles]

@@ -3,31 +3,39 @@
 The text, the Mermaid source and the figures all draw `Diagram.rows`, so they always agree.
 """
 
-from collections import defaultdict
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import groupby
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from m2msched.actors.log import UPKEEP, Bundle
 from m2msched.core.scenario import SERVER
 from m2msched.protocol import messages as m
 from m2msched.protocol.codec import BadFrame, Header, peek
 from m2msched.protocol.messages import EVERYONE, SERVER_ADDRESS
-from m2msched.protocol.meter import FrameTally
 from m2msched.protocol.relay import RELAYED, RELAYS_OWN
 from m2msched.results.frame_log import LoggedNodes, LoggedTurn
 from m2msched.text.formatting import byte_count, counted, some_names
 
 LANES = 6
+"""How many lanes the MAs get by default."""
 TURNS = 20
-SET_UP, STAGE_1, STAGE_2 = "Set-up", "Stage 1: subcarriers", "Stage 2: schedules"
+"""How many turns of each stage are drawn by default."""
+
+SET_UP = "Set-up"
+STAGE_1 = "Stage 1: subcarriers"
+STAGE_2 = "Stage 2: schedules"
 
 _STAGES = {
     **dict.fromkeys(("hello", "setup"), SET_UP),
     **dict.fromkeys(("assignment", "bid", "grant", "call"), STAGE_1),
     **dict.fromkeys(("roster", "survey", "done"), STAGE_2),
 }
+"""The stage that a kind of frame shows a turn to be in. Other kinds leave the stage as it was."""
+
+_Route: TypeAlias = tuple[int, int | None, str]
+"""An arrow's source lane, target lane and kind."""
 
 
 @dataclass(frozen=True)
@@ -46,11 +54,13 @@ class Arrow:
 
     def receivers(self, lanes: int) -> Sequence[int]:
         """A broadcast reaches every lane, except that a relay's goes only down."""
-        return range(lanes - (self.kind == RELAYED)) if self.target is None else [self.target]
+        if self.target is not None:
+            return [self.target]
+        return range(lanes - 1) if self.kind == RELAYED else range(lanes)
 
     @property
     def label(self) -> str:
-        """`12 × alpha: 204 values, 1.944 kB`."""
+        """The arrow in words, as in `12 × alpha: 204 values, 1.944 kB`."""
         count = f"{self.frames:,} × " if self.frames > 1 else ""
         about = "" if self.about is None else f" ({self.about})"
         size = f"{counted(self.values, 'value')}, {byte_count(self.bytes)}"
@@ -77,6 +87,7 @@ class DiagramTurn:
 
     @property
     def title(self) -> str:
+        """The heading that this turn stands under."""
         if self.round:
             return f"Stage 2, round {self.round}"
         ends = any(arrow.kind == m.Done.kind for arrow in self.arrows)
@@ -84,14 +95,20 @@ class DiagramTurn:
 
 
 class Heading(NamedTuple):
+    """A row that opens a stage or a round."""
+
     text: str
 
 
 class Remark(NamedTuple):
+    """A row that stands for what is not drawn."""
+
     text: str
 
 
 class ArrowRow(NamedTuple):
+    """A row that draws one arrow of a turn."""
+
     turn: DiagramTurn
     arrow: Arrow
 
@@ -110,7 +127,8 @@ class Diagram:
             if turn.skipped:
                 yield Remark(f"… {counted(turn.skipped, 'turn')} left out …")
             if turn.title != heading:
-                yield Heading(heading := turn.title)
+                heading = turn.title
+                yield Heading(heading)
             yield from (ArrowRow(turn, arrow) for arrow in turn.arrows)
             if turn.upkeep_bytes:
                 upkeep = f"{counted(turn.repeats, 'repeat')} and {counted(turn.acks, 'ack')}"
@@ -126,20 +144,23 @@ def diagram_of(
     """
     names = list(nodes)
     if len(names) > lanes:
-        names[lanes - 1 :] = [f"{len(names) - lanes + 1:,} {'more' if lanes > 1 else 'MAs'}"]
+        sharing = len(names) - lanes + 1
+        names[lanes - 1 :] = [f"{sharing:,} more" if lanes > 1 else f"{sharing:,} MAs"]
+
     drawn = []
     for stage, group in groupby(_staged(log), key=lambda pair: pair[0]):
         stretch = [logged for _, logged in group]
-        skipped, first = max(len(stretch) - turns, 0), turns // 2
-        drawn += [
-            _turn(logged, stage, skipped * (place == first), nodes, len(names))
-            for place, logged in enumerate(stretch[:first] + stretch[first + skipped :])
-        ]
+        skipped = max(len(stretch) - turns, 0)
+        cut = turns // 2
+        for place, logged in enumerate(stretch[:cut] + stretch[cut + skipped :]):
+            just_skipped = skipped if place == cut else 0
+            drawn.append(_turn(logged, stage, just_skipped, nodes, len(names)))
     relays = [counted(nodes.relays, "relay")] if nodes.relays else []
     return Diagram([*names, *relays, SERVER], drawn)
 
 
 def _staged(log: Sequence[LoggedTurn]) -> Iterator[tuple[str, LoggedTurn]]:
+    """Each turn that has frames, with the stage that it is in."""
     stage = SET_UP
     for logged in log:
         if logged.frames:
@@ -151,44 +172,72 @@ def _staged(log: Sequence[LoggedTurn]) -> Iterator[tuple[str, LoggedTurn]]:
 def _turn(
     logged: LoggedTurn, stage: str, skipped: int, nodes: LoggedNodes, lanes: int
 ) -> DiagramTurn:
-    """All relays share the lane after the MAs'."""
-
-    def lane(address: int) -> int:
-        if not SERVER_ADDRESS <= address < len(nodes) + nodes.relays:
-            raise BadFrame("address")
-        if address == SERVER_ADDRESS:
-            return lanes + bool(nodes.relays)
-        return min(address, lanes - 1) if address < len(nodes) else lanes
-
-    def bundles() -> Iterator[tuple[Bundle, Header | None]]:
-        for frame in logged.frames:
-            h = peek(frame, logged.kinds)
-            kind = RELAYED if h.sender >= len(nodes) and h.kind not in RELAYS_OWN else h.kind
-            yield Bundle(kind, h.sender, h.recipient, 1, h.values, len(frame)), h
-        yield from ((bundle, None) for bundle in logged.bundles)
-
-    arrows: dict[tuple[int, int | None, str], Arrow] = {}
-    tallies: defaultdict[tuple[int, int | None, str], FrameTally] = defaultdict(FrameTally)
-    upkeep = {kind: FrameTally() for kind in UPKEEP}
-    for (kind, source, target, *counts), header in bundles():
-        if kind in upkeep:
-            upkeep[kind].add(FrameTally(*counts))
+    """Add up a turn's frames into one arrow for each route. The MAs have `lanes` lanes."""
+    arrows: dict[_Route, Arrow] = {}
+    upkeep_frames = Counter[str]()
+    upkeep_bytes = 0
+    for bundle, header in _bundles(logged, nodes):
+        if bundle.kind in UPKEEP:
+            upkeep_frames[bundle.kind] += bundle.frames
+            upkeep_bytes += bundle.bytes
             continue
-        audience = lanes if nodes.relays and source == SERVER_ADDRESS else None  # Only its relays.
-        route = lane(source), audience if target <= EVERYONE else lane(target), kind
+        source = _lane(bundle.source, nodes, lanes)
+        target: int | None
+        if bundle.target > EVERYONE:
+            target = _lane(bundle.target, nodes, lanes)
+        elif nodes.relays and bundle.source == SERVER_ADDRESS:
+            target = lanes  # Only its relays hear the AS's broadcast.
+        else:
+            target = None
+        route = (source, target, bundle.kind)
         if route not in arrows:
-            arrows[route] = Arrow(*route, _about(header, nodes), 0, 0, 0)
-        tallies[route].add(FrameTally(*counts))
-    drawn = [
-        replace(arrows[route], frames=tally.frames, values=tally.values, bytes=tally.bytes)
-        for route, tally in tallies.items()
-    ]
-    repeats, acks = upkeep["repeat"], upkeep["ack"]
-    spent = repeats.frames, acks.frames, repeats.bytes + acks.bytes
-    return DiagramTurn(logged.turn, stage, logged.round, logged.time, drawn, *spent, skipped)
+            about = _about(header, nodes)
+            arrows[route] = Arrow(source, target, bundle.kind, about, frames=0, values=0, bytes=0)
+        arrow = arrows[route]
+        arrows[route] = Arrow(
+            source,
+            target,
+            bundle.kind,
+            arrow.about,
+            frames=arrow.frames + bundle.frames,
+            values=arrow.values + bundle.values,
+            bytes=arrow.bytes + bundle.bytes,
+        )
+    return DiagramTurn(
+        number=logged.turn,
+        stage=stage,
+        round=logged.round,
+        time=logged.time,
+        arrows=list(arrows.values()),
+        repeats=upkeep_frames["repeat"],
+        acks=upkeep_frames["ack"],
+        upkeep_bytes=upkeep_bytes,
+        skipped=skipped,
+    )
+
+
+def _bundles(logged: LoggedTurn, nodes: LoggedNodes) -> Iterator[tuple[Bundle, Header | None]]:
+    """Each kept frame as a bundle of one, with its header; then the bundles, which have none."""
+    for frame in logged.frames:
+        header = peek(frame, logged.kinds)
+        is_passed_on = header.sender >= len(nodes) and header.kind not in RELAYS_OWN
+        kind = RELAYED if is_passed_on else header.kind
+        yield Bundle(kind, header.sender, header.recipient, 1, header.values, len(frame)), header
+    for bundle in logged.bundles:
+        yield bundle, None
+
+
+def _lane(address: int, nodes: LoggedNodes, lanes: int) -> int:
+    """The lane of a node. The MAs' `lanes` come first, then one for all relays, then the AS's."""
+    if not SERVER_ADDRESS <= address < len(nodes) + nodes.relays:
+        raise BadFrame("address")
+    if address == SERVER_ADDRESS:
+        return lanes + 1 if nodes.relays else lanes
+    return min(address, lanes - 1) if address < len(nodes) else lanes
 
 
 def _about(header: Header | None, names: Sequence[str]) -> str | None:
+    """The MAs that a grant, a poll or a notice of loss names in its first field."""
     if header is None or header.tag not in (m.Grant.tag, m.Lost.tag, m.Poll.tag):
         return None
     named = header.fields[0] if header.fields else None

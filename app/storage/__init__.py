@@ -1,1 +1,1 @@
-"""Writing files safely, and the logs that a run keeps."""
+"""Writing files so that none is lost, and none is left half written."""

@@ -64,7 +64,10 @@ def cannot_write(path: Path) -> Iterator[None]:
 
 @contextmanager
 def replacing(path: PathLike, synced: bool = True) -> Iterator[BinaryIO]:
-    """Open a file that takes the place of `path` only once all of it is written."""
+    """Open a file that takes the place of `path` only once all of it is written.
+
+    Unless `synced`, it need not have reached the disk by then, so a power cut may lose it.
+    """
     target = Path(path)
     draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.part")
     try:
@@ -80,13 +83,13 @@ def replacing(path: PathLike, synced: bool = True) -> Iterator[BinaryIO]:
 
 
 def write_text(path: PathLike, text: str) -> None:
-    """Write UTF-8 text."""
+    """Write a whole file of UTF-8 text."""
     with replacing(path) as file:
         file.write(text.encode())
 
 
 def _cell(value: object) -> object:
-    # A leading apostrophe makes a spreadsheet take the rest as text; our own reader drops it.
+    """Guard a text with an apostrophe, which spreadsheets obey and our own reader drops."""
     is_formula = isinstance(value, str) and _FORMULA.match(value)
     return f"'{value}" if is_formula else value
 
@@ -98,4 +101,4 @@ def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[obj
         writer = csv.writer(text, lineterminator="\n")
         writer.writerow(map(_cell, header))
         writer.writerows(map(_cell, row) for row in rows)
-        text.detach()
+        text.detach()  # This flushes it, and leaves the closing to `replacing`.

@@ -28,19 +28,21 @@ _UNLISTED = {
 }
 
 
-class Entry(NamedTuple):
+class ManifestEntry(NamedTuple):
     """One file of a folder."""
 
     command: str
+    """The command that wrote it."""
     belongs_to: str
     """The main file of its set. When that one is replaced, this one is stale."""
     named: bool
     """Whether the user chose its name."""
     sha256: str | None
+    """Its `checksum` when it was written."""
 
 
 def checksum(path: Path) -> str | None:
-    """None for all but a plain file that can be read."""
+    """The SHA-256 of a plain file that can be read, and None for anything else."""
     if path.is_symlink() or not path.is_file():
         return None
     try:
@@ -50,13 +52,13 @@ def checksum(path: Path) -> str | None:
         return None
 
 
-def read_manifest(folder: Path) -> dict[str, Entry] | None:
+def read_manifest(folder: Path) -> dict[str, ManifestEntry] | None:
     """The listed files that are still there. None for a damaged manifest, or a newer one."""
     try:
         stored = json.loads((folder / MANIFEST).read_bytes())
         if stored["format"] != FORMAT:
             return None
-        entries = {name: Entry(**entry) for name, entry in stored["files"].items()}
+        entries = {name: ManifestEntry(**entry) for name, entry in stored["files"].items()}
     except FileNotFoundError:
         return {}
     except (OSError, ValueError, TypeError, KeyError, AttributeError, RecursionError):
@@ -67,7 +69,8 @@ def read_manifest(folder: Path) -> dict[str, Entry] | None:
     return {name: entry for name, entry in entries.items() if name in present}
 
 
-def write_manifest(folder: Path, entries: Mapping[str, Entry]) -> None:
+def write_manifest(folder: Path, entries: Mapping[str, ManifestEntry]) -> None:
+    """Replace a folder's manifest."""
     files = {name: entries[name]._asdict() for name in sorted(entries)}
     write_text(folder / MANIFEST, json.dumps({"format": FORMAT, "files": files}, indent=1) + "\n")
 

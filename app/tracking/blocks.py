@@ -6,6 +6,7 @@ from itertools import islice, repeat
 
 import numpy as np
 
+from m2msched.core.arrays import Floats
 from m2msched.core.fading import drifting, rayleigh
 from m2msched.core.scenario import Scenario
 from m2msched.tracking.measurements import Measurements
@@ -16,7 +17,10 @@ _DEAD_LINK = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """`count` blocks, each as its time (None if drawn) and its scenario. None is kept."""
+    """Iterates over `count` blocks, each as its time (None if drawn) and its scenario.
+
+    No block is kept, so a run may be long. Each iteration draws the same ones again.
+    """
 
     scenario: Scenario
     count: int
@@ -25,6 +29,7 @@ class Blocks:
     correlation: float
     drift: float
     measured: Measurements | None
+    """If there are any, they take the place of fading and drift."""
 
     def __iter__(self) -> Iterator[tuple[float | None, Scenario]]:
         blocks = self._drawn() if self.measured is None else self.measured.blocks(self.scenario)
@@ -35,15 +40,12 @@ class Blocks:
                 yield time, replace(block, rates=np.maximum(block.links, _DEAD_LINK))
 
     def _drawn(self) -> Iterator[tuple[None, Scenario]]:
+        """Endless blocks. The channel and the traffic each have a random stream of their own."""
         scenario = self.scenario
-        channel, traffic = np.random.default_rng(self.seed).spawn(2)
-        fades = self.fading and scenario.gains is not None
-        gains = (
-            rayleigh(np.asarray(scenario.gains), self.correlation, channel)
-            if fades
-            else repeat(scenario.gains)
-        )
-        for gain, arrivals in zip(
-            gains, drifting(scenario.arrivals, self.drift, traffic), strict=True
-        ):
-            yield None, replace(scenario, gains=gain, arrivals=arrivals)
+        channel_stream, traffic_stream = np.random.default_rng(self.seed).spawn(2)
+        channel: Iterator[Floats | None] = repeat(scenario.gains)
+        if self.fading and scenario.gains is not None:
+            channel = rayleigh(scenario.gains, self.correlation, channel_stream)
+        traffic = drifting(scenario.arrivals, self.drift, traffic_stream)
+        for gains, arrivals in zip(channel, traffic, strict=True):
+            yield None, replace(scenario, gains=gains, arrivals=arrivals)

@@ -1,4 +1,8 @@
-"""Reading measured gains, link rates and arrival rates over time."""
+"""Reading measured gains, link rates and arrival rates over time.
+
+A row of the table says what was measured at one MA at one time. Each distinct time starts a block,
+and whatever no row of that time mentions stays as it was.
+"""
 
 import os
 from collections.abc import Iterator
@@ -17,7 +21,8 @@ from m2msched.tables.times import read_times
 from m2msched.text import units
 from m2msched.text.problems import Problems, quoted, suggestion
 
-_OWN_COLUMNS = ("time", "aggregator", "class", "arrivals", *LINKS)
+_REQUIRED = ("time", "aggregator")
+_OPTIONAL = ("class", "arrivals", *LINKS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,30 +32,39 @@ class Measurements:
     time: Floats
     aggregator: Ints
     link: Floats
-    """The gain with a spectrum, else the rate."""
+    """The gain with a spectrum, and else the rate."""
     arrivals: Floats
+    """Packets a second, with a column for each class."""
 
     def __len__(self) -> int:
+        """The number of blocks."""
         return len(np.unique(self.time))
 
     def blocks(self, scenario: Scenario) -> Iterator[tuple[float, Scenario]]:
         """The scenario at each distinct time."""
-        key = "rates" if scenario.spectrum is None else "gains"
-        state = np.column_stack([getattr(scenario, key), scenario.arrivals])
+        fixed_links = scenario.gains is None
+        links = scenario.links if scenario.gains is None else scenario.gains
+        # In both, column 0 is the link and the others are the classes' arrivals.
+        state = np.column_stack([links, scenario.arrivals])
         readings = np.column_stack([self.link, self.arrivals])
         times, starts = np.unique(self.time, return_index=True)
-        for time, start, end in zip(times.tolist(), starts, [*starts[1:], None], strict=True):
+        ends = np.append(starts[1:], len(self.time))
+        for time, start, end in zip(times.tolist(), starts, ends, strict=True):
             rows, columns = np.nonzero(~np.isnan(readings[start:end]))
             state[self.aggregator[start + rows], columns] = readings[start + rows, columns]
-            links = {key: state[:, 0].copy()}
-            yield time, replace(scenario, arrivals=state[:, 1:].copy(), **links)  # type: ignore[arg-type]
+            links = state[:, 0].copy()
+            arrivals = state[:, 1:].copy()
+            if fixed_links:
+                yield time, replace(scenario, arrivals=arrivals, rates=links)
+            else:
+                yield time, replace(scenario, arrivals=arrivals, gains=links)
 
 
 def read_conditions(path: str | os.PathLike[str], scenario: Scenario) -> Measurements:
     """Read `time`, `aggregator`, a link, and either a column a class or `class` and `arrivals`."""
     classes = scenario.classes.names
-    by_column = [name for name in classes if name.lower() not in _OWN_COLUMNS]
-    table = read_table(path, _OWN_COLUMNS[:2], [*_OWN_COLUMNS[2:], *by_column])
+    by_column = [name for name in classes if name.lower() not in _REQUIRED + _OPTIONAL]
+    table = read_table(path, _REQUIRED, [*_OPTIONAL, *by_column])
     _check_header(table, by_column)
 
     time = read_times(table, "time").seconds
@@ -65,11 +79,13 @@ def read_conditions(path: str | os.PathLike[str], scenario: Scenario) -> Measure
         kind = table.indices("class", classes, blank=-1)
         rate = _amounts(table, "arrivals", units.TRAFFIC)
         table.refuse(np.isnan(rate) != (kind < 0), "class", "needs its arrivals, and they a class.")
-        arrivals[kind >= 0, kind[kind >= 0]] = rate[kind >= 0]
+        given = kind >= 0
+        arrivals[given, kind[given]] = rate[given]
     return Measurements(time, aggregator, _links(table, scenario), arrivals)
 
 
 def _check_header(table: Table, classes: list[str]) -> None:
+    """Refuse a header that would lose measurements without a word, or that gives none."""
     place = f"{table.path}, row {table.header_row}"
     if ("class" in table) != ("arrivals" in table):
         raise InputError(f"{place}: the columns 'class' and 'arrivals' go together. Add the other.")
@@ -80,14 +96,16 @@ def _check_header(table: Table, classes: list[str]) -> None:
             if first_row[name].replace(",", "", 1).replace(".", "", 1).isdigit():
                 hint = suggestion(name, absent)
                 raise InputError(f"{place}: the column {quoted(name)} is not a class. {hint}")
-    if len(table.columns) == 2:
+    if len(table.columns) == len(_REQUIRED):
         raise InputError(f"{place}: nothing is measured. Add gain, snr or rate, or a class's name.")
 
 
 def _amounts(table: Table, column: str, kind: units.Quantity) -> Floats:
+    """A column of quantities, with NaN where a cell is empty or the column is absent."""
     if column not in table:
         return np.full(len(table), np.nan)
-    values, problems = table.numbers(column, kind, np.nan), Problems()
+    values = table.numbers(column, kind, np.nan)
+    problems = Problems()
     problems.add_each(
         out_of_range(values, zero=True) & ~np.isnan(values),
         lambda row: (table.place(row, column), range_problem(values[row], zero=True)),
@@ -97,8 +115,10 @@ def _amounts(table: Table, column: str, kind: units.Quantity) -> Floats:
 
 
 def _links(table: Table, scenario: Scenario) -> Floats:
+    """Each row's link: a rate with fixed links, and else a gain, which may be given as an SNR."""
     spectrum = scenario.spectrum
-    wrong, remedy = (("gain", "snr"), "rate") if spectrum is None else (("rate",), "gain or snr")
+    wrong = ("gain", "snr") if spectrum is None else ("rate",)
+    remedy = "rate" if spectrum is None else "gain or snr"
     for column in wrong:
         if column in table:
             problem = f"does not describe this scenario's links. Give {remedy}."

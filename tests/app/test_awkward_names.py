@@ -12,8 +12,7 @@ from pages import AWKWARD_CLASSES, AWKWARD_NODES, AWKWARD_TITLE, Page, awkward_s
 
 import m2msched
 from m2msched.cli import terminal
-from m2msched.figures.curves import shortened
-from m2msched.figures.style import figure
+from m2msched.figures.style import figure, shortened
 from m2msched.scenarios.document import scenario_to_document
 
 CLASSES, NODES = AWKWARD_CLASSES, AWKWARD_NODES
