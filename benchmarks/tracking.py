@@ -3,8 +3,9 @@
 import gc
 import sys
 import tempfile
-from collections.abc import Iterator
-from contextlib import closing
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing
+from functools import partial
 from statistics import median
 
 import psutil
@@ -24,12 +25,18 @@ from m2msched.solving.settings import Settings
 from m2msched.tracking.blocks import Blocks
 from m2msched.tracking.lookup_table import read_lookup
 
-NETWORK, DRIFT = m2msched.generate(100), 0.01
+NETWORK = m2msched.generate(100)
+DRIFT = 0.01
+WARM_UP = 10
+"""Blocks that are not timed, in which actors start and kernels load."""
+TIMED = 40
 
 
 def bytes_saved() -> Row:
+    """What re-solving on change sends and loses, against solving every block afresh."""
     found = m2msched.track(NETWORK, blocks=500, drift=DRIFT, backend="local").strategies
-    share, loss = found["on-change"].bytes / found["afresh"].bytes, found["on-change"].mean_loss
+    share = found["on-change"].bytes / found["afresh"].bytes
+    loss = found["on-change"].mean_loss
     return Row(
         "re-solving on change against solving every block afresh",
         "≤ 1/5 of the bytes, mean loss < 1e-3",
@@ -45,48 +52,86 @@ class Prompted(TrackingAgreement):
         yield from ()
         return "kept"
 
-    def recall(self) -> Steps[None]:
+    def look_up(self) -> Steps[None]:
+        """Pick a plan from the table, prove it good enough, and broadcast it."""
         yield from self._recall(self.conditions())
 
-    def solve(self) -> Steps[None]:
+    def try_and_solve(self) -> Steps[None]:
+        """What `track` does with no table: the AS's own trial, then the distributed solve."""
         yield from self._improve(self.conditions(), None)
 
+    def solve(self) -> Steps[None]:
+        """The distributed solve alone, from the last answer."""
+        yield from self._solve(afresh=False)
 
-def answer_seconds(backend: Backend, actors: int, table: Presets | None) -> float:
-    """The median time of a look-up, with its check and its broadcast; or of the solve it saves."""
-    settings, hellos, times = Settings(), Hellos(NETWORK.arrivals, NETWORK.links), []
-    methods = settings.exchange.exchange, settings.methods
-    agreement = Prompted(ServerSpec.of(NETWORK), *methods, hellos, 1e-3, table)
-    network = Tracker(Coordinator(backend, NETWORK, agreement, settings.emulation(NETWORK), actors))
-    meter = network.coordinator.meter
-    for _, block in Blocks(NETWORK, 40, 0, False, 0.0, DRIFT, None):
-        network.follow(block)
-        before = meter.total()
-        seconds, _ = timed(lambda: network.coordinator.play("recall" if table else "solve"))
-        times += [seconds] * (meter.total() != before)
-    return median(times)
+
+def answer_seconds(
+    new_backend: Callable[[], Backend], actors: int, table: Presets
+) -> dict[str, list[float]]:
+    """The times of each of `Prompted`'s responses, in the blocks where it gave a plan.
+
+    Each response has a network of its own, and they take turns in every block. One after another,
+    the first would be timed while Ray is still starting, and the others would not.
+    """
+    settings = Settings()
+    networks = {}
+    for response in ("look_up", "try_and_solve", "solve"):
+        agreement = Prompted(
+            ServerSpec.of(NETWORK),
+            settings.exchange.exchange,
+            settings.methods,
+            stand_in=Hellos(NETWORK.arrivals, NETWORK.links),
+            threshold=1e-3,
+            table=table,
+        )
+        emulation = settings.emulation(NETWORK)
+        networks[response] = Tracker(
+            Coordinator(new_backend(), NETWORK, agreement, emulation, actors)
+        )
+
+    times: dict[str, list[float]] = {response: [] for response in networks}
+    blocks = Blocks(
+        NETWORK, WARM_UP + TIMED, seed=0, fading=False, correlation=0.0, drift=DRIFT, measured=None
+    )
+    for number, (_, block) in enumerate(blocks):
+        for response, network in networks.items():
+            network.follow(block)
+            before = network.coordinator.meter.total()
+            seconds, _ = timed(partial(network.coordinator.play, response))
+            if number >= WARM_UP and network.coordinator.meter.total() != before:
+                times[response].append(seconds)
+    return times
+
+
+def look_up_row(where: str, times: dict[str, list[float]]) -> Row:
+    """The target is against all that a look-up saves. The solve alone is given beside it."""
+    look_up = median(times["look_up"])
+    saved = median(times["try_and_solve"])
+    alone = median(times["solve"])
+    return Row(
+        f"a look-up with its check against the trial and the solve that it saves, {where}",
+        "≥ 10 times faster",
+        f"{saved / look_up:.1f} times ({look_up * 1e3:.1f} ms against {saved * 1e3:.0f} ms); "
+        f"{alone / look_up:.1f} times against the solve alone ({alone * 1e3:.0f} ms); "
+        f"the table answered {len(times['look_up'])} of {TIMED} blocks",
+        saved >= 10 * look_up,
+    )
 
 
 def look_ups() -> Iterator[Row]:
+    """A look-up against solving, in one process and on Ray."""
     with tempfile.TemporaryDirectory() as folder:
         m2msched.lookup(NETWORK, traffic=(0.98, 1.02), out=folder)
         table = read_lookup(folder, NETWORK)
+    yield look_up_row("in one process", answer_seconds(LocalBackend, 1, table))
 
-    def row(where: str, backend: Backend, actors: int) -> Row:
-        look_up, solve = (answer_seconds(backend, actors, t) for t in (table, None))
-        return Row(
-            f"a look-up with its check against the distributed solve, {where}",
-            "≥ 10 times faster",
-            f"{solve / look_up:.0f} times ({look_up * 1e3:.1f} ms against {solve * 1e3:.0f} ms)",
-            solve >= 10 * look_up,
-        )
-
-    yield row("in one process", LocalBackend(), 1)
-    with ray_session():
+    with ray_session(), ExitStack() as stack:
         from m2msched.actors.ray_backend import RayBackend
 
-        with closing(RayBackend(Settings().timeout)) as backend:
-            yield row("on Ray", backend, 2)
+        def on_ray() -> Backend:
+            return stack.enter_context(closing(RayBackend(Settings().timeout)))
+
+        yield look_up_row("on Ray", answer_seconds(on_ray, 2, table))
 
 
 def _held() -> tuple[int, int]:

@@ -62,8 +62,17 @@ def test_the_exchanges_keep_their_names(cli, command, exchange):
     assert json.loads(done.stdout)["options"]["exchange"] == exchange
 
 
-def test_the_released_samples_never_change():
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("format-1", "966d3aa34c292173"),
+        ("format-1-of-0.2.0", "bada6940abbc78fd"),
+        ("format-2", "0f10bf579a1d5c0f"),
+    ],
+)
+def test_the_released_samples_never_change(name, expected):
+    folder = SAMPLES.with_name(name)
     digest = hashlib.sha256()
-    for path in sorted(filter(Path.is_file, SAMPLES.rglob("*"))):
-        digest.update(path.relative_to(SAMPLES).as_posix().encode() + path.read_bytes())
-    assert digest.hexdigest()[:16] == "3415b72987285dbb"
+    for path in sorted(filter(Path.is_file, folder.rglob("*"))):
+        digest.update(path.relative_to(folder).as_posix().encode() + path.read_bytes())
+    assert digest.hexdigest()[:16] == expected

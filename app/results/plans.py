@@ -187,6 +187,11 @@ def best_schedules(scenario: Scenario, subcarriers: Ints | Floats | None) -> Sch
     return joint_schedules(ServerQueue.of(scenario), links)
 
 
+def has_few_sites(scenario: Scenario) -> bool:
+    """Whether all sites are judged in full, and listed, without being asked for."""
+    return len(scenario.aggregators) <= MOST_SITES
+
+
 def judge_plan(
     scenario: Scenario, plan: Plan, *, all_sites: bool = False, late_for: Flags | None = None
 ) -> Judgement:
@@ -200,6 +205,6 @@ def judge_plan(
     """
     from m2msched.core.queueing.late import predicted  # Here, so that a Dispatcher loads no Numba.
 
-    everywhere = all_sites or len(scenario.aggregators) <= MOST_SITES
+    everywhere = all_sites or has_few_sites(scenario)
     rates = scenario.link_rates(plan.subcarriers)
     return Judgement(scenario, predicted(scenario, rates, plan.schedules, everywhere, late_for))

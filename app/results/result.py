@@ -22,6 +22,7 @@ from m2msched.results.plans import (
     PLANNERS,
     ListedSchedule,
     ListedSubcarriers,
+    has_few_sites,
     judge_plan,
     list_schedules,
     list_subcarriers,
@@ -105,7 +106,7 @@ class Result(Stored):
 
     @property
     def _lists_sites(self) -> bool:
-        return len(self.scenario.aggregators) <= MOST_SITES or bool(self.options.get("sites"))
+        return has_few_sites(self.scenario) or bool(self.options.get("sites"))
 
     @computed
     def verdict(self) -> Added[dict[str, Verdict | None]]:

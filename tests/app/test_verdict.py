@@ -2,18 +2,16 @@
 
 import csv
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
+from networks import CASES
 
 import m2msched
 from m2msched.core.verdict import Bounded, SiteLatency
 from m2msched.results import result, verdicts
 from m2msched.results.headline import bottleneck, headline, summary
-from m2msched.results.verdicts import Judgement
-
-CASES = Path(__file__).parents[1] / "cases"
+from m2msched.results.verdicts import Judgement, tone
 
 
 def with_on_time(scenario, share):
@@ -127,3 +125,15 @@ def test_the_table_of_sites_is_whole_at_the_edges_of_its_chunks(count, monkeypat
     late = np.arange(count) / 16
     _, rows = judgement(late, np.ones(count)).table(np.arange(count))
     assert [(row[1], row[4]) for row in rows] == list(enumerate(late))
+
+
+def test_a_deadline_met_on_average_is_not_good_news_while_many_packets_are_late():
+    site = m2msched.solve(CASES / "green-terminal").worst_site["reading"]
+    # M/M/1: the share past the deadline is exp(−(μ − λ)·0.21 s).
+    assert (site["verdict"], site["late"]) == ("met", pytest.approx(np.exp(-5 * 0.21), rel=1e-3))
+    assert tone([site]) == "plain"
+    assert tone([site | {"late": 0.01}]) == "plain"
+    assert tone([site | {"late": 0.0099}, None]) == "good"
+    assert tone([site | {"on_time": 0.5}]) == "good"
+    assert tone([site, site | {"verdict": "unsure"}]) == "doubt"
+    assert tone([site | {"verdict": "missed"}, site | {"verdict": "unsure"}]) == "bad"

@@ -1,7 +1,8 @@
 """Writes one small sample of each stored format: `python tests/samples/make.py`.
 
 Run it once for a format. After that the samples stand for the files that users
-hold, and a new format gets a folder of its own.
+hold, and a new format gets a folder of its own. So does a release that adds keys to a
+format: `format-1-of-0.2.0` has what `make_results` gave in that one.
 """
 
 from contextlib import chdir, suppress
