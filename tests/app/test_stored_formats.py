@@ -217,7 +217,7 @@ def test_the_second_releases_plans_serve_a_simulation_and_a_dispatcher():
         simulated = m2msched.simulate(folder, schedule=folder, packets=1000)
         assert simulated.subcarriers == record_of(folder)["subcarriers"]
     dispatcher = m2msched.Dispatcher(record_of(LATER / "node-aggregator"))
-    dispatcher.put("alarm", "packet")
+    dispatcher.put("packet", "alarm")
     assert dispatcher.get() == "packet"
 
 

@@ -9,7 +9,7 @@ from networks import CASES
 
 import m2msched
 from m2msched.core.verdict import Bounded, SiteLatency
-from m2msched.results import result, verdicts
+from m2msched.results import verdicts
 from m2msched.results.headline import bottleneck, headline, summary
 from m2msched.results.verdicts import Judgement, tone
 
@@ -89,7 +89,7 @@ def test_a_large_network_lists_its_sites_only_on_request(monkeypatch, tmp_path):
     scenario = m2msched.make_scenario(
         np.ones((150, 1)), size=1, rates=rates, server_rate=1e6, deadline=20, on_time=0.99
     )
-    monkeypatch.setattr(result, "MOST_SITES", 149)
+    monkeypatch.setattr("m2msched.results.plans.MOST_SITES", 149)
     brief, whole = m2msched.solve(scenario, out=tmp_path), m2msched.solve(scenario, sites=True)
     assert (brief.sites, brief.late, (tmp_path / "sites.csv").exists()) == (
         None,
