@@ -98,7 +98,7 @@ def _cells_to_probe(scales: TimeScales, table: Timetable, expected: Floats) -> F
         return rare
     probes_a_class = _most_probes(scales, table, rare) / np.maximum(rare.sum(axis=1), 1)
     worth_a_run = _LEAST_GAIN * np.maximum(expected, _A_FEW_PACKETS)
-    return rare & (probes_a_class[:, np.newaxis] >= worth_a_run)
+    return np.asarray(rare & (probes_a_class[:, np.newaxis] >= worth_a_run))
 
 
 def _most_probes(scales: TimeScales, table: Timetable, cells: Flags) -> Floats:
