@@ -42,8 +42,8 @@ UNFINISHED = 3
 
 _COLOURS: dict["Tone", str] = {"good": "green", "doubt": "yellow", "bad": "red", "plain": ""}
 _COLUMN_GAP = 2
-_NARROWEST_TEXT = 12
-"""Figures stay on one line for as long as each column of words is left this wide."""
+_NARROWEST_PHRASE = 10
+"""Names and figures stay whole for as long as each column of phrases is left this wide."""
 
 # Users name their own classes and nodes, so nothing printed is ever read as markup.
 _stdout = Console(markup=False, emoji=False, highlight=False)
@@ -135,7 +135,7 @@ def print_table(table: ViewTable) -> None:
 
 
 def _rich_table(table: ViewTable) -> Table:
-    """Lay a table out. If it is too wide, headers wrap first, then words, and figures last."""
+    """Lay a table out. If it is too wide, headers wrap first, then phrases, and then all else."""
     shown = [index for index, name in enumerate(table.header) if name not in table.report_only]
     text_columns = sum(index < table.text_columns for index in shown)
     header = [printable(table.header[index]) for index in shown]
@@ -146,14 +146,20 @@ def _rich_table(table: ViewTable) -> Table:
     if sum(map(max, cell_widths, map(_width, header))) > room:
         header = list(map(_wrapped, header, cell_widths))
     widths = list(map(max, cell_widths, map(_width, header)))
-    figures_fit = _NARROWEST_TEXT * text_columns + sum(widths[text_columns:]) <= room
+    phrases = [k for k in range(text_columns) if any(" " in row[k].plain for row in rows)]
+    for k in phrases:
+        widths[k] = min(widths[k], _NARROWEST_PHRASE)
+    rest_fits = sum(widths) <= room
 
     # The box draws one space between columns, and the padding the other.
     laid_out = Table(box=box.SIMPLE_HEAD, show_edge=False, padding=(0, 0, 0, 1), header_style="")
-    for name in header[:text_columns]:
-        laid_out.add_column(name, overflow="fold")
-    for name in header[text_columns:]:
-        laid_out.add_column(name, justify="right", overflow="fold", no_wrap=figures_fit)
+    for k, name in enumerate(header):
+        laid_out.add_column(
+            name,
+            justify="left" if k < text_columns else "right",
+            overflow="fold",
+            no_wrap=rest_fits and k not in phrases,
+        )
     for row in rows:
         laid_out.add_row(*row)
     return laid_out

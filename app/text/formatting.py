@@ -71,11 +71,6 @@ def percent(share: float) -> str:
     return f"{share:.1%}"
 
 
-def order_in_words(order: Sequence[str], preemptive: bool) -> str:
-    """Write a priority order as `alarm, then meter (preemptive)`."""
-    return ", then ".join(order) + (" (preemptive)" if preemptive else "")
-
-
 def some_names(names: Sequence[str], most: int = 4) -> str:
     """List at most `most` names for a table's cell, as `a, b, c` or `a, b, c and 97 more`."""
     if len(names) <= most:

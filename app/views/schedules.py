@@ -18,6 +18,8 @@ from m2msched.views.parts import (
 
 _MOST_SCHEDULES = 6
 """Where the MAs have more different schedules than this, their average is shown."""
+_MOST_AVERAGED_ORDERS = 6
+"""No node follows the average, so its rarer orders are not worth listing."""
 _MOST_NAMES = 6
 _POLICIES = {
     "optimal": "the planned mix of priority orders",
@@ -56,7 +58,7 @@ def schedules_section(schedules: Sequence[ListedSchedule]) -> ViewSection:
     else:
         count = sum(len(each["nodes"]) for each in others)
         caption = f"The {count:,} aggregators, on average over their {len(others):,} schedules"
-        parts.append(_orders_table(caption, others))
+        parts.append(_orders_table(caption, others, most_rows=_MOST_AVERAGED_ORDERS))
     return ViewSection("The schedules", parts)
 
 
@@ -69,7 +71,9 @@ def _followers(schedule: ListedSchedule) -> str:
     return f"{noun} {listed(nodes, most=_MOST_NAMES)}"
 
 
-def _orders_table(caption: str, schedules: Sequence[ListedSchedule]) -> ViewTable:
+def _orders_table(
+    caption: str, schedules: Sequence[ListedSchedule], most_rows: int = MOST_ROWS
+) -> ViewTable:
     """List the orders that these schedules use, each with its average share of the time."""
     mix = average_mix(schedules)
     rows: list[list[Cell]] = [
@@ -78,10 +82,10 @@ def _orders_table(caption: str, schedules: Sequence[ListedSchedule]) -> ViewTabl
             "yes" if entry["preemptive"] else "no",
             Bar(percent(entry["share"]), entry["share"]),
         ]
-        for entry in mix[:MOST_ROWS]
+        for entry in mix[:most_rows]
     ]
     note = ""
-    if rarer := [entry["share"] for entry in mix[MOST_ROWS:]]:
+    if rarer := [entry["share"] for entry in mix[most_rows:]]:
         note = f"Rarer orders, {len(rarer):,} in all, take {percent(sum(rarer))}."
     header = ["Order, highest priority first", "Interrupts", "Share of time"]
     return ViewTable(caption, header, rows, note=note)

@@ -131,6 +131,15 @@ def test_a_wide_table_wraps_its_headers_before_its_cells(monkeypatch):
     assert re.search("alarm +Met on average +1%", screen.getvalue())
 
 
+def test_a_wide_table_wraps_its_phrases_before_its_names_and_figures(monkeypatch):
+    screen = io.StringIO()
+    monkeypatch.setattr(terminal, "_stdout", Console(file=screen, width=50))
+    row = ["priority:on-demand", "Unsure of regular and on-demand", "0.111 ± 0.222"]
+    table = ViewTable("Policies", ["Policy", "Deadlines", "Loss"], [row], text_columns=2)
+    terminal.print_table(table)
+    assert re.search("priority:on-demand +Unsure of +0.111 ± 0.222", screen.getvalue())
+
+
 @pytest.mark.parametrize("width", [20, 30, 45, 80])
 def test_no_digit_is_cut_off_however_narrow_the_terminal(monkeypatch, width):
     screen = io.StringIO()
