@@ -36,6 +36,7 @@ from m2msched.actors.backend import (
     ParcelLost,
     collector_paused,
 )
+from m2msched.actors.kernel_loading import load_kernels_quickly
 from m2msched.core.errors import InputError
 
 _CPU_SHARE = 0.001
@@ -63,6 +64,7 @@ class _RaySlot(ActorSlot):
         with collector_paused():
             import_module(module)
             gc.freeze()
+        load_kernels_quickly()
         self._time_reported = time.process_time()
 
     def step(self, call: ActorCall, *parcels: Any) -> tuple[_Answer, Any]:

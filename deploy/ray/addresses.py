@@ -9,12 +9,13 @@ from m2msched.core.errors import ClusterError, InputError
 LOOPBACK = "127.0.0.1"
 DEFAULT_PORT = 6379
 _CONNECT_SECONDS = 3
+_PORTS = 2**16
 
 
 def split(address: str, place: str = "address") -> tuple[str, int]:
-    """The host and port of a head's address."""
+    """Return the host and the port of a head's address. `place` says where it was given."""
     match = re.fullmatch(r"([\w-]{1,63}(?:\.[\w-]{1,63})*):(\d{1,5})", address, re.ASCII)
-    if not match or not 0 < int(match[2]) < 2**16:
+    if not match or not 0 < int(match[2]) < _PORTS:
         raise InputError(
             f"{place} {address!r}: expected HOST:PORT, with a name or an IPv4 address for HOST. "
             "Use the address that `m2msched cluster start` printed."
@@ -33,7 +34,9 @@ def reach(host: str, port: int) -> tuple[str, str]:
                 f"no cluster answers at {host}:{port} ({error.strerror or error}). Check the "
                 "address, and that `m2msched cluster start` is running there."
             ) from error
-        return "{}:{}".format(*probe.getpeername()), probe.getsockname()[0]
+        head_ip, head_port = probe.getpeername()
+        own_ip, _ = probe.getsockname()
+        return f"{head_ip}:{head_port}", own_ip
 
 
 def claim(host: str, port: int = 0) -> tuple[str, int]:
@@ -41,7 +44,7 @@ def claim(host: str, port: int = 0) -> tuple[str, int]:
 
     Port 0 stands for any free one.
     """
-    if not 0 <= port < 2**16:
+    if not 0 <= port < _PORTS:
         raise InputError(f"port {port}: expected 1 to 65535, or 0 for any free port.")
     try:
         with socket.create_server((host, port)) as probe:

@@ -1,4 +1,9 @@
-"""Clusters that span machines, and outlive the command that starts them."""
+"""Clusters that span machines, and outlive the command that starts them.
+
+One machine starts the head, and each of the others joins it. All need the same token, and whoever
+holds it can run code on them. Each host is recorded in the `registry`, so that a later command can
+find it, and stop it and nothing else.
+"""
 
 import os
 import time
@@ -11,7 +16,7 @@ from m2msched.core.errors import ClusterError, InputError
 from m2msched.deploy.ray import registry
 from m2msched.deploy.ray.addresses import DEFAULT_PORT, LOOPBACK, claim
 from m2msched.deploy.ray.discovery import cluster_address
-from m2msched.deploy.ray.host import Host, HostSpec
+from m2msched.deploy.ray.host import POLL_SECONDS, Host, HostSpec
 from m2msched.deploy.ray.preflight import check_platform
 from m2msched.deploy.ray.probe import ClusterHost, probe
 from m2msched.deploy.ray.tokens import user_token
@@ -30,7 +35,7 @@ class Cluster:
     processes: tuple[int, ...]
 
     def to_dict(self) -> dict[str, Any]:
-        """What `--json` prints."""
+        """Return what `--json` prints."""
         return {
             "format": registry.FORMAT,
             "address": self.address,
@@ -44,8 +49,19 @@ def start_cluster(
 ) -> Cluster:
     """Start a cluster's head on this machine, and leave it running.
 
-    `host` is the name or IPv4 address at which other machines reach this one. `cpus` is what it
-    offers to actors: by default all that it has. A user who has no token gets one.
+    A user who has no token gets one. The other machines need a copy of it.
+
+    Args:
+        host: The name or IPv4 address at which other machines reach this one.
+        port: The port at which the head listens, or 0 for any free one.
+        cpus: The cores that it offers to actors. By default it offers all.
+
+    Returns:
+        The cluster, whose `address` is what `join_cluster` and `run` take.
+
+    Raises:
+        InputError: If this machine cannot listen there, or an argument is bad.
+        ClusterError: If Ray cannot start.
     """
     check_platform()
     _check_cpus(cpus)
@@ -55,9 +71,20 @@ def start_cluster(
 
 
 def join_cluster(address: str, *, host: str | None = None, cpus: int | None = None) -> Cluster:
-    """Add this machine to the cluster at `address`, and leave it running.
+    """Add this machine to a cluster, and leave it running.
 
-    `host` is by default the address from which this machine reaches the head.
+    Args:
+        address: The head's HOST:PORT.
+        host: The name or IPv4 address at which other machines reach this one. By default it is
+            the address from which this machine reaches the head.
+        cpus: The cores that it offers to actors. By default it offers all.
+
+    Returns:
+        The cluster, with this machine among its hosts.
+
+    Raises:
+        InputError: If an argument is bad, or the cluster needs a token and the user has none.
+        ClusterError: If the head does not answer, refuses the token, or has other versions.
     """
     check_platform()
     _check_cpus(cpus)
@@ -69,7 +96,18 @@ def join_cluster(address: str, *, host: str | None = None, cpus: int | None = No
 
 
 def cluster_status(address: str | None = None) -> Cluster:
-    """List the hosts of the cluster at `address`, or of the one that this machine is a part of."""
+    """List the live hosts of a cluster.
+
+    Args:
+        address: The head's HOST:PORT. By default it is the cluster that this machine is a part
+            of, or else the one that RAY_ADDRESS names.
+
+    Returns:
+        The cluster. Its `processes` are those of its hosts that run on this machine.
+
+    Raises:
+        ClusterError: If there is no such cluster, or it does not let this machine in.
+    """
     running = [entry for entry in registry.entries() if entry.is_running()]
     if address is None:
         if not running and not os.environ.get("RAY_ADDRESS"):
@@ -84,12 +122,16 @@ def cluster_status(address: str | None = None) -> Cluster:
 
 
 def stop_cluster() -> Cluster:
-    """Stop the hosts that this user started or joined on this machine, and nothing else."""
+    """Stop the hosts that this user started or joined on this machine, and nothing else.
+
+    Returns:
+        A cluster with no address or hosts, whose `processes` are those that were stopped.
+    """
     entries = registry.entries()
     running = tuple(entry.pid for entry in entries if entry.is_running())
     for entry in entries:
         entry.stop()
-    return Cluster(None, (), running)
+    return Cluster(address=None, hosts=(), processes=running)
 
 
 @contextmanager
@@ -99,7 +141,7 @@ def blocking(cluster: Cluster) -> Iterator[None]:
     try:
         yield
         while any(entry.is_running() for entry in mine):
-            time.sleep(0.2)
+            time.sleep(POLL_SECONDS)
     finally:
         for entry in mine:
             entry.stop()
@@ -107,16 +149,18 @@ def blocking(cluster: Cluster) -> Iterator[None]:
 
 
 def _check_cpus(cpus: int | None) -> None:
+    """Refuse a number of cores that is neither None nor a whole number."""
     if cpus is not None and (type(cpus) is not int or cpus < 0):
         raise InputError(f"cpus {cpus!r}: expected a whole number, 0 or more.")
 
 
 def _leave_running(spec: HostSpec, token: str | None) -> Cluster:
+    """Start a host and record it. If anything fails on the way, stop it again."""
     host = Host(spec, token)
     try:
         address = host.ready()
         hosts = probe(address).hosts
-        registry.register(host.supervisor.pid, address, spec.head is None, spec.folder)
+        registry.register(host.supervisor.pid, address, head=spec.head is None, folder=spec.folder)
     except BaseException:
         host.stop()
         raise

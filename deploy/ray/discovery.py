@@ -34,7 +34,8 @@ def cluster_address(address: str | None) -> str | None:
     """
     place = "address"
     if address in (None, "auto") and os.environ.get(_VARIABLE):
-        address, place = os.environ[_VARIABLE], _VARIABLE
+        address = os.environ[_VARIABLE]
+        place = _VARIABLE
     if address is None or address == "local":
         return None
     if address == "auto":
@@ -46,6 +47,7 @@ def cluster_address(address: str | None) -> str | None:
 
 
 def _not_a_head(address: str) -> str:
+    """Explain why a URL will not do as an address, and what to give in its place."""
     cause = (
         "m2msched does not use Ray Client, which would pass every frame through a proxy on the head"
         if address.startswith("ray://")
@@ -58,13 +60,16 @@ def _not_a_head(address: str) -> str:
 
 
 def _running_here() -> str:
-    if running := [entry for entry in registry.entries() if entry.is_running()]:
+    """Return the head of the cluster that this machine is a part of, through us or `ray start`."""
+    running = [entry for entry in registry.entries() if entry.is_running()]
+    if running:
         return running[-1].address
     # `ray start` leaves the address in this file.
     system = os.environ.get("TMPDIR") if sys.platform == "linux" else None
     record = Path(os.environ.get("RAY_TMPDIR") or system or "/tmp", "ray", "ray_current_cluster")
     with suppress(OSError, ValueError):
-        split(address := record.read_text().strip())
+        address = record.read_text().strip()
+        split(address)
         return address
     raise ClusterError(
         f"address 'auto': no cluster is running on this machine, and {_VARIABLE} names none. "

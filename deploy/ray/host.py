@@ -1,7 +1,16 @@
 """One host of a cluster: Ray's processes on this machine, under a supervisor process of our own.
 
 Ray starts in the supervisor and not in the caller, so the caller's home folder and signals stay
-its own, and there is a process left to clear up if the caller is killed.
+its own, and there is a process left to clear up if the caller is killed:
+
+    the caller
+      └─ the supervisor (`supervisor.py`), which leads a POSIX session of its own
+           ├─ Ray's control server, on a head
+           └─ Ray's raylet, and below it the actors' processes
+
+Everything that a host writes lies in one private folder. To stop it is to kill that session and
+remove that folder. Processes are ended by their ids and never by name, since the machine may be
+running someone else's Ray.
 """
 
 import json
@@ -26,8 +35,13 @@ from m2msched.deploy.ray.addresses import LOOPBACK
 from m2msched.deploy.ray.environment import host_environment
 
 _START_SECONDS = 120
+_KILL_SECONDS = 5
 STOP_SECONDS = 3
+"""How long a host gets to end by itself, before it is killed."""
 HEAD_SILENT_SECONDS = 15
+"""How long a head may be silent before its cluster counts as ended."""
+POLL_SECONDS = 0.2
+"""The time between two looks at whether a host is still alive."""
 FOLDER_PREFIX = "m2msched-"
 
 # Ray puts its sockets some 68 bytes below this folder, and a socket's path holds only so many.
@@ -36,6 +50,7 @@ _LONGEST_FOLDER = _SOCKET_BYTES - 68
 
 
 def _make_folder() -> str:
+    """Make a host's private folder. It is in /tmp if the usual place is too deep or unusable."""
     root = Path(os.environ.get("RAY_TMPDIR") or tempfile.gettempdir()).absolute()
     fits = len(os.fsencode(root / f"{FOLDER_PREFIX}12345678")) <= _LONGEST_FOLDER
     usable = fits and os.access(root, os.W_OK) and root.is_dir()
@@ -50,7 +65,9 @@ class HostSpec:
     port: int | None = None
     head: str | None = None
     cpus: int | None = None
-    owner: int | None = field(default_factory=os.getpid)  # None outlives the caller
+    """The cores that it offers to actors. None offers all."""
+    owner: int | None = field(default_factory=os.getpid)
+    """The process with whose end the host ends too. With None it outlives its caller."""
     folder: str = field(default_factory=_make_folder)
 
 
@@ -60,15 +77,12 @@ class Host:
     def __init__(self, spec: HostSpec, token: str | None) -> None:
         self.spec = spec
         folder = Path(spec.folder)
+        module = "m2msched.deploy.ray.supervisor"
+        # -P keeps the working folder off the path, where a user's file might hide a library.
+        command = [sys.executable, "-P", "-m", module, json.dumps(asdict(spec))]
         with (folder / "supervisor.log").open("wb") as log:
             self.supervisor = subprocess.Popen(
-                [
-                    sys.executable,
-                    "-P",
-                    "-m",
-                    "m2msched.deploy.ray.supervisor",
-                    json.dumps(asdict(spec)),
-                ],
+                command,
                 env=host_environment(folder, token),
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.PIPE,
@@ -79,7 +93,8 @@ class Host:
     def ready(self) -> str:
         """Wait until the host is up, and return the address of its cluster's head."""
         assert self.supervisor.stdout is not None
-        if not select.select([self.supervisor.stdout], [], [], _START_SECONDS)[0]:
+        readable, _, _ = select.select([self.supervisor.stdout], [], [], _START_SECONDS)
+        if not readable:
             raise ClusterError(f"Ray did not start in {_START_SECONDS} s. Is the machine busy?")
         with self.supervisor.stdout as pipe:
             answer = json.loads(pipe.readline() or "{}")
@@ -103,7 +118,7 @@ class Host:
 
 
 def wait_until(condition: Callable[[], object], seconds: float) -> bool:
-    """Whether `condition` came true in time."""
+    """Wait for `condition` to come true, and return whether it did in time."""
     deadline = time.monotonic() + seconds
     while not condition():
         if time.monotonic() > deadline:
@@ -152,4 +167,4 @@ def kill_session(leader: int) -> None:
                     process.kill()
         return not found
 
-    wait_until(none_left, seconds=5)
+    wait_until(none_left, seconds=_KILL_SECONDS)

@@ -14,6 +14,7 @@ from m2msched.core.errors import ClusterError
 
 
 def unsupported(problem: str) -> ClusterError:
+    """Make the error for a Ray that differs from the one we know, as in "has no X"."""
     return ClusterError(
         f"Ray {version('ray')} {problem}, so m2msched cannot run it safely. Install the version "
         "of Ray that m2msched asks for (`pip check` names it), or use --backend local."
@@ -21,7 +22,7 @@ def unsupported(problem: str) -> ClusterError:
 
 
 def private(name: str) -> Any:
-    """What Ray has under a name such as `ray._private.node:Node.start_monitor`."""
+    """Return what Ray has under a name such as `ray._private.node:Node.start_monitor`."""
     try:
         return pkgutil.resolve_name(name)
     except (ImportError, AttributeError) as error:
@@ -41,6 +42,6 @@ def replaced(name: str, value: object) -> Iterator[None]:
 
 
 def reload_settings() -> None:
-    """Ray keeps the first token and settings that it read, but each cluster has its own."""
+    """Have Ray read its token and settings again. It keeps the first, but clusters differ."""
     private("ray._raylet:Config.initialize")("")
     private("ray._raylet:AuthenticationTokenLoader.instance")().reset_cache()

@@ -5,6 +5,7 @@ import os
 import platform
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from importlib.util import find_spec
 from typing import Any
 
@@ -12,7 +13,10 @@ from m2msched.core.errors import ClusterError, InputError
 
 _WAIT_VARIABLE = "M2MSCHED_CLUSTER_WAIT"
 _WAIT_SECONDS = 600
+_LONGEST_WAIT = 1e6
+"""Ray's timeouts overflow not far above this."""
 _CHECK_SECONDS = 60
+_MOST_HOSTS_NAMED = 5
 
 
 def check_platform() -> None:
@@ -37,7 +41,8 @@ def wait_for_cpu(progress: Callable[[str], None]) -> None:
     seconds = _wait_seconds()
     progress("Waiting for a host with a free CPU")
     demand = ray.remote(num_cpus=0.001)(lambda: None).remote()
-    if not ray.wait([demand], timeout=seconds)[0]:
+    served, _ = ray.wait([demand], timeout=seconds)
+    if not served:
         ray.cancel(demand)
         raise ClusterError(
             f"no host of the cluster offers a CPU that is free, after {seconds:g} s. Add a host, "
@@ -46,12 +51,12 @@ def wait_for_cpu(progress: Callable[[str], None]) -> None:
 
 
 def _wait_seconds() -> float:
+    """Return how long to wait for a free CPU, which the user may set in the environment."""
     text = os.environ.get(_WAIT_VARIABLE) or str(_WAIT_SECONDS)
-    try:
-        if 0 <= (seconds := float(text)) < math.inf:
-            return min(seconds, 1e6)  # Ray's timeouts overflow.
-    except ValueError:
-        pass
+    with suppress(ValueError):
+        seconds = float(text)
+        if 0 <= seconds < math.inf:
+            return min(seconds, _LONGEST_WAIT)
     raise InputError(f"{_WAIT_VARIABLE} {text!r}: expected a number of seconds, such as 600.")
 
 
@@ -61,6 +66,7 @@ def check_hosts() -> None:
     from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
     def installed() -> tuple[str, str] | str:
+        """Return the version and a digest of the code that actors run, or else why not."""
         # Ray sends a nested function whole, so this runs on a host that lacks our package.
         import hashlib
         from importlib import import_module, metadata
@@ -76,7 +82,8 @@ def check_hosts() -> None:
         except (ImportError, OSError) as error:
             return f"cannot load m2msched with {sys.executable} ({error})"
 
-    own, task = installed(), ray.remote(num_cpus=0, max_retries=0)(installed)
+    own = installed()
+    task = ray.remote(num_cpus=0, max_retries=0)(installed)
     calls: dict[Any, str] = {}
     for node in ray.nodes():  # type: ignore[no-untyped-call]
         if node["Alive"] and node["Resources"].get("CPU"):
@@ -85,16 +92,25 @@ def check_hosts() -> None:
             calls[task.options(scheduling_strategy=there).remote()] = name
     # A host that is silent or dies may only be leaving, and a run survives that.
     answered, _ = ray.wait(list(calls), num_returns=len(calls), timeout=_CHECK_SECONDS)
-    problems = [f"host {calls[call]} {text}" for call in answered if (text := _problem(call, own))]
+    problems = []
+    for call in answered:
+        problem = _problem(call, own)
+        if problem:
+            problems.append(f"host {calls[call]} {problem}")
     if problems:
-        more = f", and {len(problems) - 5:,} more hosts are like these" * (len(problems) > 5)
+        listed = "; ".join(sorted(problems)[:_MOST_HOSTS_NAMED])
+        if len(problems) > _MOST_HOSTS_NAMED:
+            listed += f", and {len(problems) - _MOST_HOSTS_NAMED:,} more hosts are like these"
         raise ClusterError(
-            f"{'; '.join(sorted(problems)[:5])}{more}. This machine has m2msched {own[0]}: "
-            "install the same on every host."
+            f"{listed}. This machine has m2msched {own[0]}: install the same on every host."
         )
 
 
 def _problem(call: Any, own: tuple[str, str] | str) -> str | None:
+    """Say how a host's answer differs from `own`, this machine's version and digest of the code.
+
+    Returns None if it does not, or if the host has gone.
+    """
     import ray
     from ray.exceptions import RayError, RayTaskError, RuntimeEnvSetupError
 

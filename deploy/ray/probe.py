@@ -11,7 +11,7 @@ import signal
 import socket
 import subprocess
 import sys
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -33,8 +33,11 @@ class ClusterHost:
 
     ip: str
     name: str
+    """The machine's host name."""
     cpus: float
+    """The cores that it offers to actors."""
     head: bool
+    """Whether it is the cluster's head."""
 
 
 class Raylet(NamedTuple):
@@ -51,6 +54,7 @@ class Raylet(NamedTuple):
 
     @property
     def is_here(self) -> bool:
+        """Whether it runs on this machine, and this user may connect to it."""
         return self.host.name == socket.gethostname() and os.access(self.socket, os.W_OK)
 
 
@@ -68,6 +72,7 @@ class Head:
 
     @property
     def hosts(self) -> tuple[ClusterHost, ...]:
+        """The cluster's live hosts, the head first."""
         return tuple(raylet.host for raylet in self.raylets)
 
     def token_for_host(self) -> str | None:
@@ -82,12 +87,20 @@ class Head:
 
 
 def probe(address: str) -> Head:
-    """Approach the head at `address`, with the user's token if it asks for one."""
+    """Approach the head at `address`, with the user's token if it asks for one.
+
+    Raises:
+        InputError: If the address is malformed, or the head may need a token that the user lacks.
+        ClusterError: If no head answers, it refuses the token, or it has other versions.
+    """
     host, port = split(address)
+    # An open cluster needs no token, so the lack of one is an error only if we fail to get in.
+    token = None
+    no_token = None
     try:
-        token, no_token = user_token(), None
+        token = user_token()
     except InputError as error:
-        token, no_token = None, error
+        no_token = error
     try:
         head, own_ip = reach(host, port)
     except ClusterError as error:
@@ -98,14 +111,21 @@ def probe(address: str) -> Head:
             f"the cluster at {head} refused the token. Copy the head's token to this machine."
         )
     check_versions(head, answer["ray"], answer["python"])
-    raylets = [Raylet(ClusterHost(*host), *rest) for host, *rest in answer["raylets"]]
+    raylets = [
+        Raylet(ClusterHost(**found["host"]), found["folder"], found["socket"])
+        for found in answer["raylets"]
+    ]
     raylets.sort(key=lambda raylet: (not raylet.host.head, raylet.host.ip))
     return Head(head, None if answer["open"] else token, own_ip, tuple(raylets))
 
 
 def check_versions(head: str, ray: str, python: str) -> None:
-    """Ray itself decides whether the last part of Python's version may differ."""
-    own_ray, own_python = version("ray"), platform.python_version()
+    """Refuse a head with another version of Ray or of Python.
+
+    Ray itself decides whether the last part of Python's version may differ.
+    """
+    own_ray = version("ray")
+    own_python = platform.python_version()
     if ray != own_ray or python.split(".")[:2] != own_python.split(".")[:2]:
         raise ClusterError(
             f"the cluster at {head} runs Ray {ray} on Python {python}, but this machine has Ray "
@@ -114,6 +134,7 @@ def check_versions(head: str, ray: str, python: str) -> None:
 
 
 def _ask_in_child(address: str, token: str | None) -> dict[str, Any]:
+    """Run `_ask` in a child process, and return the JSON that it prints."""
     try:
         child = subprocess.run(
             [sys.executable, "-P", "-m", __name__, address],
@@ -135,6 +156,7 @@ def _ask_in_child(address: str, token: str | None) -> dict[str, Any]:
 
 
 def _ask(address: str) -> dict[str, Any]:
+    """Ask a head for its versions and its hosts, first with no token and then with the user's."""
     from ray.exceptions import AuthenticationError
 
     # An open cluster would take a token too, but its hosts could not then call us back.
@@ -145,7 +167,8 @@ def _ask(address: str) -> dict[str, Any]:
         signal.alarm(_ANSWER_SECONDS)  # Its default action ends this process, even inside C++.
         try:
             client = private("ray._raylet:GcsClient")(address=address)
-            nodes, metadata = client.get_all_node_info().values(), read_metadata(client)
+            nodes = client.get_all_node_info().values()
+            metadata = read_metadata(client)
         except AuthenticationError:
             continue
         return {
@@ -158,9 +181,14 @@ def _ask(address: str) -> dict[str, Any]:
 
 
 def _describe(node: Any) -> object:
-    ip, name = node.node_manager_address, node.node_manager_hostname
-    host = ip, name, node.resources_total["CPU"], node.is_head_node
-    return host, node.temp_dir, node.raylet_socket_name
+    """Put Ray's record of a host into the JSON from which `probe` makes a `Raylet`."""
+    host = ClusterHost(
+        ip=node.node_manager_address,
+        name=node.node_manager_hostname,
+        cpus=node.resources_total["CPU"],
+        head=node.is_head_node,
+    )
+    return {"host": asdict(host), "folder": node.temp_dir, "socket": node.raylet_socket_name}
 
 
 if __name__ == "__main__":

@@ -1,4 +1,8 @@
-"""The hosts that `cluster start` and `cluster join` left running on this machine."""
+"""The hosts that `cluster start` and `cluster join` left running on this machine.
+
+Each has a small JSON file in the user's state folder, which names its supervisor process. So
+`cluster stop` ends exactly what we started, and never has to look for processes by name.
+"""
 
 import json
 import os
@@ -25,11 +29,13 @@ FORMAT = 1
 
 
 def _folder() -> Path:
+    """Return the folder of this machine's records."""
     state = os.environ.get("XDG_STATE_HOME") or home_folder() / ".local" / "state"
     return Path(state) / "m2msched" / socket.gethostname()  # Hosts may share a home folder.
 
 
 def _start_time(process: psutil.Process) -> int:
+    """Return when a process started, in a form that stays the same for as long as it runs."""
     # In hundredths of a second. Linux counts from boot, whose date moves when the clock is set.
     origin = psutil.boot_time() if sys.platform == "linux" else 0
     return round(100 * (process.create_time() - origin))
@@ -90,6 +96,7 @@ def entries() -> list[HostRecord]:
 
 
 def _read(path: Path) -> HostRecord:
+    """Read one record, and refuse a damaged one, whose id might be anyone's process."""
     with suppress(ValueError):
         match json.loads(path.read_bytes()):
             case {

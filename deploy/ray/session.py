@@ -1,4 +1,16 @@
-"""The one way for a program to get a Ray cluster to run on, and to let go of it."""
+"""The one way for a program to get a Ray cluster to run on, and to let go of it.
+
+A program can connect to Ray only through a host on its own machine. There are four cases:
+
+    it is connected already             that connection is used, and left as it is
+    no cluster is named                 a private host starts on loopback, with a new token
+    Ray's own tools run a host here     it connects through that one, as under KubeRay
+    the cluster is elsewhere, or ours   a host with no CPU starts here, and joins it
+
+Connecting changes this process's environment, some of Ray's globals, and a signal handler. Each
+change goes on one `ExitStack`, so that all is undone in reverse however the block ends. Meanwhile a
+thread watches the cluster. If that ended, Ray would wait a minute and then exit without a word.
+"""
 
 import _thread
 import logging
@@ -16,11 +28,21 @@ from m2msched.core.errors import ClusterError
 from m2msched.deploy.ray.addresses import reach, split
 from m2msched.deploy.ray.discovery import ClusterChoice
 from m2msched.deploy.ray.environment import JOB_CONFIG, client_settings
-from m2msched.deploy.ray.host import HEAD_SILENT_SECONDS, Host, HostSpec, uninterrupted
+from m2msched.deploy.ray.host import (
+    HEAD_SILENT_SECONDS,
+    POLL_SECONDS,
+    Host,
+    HostSpec,
+    uninterrupted,
+)
 from m2msched.deploy.ray.internals import reload_settings, replaced
 from m2msched.deploy.ray.preflight import check_hosts, check_platform, wait_for_cpu
 from m2msched.deploy.ray.probe import Head, Raylet, probe
 from m2msched.deploy.ray.tokens import new_token
+
+_PATIENCE_SECONDS = 3
+_KNOCK_SECONDS = 2
+"""The time between two test connections to a head."""
 
 _REPLACEMENTS = {
     # Ray may have been imported before the environment was set.
@@ -41,9 +63,15 @@ def ray_session(
 ) -> Iterator[None]:
     """Connect this process to Ray for the length of the block.
 
-    Where `address` or RAY_ADDRESS names a cluster, join it, check its hosts, and leave it running.
-    Otherwise start one on loopback, and stop it afterwards. A connection that this process already
-    has is used, and left as it is. `meanwhile` is called if there is a host's start to wait for.
+    Args:
+        address: The cluster to join, check and leave running, as `cluster_address` reads it. If
+            it means none, a private cluster starts on loopback, and stops afterwards.
+        progress: Is told what is being waited for.
+        meanwhile: Is called if there is a host's start to wait for, so that the wait is of use.
+
+    Raises:
+        InputError: If the address or the token is bad.
+        ClusterError: If the cluster cannot be started or joined, or ends within the block.
     """
     cluster = address if isinstance(address, ClusterChoice) else ClusterChoice(address)
     ray = sys.modules.get("ray")
@@ -78,11 +106,13 @@ def _check_is_current(cluster: ClusterChoice) -> None:
 
 
 def _open(stack: ExitStack, head: Head | None, meanwhile: Callable[[], object]) -> None:
-    """A program connects through a host on its own machine."""
+    """Connect to a head, or with None to a private cluster, through a host on this machine."""
     if head is None:
         _through_new_host(stack, None, new_token(), meanwhile)
+        return
     # One of ours may belong to another run, and end with it.
-    elif here := [raylet for raylet in head.raylets if raylet.is_here and not raylet.is_ours]:
+    here = [raylet for raylet in head.raylets if raylet.is_here and not raylet.is_ours]
+    if here:
         _through(stack, head, here[0])
     elif all(raylet.is_ours and not raylet.host.cpus for raylet in head.raylets):
         raise ClusterError(  # No autoscaler will add one.
@@ -94,6 +124,7 @@ def _open(stack: ExitStack, head: Head | None, meanwhile: Callable[[], object]) 
 
 
 def _through(stack: ExitStack, head: Head, raylet: Raylet) -> None:
+    """Connect through a host that is already running here."""
     with uninterrupted():
         _prepare(stack, client_settings(head.token))
     _connect(stack, head.address, raylet.host.ip, raylet.folder)
@@ -103,9 +134,11 @@ def _through(stack: ExitStack, head: Head, raylet: Raylet) -> None:
 def _through_new_host(
     stack: ExitStack, head: Head | None, token: str | None, meanwhile: Callable[[], object]
 ) -> None:
+    """Start a host that ends with the session, and connect through it."""
     with uninterrupted():
         # A host that has no CPU gets no actor.
-        host = Host(HostSpec(head.own_ip, head=head.address, cpus=0) if head else HostSpec(), token)
+        spec = HostSpec(head.own_ip, head=head.address, cpus=0) if head else HostSpec()
+        host = Host(spec, token)
         stack.callback(host.stop)
         _prepare(stack, client_settings(token) | {JOB_CONFIG: None})
     meanwhile()
@@ -115,6 +148,10 @@ def _through_new_host(
 
 
 def _prepare(stack: ExitStack, settings: Mapping[str, str | None]) -> None:
+    """Set the environment and import Ray, with its outside contact and its printing turned off.
+
+    Ray's settings are reloaded at the end too, once the environment is as it was before.
+    """
     with ExitStack() as unprepared:
         unprepared.enter_context(_environment(settings))
         for name, value in _REPLACEMENTS.items():
@@ -125,6 +162,7 @@ def _prepare(stack: ExitStack, settings: Mapping[str, str | None]) -> None:
 
 
 def _connect(stack: ExitStack, head: str, ip: str, folder: str) -> None:
+    """Connect Ray's client to the `head`, through the local host with this `ip` and `folder`."""
     import ray
 
     logger = logging.getLogger("ray")
@@ -145,6 +183,8 @@ def _connect(stack: ExitStack, head: str, ip: str, folder: str) -> None:
 
 @contextmanager
 def _environment(settings: Mapping[str, str | None]) -> Iterator[None]:
+    """Set environment variables for the length of the block. None removes one."""
+
     def put(values: Mapping[str, str | None]) -> None:
         for name, value in values.items():
             if value is None:
@@ -163,6 +203,7 @@ def _environment(settings: Mapping[str, str | None]) -> Iterator[None]:
 
 @contextmanager
 def _muted() -> Iterator[None]:
+    """Discard standard error for the length of the block."""
     # As it connects, Ray's C++ half announces on standard error that it will keep quiet.
     with os.fdopen(os.dup(2), "wb") as terminal, Path(os.devnull).open("wb") as nowhere:
         try:
@@ -172,16 +213,13 @@ def _muted() -> Iterator[None]:
             os.dup2(terminal.fileno(), 2)
 
 
-_PATIENCE_SECONDS = 3
-
-
 def head_answers(address: str) -> Callable[[], bool]:
-    """A test of whether the head has accepted a connection lately."""
+    """Make a test of whether the head at `address` has accepted a connection lately."""
     heard = time.monotonic()
 
     def answers() -> bool:
         nonlocal heard
-        if time.monotonic() - heard > 2:
+        if time.monotonic() - heard > _KNOCK_SECONDS:
             with suppress(OSError), socket.create_connection(split(address), _PATIENCE_SECONDS):
                 heard = time.monotonic()
         return time.monotonic() - heard < HEAD_SILENT_SECONDS
@@ -191,16 +229,20 @@ def head_answers(address: str) -> Callable[[], bool]:
 
 @contextmanager
 def watching(is_alive: Callable[[], bool], cluster: str) -> Iterator[None]:
-    """Raise ClusterError in the block once `is_alive` says no."""
+    """Raise ClusterError in the block once `is_alive` says no. `cluster` names it in the error.
+
+    A thread does the asking. It breaks into the main thread with a signal that nothing else uses.
+    """
     if threading.current_thread() is not threading.main_thread():  # No other gets signals.
         yield
         return
-    left, lost = threading.Event(), threading.Event()
+    left = threading.Event()
+    lost = threading.Event()
     message = f"{cluster} has ended or stopped answering. If the run had --out, use --resume."
 
     def watch() -> None:
         while is_alive():
-            if left.wait(0.2):
+            if left.wait(POLL_SECONDS):
                 return
         if not left.is_set():
             lost.set()

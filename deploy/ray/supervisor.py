@@ -1,6 +1,6 @@
 """The process that starts one host's Ray processes, watches them, and clears up after them.
 
-`deploy.host` runs it under the guarded environment, as the leader of a session of its own. It
+`host.Host` runs it under the guarded environment, as the leader of a session of its own. It
 writes one line of JSON to its standard output once the host is up or has failed. It ends, with all
 that it started, on SIGTERM, when one of Ray's processes dies, or when its head or owner is gone.
 """
@@ -17,7 +17,7 @@ from typing import Any
 import psutil
 
 from m2msched.deploy.ray.addresses import LOOPBACK
-from m2msched.deploy.ray.host import HEAD_SILENT_SECONDS, HostSpec, kill_session
+from m2msched.deploy.ray.host import HEAD_SILENT_SECONDS, POLL_SECONDS, HostSpec, kill_session
 from m2msched.deploy.ray.internals import private, replaced, unsupported
 
 # Frames are small, and one above this size spills to disk.
@@ -53,10 +53,13 @@ def _start(spec: HostSpec, stack: ExitStack) -> Any:
     nodes = []
 
     class LeanNode(private(_NODE)):  # type: ignore[misc]
+        """Ray's node without the `_SKIPPED` processes. It lets us get hold of the instance."""
+
         def __init__(self, *arguments: Any, **options: Any) -> None:
             super().__init__(*arguments, **{**options, "spawn_reaper": True})
             nodes.append(self)
 
+    # Overriding a method that Ray has dropped would do nothing, so each is looked up first.
     for name in (*_SKIPPED, "dead_processes", "get_gcs_client", "gcs_address"):
         private(f"{_NODE}.{name}")
     for name in _SKIPPED:
@@ -68,18 +71,21 @@ def _start(spec: HostSpec, stack: ExitStack) -> Any:
         _start_networked(spec, stack)
     if not nodes:
         raise unsupported("starts a host in a new way")
-    if others := nodes[0].all_processes.keys() - _EXPECTED:
+    others = nodes[0].all_processes.keys() - _EXPECTED
+    if others:
         raise unsupported(f"also starts {', '.join(sorted(others))}")
     return nodes[0]
 
 
 def _cpus(spec: HostSpec) -> int:
+    """Return the cores that the host offers: those asked for, or else all that it has."""
     # Ray rounds a container's share of half a core down to none.
     found = private("ray._private.utils:get_num_cpus")
     return max(int(found()), 1) if spec.cpus is None else spec.cpus
 
 
 def _start_embedded(spec: HostSpec) -> None:
+    """Start a private cluster of one host, which listens on loopback only."""
     import ray
 
     ray.init(
@@ -95,6 +101,7 @@ def _start_embedded(spec: HostSpec) -> None:
 
 
 def _start_networked(spec: HostSpec, stack: ExitStack) -> None:
+    """Start a head or a member that other machines can reach, through `ray start`'s own code."""
     # `ray start` joins no cluster while discovery is off. So turn it on, and give it no way out.
     stack.enter_context(replaced("ray._private.ray_constants:ENABLE_RAY_CLUSTER", True))
     stack.enter_context(
@@ -134,13 +141,14 @@ def supervise(spec: HostSpec, stack: ExitStack) -> None:
         while not node.dead_processes() and spec.owner in (None, os.getppid()):
             if spec.head:  # This raises if the head is silent, which Ray would bear for a minute.
                 node.get_gcs_client().internal_kv_exists(b"", None, timeout=HEAD_SILENT_SECONDS)
-            time.sleep(0.2)
+            time.sleep(POLL_SECONDS)
     finally:
         if spec.head:  # Take leave, so that the head need not wait for health checks to fail.
             _end_raylet()
 
 
 def _end_raylet() -> None:
+    """Ask our own raylet to end, which tells the head that this host is leaving."""
     for child in psutil.Process().children():
         with suppress(psutil.Error):
             if child.name() == "raylet":

@@ -42,6 +42,7 @@ def user_token(create: bool = False) -> str:
 
 
 def _checked(token: str, place: str) -> str:
+    """Return a token that is fit to send. `place` says where it was found."""
     # The token travels in a gRPC header, and gRPC aborts the process on one that is not plain text.
     if not (token and token.isascii() and token.isprintable()):
         raise InputError(f"{place}: a token is one line of ASCII text. Copy the head's again.")

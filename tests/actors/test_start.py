@@ -41,6 +41,23 @@ def test_a_first_piped_run_says_that_it_compiles_and_a_second_does_not(tmp_path)
         assert (done.stderr.count(COMPILING), done.stdout.count(COMPILING)) == (times, 0)
 
 
+QUICK_LOAD = """
+import sys
+import m2msched
+from m2msched.actors.kernel_loading import load_kernels_quickly
+load_kernels_quickly()
+result = m2msched.run("smart-metering", backend="local", loss=0.1)
+print(result.history, result.emulated_time, "numba.np.arrayobj" in sys.modules)
+"""
+
+
+def test_an_actor_loads_kernels_without_numbas_array_modules_and_gets_the_same_figures():
+    result = m2msched.run("smart-metering", backend="local", loss=0.1)  # This fills the cache.
+    command = [sys.executable, "-c", QUICK_LOAD]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert done.stdout == f"{result.history} {result.emulated_time} False\n"
+
+
 def test_one_declaration_gives_an_option_its_keyword_check_flag_and_record(monkeypatch):
     import typer
     from typer.testing import CliRunner
