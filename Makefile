@@ -23,7 +23,7 @@ LOWEST_TOPICS := capture command_line figure scenario stored table trace unit us
 LOWEST_TESTS := tests/core tests/protocol tests/deploy/test_other_clusters.py \
 	$(wildcard $(LOWEST_TOPICS:%=tests/app/test_%*.py))
 
-.PHONY: run test lint docs bench soak test-cluster test-lowest clean unusable
+.PHONY: run test lint docs bench soak test-cluster test-kernel test-lowest clean unusable
 .NOTPARALLEL:
 
 run: .venv/linked
@@ -46,6 +46,9 @@ bench: .venv/dev .venv/linked
 
 soak: .venv/dev .venv/linked
 	$(BIN)/pytest -m soak
+
+test-kernel: .venv/dev .venv/linked
+	$(BIN)/pytest -m kernel -rs
 
 test-cluster: .venv/dev .venv/linked
 	$(BIN)/pytest -m cluster
