@@ -32,7 +32,7 @@ from m2msched.protocol.messages import Setup
 from m2msched.results.needs import needs_of
 from m2msched.results.plans import best_schedules, judge_plan
 from m2msched.results.stored import Stored
-from m2msched.results.verdicts import Judgement, formula_caveats, in_words, worst_verdict
+from m2msched.results.verdicts import Judgement, WorstSite, formula_caveats, in_words, worst_verdict
 
 _Result = TypeVar("_Result", bound=Stored)
 
@@ -75,7 +75,7 @@ def _as_one_site(scenario: Scenario) -> Scenario:
     return scenario
 
 
-def judge_means(scenario: Scenario, rows: Sequence[Sequence[float | None]]) -> Judgement:
+def _judge_means(scenario: Scenario, rows: Sequence[Sequence[float | None]]) -> Judgement:
     """Each class's row has its mean, that mean's half-width, and the part spent at the server."""
     mean, error, at_server = np.array(rows, float).T[:, np.newaxis]
     return Judgement(_as_one_site(scenario), _from_means(scenario, mean, error, at_server))
@@ -106,14 +106,14 @@ def _outcome(run: Any, outcome: Any) -> Any:
     """One policy's outcome with a verdict."""
     is_replay = run.options.get("trace") is not None
     rows = []
-    absent = {}
+    absent: dict[str, None] = {}
     for name in run.scenario.classes.names:
         row = outcome.classes[name]
         # A replay's means are exact, and a class that its trace lacks has no traffic.
         rows.append((row.mean, 0.0 if is_replay else row.ci95, row.at_server))
         if is_replay and not row.packets:
             absent[name] = None
-    judgement = judge_means(run.scenario, rows)
+    judgement = _judge_means(run.scenario, rows)
     return replace(
         outcome,
         verdict=judgement.verdict | absent,
@@ -150,7 +150,7 @@ def upgraded_point(point: Any, scenario: Scenario) -> Any:
         by_formulas = point.policy is None and point.method != "simulated"
         rows = [point.classes[name] for name in scenario.classes.names]
         means = [(row["mean"], 0.0 if by_formulas else row["ci95"], None) for row in rows]
-        judgement = judge_means(scenario, means)
+        judgement = _judge_means(scenario, means)
         notes = [*notes, *_remarks(scenario)]
     return replace(
         point,
@@ -191,15 +191,16 @@ def _tracking(result: Any) -> Any:
     figures = _from_means(scenario, mean, error, at_server)._replace(traffic=1.0 - np.isnan(mean))
     concern = Concern.of(classes, figures)
 
-    worst_site = {}
-    worst_block = {}
+    worst_site: dict[str, WorstSite | None] = {}
+    worst_block: dict[str, int | None] = {}
     for index, row in enumerate(concern.worst(axis=0).tolist()):
         name = names[index]
         if concern.verdict[row, index] == rule.IDLE:
-            worst_site[name] = worst_block[name] = None
+            worst_site[name] = None
+            worst_block[name] = None
         else:
             figures_there = np.column_stack([mean[row], error[row], at_server[row]])
-            worst_site[name] = judge_means(scenario, figures_there.tolist()).worst_site[name]
+            worst_site[name] = _judge_means(scenario, figures_there.tolist()).worst_site[name]
             worst_block[name] = row + 1
 
     has_traffic = (scenario.totals > 0) | concern.verdict.any(axis=0)

@@ -27,7 +27,7 @@ import numpy as np
 from m2msched.core.arrays import Flags, Floats, Ints
 from m2msched.core.queueing.assumptions import formulas_hold
 from m2msched.core.queueing.inversion import Complexes, tail
-from m2msched.core.queueing.latency import aggregator_latency
+from m2msched.core.queueing.latency import Queues, aggregator_latency
 from m2msched.core.queueing.transforms import size_transform, wait
 from m2msched.core.scenario import Scenario
 from m2msched.core.schedule import Order, Schedules
@@ -44,6 +44,8 @@ _NETWORK_ACCURACY = 3e-3
 _NEAR_DEADLINE = 1 / 16
 """A step in the distribution disturbs the inversion once it lies past this share of a deadline."""
 _ROUNDING = 1e-9
+_FEW_LINKS = 1000
+"""With no more links than this, picking some out costs more than working out all."""
 _WORST_SITES = 100
 """How many sites of each class get a late share, where not all do."""
 
@@ -185,13 +187,18 @@ class Paths:
         on_link = np.zeros(self.arrivals.shape)
         if not np.isfinite(self.rates).all():
             return on_link
-        for order, rows, shares in self._links_using(self._orders, np.arange(len(self.rates))):
-            arrivals = self.arrivals.take(rows, axis=0)
-            latency = aggregator_latency(self.server.classes, arrivals, self.rates[rows], order)
-            if len(rows) == len(on_link):  # This is the usual case, and far quicker than indexing.
-                on_link += shares * latency
-            else:
-                on_link[rows] += shares * latency
+        classes = self.server.classes
+        queues = Queues.of(classes, self.arrivals, self.rates, totals=np.ones(len(classes)))
+        queues = queues._replace(weight=np.ones(self.arrivals.shape))
+        for order, of_mix in self._orders.items():
+            shares = of_mix[self.schedules.mix_of, np.newaxis]
+            # Where many links use an order, working it out for all is quicker than picking them.
+            if len(shares) <= _FEW_LINKS or 4 * np.count_nonzero(shares) >= len(shares):
+                on_link += shares * queues.latency(order)
+            elif len(rows := np.flatnonzero(shares)):
+                arrivals = self.arrivals.take(rows, axis=0)
+                latency = aggregator_latency(classes, arrivals, self.rates[rows], order)
+                on_link[rows] += shares[rows] * latency
         return on_link
 
     def _wait_on_link(
