@@ -1,10 +1,13 @@
 """The manual's examples run, and its links lead somewhere."""
 
+import inspect
 import re
 import shlex
+import time
 from pathlib import Path
 
 import pytest
+import yaml
 from samples.interface import flag_facts
 
 import m2msched
@@ -13,6 +16,9 @@ ROOT = Path(__file__).parents[1]
 PAGES = [*ROOT.glob("*.md"), *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 SHARED_FLAGS = "--out --json --seed "
+API = (ROOT / "docs/reference/api.md").read_text()
+FUNCTIONS = [name for name in m2msched.__all__ if inspect.isfunction(getattr(m2msched, name))]
+CALLABLES = [*FUNCTIONS, "Dispatcher"]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 
 
@@ -77,9 +83,41 @@ def test_links_lead_somewhere(page):
 
 
 def test_every_public_name_is_in_the_reference():
-    reference = "".join(page.read_text() for page in (ROOT / "docs/reference").rglob("*.md"))
-    assert [name for name in m2msched.__all__ if not re.search(rf"`{name}\b", reference)] == []
+    assert [name for name in m2msched.__all__ if not re.search(rf"`{name}[`(]", API)] == []
     assert all(getattr(m2msched, name).__doc__ for name in m2msched.__all__)
+
+
+def as_documented(name):
+    """The signature that api.md gives, and whether it ends in `...`, for a table of the rest."""
+    arguments = re.search(rf"^\| `{name}\((.*?)\)` \|", API, re.MULTILINE)[1]
+    names = {"time": time}
+    exec(f"def documented({arguments.removesuffix(', ...')}): pass", names)
+    return inspect.signature(names["documented"]).parameters, arguments.endswith(", ...")
+
+
+@pytest.mark.parametrize("name", CALLABLES)
+def test_the_reference_gives_each_real_signature(name):
+    real = inspect.signature(getattr(m2msched, name)).parameters
+    documented, goes_on = as_documented(name)
+    if goes_on:
+        assert [each for each in real if not re.search(rf"[`( ]{each}[`=,]", API)] == []
+    else:
+        assert list(documented) == list(real)
+    for argument in documented.values():
+        assert argument.kind == real[argument.name].kind
+        assert argument.default in (..., real[argument.name].default), argument
+
+
+@pytest.mark.parametrize("name", CALLABLES)
+def test_public_functions_explain_every_argument(name):
+    function = getattr(m2msched, name)
+    explanation = function.__doc__ + (function.__init__.__doc__ if name[0].isupper() else "")
+    arguments = inspect.signature(function).parameters
+    assert [each for each in arguments if not re.search(rf"\b{each}\b[\w, ]*:", explanation)] == []
+
+
+def test_the_citation_names_this_version():
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == m2msched.__version__
 
 
 def test_every_message_is_in_the_reference():
