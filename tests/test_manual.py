@@ -111,9 +111,26 @@ def test_the_reference_gives_each_real_signature(name):
 @pytest.mark.parametrize("name", CALLABLES)
 def test_public_functions_explain_every_argument(name):
     function = getattr(m2msched, name)
-    explanation = function.__doc__ + (function.__init__.__doc__ if name[0].isupper() else "")
+    explanation = function.__doc__
     arguments = inspect.signature(function).parameters
     assert [each for each in arguments if not re.search(rf"\b{each}\b[\w, ]*:", explanation)] == []
+
+
+@each_page
+def test_the_source_files_that_it_names_exist(page):
+    pattern = r"`((?:app|actors|core|deploy|protocol|tests)/[\w/]+\.pyi?)`"
+    named = re.findall(pattern, page.read_text())
+    assert [path for path in named if not (ROOT / path).exists()] == []
+
+
+@pytest.mark.parametrize("name", ["paper-to-code", "architecture"])
+def test_the_maps_lead_to_real_code(name):
+    page = (ROOT / f"docs/background/{name}.md").read_text()
+    rows = re.findall(r"\| ([`\w, ]+) \| `([\w/]+\.py)` \|$", page, re.MULTILINE)
+    assert len(rows) > 5
+    for names, path in rows:
+        for each in re.findall(r"`(\w+)`", names):
+            assert re.search(rf"(def|class) {each}\b", (ROOT / path).read_text()), (each, path)
 
 
 def test_the_citation_names_this_version():
