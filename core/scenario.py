@@ -8,7 +8,7 @@ A `Scenario` never changes. The functions at the end make copies of one with one
 all that depends on it. They do not check the copy.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 
 from m2msched.core.arrays import Flags, Floats, Ints
 from m2msched.core.choices import Preemption, StormShape, Timing
+from m2msched.core.framing import Framing
 from m2msched.core.queueing.stability import fewest_subcarriers, is_stable
 
 SERVER = "server"
@@ -25,6 +26,8 @@ MOST_DEVICES = 10**12
 """The limit for one class at one MA. Sums of many such counts still fit in 64 bits."""
 
 _ROUNDING = 1e-12
+_NEVER = 1e-9
+"""A class of which a smaller share is cut into fragments counts as going whole."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +39,7 @@ class Classes:
 
     names: tuple[str, ...]
     size: Floats
-    """The mean size of a packet, s_i."""
+    """The mean size of a packet as a device makes it, with no header. See `link_size`."""
     cv: Floats
     """The sizes' coefficient of variation: 0 for constant sizes, 1 for exponential ones."""
     a: Floats
@@ -53,6 +56,8 @@ class Classes:
     """When a device sends. If this is None, all classes are random."""
     spread: Floats | None = None
     """How long after each mark an aligned device may send; 0 in the other classes."""
+    framing: Framing = field(default_factory=Framing)
+    """The links' header and MTU. They stand here because every node needs them with the sizes."""
 
     def __len__(self) -> int:
         return len(self.names)
@@ -65,13 +70,32 @@ class Classes:
         return np.array([timing != "random" for timing in self.timing])
 
     @cached_property
+    def _link_moments(self) -> tuple[Floats, Floats]:
+        return self.framing.moments(self.size, self.cv)
+
+    @property
+    def link_size(self) -> Floats:
+        """s_i, the mean bytes that a node serves for a packet, with every fragment's header."""
+        return self._link_moments[0]
+
+    @property
+    def link_cv(self) -> Floats:
+        """The coefficient of variation of those bytes."""
+        return self._link_moments[1]
+
+    @cached_property
+    def fragmented(self) -> Flags:
+        """Which classes have packets that are too long for one fragment."""
+        return self.framing.share_cut(self.size, self.cv) > _NEVER
+
+    @cached_property
     def half_square(self) -> Floats:
-        """E[s²]/2 = s²·(1 + cv²)/2, from which residual service times follow."""
-        return self.size**2 * (1 + self.cv**2) / 2
+        """E[s²]/2 = s²·(1 + cv²)/2 on a link, from which residual service times follow."""
+        return self.link_size**2 * (1 + self.link_cv**2) / 2
 
     def offered(self, arrivals: Floats) -> Floats:
-        """The bytes a second that each row of arrival rates brings."""
-        return np.asarray((arrivals * self.size).sum(axis=-1))
+        """The bytes a second that each row of arrival rates brings, with all headers."""
+        return np.asarray((arrivals * self.link_size).sum(axis=-1))
 
 
 @dataclass(frozen=True)
@@ -154,6 +178,21 @@ class Scenario:
     server_unit: str = ""
     link_unit: str = ""
     """The units in which the user wrote the rates, for messages. They are not stored."""
+    delays: Floats | None = None
+    """The seconds from the end of a packet's last fragment at each MA to its arrival at the AS.
+
+    It is None if no link has a delay.
+    """
+
+    @property
+    def framing(self) -> Framing:
+        """The links' header and MTU."""
+        return self.classes.framing
+
+    @cached_property
+    def fragmented(self) -> Flags:
+        """Which classes send packets that are too long for one fragment."""
+        return self.classes.fragmented & (self.totals > 0)
 
     @property
     def traffic(self) -> Floats:
@@ -288,6 +327,11 @@ def with_spectrum(scenario: Scenario, spectrum: Spectrum) -> Scenario:
         ratio = scenario.spectrum.effective_snr / spectrum.effective_snr
         gains = np.where(scenario.cqi > 0, gains * ratio, gains)
     return replace(scenario, spectrum=spectrum, gains=gains)
+
+
+def with_framing(scenario: Scenario, framing: Framing) -> Scenario:
+    """The scenario on links with another header and MTU."""
+    return replace(scenario, classes=replace(scenario.classes, framing=framing))
 
 
 def _with(scenario: Scenario, traffic: Floats, devices: Ints | None) -> Scenario:

@@ -8,6 +8,7 @@ Most of the work is in the table, whose columns are:
     name
     rate, gain, snr or cqi    the link: a fixed rate, or its quality on the shared spectrum
     buffer                    the room for packets that wait
+    delay                     the link's delay, one way
     CLASS                     that class's arrivals
     CLASS devices             its count of devices
     devices                   one count for each class that has an interval and neither of those
@@ -39,7 +40,7 @@ LINK_KEYS = (*LINKS, "cqi")
 
 _RESERVED_COLUMNS = ("name", *LINKS)
 """No class may take these names."""
-_YIELDING_COLUMNS = ("cqi", "buffer", "devices")
+_YIELDING_COLUMNS = ("cqi", "buffer", "delay", "devices")
 """A class may take one of these names, and the column is then its traffic."""
 OWN_COLUMNS = (*_RESERVED_COLUMNS, *_YIELDING_COLUMNS)
 """The table's columns that belong to no class."""
@@ -60,6 +61,7 @@ class AggregatorColumns(NamedTuple):
     """As a ratio, not in decibels."""
     cqi: Floats
     buffer: Floats
+    delay: Floats
     arrivals: Floats
     """Packets a second, M × R, with 0 where none are given. The devices' traffic is not in it."""
     devices: Floats
@@ -118,6 +120,7 @@ def from_sections(
         snr=column("snr"),
         cqi=column("cqi"),
         buffer=column("buffer"),
+        delay=column("delay"),
         arrivals=class_columns("arrivals"),
         devices=class_columns("devices"),
         first_rate=written[0].get("rate", "") if sections else "",
@@ -168,6 +171,7 @@ def from_table(
     names = reader.names()
     links = reader.links(shared)
     buffer = reader.own("buffer", units.SIZE)
+    delay = reader.own("delay", units.DELAY)
     arrivals = np.column_stack([reader.numbers(name, units.TRAFFIC, blank=0.0) for name in classes])
     devices = reader.devices(classes, with_interval)
     if _ends_in_totals(names, arrivals, devices):
@@ -189,6 +193,7 @@ def from_table(
         snr=links["snr"],
         cqi=links["cqi"],
         buffer=buffer,
+        delay=delay,
         arrivals=arrivals,
         devices=devices,
         first_rate=first_rate,

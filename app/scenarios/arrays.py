@@ -13,10 +13,17 @@ from numpy.typing import ArrayLike
 from m2msched.core.arrays import Floats
 from m2msched.core.choices import Preemption, Timing
 from m2msched.core.errors import InputError
+from m2msched.core.framing import Framing
 from m2msched.core.scenario import Classes, Scenario, Spectrum
 from m2msched.scenarios.devices import storms_from, with_devices
 from m2msched.scenarios.shorthands import NOT_A_CQI, gains_for, is_cqi, sigmoid_for
-from m2msched.scenarios.validity import check_arrays, check_form, check_stability, out_of_range
+from m2msched.scenarios.validity import (
+    NO_LINK_TO_DELAY,
+    check_arrays,
+    check_form,
+    check_stability,
+    out_of_range,
+)
 
 
 def make_scenario(
@@ -44,6 +51,9 @@ def make_scenario(
     snr_gap: float = 1.0,
     buffers: ArrayLike | None = None,
     server_buffer: float | None = None,
+    header: float = 0.0,
+    mtu: float | None = None,
+    delay: ArrayLike | None = None,
     preemption: Preemption = "always",
     name: str = "scenario",
     classes: Sequence[str] | None = None,
@@ -85,6 +95,10 @@ def make_scenario(
         snr_gap: The ratio of SNRs by which real modems fall short of Shannon's rate.
         buffers: The room for waiting packets at each aggregator. Infinity is no limit.
         server_buffer: The same at the server, which has no limit by default.
+        header: The bytes that a link adds to each packet, or to each fragment: 28 for UDP over
+            IPv4. The server serves them too.
+        mtu: The longest fragment, with its header. By default packets go whole.
+        delay: Each aggregator's delay, one way, from its link to the server.
         preemption: Whether an urgent packet interrupts the one in service at the server: "always",
             "never", or "either", which lets a schedule use both.
         name: What results and messages call the scenario.
@@ -119,6 +133,10 @@ def make_scenario(
     has_gains = gains is not None
     if cqi is not None and not has_gains:
         gains = 1.0  # A stand-in, until the CQIs give the gains.
+    if delay is not None and not read.array("delay", delay).any():
+        delay = None
+    if delay is not None and server_alone:
+        raise InputError(f"{where}, delay: {NO_LINK_TO_DELAY}")
 
     class_table = Classes(
         size=read.array("size", size, class_count),
@@ -129,6 +147,10 @@ def make_scenario(
         names=_names(classes, "c", class_count),
         on_time=read.optional("on_time", on_time, class_count),
         every=read.optional("every", every, class_count),
+        framing=Framing(
+            header=read.one("header", header),
+            mtu=None if mtu is None else read.one("mtu", mtu),
+        ),
     )
     scenario = Scenario(
         name=name,
@@ -143,6 +165,7 @@ def make_scenario(
         server_arrivals=traffic if server_alone else None,
         buffers=read.optional("buffers", buffers, aggregator_count),
         server_buffer=None if server_buffer is None else read.one("server_buffer", server_buffer),
+        delays=read.optional("delay", delay, aggregator_count),
     )
 
     # The other arguments are computed with those above, which must therefore be checked first.

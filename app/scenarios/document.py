@@ -19,6 +19,7 @@ from typing_extensions import TypedDict
 from m2msched.core.arrays import Floats, Ints
 from m2msched.core.choices import Preemption, StormShape, Timing
 from m2msched.core.errors import InputError
+from m2msched.core.framing import Framing
 from m2msched.core.scenario import Scenario
 from m2msched.scenarios.arrays import make_scenario
 from m2msched.scenarios.devices import needs_counts, storm_entries, storms_from
@@ -41,6 +42,12 @@ class SpectrumDocument(TypedDict):
     bandwidth: Positive
     snr: Positive
     snr_gap: NotRequired[Positive]
+
+
+# What all links add to a packet.
+class LinksDocument(TypedDict):
+    header: NonNegative
+    mtu: Positive | None
 
 
 # Each list has an entry for each class.
@@ -66,6 +73,7 @@ class AggregatorsDocument(TypedDict):
     devices: NotRequired[list[list[Count]]]
     buffer: NotRequired[list[NonNegative | None]]
     cqi: NotRequired[list[Count]]
+    delay: NotRequired[list[NonNegative]]
 
 
 # This one is written as a call, because `class` is a keyword.
@@ -92,6 +100,7 @@ class ScenarioDocument(TypedDict):
     classes: ClassesDocument
     aggregators: AggregatorsDocument
     storms: NotRequired[list[StormDocument]]
+    links: NotRequired[LinksDocument]
 
 
 FORMAT = 1
@@ -121,6 +130,7 @@ def scenario_to_document(scenario: Scenario) -> dict[str, Any]:
         devices=_to_list(devices),
         buffer=_to_list(scenario.buffers),
         cqi=_to_list(scenario.cqi),
+        delay=_to_list(scenario.delays),
     )
     return _without_aggregators(scenario) | {"aggregators": aggregators}
 
@@ -145,6 +155,9 @@ def fingerprint(scenario: Scenario) -> str:
     ):
         if values is not None:
             digest.update(np.ascontiguousarray(values, "<f8").data)
+    if scenario.delays is not None:
+        digest.update(b"delay")  # Without this, delays would hash as buffers of the same numbers.
+        digest.update(np.ascontiguousarray(scenario.delays, "<f8").data)
     return digest.hexdigest()
 
 
@@ -189,7 +202,8 @@ def _without_aggregators(scenario: Scenario) -> dict[str, Any]:
         "spectrum": spectrum,
         "classes": classes,
     }
-    return document | _in_use(storms=storm_entries(scenario) or None)
+    links = None if table.framing == Framing() else asdict(table.framing)
+    return document | _in_use(storms=storm_entries(scenario) or None, links=links)
 
 
 def _to_list(values: Floats | Ints | None) -> Any:
@@ -236,6 +250,7 @@ def _from_required_keys(document: Any) -> Scenario:
     server = document["server"]
     classes = document["classes"]
     aggregators = document["aggregators"]
+    links = document.get("links", asdict(Framing()))
     arrivals = server["arrivals"]
     if arrivals is None:
         arrivals = np.array(aggregators["arrivals"]).T
@@ -255,6 +270,9 @@ def _from_required_keys(document: Any) -> Scenario:
         classes=classes["name"] or (),
         aggregators=aggregators["name"] or (),
         server_buffer=server.get("buffer"),
+        header=links["header"],
+        mtu=links["mtu"],
+        delay=aggregators.get("delay"),
         feasible=False,
     )
 

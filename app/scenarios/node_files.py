@@ -128,6 +128,7 @@ def _aggregators_of(path: Path) -> Scenario:
         # It is read as a server alone, so that the caller can say that the aggregator is missing.
         data["server"]["arrivals"] = {}
         data.pop("spectrum", None)
+        data.pop("links", None)
     if isinstance(data.get("spectrum"), dict):
         data["spectrum"].setdefault("subcarriers", 1)
 

@@ -23,6 +23,7 @@ from pydantic import ValidationError
 
 from m2msched.core.arrays import Floats, Ints
 from m2msched.core.errors import InputError
+from m2msched.core.framing import Framing
 from m2msched.core.scenario import Classes, Scenario, Spectrum
 from m2msched.scenarios.aggregators import (
     LINK_KEYS,
@@ -34,13 +35,14 @@ from m2msched.scenarios.aggregators import (
 )
 from m2msched.scenarios.devices import intervals_in, needs_counts, storms_from, with_devices
 from m2msched.scenarios.schema import (
+    LinksSection,
     ScenarioFile,
     SpectrumSection,
 )
 from m2msched.scenarios.schema_errors import place_of, problem_of
 from m2msched.scenarios.shorthands import SIZE_CV, gains_for, sigmoid_for
 from m2msched.scenarios.sources import FILL_IN, scenario_text, table_path
-from m2msched.scenarios.validity import check_form, check_names
+from m2msched.scenarios.validity import NO_LINK_TO_DELAY, check_form, check_names
 from m2msched.text import limits
 from m2msched.text.formatting import duration, listed
 from m2msched.text.notes import note
@@ -190,6 +192,9 @@ def assemble(
             problems.add(f"{path}, server, {key}", problem)
     elif not server_traffic:
         problems.add(str(path), "no traffic. Add [[aggregator]] sections, or arrivals to [server].")
+    common_delay = file.links.delay if file.links else 0.0
+    if server_traffic and server_alone and common_delay:
+        problems.add(f"{path}, links, delay", NO_LINK_TO_DELAY)
 
     spectrum = gains = cqi = None
     if file.spectrum is not None:
@@ -207,6 +212,7 @@ def assemble(
         server_arrivals = np.array(by_class(file.server.arrivals, file.classes))
         counts = np.array([by_class(file.server.devices, file.classes)])
     unlimited = np.isnan(aggregators.buffer)
+    delays = np.where(np.isnan(aggregators.delay), common_delay, aggregators.delay)
 
     scenario = Scenario(
         name=file.name or path.stem,
@@ -225,6 +231,7 @@ def assemble(
         cqi=cqi,
         server_unit=_unit_of(raw_server["rate"]),
         link_unit=_unit_of(aggregators.first_rate),
+        delays=delays if delays.any() else None,
     )
     scenario = _with_intervals(scenario, aggregators, raw_server, path)
     return with_devices(scenario, counts, str(path))
@@ -233,6 +240,7 @@ def assemble(
 def classes_of(file: ScenarioFile) -> Classes:
     """Turn the [[class]] sections into the class table, which has an array for each key."""
     entries = file.classes
+    links = file.links or LinksSection()
 
     def column(key: str) -> Floats:
         return np.array([getattr(entry, key) for entry in entries], float)  # None becomes NaN.
@@ -255,6 +263,7 @@ def classes_of(file: ScenarioFile) -> Classes:
         every=optional_column("every"),
         timing=None if set(timing) == {"random"} else timing,
         spread=optional_column("spread"),
+        framing=Framing(header=links.header, mtu=links.mtu),
     )
 
 

@@ -28,8 +28,9 @@ from pydantic import (
 )
 
 from m2msched.core.choices import PacketSizes, Preemption, StormShape, Timing
+from m2msched.core.framing import Framing
 from m2msched.scenarios.shorthands import BEST_CQI
-from m2msched.scenarios.validity import NOT_A_SHARE, out_of_range, range_problem
+from m2msched.scenarios.validity import NOT_A_SHARE, framing_problem, out_of_range, range_problem
 from m2msched.tables.headers import folded
 from m2msched.text import limits, units
 from m2msched.text.problems import quoted, suggestion
@@ -90,11 +91,15 @@ def _share(value: object) -> float:
     return share
 
 
-def _room(value: object) -> float:
-    """Read a buffer's size, which needs no unit if it is 0."""
-    if value == 0 and value is not False:
-        return 0.0
-    return _in_range(units.SIZE, value, zero=True)
+def amount(kind: units.Quantity) -> BeforeValidator:
+    """Make the validator of a key that holds a quantity or 0, which needs no unit."""
+
+    def read(value: object) -> float:
+        if value == 0 and value is not False:
+            return 0.0
+        return _in_range(kind, value, zero=True)
+
+    return BeforeValidator(read, json_schema_input_type=Literal[0] | str)
 
 
 def _known_class(name: str, info: ValidationInfo) -> str:
@@ -132,7 +137,8 @@ Arrivals = dict[ClassName, Annotated[float, quantity(units.TRAFFIC, zero=True)]]
 Share = Annotated[
     float, BeforeValidator(_share, json_schema_input_type=Annotated[float, Field(gt=0, le=1)] | str)
 ]
-Buffer = Annotated[float, BeforeValidator(_room, json_schema_input_type=Literal[0] | str)]
+Bytes = Annotated[float, amount(units.SIZE)]
+Delay = Annotated[float, amount(units.DELAY)]
 Count = Annotated[float, quantity(units.COUNT, zero=True)]
 _BY_CLASS = TypeAdapter(dict[ClassName, Count])
 Devices = Annotated[
@@ -161,7 +167,7 @@ class ServerSection(TomlSection):
     """Packets a second by class, only where there are no aggregators."""
     devices: Devices | None = None
     """Device counts as for an aggregator, only where there are no aggregators."""
-    buffer: Buffer | None = None
+    buffer: Bytes | None = None
     """The room for packets that wait, as "1 MB". There is no limit by default."""
 
 
@@ -176,6 +182,24 @@ class SpectrumSection(TomlSection):
     """At a gain of 1, as "10 dB". Needed unless every aggregator gives its own snr."""
     snr_gap: Decibels = Field("0 dB", validate_default=True)
     """How far real modems fall short of Shannon's rate, as "7.4 dB"."""
+
+
+class LinksSection(TomlSection):
+    """What the aggregators' links add to each packet."""
+
+    header: Bytes = 0.0
+    """Added to each packet, or to each fragment, as "28 B" for UDP over IPv4."""
+    mtu: Annotated[float, quantity(units.SIZE)] | None = None
+    """The longest fragment, with its header, as "1500 B". Packets go whole by default."""
+    delay: Delay = 0.0
+    """One way, as "20 ms", for the aggregators that give none of their own."""
+
+    @model_validator(mode="after")
+    def _room_for_data(self) -> Self:
+        """Require that a fragment holds more than its header."""
+        if problem := framing_problem(Framing(header=self.header, mtu=self.mtu)):
+            raise ValueError(problem)
+        return self
 
 
 class ClassSection(TomlSection):
@@ -225,8 +249,10 @@ class AggregatorSection(TomlSection):
     """In place of gain, as "12 dB"."""
     cqi: Annotated[int, Field(ge=1, le=BEST_CQI), BeforeValidator(whole)] | None = None
     """In place of gain: LTE's channel quality indicator, from 1 to 15."""
-    buffer: Buffer | None = None
+    buffer: Bytes | None = None
     """The room for packets that wait, as "64 kB". There is no limit by default."""
+    delay: Delay | None = None
+    """Its link's delay, one way, as "20 ms". That of [links] by default."""
     arrivals: Arrivals = {}
     """By class: packets a second, or as "1700 devices, every 15 min"."""
     devices: Devices = {}
@@ -264,6 +290,7 @@ class ScenarioFile(TomlSection):
     """A CSV or .xlsx table in place of [[aggregator]], relative to this file."""
     server: ServerSection
     spectrum: SpectrumSection | None = None
+    links: LinksSection | None = None
     classes: list[ClassSection] = Field(alias="class", min_length=1, max_length=limits.CLASSES)
     aggregator: list[AggregatorSection] = []
     storm: list[StormSection] = []
@@ -272,6 +299,7 @@ class ScenarioFile(TomlSection):
 SECTIONS: dict[str, type[TomlSection]] = {
     "server": ServerSection,
     "spectrum": SpectrumSection,
+    "links": LinksSection,
     "class": ClassSection,
     "aggregator": AggregatorSection,
     "storm": StormSection,

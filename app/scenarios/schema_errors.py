@@ -27,6 +27,7 @@ _MEANT = {
     "spread": ("jitter", "window"),
     "over": ("duration", "length", "within", "window"),
     "beta": ("weight",),
+    "header": ("overhead",),
     "deadline": ("latency", "delay", "budget"),
     "on_time": ("reliability", "percentile", "target"),
     "devices": ("meters", "sensors", "count"),
@@ -42,7 +43,7 @@ def _keys(section: type[TomlSection]) -> dict[str, FieldInfo]:
 
 def _header(section: str) -> str:
     """Write a section's header, which has two pairs of brackets if there may be several."""
-    return f"[{section}]" if section in ("server", "spectrum") else f"[[{section}]]"
+    return f"[{section}]" if section in ("server", "spectrum", "links") else f"[[{section}]]"
 
 
 def place_of(location: Sequence[int | str], data: Mapping[str, Any]) -> list[str]:

@@ -23,6 +23,7 @@ import numpy as np
 from m2msched.core.arrays import Flags, Floats, Ints
 from m2msched.core.choices import Preemption, StormShape, Timing
 from m2msched.core.errors import InfeasibleError, InputError
+from m2msched.core.framing import Framing
 from m2msched.core.scenario import SERVER, Scenario, Storm
 from m2msched.scenarios.shorthands import NOT_A_CQI, is_cqi
 from m2msched.text import limits, units
@@ -32,6 +33,7 @@ from m2msched.text.problems import Problems, quoted, repeats
 
 NOT_A_SHARE = 'is not a share. Give more than 0 and at most 1, or a percentage such as "99%".'
 DEAD_LINK = "its link carries nothing, or next to it. Raise its gain or snr."
+NO_LINK_TO_DELAY = "a server with no aggregators has no link to delay its packets. Remove it."
 
 _HOPELESS = 10**12
 """Past this many, the subcarriers that a link needs are no longer counted."""
@@ -57,6 +59,16 @@ def range_problem(value: float, zero: bool, written: str | None = None) -> str:
         cause = f"{shown} is negative" if value else "it is 0"
         return f"{cause}. Give {'0 or more' if zero else 'more than 0'}."
     return f"{shown} is outside {limits.SMALLEST:g} to {limits.LARGEST:g}. Check its unit."
+
+
+def framing_problem(framing: Framing) -> str | None:
+    """Say why a fragment would have no room for data, or give None if it has some."""
+    if framing.mtu is None or framing.payload >= limits.SMALLEST:
+        return None
+    return (
+        f"an mtu of {framing.mtu:g} B leaves no room beside a header of {framing.header:g} B. "
+        "The mtu counts the header too, so give a larger one."
+    )
 
 
 def name_problems(names: Sequence[str], reserved: str | None = None) -> list[tuple[Flags, str]]:
@@ -119,6 +131,9 @@ def check_arrays(scenario: Scenario, where: str) -> None:
     check("server rate", scenario.server_rate)
     check("server buffer", scenario.server_buffer, zero=True)
     check("buffer", scenario.buffers, "aggregator", zero=True, unset=np.isposinf)
+    check("header", classes.framing.header, zero=True)
+    check("mtu", classes.framing.mtu)
+    check("delay", scenario.delays, "aggregator", zero=True)
     check("cqi", scenario.cqi, "aggregator", zero=True)
     if scenario.server_arrivals is None:
         check("devices", scenario.devices, "aggregator", "class", zero=True)
@@ -221,6 +236,8 @@ def check_meaning(scenario: Scenario, where: str) -> None:
     if scenario.spectrum and scenario.spectrum.snr_gap < 1:
         problem = "no modem beats Shannon's rate. Give 0 dB or more, which is a ratio of 1 or more."
         problems.add(f"{where}, spectrum, snr_gap", problem)
+    if no_room := framing_problem(classes.framing):
+        problems.add(f"{where}, links", no_room)
 
     check_names(problems, where, "storm", [storm.name for storm in scenario.storms])
     _check_timing(problems, scenario, where)

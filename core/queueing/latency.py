@@ -44,7 +44,7 @@ class Queues(NamedTuple):
         """Nodes with these arrivals and rates, in a network whose classes have the `totals` λ_i."""
         weight = arrivals / np.where(totals > 0, totals, 1.0)
         return cls(
-            size=floats(classes.size),
+            size=floats(classes.link_size),
             half_square=floats(classes.half_square),
             arrivals=floats(arrivals),
             weight=floats(weight),

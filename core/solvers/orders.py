@@ -33,7 +33,7 @@ MOST_CLASSES_BY_SUBSETS = 20
 
 def worth(classes: Classes, totals: Floats) -> Floats:
     """1/(λ_i·s_i), which turns a class's price into its rank. It is zero with no traffic."""
-    return np.divide(1.0, totals * classes.size, out=np.zeros(len(totals)), where=totals > 0)
+    return np.divide(1.0, totals * classes.link_size, out=np.zeros(len(totals)), where=totals > 0)
 
 
 def ranked(classes: Classes, totals: Floats, price: Floats) -> Order:
@@ -111,7 +111,7 @@ class ServerQueue:
     @cached_property
     def needs_subsets(self) -> bool:
         """Whether the cμ rule can fail here: the AS may preempt, and a size is not exponential."""
-        return self.preemption != "never" and bool((self.classes.cv != 1).any())
+        return self.preemption != "never" and bool((self.classes.link_cv != 1).any())
 
     def latency(self, mix: Mix) -> Floats:
         """Each class's mean latency at the AS under a schedule."""
