@@ -34,8 +34,9 @@ def lean_kernel(function: _Function) -> _Function:
 
     Such a function needs no reference counts, which Numba would otherwise raise and lower,
     atomically, around every call and slice. They can take longer than the work itself.
+    It also lets go of Python's lock, so that threads can run it side by side.
     """
-    return _compiled(function, _nrt=False, forceinline=True)
+    return _compiled(function, _nrt=False, forceinline=True, nogil=True)
 
 
 def floats(values: ArrayLike) -> Floats:
