@@ -30,7 +30,7 @@ _MOST_ROWS = 20
 
 def check(scenario: ScenarioArgument, as_json: Json = False) -> None:
     """List all of a scenario's problems, and show each node's load."""
-    with progress():  # A large table takes seconds to read.
+    with progress(kernels=False):  # A large table takes seconds to read.
         found = m2msched.check(scenario)
     if as_json:
         print_json(found.to_dict())

@@ -32,7 +32,7 @@ def init(
     as_json: Json = False,
 ) -> None:
     """Write a scenario to start from: an example, a bundled one, or the traffic of a trace."""
-    with progress():  # A large trace takes seconds to read.
+    with progress(kernels=False):  # A large trace takes seconds to read.
         scenario = m2msched.init(out, name=name, trace=trace, columns=parse_columns(columns))
     announce("init", scenario, as_json=as_json, to_fill_in=trace is not None)
 

@@ -8,7 +8,7 @@ import json
 import sys
 import textwrap
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import TYPE_CHECKING, Any
 
 from rich import box
@@ -19,7 +19,7 @@ from rich.table import Table
 from rich.text import Text
 
 from m2msched.text.formatting import printable
-from m2msched.text.progress import OnProgress
+from m2msched.text.progress import OnProgress, announcing_compilation
 from m2msched.views.parts import (
     Bullets,
     Cell,
@@ -186,7 +186,17 @@ def _rich_text(cell: Cell) -> Text:
 
 
 @contextmanager
-def progress() -> Iterator[OnProgress]:
+def progress(kernels: bool = True) -> Iterator[OnProgress]:
+    """Show how far a command has come, and say so whenever it has to compile a kernel.
+
+    A command that calls no `kernels` says so here, which spares it the loading of Numba.
+    """
+    with _display() as show, announcing_compilation(show) if kernels else nullcontext():
+        yield show
+
+
+@contextmanager
+def _display() -> Iterator[OnProgress]:
     """Show a live bar on a terminal. In a log, print one line for each new stage."""
     if not _stderr.is_terminal:
         seen = set()

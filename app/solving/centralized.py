@@ -28,12 +28,11 @@ from m2msched.scenarios.sources import ScenarioSource, load_scenario, scenario_f
 from m2msched.solving.limits import check_solve_fits
 from m2msched.solving.score import by_class, score
 from m2msched.solving.simulated import PACKETS, check_measurable, measured_schedules
-from m2msched.solving.warm_up import announcing_compilation
 from m2msched.storage.files import PathLike
 from m2msched.storage.outputs import writing
 from m2msched.text import limits
 from m2msched.text.options import check_choice, seconds, whole_number
-from m2msched.text.progress import OnProgress, quiet
+from m2msched.text.progress import OnProgress, announcing_compilation, quiet
 
 _METHODS = {"exact": exact.joint_schedules, "sso": sso.joint_schedules, "io": io.joint_schedules}
 

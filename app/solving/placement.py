@@ -18,8 +18,8 @@ from m2msched.core.scenario import Scenario
 from m2msched.deploy.ray.discovery import ClusterChoice
 from m2msched.solving.limits import check_run_fits
 from m2msched.solving.settings import Settings
-from m2msched.solving.warm_up import announcing_compilation, warm_up_run
-from m2msched.text.progress import OnProgress
+from m2msched.solving.warm_up import warm_up_run
+from m2msched.text.progress import OnProgress, announcing_compilation
 
 _MOST_UNPACKED = 8
 """Up to so many MAs get an actor each. One takes a second to start, so more get one a core."""

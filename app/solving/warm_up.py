@@ -7,8 +7,7 @@ MQTT would seem to have fallen silent. So the protocol is first played on a tiny
 process, which calls the same kernels as the real one will.
 """
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import Any
 
 from m2msched.actors.backend import LocalBackend, collector_paused
@@ -18,27 +17,7 @@ from m2msched.core.choices import PacketSizes
 from m2msched.core.scenario import Classes, Scenario
 from m2msched.scenarios.generator import generate
 from m2msched.solving.settings import Settings
-from m2msched.text.progress import OnProgress
-
-COMPILING = "Compiling kernels (a first run only; about 15 s)"
-
-
-@contextmanager
-def announcing_compilation(progress: OnProgress) -> Iterator[None]:
-    """Report the stage `COMPILING` whenever a kernel in the block is not yet in the cache."""
-    from numba.core import event
-
-    class Announcer(event.Listener):  # type: ignore[misc]
-        def on_start(self, compiling: Any) -> None:
-            # A user's own compiled code may well be compiled at every run.
-            if compiling.data["dispatcher"].py_func.__module__.startswith("m2msched."):
-                progress(COMPILING)
-
-        def on_end(self, _: object) -> None:
-            pass
-
-    with event.install_listener("numba:compile", Announcer()):
-        yield
+from m2msched.text.progress import OnProgress, announcing_compilation
 
 
 def warm_up_run(scenario: Scenario, settings: Settings) -> None:

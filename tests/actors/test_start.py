@@ -11,7 +11,7 @@ import pytest
 import m2msched
 from m2msched.core.arrays import kernel
 from m2msched.solving.options import BAD_NETWORK, OPTIONS, Option, RunOptions
-from m2msched.solving.warm_up import COMPILING, announcing_compilation
+from m2msched.text.progress import COMPILING, announcing_compilation
 
 
 def test_only_a_kernel_of_ours_that_is_not_cached_is_announced():
@@ -39,6 +39,31 @@ def test_a_first_piped_run_says_that_it_compiles_and_a_second_does_not(tmp_path)
     for times in (1, 0):
         done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
         assert (done.stderr.count(COMPILING), done.stdout.count(COMPILING)) == (times, 0)
+
+
+@pytest.mark.parametrize(
+    ("command", "arguments"),
+    [
+        ("simulate", "single-server"),
+        ("compare", "single-server"),
+        ("size", "single-server"),
+        ("sweep", "single-server --vary traffic --values 1"),
+        ("paper", ""),
+    ],
+)
+def test_every_command_says_that_it_compiles(cli, monkeypatch, command, arguments):
+    import numba
+
+    def first_run(*_, **__):
+        def uncached():
+            return 1
+
+        uncached.__module__ = kernel.__module__
+        numba.njit(uncached)()
+        raise m2msched.InputError("far enough")
+
+    monkeypatch.setattr(m2msched, command, first_run)
+    assert cli(command, *arguments.split()).stderr.endswith(f"{COMPILING}\nerror: far enough\n")
 
 
 QUICK_LOAD = """
