@@ -33,7 +33,7 @@ from m2msched.core.schedule import Mix
 from m2msched.protocol.aggregator import Aggregators, Transcript
 from m2msched.protocol.exchanges.interface import Exchange
 from m2msched.protocol.link import Child
-from m2msched.protocol.messages import EVERYONE
+from m2msched.protocol.messages import EVERYONE, SERVER_ADDRESS
 from m2msched.protocol.node import Sent
 from m2msched.protocol.relay import Relays, stand_ins
 
@@ -221,11 +221,14 @@ class AggregatorActor(NodeActor):
         return False
 
     def _send(self, level: int, sent: Sequence[Sent]) -> None:
-        """Put a tier's frames on the air. A relay's broadcasts go down, and all else goes up."""
+        """Put a tier's frames on the air. A relay's broadcasts and repeats may go down."""
         tier = self._tiers[level]
         for each in sent:
             flight = self._transmit(tier.radios, each)
-            if level > 0 and each.targets[0] <= EVERYONE:
+            target = each.targets[0]
+            # Addresses count up through the tiers, so a child's is below its parent's.
+            is_for_children = target != SERVER_ADDRESS and target < each.sources[0]
+            if level > 0 and is_for_children:
                 self._tiers[level - 1].coming_down.append(flight)
             else:
                 tier.going_up.append(flight)

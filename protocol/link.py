@@ -54,6 +54,8 @@ _DEFAULT_PATIENCE = 60.0
 """The seconds that a parent with no deadline waits, however fast its repeats ran out."""
 _SLOW_REPEATS = 100
 """How often, within its patience, a parent repeats a frame for children that are slow."""
+_SHORT_LIST = 16
+"""How many children a broadcast repeat may always list, however short its frame."""
 _DEEPEST_WRAPPING = 2
 """A reply can be wrapped twice at most: in a Dropped, and that in a Repeat."""
 
@@ -487,29 +489,44 @@ class Downlink:
         return sent
 
     def _repeat_frames(self, children: Ints, now: Floats) -> list[Sent]:
-        """Repeat the turn's frames for these children: one each, or one from each parent."""
-        first = self._children.first
-        parents = self._parent_of[children]
-        if isinstance(self._frames, dict):
-            addresses = children + first
-            frames = [self._frames[child] for child in children.tolist()]
-            return self._node.send(
-                Repeat,
-                self._turn,
-                rows=parents,
-                targets=addresses,
-                times=now[parents],
-                columns=[frames, addresses[:, None]],
-            )
+        """Repeat the turn's frames for these children.
 
-        sent = []
-        distinct, starts = np.unique(parents, return_index=True)
-        for parent, own in zip(distinct.tolist(), np.split(children, starts[1:]), strict=False):
-            again = Repeat(self._frames, children=own + first)
+        One broadcast that lists them takes the fewest bytes. But every child must hear it, and a
+        list that grows with the network would soon hold up the slowest link. So where a parent
+        misses many children, each gets a repeat of its own.
+        """
+        if isinstance(self._frames, dict):
+            frames = [self._frames[child] for child in children.tolist()]
+            return self._repeat_to_each(children, frames, now)
+
+        # A long frame may have a long list, as a copy for each child would cost far more.
+        longest_list = max(_SHORT_LIST, len(self._frames))
+        parents = self._parent_of[children]
+        is_listed = np.bincount(parents)[parents] <= longest_list
+        alone = children[~is_listed]
+        sent = self._repeat_to_each(alone, [self._frames] * len(alone), now)
+
+        distinct, starts = np.unique(parents[is_listed], return_index=True)
+        lists = np.split(children[is_listed] + self._children.first, starts[1:])
+        for parent, own in zip(distinct.tolist(), lists, strict=False):
+            again = Repeat(self._frames, children=own)
             sent += self._node.say(
                 again, self._turn, row=parent, target=EVERYONE, now=now[parent], deliveries=len(own)
             )
         return sent
+
+    def _repeat_to_each(self, children: Ints, frames: list[bytes], now: Floats) -> list[Sent]:
+        """Address a repeat to each of these children, which no other child has to hear."""
+        parents = self._parent_of[children]
+        addresses = children + self._children.first
+        return self._node.send(
+            Repeat,
+            self._turn,
+            rows=parents,
+            targets=addresses,
+            times=now[parents],
+            columns=[frames, addresses[:, None]],
+        )
 
     def _restart_patience(self, children: Ints | Flags, slow: bool) -> None:
         """Count these children's silence and repeats from zero again."""
