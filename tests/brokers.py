@@ -23,6 +23,13 @@ def free_port():
         return probe.getsockname()[1]
 
 
+def flags(options):
+    """Write a node's keywords as its flags."""
+    return [
+        part for key, value in options.items() for part in (f"--{key.replace('_', '-')}", value)
+    ]
+
+
 class Mosquitto:
     """With `users`, it is set up as the guide says: TLS, passwords and the ACL."""
 
@@ -44,6 +51,21 @@ class Mosquitto:
     def login(self, user):
         own = self.folder / "nodes" / user
         return {"broker": self.url, "ca_file": own / "ca.pem", "password_file": own / "password"}
+
+    def add_network(self, network, users):
+        """Make credentials for a named network, before `start`. Give each user's login."""
+        command = [FILES / "credentials.sh", self.folder, f"127.0.0.1/{network}", *users]
+        subprocess.run(command, check=True, capture_output=True)
+        folders = {user: self.folder / "networks" / network / user for user in users}
+        return {
+            user: {
+                "broker": f"{self.url}/{network}",
+                "username": (own / "username").read_text().strip(),
+                "ca_file": own / "ca.pem",
+                "password_file": own / "password",
+            }
+            for user, own in folders.items()
+        }
 
     def start(self):
         log = self._home / "log"

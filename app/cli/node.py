@@ -47,6 +47,7 @@ Deadline = Annotated[
 # By keyword: the flag's type, its placeholder, its help, and the default that the help shows.
 _LOGIN_FLAGS: dict[str, tuple[Any, str, str, str | bool]] = {
     "username": (str, "NAME", "The user at the broker.", "the node's name"),
+    "client_id": (str, "ID", "For a broker that takes only some ids.", "a random one"),
     "password_file": (Path, "FILE", "Holds the password.", "$M2MSCHED_BROKER_PASSWORD"),
     "ca_file": (Path, "FILE", "The authority of the broker's certificate.", "the system's"),
     "cert_file": (Path, "FILE", "This node's certificate, if it needs one.", False),

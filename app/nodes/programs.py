@@ -61,7 +61,7 @@ def run_server(
         tolerance: Stage 2 stops at a move that is worth this much in log utility.
         progress: Is told each stage, with the steps done and their total.
         **login: How to log in at the broker: `username` (by default the node's name), `password` or
-            `password_file`, and for TLS `ca_file`, `cert_file` and `key_file`.
+            `password_file`, `client_id`, and for TLS `ca_file`, `cert_file` and `key_file`.
 
     Returns:
         The plan that the nodes agreed on, with its figures.
@@ -101,7 +101,7 @@ def run_aggregator(
             that is built in.
         progress: Is told each stage, with the steps done and their total.
         **login: How to log in at the broker: `username` (by default the node's name), `password` or
-            `password_file`, and for TLS `ca_file`, `cert_file` and `key_file`.
+            `password_file`, `client_id`, and for TLS `ca_file`, `cert_file` and `key_file`.
 
     Returns:
         This MA's schedule and link, which a `Dispatcher` can follow.
@@ -124,7 +124,8 @@ def _serve(
 ) -> None:
     """Connect to the broker, and pass publications to and from an endpoint until it closes."""
     progress(f"Connecting to {login.address}")
-    with Connection(login, endpoint.topics.heard_by(endpoint.name), patience) as connection:
+    subscriptions = endpoint.topics.heard_by(endpoint.name)
+    with Connection(login, subscriptions, patience, on_trouble=note) as connection:
         progress("Loading the solvers")
         warm_up_node(classes, progress)
         while not endpoint.closed:

@@ -1,1 +1,7 @@
-"""The client of an MQTT broker. The other files here run a broker in containers."""
+"""A node's way to an MQTT 5 broker.
+
+login       where the broker is, and how each side proves who it is
+client      `Connection`, which a node holds for its whole run, through outages
+transport   one TCP connection of those, within the limits that the broker states
+troubles    what went wrong, in words, and whether trying again could help
+"""

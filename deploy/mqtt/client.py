@@ -1,66 +1,84 @@
-"""A connection to an MQTT 5 broker, which mends itself after an outage."""
+"""A node's connection to an MQTT 5 broker, which mends itself after an outage.
 
-import secrets
-import socket
-import ssl
+A thread makes one `Transport` after another, so the connection stays alive while the node computes.
+Whenever one ends there is a `Trouble`. A final one, such as a wrong password, is an error at once.
+After any other the thread tries again, for as long as the node's patience lasts.
+
+That patience is for the whole of an outage, from the very first try. A connection that ends again
+at once does not end the outage, or a broker that keeps throwing us out would hold us for ever.
+"""
+
+import random
+import threading
 import time
-from collections.abc import Sequence
-from queue import Empty, SimpleQueue
-from typing import Any, NamedTuple, Self
-
-from paho.mqtt.client import Client, MQTTMessage, MQTTMessageInfo, MQTTv5
-from paho.mqtt.enums import CallbackAPIVersion
-from paho.mqtt.reasoncodes import ReasonCode
-from paho.mqtt.subscribeoptions import SubscribeOptions
+from collections.abc import Callable, Sequence
+from queue import Empty
+from typing import Self
 
 from m2msched.core.errors import BrokerError
-from m2msched.deploy.mqtt.login import PASSWORD_VARIABLE, Login
+from m2msched.deploy.mqtt import troubles
+from m2msched.deploy.mqtt.login import Login
+from m2msched.deploy.mqtt.transport import Mailbox, Transport
+from m2msched.deploy.mqtt.transport import Publication as Publication
+from m2msched.deploy.mqtt.troubles import Trouble
 
-_CONNECT_SECONDS = 4.0
-"""How long a first connection may take. A broker that is just starting gets as long to listen."""
-_KEEPALIVE_SECONDS = 10
 _GLANCE_SECONDS = 0.1
-_BAD_LOGIN = "Bad user name or password", "Not authorized"
-
-
-class Publication(NamedTuple):
-    topic: str
-    payload: bytes
-    confirmed: bool = False
-    """Whether the broker is to say that it took it (QoS 1), and so to show if it will not."""
+"""The longest that `receive` waits, so that its caller soon learns of an outage."""
+_POLL_SECONDS = 0.01
+_STEADY_SECONDS = 10.0
+"""A connection that has stood for this long has ended the outage before it."""
+_STALL_SECONDS = 10.0
+"""A node that is leaving waits this long for the broker to take one more publication."""
+_FIRST_RETRY_SECONDS = 0.1
+_LONGEST_RETRY_SECONDS = 5.0
 
 
 class Connection:
-    """Paho's thread keeps the connection alive while a node computes, and queues what comes."""
+    """Publishes and receives for one node. Entering it waits until the node has subscribed."""
 
-    def __init__(self, login: Login, subscriptions: Sequence[str], patience: float) -> None:
-        """An outage that lasts for `patience` seconds is an error."""
+    def __init__(
+        self,
+        login: Login,
+        subscriptions: Sequence[str],
+        patience: float,
+        on_trouble: Callable[[str], object] = lambda _: None,
+    ) -> None:
+        """Prepare the connection.
+
+        Args:
+            login: Where the broker is, and who we are.
+            subscriptions: The filters of the topics to hear.
+            patience: An outage that lasts for this many seconds is an error.
+            on_trouble: Is told each kind of trouble once, while we still try.
+        """
         self.clock = 0.0
         """The seconds spent listening. An outage or our own work is not another node's silence."""
-        self._login, self._subscriptions, self._patience = login, subscriptions, patience
-        self._inbox = SimpleQueue[Publication | BrokerError]()
-        self._online = self._was_online = False
-        self._outage = 0.0
-        self._last_confirmed: MQTTMessageInfo | None = None
+        self.reconnections = 0
+        """How often it has subscribed anew. Publications may have been lost each time."""
 
-        # A random id, or a second program under one name would throw out the first unnoticed.
-        client = Client(CallbackAPIVersion.VERSION2, f"m2m{secrets.token_hex(8)}", protocol=MQTTv5)
-        client.username_pw_set(login.username, login.password)  # type: ignore[arg-type]
-        if login.tls is not None:
-            client.tls_set_context(login.tls)
-        client.connect_timeout = _CONNECT_SECONDS
-        client.reconnect_delay_set(1, 1)
-        client.on_connect, client.on_disconnect = self._on_connect, self._on_disconnect
-        client.on_subscribe, client.on_publish = self._on_subscribe, self._on_publish
-        client.on_message = self._on_message
-        self._client = client
+        self._login = login
+        self._subscriptions = list(subscriptions)
+        self._patience = patience
+        self._on_trouble = on_trouble
+        self._told: set[Trouble] = set()
+        self._outage = 0.0
+        self._steady = 0.0
+        self._subscribed: Transport | None = None
+
+        self._mailbox = Mailbox()
+        self._closed = threading.Event()
+        self._thread = threading.Thread(target=self._keep_connected, daemon=True)
+        # The thread writes these three, and the node only reads them.
+        self._transport = self._new_transport()
+        self._last_ending: Trouble | None = None
+        self._crash: BaseException | None = None
 
     def __enter__(self) -> Self:
-        self._connect()
-        self._client.loop_start()
+        self._thread.start()
         try:
-            while not self._was_online:
-                self.receive(_GLANCE_SECONDS)
+            while self._subscribed is None:
+                time.sleep(_POLL_SECONDS)
+                self._account_for(_POLL_SECONDS)
         except BaseException:
             self._close()
             raise
@@ -71,125 +89,120 @@ class Connection:
 
     @property
     def online(self) -> bool:
-        return self._online
+        """Whether the broker is there, and takes what we publish."""
+        transport = self._transport
+        return transport.is_subscribed and transport.refusal is None
 
     def publish(self, publication: Publication) -> None:
-        """During an outage, only one that is to be confirmed is kept for later."""
-        topic, payload, confirmed = publication
-        receipt = self._client.publish(topic, payload, qos=int(confirmed))
-        if confirmed:
-            self._last_confirmed = receipt
+        """Send a publication as soon as the broker takes it. This does not wait."""
+        self._mailbox.unsent.append(publication)
+        self._mailbox.ring()
 
     def receive(self, seconds: float) -> Publication | None:
-        """The next publication, if one comes soon: within these seconds, or sooner."""
-        seconds, start = min(max(seconds, 1e-3), _GLANCE_SECONDS), time.monotonic()
+        """Give the next publication, if one comes within these seconds. It may give up sooner.
+
+        Raises:
+            BrokerError: The broker refuses us for good, or the outage has outlasted our patience.
+        """
+        seconds = min(max(seconds, 1e-3), _GLANCE_SECONDS)
+        start = time.monotonic()
         try:
-            news = self._inbox.get(timeout=seconds)
+            heard = self._mailbox.heard.get(timeout=seconds)
         except Empty:
-            news = None
-        if isinstance(news, BrokerError):
-            raise news
-        waited = min(time.monotonic() - start, seconds)  # This process may have been suspended.
-        if self._online:
-            self.clock, self._outage = self.clock + waited, 0.0
-        else:
-            self._outage += waited
-        if not self._was_online and self._outage > _CONNECT_SECONDS:
-            raise self._error("does not answer as an MQTT 5 broker. Check the address.")
-        if self._was_online and self._outage > self._patience:
-            raise self._error(
-                f"has been away for {self._patience:g} s. Start it again, or raise --deadline."
-            )
-        return news
+            heard = None
+        # Any more than we asked for is time in which this process was suspended.
+        self._account_for(min(time.monotonic() - start, seconds))
+        return heard
 
     def flush(self) -> None:
-        """Give the broker a few seconds to take all that was to be confirmed."""
-        if self._last_confirmed is not None and not self._last_confirmed.rc:
-            self._last_confirmed.wait_for_publish(_CONNECT_SECONDS)
+        """Wait until the broker has all that was published, or takes no more of it."""
+        transport = self._transport
+        least = transport.backlog
+        stalled = 0.0
+        while least and transport.is_subscribed and stalled < min(_STALL_SECONDS, self._patience):
+            time.sleep(_POLL_SECONDS)
+            backlog = transport.backlog
+            stalled = 0.0 if backlog < least else stalled + _POLL_SECONDS
+            least = min(least, backlog)
 
-    def _connect(self) -> None:
-        address, give_up = self._login.address, time.monotonic() + _CONNECT_SECONDS
-        while True:
-            try:
-                self._client.connect(address.host, address.port, _KEEPALIVE_SECONDS)
-                return
-            except ssl.SSLCertVerificationError as error:
-                raise self._error(
-                    f"has a certificate that cannot be trusted ({error.verify_message.strip('.')})."
-                    " Give its authority's as --ca-file, and a host name that it was made for."
-                ) from error
-            except (ssl.SSLError, ConnectionResetError) as error:
-                raise self._hung_up() from error
-            except OSError as error:
-                if not isinstance(error, ConnectionRefusedError) or time.monotonic() > give_up:
-                    raise self._error(
-                        f"cannot be reached ({error.strerror or error}). "
-                        "Check the address, and that it is running."
-                    ) from error
-            time.sleep(2 * _GLANCE_SECONDS)
+    def _account_for(self, waited: float) -> None:
+        """Add some seconds of waiting to the clock or to the outage, and see if we must give up."""
+        if self._crash is not None:
+            raise self._crash
+        if self._last_ending is not None and self._last_ending.final:
+            raise BrokerError(self._in_words(self._last_ending))
 
-    def _close(self) -> None:
-        self._client.disconnect()
-        self._client.loop_stop()
+        transport = self._transport
+        if transport.is_subscribed and transport is not self._subscribed:
+            self.reconnections += self._subscribed is not None
+            self._subscribed = transport
+            self._steady = 0.0
+        if self.online:
+            self.clock += waited
+            self._steady += waited
+            if self._steady >= min(_STEADY_SECONDS, self._patience):
+                self._outage = 0.0
+            return
 
-    def _error(self, problem: str) -> BrokerError:
-        return BrokerError(f"the broker at {self._login.address} {problem}")
+        self._steady = 0.0
+        self._outage += waited
+        known = transport.refusal or self._last_ending
+        if self._outage > self._patience:
+            raise BrokerError(self._giving_up(known or self._silence(transport)))
+        if known is not None and not known.final and known not in self._told:
+            self._told.add(known)
+            self._on_trouble(f"{self._in_words(known)} Trying for up to {self._patience:g} s.")
 
-    def _hung_up(self) -> BrokerError:
-        if self._login.tls is None:
-            return self._error("hung up. If that port is for TLS, give mqtts:// for mqtt://.")
-        return self._error(
-            "hung up. Check that the port is for TLS, and whether it asks for a client's "
-            "certificate (--cert-file) from an authority that it knows."
+    @staticmethod
+    def _silence(transport: Transport) -> Trouble:
+        """Name the trouble of a first try that has neither failed nor succeeded."""
+        return troubles.NO_MQTT if transport.is_open else troubles.NO_ANSWER
+
+    def _in_words(self, trouble: Trouble) -> str:
+        return f"the broker at {self._login.address} {trouble.cause}. {trouble.advice}"
+
+    def _giving_up(self, trouble: Trouble) -> str:
+        lasted = f"{self._patience:g} s"
+        if self._subscribed is None:
+            return f"{self._in_words(trouble)} It was tried for {lasted} (--deadline)."
+        return (
+            f"the broker at {self._login.address} has been away for {lasted} (--deadline). "
+            f"It {trouble.cause}. {trouble.advice}"
         )
 
-    def _on_connect(
-        self, client: Client, _data: Any, _flags: Any, reason: ReasonCode, *_: Any
-    ) -> None:
-        if not reason.is_failure:
-            # Each frame waits for the one before, so Nagle's algorithm would stall every turn.
-            if isinstance(link := client.socket(), socket.socket):
-                link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            fresh = SubscribeOptions(
-                qos=1, noLocal=True, retainHandling=SubscribeOptions.RETAIN_DO_NOT_SEND
-            )
-            client.subscribe([(topic, fresh) for topic in self._subscriptions])
-        elif str(reason) in _BAD_LOGIN:
-            password = self._login.password
-            having = "no password" if password is None else "that password"
-            if password and password != password.strip():
-                having += ", which starts or ends with a space"
-            self._refused(
-                f"the user {self._login.username!r} with {having}. "
-                f"Check --username, and --password-file or {PASSWORD_VARIABLE}."
-            )
-        elif not self._was_online:
-            self._refused(f"to connect ({reason}).")
+    def _new_transport(self) -> Transport:
+        # A ping waits behind our frames, and the link counts as dead after two such times. So a
+        # frame may take the whole deadline to leave. Under 30 s, pings would load a slow link.
+        keepalive = int(min(max(self._patience / 2, 30), 1200))
+        return Transport(self._login, self._subscriptions, self._mailbox, keepalive)
 
-    def _on_subscribe(
-        self, _client: Client, _data: Any, _id: int, reasons: list[ReasonCode], *_: Any
-    ) -> None:
-        if any(reason.is_failure for reason in reasons):
-            self._refused(f"to let {self._login.username!r} subscribe. Check its ACL.")
-        else:
-            self._online = self._was_online = True
+    def _keep_connected(self) -> None:
+        """Be the thread: connect again and again, until the node closes or the trouble is final."""
+        # Others count the time until we are back as our silence, so it stays short of theirs.
+        longest_pause = min(_LONGEST_RETRY_SECONDS, self._patience / 10)
+        pause = _FIRST_RETRY_SECONDS
+        try:
+            while True:
+                start = time.monotonic()
+                self._last_ending = self._transport.run()
+                if self._last_ending is None or self._last_ending.final:
+                    return
+                if time.monotonic() - start >= _STEADY_SECONDS:
+                    pause = _FIRST_RETRY_SECONDS
+                # Gateways that lost a broker together should not all come back at one moment.
+                if self._closed.wait(pause * random.uniform(0.5, 1)):
+                    return
+                pause = min(2 * pause, longest_pause)
+                self._transport = self._new_transport()
+        except Exception as error:
+            self._crash = error
+        finally:
+            self._mailbox.close()
 
-    def _on_publish(
-        self, _client: Client, _data: Any, _id: int, reason: ReasonCode, *_: Any
-    ) -> None:
-        if reason.is_failure:
-            self._refused(
-                f"to let the user {self._login.username!r} publish as this node ({reason}). "
-                "Check --username, and the broker's ACL."
-            )
-
-    def _on_disconnect(self, *_: Any) -> None:
-        self._online = False
-        if not self._was_online:
-            self._inbox.put(self._hung_up())
-
-    def _on_message(self, _client: Client, _data: Any, message: MQTTMessage) -> None:
-        self._inbox.put(Publication(message.topic, bytes(message.payload)))
-
-    def _refused(self, what: str) -> None:
-        self._inbox.put(self._error(f"refuses {what}"))
+    def _close(self) -> None:
+        self._mailbox.closing = True
+        self._mailbox.ring()
+        self._closed.set()
+        # A thread that is still opening a connection cannot be woken. It ends by itself later.
+        if self._transport.is_open:
+            self._thread.join()

@@ -1,6 +1,7 @@
 """Where an MQTT broker is, and how to prove to each other who we are."""
 
 import os
+import secrets
 import ssl
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,8 +13,8 @@ from m2msched.core.errors import InputError
 PASSWORD_VARIABLE = "M2MSCHED_BROKER_PASSWORD"
 DEFAULT_NETWORK = "default"
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
-_LONGEST_PASSWORD = 2**16 - 1
-"""In bytes. MQTT has no room for more."""
+_LONGEST_FIELD = 2**16 - 1
+"""The bytes of a user's name, a password or a client id. MQTT has no room for more."""
 
 _File: TypeAlias = str | os.PathLike[str] | None
 
@@ -22,6 +23,7 @@ class BrokerOptions(TypedDict, total=False):
     """The keywords with which a node logs in. Each but `password` is also a flag."""
 
     username: str | None
+    client_id: str | None
     password: str | None
     password_file: _File
     ca_file: _File
@@ -63,8 +65,11 @@ class BrokerAddress(NamedTuple):
 
 @dataclass(frozen=True)
 class Login:
+    """All that it takes to connect to a broker as one node."""
+
     address: BrokerAddress
     username: str
+    client_id: str
     password: bytes | None = field(repr=False)
     tls: ssl.SSLContext | None
 
@@ -73,7 +78,26 @@ class Login:
         """`username` serves unless the options have one."""
         address = BrokerAddress.parse(url)
         username = options.get("username") or username
-        return cls(address, username, _password(options), _tls(address, options))
+        client_id = options.get("client_id")
+        if client_id is None:
+            # Random, or a second program under one name would throw out the first unnoticed.
+            client_id = f"m2m{secrets.token_hex(8)}"
+        return cls(
+            address=address,
+            username=_checked_text("--username", username),
+            client_id=_checked_text("--client-id", client_id),
+            password=_password(options),
+            tls=_tls(address, options),
+        )
+
+
+def _checked_text(flag: str, text: str) -> str:
+    """Give back a text of the login, if MQTT can carry it."""
+    if not (isinstance(text, str) and text and text.isprintable()):
+        raise InputError(f"{flag}: give some printable text, not {text!r}.")
+    if len(text.encode()) > _LONGEST_FIELD:
+        raise InputError(f"{flag}: it is too long. MQTT takes {_LONGEST_FIELD:,} bytes.")
+    return text
 
 
 def _password(options: BrokerOptions) -> bytes | None:
@@ -85,15 +109,15 @@ def _password(options: BrokerOptions) -> bytes | None:
     else:
         try:
             with Path(file).open("rb") as opened:
-                line = opened.readline(2 * _LONGEST_PASSWORD)
+                line = opened.readline(2 * _LONGEST_FIELD)
         except OSError as error:
             # Its name is left out, in case that is the password itself.
             raise InputError(f"--password-file: {error.strerror}. Give a file's path.") from None
         password = line.removeprefix(b"\xef\xbb\xbf").rstrip(b"\r\n")
         if not password or b"\0" in password:
             raise InputError(f"{file}: put the password on its first line, as UTF-8 text.")
-    if len(password) > _LONGEST_PASSWORD:
-        raise InputError(f"the password is too long. MQTT takes {_LONGEST_PASSWORD:,} bytes.")
+    if len(password) > _LONGEST_FIELD:
+        raise InputError(f"the password is too long. MQTT takes {_LONGEST_FIELD:,} bytes.")
     return password or None
 
 

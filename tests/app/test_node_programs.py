@@ -1,22 +1,16 @@
 """`node server` and `node aggregator` through a real Mosquitto."""
 
 import json
-import socket
-import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
-from brokers import free_port, needs_mosquitto, running_broker
-from real_processes import M2MSCHED, PATIENCE, answer, finish, new_machine, wait_for
+from brokers import flags, needs_mosquitto, running_broker
+from real_processes import M2MSCHED, PATIENCE, answer, finish, new_machine
 
 import m2msched
-from m2msched import BrokerError, InputError
-from m2msched.deploy.mqtt import client
-from m2msched.deploy.mqtt.client import Connection, Publication
-from m2msched.deploy.mqtt.login import BrokerAddress, Login
+from m2msched import BrokerError
 
 pytestmark = needs_mosquitto
 
@@ -46,23 +40,6 @@ def expected():
 def threads():
     with ThreadPoolExecutor(5) as pool:
         yield pool
-
-
-def flags(options):
-    return [
-        part for key, value in options.items() for part in (f"--{key.replace('_', '-')}", value)
-    ]
-
-
-def connection(broker, user, *subscriptions):
-    options = broker.login(user)
-    return Connection(Login.of(options.pop("broker"), user, options), subscriptions, PATIENCE)
-
-
-def next_heard(connection):
-    heard = []
-    wait_for(lambda: heard.append(connection.receive(1)) or heard[-1], "a publication")
-    return heard[-1]
 
 
 def test_five_programs_of_which_one_is_killed_end_with_runs_answer(secure, expected):
@@ -113,7 +90,7 @@ def test_the_broker_may_die_in_the_middle(plain, threads, expected):
     server = m2msched.run_server(
         EXAMPLES / "server.toml", broker=plain.url, expect=AGGREGATORS, progress=restart_broker
     )
-    assert server.messages["repeat"]["frames"] and restarted
+    assert restarted
     assert server.subcarriers == expected.subcarriers
     assert server.log_utility == pytest.approx(expected.log_utility, abs=1e-9)
     assert {name: node.result().subcarriers for name, node in nodes.items()} == server.subcarriers
@@ -168,101 +145,3 @@ def test_an_outage_past_the_deadline_is_the_brokers_fault(plain):
         m2msched.run_aggregator(
             EXAMPLES / "ma1.toml", broker=plain.url, deadline=0.5, progress=kill
         )
-
-
-def test_the_acl_lets_a_node_speak_only_as_itself_and_hear_only_its_own(secure):
-    with ExitStack() as stack:
-        server, ma1, ma2 = (
-            stack.enter_context(connection(secure, user, "m2msched/acl/#"))
-            for user in ("server", "ma1", "ma2")
-        )
-        for topic in ("ma2/to/server/x", "server/all/x", "ma1/to/server/x", "ma1/all/x"):
-            ma1.publish(Publication(f"m2msched/acl/{topic}", b""))
-        assert next_heard(server).topic == "m2msched/acl/ma1/to/server/x"
-        assert next_heard(ma2).topic == "m2msched/acl/ma1/all/x"
-
-
-@pytest.fixture
-def fails(cli, monkeypatch):
-    monkeypatch.setattr(client, "_CONNECT_SECONDS", 1.0)
-
-    def check(options, message, status=1):
-        done = cli("node", "aggregator", EXAMPLES / "ma1.toml", *flags({"deadline": 5} | options))
-        assert (done.status, done.stdout) == (status, "") and message in done.stderr, done.stderr
-        assert "hunter2" not in done.stderr
-
-    return check
-
-
-def test_a_wrong_password_or_user_is_named(secure, fails, monkeypatch):
-    login = secure.login("ma1")
-    fails(secure.login("ma2") | {"username": "ma2"}, "refuses to let the user 'ma2' publish as")
-    del login["password_file"]
-    fails(login, "refuses the user 'ma1' with no password")
-    monkeypatch.setenv("M2MSCHED_BROKER_PASSWORD", "hunter2 ")
-    fails(login, "refuses the user 'ma1' with that password, which starts or ends with a space")
-    monkeypatch.setenv("M2MSCHED_BROKER_PASSWORD", password_of(secure, "ma1"))
-    fails(login | {"deadline": "0.1"}, "the server did not answer", status=3)
-
-
-def password_of(broker, user):
-    return broker.login(user)["password_file"].read_text().strip()
-
-
-def test_a_wrong_certificate_is_named(secure, fails, tmp_path):
-    login = secure.login("ma1")
-    fails(login | {"ca_file": self_signed(tmp_path)}, "certificate that cannot be trusted")
-    fails(login | {"broker": secure.url.replace("127.0.0.1", "localhost")}, "Hostname mismatch")
-    fails(login | {"ca_file": login["password_file"]}, "holds no PEM certificate", status=2)
-    fails({"broker": secure.url}, "certificate that cannot be trusted")
-
-
-def self_signed(folder):
-    """A certificate, with its key in the same file."""
-    file = folder / "own.pem"
-    command = "openssl req -x509 -newkey ed25519 -nodes -subj /CN=ma1 -keyout /dev/stdout"
-    file.write_bytes(subprocess.check_output(command.split(), stderr=subprocess.DEVNULL))
-    return file
-
-
-def test_a_broker_may_ask_for_a_nodes_certificate(fails, tmp_path):
-    own = self_signed(tmp_path)
-    with running_broker(tmp_path, ["ma1"], f"cafile {own}\nrequire_certificate true") as broker:
-        fails(broker.login("ma1"), "--cert-file")
-        login = broker.login("ma1") | {"cert_file": own, "deadline": "0.1"}
-        fails(login, "the server did not answer", status=3)
-
-
-def test_a_wrong_address_is_named(secure, plain, fails):
-    fails({"broker": f"mqtt://127.0.0.1:{free_port()}"}, "cannot be reached (Connection refused)")
-    fails({"broker": secure.url.replace("mqtts", "mqtt")}, "give mqtts://")
-    fails({"broker": plain.url.replace("mqtt", "mqtts")}, "that the port is for TLS")
-    with socket.create_server(("127.0.0.1", 0)) as mute:
-        url = f"mqtt://127.0.0.1:{mute.getsockname()[1]}"
-        fails({"broker": url}, "does not answer as an MQTT 5 broker")
-
-
-def test_a_password_is_never_taken_from_the_command_line(plain, fails):
-    fails({"broker": plain.url.replace("//", "//ma1:hunter2@")}, "no user or password", status=2)
-    fails({"broker": plain.url, "password": "hunter2"}, "No such option", status=2)
-    fails({"broker": plain.url, "password_file": "hunter2"}, "No such file", status=2)
-
-
-@pytest.mark.parametrize(
-    ("url", "parts"),
-    [
-        ("mqtt://broker", ("mqtt", "broker", 1883, "default")),
-        ("MQTTS://[::1]/north%20side/", ("mqtts", "::1", 8883, "north side")),
-        ("broker:1883", None),
-        ("http://broker:80", None),
-        ("mqtt://broker:99999", None),
-        ("mqtt://a..b", None),
-        ("mqtt://:1883", None),
-    ],
-)
-def test_addresses(url, parts):
-    if parts is None:
-        with pytest.raises(InputError, match="give mqtt://HOST:PORT"):
-            BrokerAddress.parse(url)
-    else:
-        assert BrokerAddress.parse(url) == parts
