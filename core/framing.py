@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from m2msched.core.arrays import Floats
 
-_JUST_FITS = 1 - 1e-12
+JUST_FITS = 1 - 1e-12
 """A size that is over a whole number of fragments only by rounding needs no further one."""
 _LEAST_CV = 1e-6
 """Sizes that vary less are taken to be constant."""
@@ -39,7 +39,7 @@ class Framing:
     def cut(self, size: ArrayLike) -> tuple[Floats, Floats]:
         """How many fragments each packet of this size makes, and its bytes with their headers."""
         size = np.asarray(size, np.float64)
-        fragments = np.maximum(np.ceil(size / self.payload * _JUST_FITS), 1)
+        fragments = np.maximum(np.ceil(size / self.payload * JUST_FITS), 1)
         return fragments, size + fragments * self.header
 
     def share_cut(self, size: Floats, cv: Floats) -> Floats:
@@ -99,3 +99,7 @@ class Framing:
         variance = (size * cv) ** 2 + 2 * self.header * self.payload * covariance
         variance += self.header**2 * count_variance
         return size + self.header * count, math.sqrt(max(variance, 0.0))
+
+
+NO_FRAMING = Framing()
+"""Links that carry each packet as it is."""

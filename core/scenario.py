@@ -8,7 +8,7 @@ A `Scenario` never changes. The functions at the end make copies of one with one
 all that depends on it. They do not check the copy.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from m2msched.core.arrays import Flags, Floats, Ints
 from m2msched.core.choices import Preemption, StormShape, Timing
-from m2msched.core.framing import Framing
+from m2msched.core.framing import NO_FRAMING, Framing
 from m2msched.core.queueing.stability import fewest_subcarriers, is_stable
 
 SERVER = "server"
@@ -56,7 +56,7 @@ class Classes:
     """When a device sends. If this is None, all classes are random."""
     spread: Floats | None = None
     """How long after each mark an aligned device may send; 0 in the other classes."""
-    framing: Framing = field(default_factory=Framing)
+    framing: Framing = NO_FRAMING
     """The links' header and MTU. They stand here because every node needs them with the sizes."""
 
     def __len__(self) -> int:

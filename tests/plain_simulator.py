@@ -131,15 +131,37 @@ def serve(packets, rate, start_period, preemptive=False):
     return left
 
 
-def departures(trace, link_rates, server_rate, policy_at, preemptive=False):
-    """When each packet leaves the server. `policy_at(rate)` gives a node's `start_period`."""
+def fragments_of(size, header, mtu):
+    """The bytes of each fragment, cut off one by one."""
+    fragments = []
+    while mtu is not None and size + header > mtu:
+        fragments.append(Fraction(mtu))
+        size -= Fraction(mtu) - Fraction(header)
+    return [*fragments, size + Fraction(header)]
+
+
+def departures(
+    trace, link_rates, server_rate, policy_at, preemptive=False, header=0, mtu=None, delays=None
+):
+    """When each packet leaves the server. `policy_at(rate)` gives a node's `start_period`.
+
+    On a link each fragment is a packet of its own. The last one stands for the whole at the server.
+    """
     entering = [[] for _ in range(len(link_rates) + 1)]
+    whole = []
     for number, (time, kind, entry, size) in enumerate(zip(*trace, strict=True)):
         born = Fraction(time)
-        entering[entry].append(Packet(number, born, int(kind), Fraction(size), born))
+        sizes = fragments_of(Fraction(size), Fraction(header), mtu)
+        whole.append(sum(sizes))
+        for part in sizes if entry < len(link_rates) else whole[-1:]:
+            entering[entry].append(Packet(number, born, int(kind), part, born))
     merged = []
-    for packets, rate in zip(entering, map(Fraction, link_rates), strict=False):
-        merged += serve(packets, rate, policy_at(rate))
+    for link, rate in enumerate(map(Fraction, link_rates)):
+        sent = serve(entering[link], rate, policy_at(rate))
+        for last in {fragment.number: fragment for fragment in sent}.values():
+            last.time += 0 if delays is None else Fraction(delays[link])
+            last.size = whole[last.number]
+            merged.append(last)
     merged = sorted(merged + entering[-1], key=lambda packet: packet.time)
     rate = Fraction(server_rate)
     left = serve(merged, rate, policy_at(rate), preemptive)

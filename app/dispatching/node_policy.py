@@ -160,6 +160,7 @@ class NodeSchedule:
                 names=tuple(classes),
                 size=table.size[columns],
                 cv=table.cv[columns],
+                framing=table.framing,
                 a=table.a[columns],
                 b=table.b[columns],
                 beta=table.beta[columns],

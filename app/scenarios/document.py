@@ -19,7 +19,7 @@ from typing_extensions import TypedDict
 from m2msched.core.arrays import Floats, Ints
 from m2msched.core.choices import Preemption, StormShape, Timing
 from m2msched.core.errors import InputError
-from m2msched.core.framing import Framing
+from m2msched.core.framing import NO_FRAMING
 from m2msched.core.scenario import Scenario
 from m2msched.scenarios.arrays import make_scenario
 from m2msched.scenarios.devices import needs_counts, storm_entries, storms_from
@@ -202,7 +202,7 @@ def _without_aggregators(scenario: Scenario) -> dict[str, Any]:
         "spectrum": spectrum,
         "classes": classes,
     }
-    links = None if table.framing == Framing() else asdict(table.framing)
+    links = None if table.framing == NO_FRAMING else asdict(table.framing)
     return document | _in_use(storms=storm_entries(scenario) or None, links=links)
 
 
@@ -250,7 +250,7 @@ def _from_required_keys(document: Any) -> Scenario:
     server = document["server"]
     classes = document["classes"]
     aggregators = document["aggregators"]
-    links = document.get("links", asdict(Framing()))
+    links = document.get("links", asdict(NO_FRAMING))
     arrivals = server["arrivals"]
     if arrivals is None:
         arrivals = np.array(aggregators["arrivals"]).T

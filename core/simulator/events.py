@@ -13,6 +13,10 @@ instant is played in four steps:
 3. New packets join the queues of their MAs.
 4. Each node whose queues have changed chooses what to serve, now that it has seen them all.
 
+A link with an MTU serves one *fragment* at a time, and chooses again after each. The packet moves
+on with its last. If links have delays, it then joins its MA's *flight*, a FIFO whose next landing
+is in the calendar too, and reaches the server in step 2 of a later instant.
+
 The paper's schedule is a mix of priority orders, each of which runs for a share of the time. A node
 draws one whenever a packet finds it empty, and keeps it for that busy period. No order changes
 when busy periods begin or end, so each class's mean latency is then the mix of the orders' means.
@@ -32,6 +36,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from m2msched.core.arrays import Floats, Ints, lean_kernel
+from m2msched.core.framing import JUST_FITS
 from m2msched.core.simulator.scheduler_calls import ChoiceError, call_choose, call_stamp
 from m2msched.core.simulator.state import BOOKING, NONE, Arrivals, Marks, Struct, Structs
 
@@ -63,6 +68,7 @@ def advance(
     calls: Structs,
     nodes: Structs,
     queues: Structs,
+    flights: Structs,
     settings: Structs,
     parameters: Floats,
     calendar: Structs,
@@ -75,7 +81,7 @@ def advance(
     """Run the network up to the last of some arrivals.
 
     Args:
-        arrivals: The packets that are born, in order of time.
+        arrivals: The packets that are born, in order of time. Their sizes include all headers.
         marks: What the statistics will need to know of each.
         lots: A uniform random number for each.
         first_number: How many packets came before them.
@@ -84,9 +90,10 @@ def advance(
         calls: The network's one CALL.
         nodes: A NODE for each MA, and last for the server.
         queues: A QUEUE for each node and class.
+        flights: A FLIGHT for each MA, or none at all if no link has a delay.
         settings: A SETTING for each entry of each mix.
         parameters: For each of those, a row of ranks and a row of weights.
-        calendar: When each MA finishes, as `new_calendar` lays it out.
+        calendar: When each MA finishes and each flight lands, as `new_calendar` lays it out.
         undecided: Room to list the MAs that must choose at one instant.
         pool: The PACKETs, with a free slot for each arrival.
         free: A stack of the pool's unused slots.
@@ -137,12 +144,22 @@ def advance(
         # 2. Packets pass from their links to the server.
         while next_link.finish <= instant_end:
             index = next_link.node
-            slot = _release(nodes[index], queues[index], pool)
-            _rebook(calendar, index, math.inf)
-            choosing = _list_undecided(nodes, index, undecided, choosing)
+            if index >= server_index:
+                slot = _land(flights[index - server_index], pool, calendar, index)
+            else:
+                node = nodes[index]
+                _rebook(calendar, index, math.inf)
+                choosing = _list_undecided(nodes, index, undecided, choosing)
+                if queues[index, node.serving].following:
+                    _release_fragment(node, queues[index, node.serving], pool)
+                    continue
+                slot = _release(node, queues[index], pool)
+                if len(flights):
+                    _take_off(flights[index], pool, slot, now, calendar, server_index + index)
+                    continue
             shifted = pool[slot].lot * _LOT_SHIFT
             pool[slot].lot = shifted - int(shifted)
-            if _has_room(server, server_queues, pool, pool[slot].length):
+            if _has_room(server, server_queues, pool[slot].length):
                 _admit(call, server, server_queues, pool, slot, now, settings, parameters)
             else:
                 _record(departed[gone], pool[slot], now, math.inf)
@@ -160,7 +177,7 @@ def advance(
             packet.number = first_number + taken
             packet.lot = lots[taken]
             packet.born = born
-            if _has_room(nodes[index], queues[index], pool, packet.length):
+            if _has_room(nodes[index], queues[index], packet.length):
                 spare -= 1
                 _admit(call, nodes[index], queues[index], pool, slot, now, settings, parameters)
                 if index != server_index:
@@ -220,25 +237,25 @@ def _list_undecided(nodes: Structs, aggregator: int, undecided: Ints, count: int
 # The calendar
 
 
-def new_calendar(aggregators: int) -> Structs:
-    """Make the calendar of so many idle MAs.
+def new_calendar(entries: int) -> Structs:
+    """Make the calendar of so many idle MAs and empty flights.
 
-    It is a tournament tree. The second half of the array has a leaf for each MA, and entry i holds
-    the earlier of entries 2i and 2i + 1. So the root, at 1, is the MA that finishes first. On a tie
-    it is the MA with the lowest index.
+    It is a tournament tree. The second half of the array has a leaf for each, and entry i holds
+    the earlier of entries 2i and 2i + 1. So the root, at 1, is the one that finishes first. On a
+    tie it is that with the lowest index.
     """
-    leaves = 1 << max(aggregators - 1, 0).bit_length()
+    leaves = 1 << max(entries - 1, 0).bit_length()
     calendar = np.zeros(2 * leaves, BOOKING)
     calendar["finish"] = math.inf
     return calendar
 
 
 @lean_kernel
-def _rebook(calendar: Structs, aggregator: int, finish: float) -> None:
-    """Give an MA a new finish time, and replay its matches from its leaf up to the root."""
+def _rebook(calendar: Structs, entry: int, finish: float) -> None:
+    """Give an entry a new finish time, and replay its matches from its leaf up to the root."""
     one = np.uint64(1)  # Unsigned, which spares Numba a test for counting from the end.
-    place = np.uint64(len(calendar) // 2 + aggregator)
-    winner = aggregator
+    place = np.uint64(len(calendar) // 2 + entry)
+    winner = entry
     while True:
         calendar[place].finish = finish
         calendar[place].node = winner
@@ -253,25 +270,54 @@ def _rebook(calendar: Structs, aggregator: int, finish: float) -> None:
         place = place >> one
 
 
+# Between a link and the server
+
+
+@lean_kernel
+def _take_off(
+    flight: Struct, pool: Structs, slot: int, now: float, calendar: Structs, entry: int
+) -> None:
+    """Put the packet in `slot` at the back of a flight, which has this `entry` in the calendar."""
+    pool[slot].joined = now + flight.delay
+    if flight.packets:
+        pool[flight.last].behind = slot
+    else:
+        flight.first = slot
+        _rebook(calendar, entry, pool[slot].joined)
+    flight.last = slot
+    flight.packets += 1
+
+
+@lean_kernel
+def _land(flight: Struct, pool: Structs, calendar: Structs, entry: int) -> int:
+    """Take the first packet out of a flight, book the next one's landing, and return the slot."""
+    slot = int(flight.first)
+    flight.first = pool[slot].behind
+    flight.packets -= 1
+    _rebook(calendar, entry, pool[flight.first].joined if flight.packets else math.inf)
+    return slot
+
+
 # One node
 
 
 @lean_kernel
-def _has_room(node: Struct, queues: Structs, pool: Structs, length: float) -> bool:
+def _has_room(node: Struct, queues: Structs, length: float) -> bool:
     """Tell whether a packet fits in the buffer. If it does, raise the peak backlog to hold it.
 
-    The buffer holds the packets that wait, and not the one in service.
+    The buffer holds all that waits, which is all but the packet or fragment in service. A packet
+    is taken whole or not at all.
     """
-    if node.held + length <= node.peak or not node.packets:
+    if node.held + length <= node.peak or not (node.packets or _is_cut(node, length)):
         return True
     if node.serving != NONE:
-        in_service = pool[queues[node.serving].first].length
+        in_service = queues[node.serving].fragment
     else:
         # The node has yet to choose at this instant, and may take its shortest candidate.
-        in_service = length
+        in_service = node.mtu if _is_cut(node, length) else length
         for kind in range(len(queues)):
             if queues[kind].length:
-                in_service = min(in_service, pool[queues[kind].first].length)
+                in_service = min(in_service, queues[kind].fragment)
     waiting = node.held + length - in_service
     if waiting > node.buffer * _BUFFER_MARGIN:
         return False
@@ -308,11 +354,12 @@ def _admit(
     if queue.length:
         pool[queue.last].behind = slot
     else:
-        _put_first(queue, pool, slot)
+        _put_first(node, queue, packet, slot)
+    fragments = _count_fragments(node, packet.length) if _is_cut(node, packet.length) else 1
     queue.last = slot
-    queue.length += 1
+    queue.length += fragments
     queue.packets = queue.length
-    node.packets += 1
+    node.packets += fragments
     node.newest = packet.kind
     node.admitted += 1
     node.held += packet.length
@@ -338,13 +385,13 @@ def _open_busy_period(
 
 @lean_kernel
 def _release(node: Struct, queues: Structs, pool: Structs) -> int:
-    """Take the packet in service out of its queue, and return its slot."""
+    """Take the packet in service, or its last fragment, out of its queue. Return its slot."""
     queue = queues[node.serving]
     slot = int(queue.first)
-    queue.length -= 1
-    queue.packets = queue.length
+    _end_service(node, queue)
     if queue.length:
-        _put_first(queue, pool, pool[slot].behind)
+        behind = pool[slot].behind
+        _put_first(node, queue, pool[behind], behind)
         _prefetch(pool[pool[queue.first].behind])
     else:
         queue.size = 0.0
@@ -352,22 +399,66 @@ def _release(node: Struct, queues: Structs, pool: Structs) -> int:
         queue.age = 0.0
         queue.ticket = 0
         queue.tag = 0.0
-    node.packets -= 1
-    # An empty node holds exactly nothing, so rounding does not build up over a run.
-    node.held = node.held - pool[slot].length if node.packets else 0.0
-    node.serving = NONE
-    node.finish = math.inf
     return slot
 
 
 @lean_kernel
-def _put_first(queue: Struct, pool: Structs, slot: int) -> None:
+def _release_fragment(node: Struct, queue: Struct, pool: Structs) -> None:
+    """Take the fragment in service out of its queue, where more of its packet follow."""
+    _end_service(node, queue)
+    queue.following -= 1
+    _cut_fragment(node, queue, pool[queue.first])
+
+
+@lean_kernel
+def _end_service(node: Struct, queue: Struct) -> None:
+    """Take what was in service off the counts, and leave the node free."""
+    queue.length -= 1
+    queue.packets = queue.length
+    node.packets -= 1
+    # An empty node holds exactly nothing, so rounding does not build up over a run.
+    node.held = node.held - queue.fragment if node.packets else 0.0
+    node.serving = NONE
+    node.finish = math.inf
+
+
+@lean_kernel
+def _put_first(node: Struct, queue: Struct, packet: Struct, slot: int) -> None:
     """Make the packet in `slot` the oldest of its queue, which is the one a scheduler sees."""
-    packet = pool[slot]
     queue.first = slot
+    queue.fragment = packet.length
     queue.size = packet.length
     queue.ticket = packet.ticket
     queue.tag = packet.tag
+    if _is_cut(node, packet.length):
+        queue.following = _count_fragments(node, packet.length) - 1
+        _cut_fragment(node, queue, packet)
+
+
+@lean_kernel
+def _is_cut(node: Struct, length: float) -> bool:
+    """Tell whether a packet of so many bytes, with its headers, needs several fragments."""
+    return bool(length * JUST_FITS > node.mtu)
+
+
+@lean_kernel
+def _count_fragments(node: Struct, length: float) -> int:
+    """Count the fragments that `Framing.cut` made of a packet. All but the last fill the MTU."""
+    return math.ceil(length * JUST_FITS / node.mtu)
+
+
+@lean_kernel
+def _cut_fragment(node: Struct, queue: Struct, packet: Struct) -> None:
+    """Put first that fragment of a queue's oldest packet which has `queue.following` after it."""
+    last = packet.length - (_count_fragments(node, packet.length) - 1) * node.mtu
+    if queue.following:
+        queue.fragment = node.mtu
+        queue.rest = last + (queue.following - 1) * node.mtu
+    else:
+        queue.fragment = last
+        queue.rest = 0.0
+    queue.size = queue.fragment
+    packet.work = queue.fragment / node.rate
 
 
 @lean_kernel

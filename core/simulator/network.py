@@ -7,12 +7,15 @@ Between chunks Python has control, so it can grow the pool, show progress and ha
 import numpy as np
 
 from m2msched.core.arrays import Floats, Ints
+from m2msched.core.framing import NO_FRAMING, Framing
+from m2msched.core.scenario import Scenario
 from m2msched.core.simulator.events import advance, new_calendar
 from m2msched.core.simulator.policies import Policy
 from m2msched.core.simulator.scheduler_calls import LinkedScheduler, link_built_in
 from m2msched.core.simulator.state import (
     CALL,
     DEPARTURE,
+    FLIGHT,
     NODE,
     NONE,
     PACKET,
@@ -22,6 +25,7 @@ from m2msched.core.simulator.state import (
     Marks,
     Structs,
 )
+from m2msched.core.simulator.time_scales import node_buffers
 
 _BYTES_A_CLOCK = 2.0**30
 """A clock is fine enough until it reads as long as the fastest node takes for so many bytes."""
@@ -36,6 +40,8 @@ class Network:
         policy: How every node chooses what to serve.
         seed: Fixes the orders that nodes draw, and any draws of a user's scheduler.
         buffers: The bytes that may wait at each node.
+        framing: The links' header and MTU. Packets are fed without headers, and leave with them.
+        delays: The seconds from each link to the server, if any link has a delay.
     """
 
     def __init__(
@@ -45,6 +51,8 @@ class Network:
         policy: Policy,
         seed: int,
         buffers: Floats | float = np.inf,
+        framing: Framing = NO_FRAMING,
+        delays: Floats | None = None,
     ) -> None:
         self._settings, self._parameters, first_settings = _lay_out_mixes(policy)
         aggregators = len(link_rates)
@@ -53,6 +61,7 @@ class Network:
 
         self._nodes = np.zeros(nodes, NODE)
         self._nodes["rate"] = np.append(link_rates, server_rate)
+        self._nodes["mtu"] = np.append(np.full(aggregators, framing.mtu or np.inf), np.inf)
         self._nodes["buffer"] = buffers
         self._nodes["mix"] = first_settings
         self._nodes["setting"] = NONE
@@ -61,7 +70,12 @@ class Network:
         self._queues = np.zeros((nodes, classes), QUEUE)
         self._queues["deadline"] = policy.deadlines
         self._undecided = np.zeros(nodes, np.int64)
-        self._calendar = new_calendar(aggregators)
+        self._framing = framing
+        self._flights = np.zeros(0, FLIGHT)
+        if delays is not None:
+            self._flights = np.zeros(aggregators, FLIGHT)
+            self._flights["delay"] = delays
+        self._calendar = new_calendar(aggregators + len(self._flights))
 
         self._call = np.zeros(1, CALL)
         self._call["kind"] = NONE
@@ -78,6 +92,19 @@ class Network:
         self.arrived = 0
         """How many packets it has been fed."""
 
+    @classmethod
+    def of(cls, scenario: Scenario, link_rates: Floats, policy: Policy, seed: int) -> "Network":
+        """A scenario's network, with its buffers, headers and delays, at these link rates."""
+        return cls(
+            link_rates,
+            scenario.server_rate,
+            policy,
+            seed,
+            buffers=node_buffers(scenario),
+            framing=scenario.framing,
+            delays=scenario.delays,
+        )
+
     @property
     def peak_backlog(self) -> Floats:
         """The most bytes that have waited at each node, beside the packet in service."""
@@ -89,6 +116,9 @@ class Network:
         With `drain`, no more will come, and the network runs until it is empty.
         """
         count = len(arrivals.time)
+        if self._framing.header:
+            _, on_link = self._framing.cut(arrivals.size)
+            arrivals = arrivals._replace(size=on_link)
         self._reserve(count)
         held = len(self._pool) - self._spare
         departed = np.empty(held + count, DEPARTURE)
@@ -104,6 +134,7 @@ class Network:
                     calls=self._call,
                     nodes=self._nodes,
                     queues=self._queues,
+                    flights=self._flights,
                     settings=self._settings,
                     parameters=self._parameters,
                     calendar=self._calendar,

@@ -17,7 +17,7 @@ This module loads no Numba, since a `Dispatcher` runs the same policies in plain
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -106,7 +106,7 @@ def accumulating(scenario: Scenario, link_rates: Floats, schedules: Schedules) -
 
     The rates depend on a node's loads, so MAs that shared a mix each get a setting of their own.
     """
-    size = scenario.classes.size
+    size = scenario.classes.link_size
     server_loads = scenario.totals[np.newaxis] * size / scenario.server_rate
     [server] = _fitted_settings(server_loads, schedules.server)
 
@@ -177,15 +177,16 @@ def ordered(order: Sequence[int], scenario: Scenario) -> Policy:
     return everywhere(Priority(), setting, scenario, preempts=len(order) > 0)
 
 
-def default_weights(name: str, classes: Classes) -> Floats:
+def default_weights(name: str, classes: Classes, sizes: Floats | None = None) -> Floats:
     """Return the paper's weights for this policy: ∝ 1/(b + 4/a), and for `wrr` also ∝ 1/size.
 
     The paper makes whole numbers of `wrr`'s by a power of ten that leaves the least two digits.
+    `sizes` are the mean bytes that a node serves at one choice, by default those of whole packets.
     """
     urgency = 1 / deadlines(classes)
     if name != "wrr":
         return np.asarray(urgency / urgency.sum())
-    visits = urgency / classes.size
+    visits = urgency / (classes.link_size if sizes is None else sizes)
     scale = 10 ** (1 - np.floor(np.log10(visits.min())))
     return np.asarray(np.round(visits * scale))
 
@@ -193,8 +194,6 @@ def default_weights(name: str, classes: Classes) -> Floats:
 def baseline(name: str, scenario: Scenario, weights: Floats | None = None) -> Policy:
     """Run one of the usual schedulers at every node. Only those in WEIGHTED read `weights`."""
     classes = scenario.classes
-    if weights is None:
-        weights = default_weights(name, classes)
     scheduler: Scheduler
     match name:
         case "fcfs":
@@ -207,14 +206,30 @@ def baseline(name: str, scenario: Scenario, weights: Floats | None = None) -> Po
             scheduler = RoundRobin(in_bytes=False)
         case "drr":
             scheduler = RoundRobin(in_bytes=True)
-            # The least quantum pays for a mean packet of any class.
-            weights = weights / weights.min() * classes.size.max()
         case "wfs":
             scheduler = FairQueueing()
-            weights = weights / weights.min()
         case _ if name.startswith(PRIORITY) and name.removeprefix(PRIORITY) in classes.names:
             first = classes.names.index(name.removeprefix(PRIORITY))
             return ordered([first], scenario)
         case _:
             raise InputError(f"no baseline is named {name!r}.")
-    return everywhere(scheduler, Setting(ranks=np.zeros(len(classes)), weights=weights), scenario)
+
+    # The server serves whole packets, and a link their fragments.
+    fragments, _ = classes.framing.cut(classes.size)
+    at_server = _weighted_setting(name, classes, weights, sizes=classes.link_size)
+    at_links = _weighted_setting(name, classes, weights, sizes=classes.link_size / fragments)
+    return replace(everywhere(scheduler, at_server, scenario), mixes=((at_links,),))
+
+
+def _weighted_setting(
+    name: str, classes: Classes, weights: Floats | None, sizes: Floats
+) -> Setting:
+    """Make a baseline's setting, for a node that serves these mean `sizes` at each choice."""
+    if weights is None:
+        weights = default_weights(name, classes, sizes)
+    if name == "drr":
+        # The least quantum pays for a mean packet of any class.
+        weights = weights / weights.min() * sizes.max()
+    elif name == "wfs":
+        weights = weights / weights.min()
+    return Setting(ranks=np.zeros(len(classes)), weights=weights)

@@ -33,7 +33,7 @@ from m2msched.core.simulator.statistics import (
 )
 from m2msched.core.simulator.tally import LatencyTally, SeriesTally
 from m2msched.core.simulator.theory import SettingTable
-from m2msched.core.simulator.time_scales import RunLength, TimeScales, node_buffers
+from m2msched.core.simulator.time_scales import RunLength, TimeScales
 from m2msched.core.simulator.timetable import BATCHES, Timetable, timetable
 from m2msched.core.simulator.traffic import Chunk, chunk_slices, poisson, timed, warm_up
 from m2msched.core.verdict import deadlines
@@ -81,7 +81,7 @@ def measure(
     due = deadlines(scenario.classes)
 
     def run(chunks: Iterable[Chunk], series: SeriesTally | None = None) -> _FinishedRun:
-        network = Network(link_rates, scenario.server_rate, policy, seed, node_buffers(scenario))
+        network = Network.of(scenario, link_rates, policy, seed)
         tally = LatencyTally(due, nodes=len(link_rates) + 1, batches=batches)
         return _run(network, chunks, tally, series, lambda share: on_chunk(int(share * packets)))
 
@@ -140,7 +140,7 @@ def replay(
     # they are, since a subtraction's rounding could part two events that were meant to tie.
     origin = 0.0 if 0 <= trace.time[0] < _LATEST_START else trace.time[0]
     time = trace.time - origin
-    network = Network(link_rates, scenario.server_rate, policy, seed, node_buffers(scenario))
+    network = Network.of(scenario, link_rates, policy, seed)
     tally = LatencyTally(deadlines(scenario.classes), nodes=len(link_rates) + 1, batches=1)
     departures = np.full(len(time), np.nan)
 

@@ -9,6 +9,9 @@ All packets in the network lie in one array, the *pool*, and a packet's index th
 It keeps its slot from birth until it leaves the server, so moving it from an MA to the server only
 changes two links. What the statistics need of it is then copied to a DEPARTURE.
 
+A packet that its link cuts is still one PACKET. Its queue counts its fragments, and knows how many
+of the oldest packet's are left, so a long packet takes no more memory than a short one.
+
 QUEUE and CALL end in the fields of the public `Queue` and `Node`. A scheduler is handed a view of
 just those fields, so nothing is copied for it.
 """
@@ -62,14 +65,14 @@ PACKET = _struct(
     number=np.int64,  # Its place among all arrivals.
     kind=_INDEX,  # Its class.
     entry=_INDEX,  # The node at which it entered.
-    length=float,  # In bytes.
+    length=float,  # In bytes, with the headers of all its fragments.
     lot=float,  # Uniform on [0, 1). It draws the order if the packet opens a busy period.
     born=float,
-    joined=float,  # When it reached its present node.
-    work=float,  # The seconds of service that it still needs at its present node.
+    joined=float,  # When it reached its present node; in flight, when it will reach the server.
+    work=float,  # The seconds of service that it, or its next fragment, still needs at its node.
     ticket=np.int64,  # Its place among the arrivals at its present node.
     tag=float,  # What the scheduler stamped on it.
-    behind=_INDEX,  # The slot of the next packet in its queue.
+    behind=_INDEX,  # The slot of the next packet in its queue or flight.
     batch=np.int32,
     phase=float,
 )
@@ -97,7 +100,10 @@ def _shown(interface: type[Node | Queue]) -> dict[str, Any]:
 QUEUE = _struct(
     first=_INDEX,  # The slot of the oldest packet, which stays here while it is served.
     last=_INDEX,
-    length=np.int64,  # The loop's own count, which no scheduler can overwrite.
+    # The next three are the loop's own, which no scheduler can overwrite.
+    length=np.int64,  # How many fragments it holds. A packet that goes whole is one.
+    fragment=float,  # The bytes of the oldest.
+    following=np.int64,  # How many fragments of the same packet follow that one.
     **_shown(Queue),
 )
 """One class's packets at one node, in order of arrival."""
@@ -106,8 +112,9 @@ NODE = _struct(
     finish=float,  # When the packet in service will leave.
     serving=np.int64,  # The class of that packet, or NONE.
     rate=float,
-    packets=np.int64,
-    held=float,  # The bytes of those packets.
+    mtu=float,  # Infinite if it serves packets whole.
+    packets=np.int64,  # The sum of its queues' lengths.
+    held=float,  # The bytes in its queues.
     buffer=float,  # The bytes that may wait, beside the packet in service.
     peak=float,  # The most that have waited.
     admitted=np.int64,  # The packets that it has ever taken.
@@ -123,8 +130,12 @@ NODE = _struct(
 )
 """An MA with its link, or the server with its processor. It serves one packet at a time."""
 
+FLIGHT = _struct(delay=float, packets=np.int64, first=_INDEX, last=_INDEX)
+"""The packets that one MA has sent, and that have yet to reach the server. They stay in order."""
+
 BOOKING = _struct(finish=float, node=np.int64)
-"""An entry of the calendar: an MA, and when its packet will have been sent."""
+"""An entry of the calendar: an MA and when it will have sent its packet, or a flight and when its
+first packet will land. The flight of MA k has the number M + k."""
 
 CALL = _struct(
     choose=np.int64,  # The addresses of the scheduler's methods.

@@ -90,7 +90,7 @@ def ranked_waits(
     rate = rates[settings.node, np.newaxis]
     preemptive = settings.preemptive[:, np.newaxis]
 
-    offered = arrivals * classes.size
+    offered = arrivals * classes.link_size
     offered_with_own_rank = settings.sum_ahead(offered, with_own_rank=True)
     free = rate - settings.sum_ahead(offered, with_own_rank=False)
     spare = rate - offered_with_own_rank
@@ -103,7 +103,7 @@ def ranked_waits(
         residual.sum(axis=1, keepdims=True),
     )
     with np.errstate(divide="ignore", invalid="ignore"):
-        interrupted = np.where(preemptive, classes.size * (1 / free - 1 / rate), 0)
+        interrupted = np.where(preemptive, classes.link_size * (1 / free - 1 / rate), 0)
         wait = waited_out / (free * spare) + interrupted
     return RankedWaits(wait, spare, stable=is_stable(offered_with_own_rank, rate))
 
@@ -118,7 +118,9 @@ def ranked_latency(scenario: Scenario, link_rates: Floats, policy: Policy) -> Fl
 
     waits = ranked_waits(classes, arrivals, rates, settings)
     wait = settings.mean_by_node(np.where(waits.stable, waits.wait, np.inf))
-    latency = wait + classes.size / rates[:, np.newaxis]
+    latency = wait + classes.link_size / rates[:, np.newaxis]
+    if scenario.delays is not None:
+        latency[:-1] += scenario.delays[:, np.newaxis]
     # The share of a class's packets that pass each node. All of them pass the server.
     passing = arrivals / np.where(totals > 0, totals, 1.0)
     return np.asarray((passing * np.where(passing > 0, latency, 0)).sum(axis=0))

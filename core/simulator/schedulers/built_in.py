@@ -145,7 +145,8 @@ class FairQueueing:
 
     The fluid server shares its rate among its backlogged classes by weight, so its virtual time V
     grows at rate / Σ weight. A packet's tag is the V at which the fluid server finishes it, and a
-    queue's credit is the V at which its fluid runs dry.
+    queue's credit is the V at which its fluid runs dry. A fragment finishes before its packet does,
+    by the V that the rest of the packet takes.
     """
 
     virtual_time = 0.0
@@ -171,7 +172,10 @@ class FairQueueing:
         best = 0
         least = math.inf
         for kind in range(len(queues)):
-            tag = queues[kind].tag if queues[kind].packets else math.inf
+            queue = queues[kind]
+            tag = queue.tag if queue.packets else math.inf
+            if queue.rest:
+                tag -= queue.rest / queue.weight
             best = kind if tag < least else best
             least = tag if tag < least else least
         return best

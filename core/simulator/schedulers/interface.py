@@ -1,6 +1,10 @@
 """What a scheduler sees, and what it must do. Times are in seconds and sizes in bytes.
 
 A packet's times are given as durations, which keep their precision however long a run lasts.
+
+Sizes include headers. Where a link has an MTU, its scheduler sees each fragment as a packet, as a
+gateway's queue does, and chooses again after each. The fragments of one packet share its times, its
+ticket and its tag. The server sees whole packets.
 """
 
 from collections.abc import Sequence
@@ -32,6 +36,8 @@ class Queue:
     """The class's weight, quantum or rate, where the policy has one."""
     credit: float = 0.0
     """The scheduler's own number for this class. It starts at 0."""
+    rest: float = 0.0
+    """Where the oldest is a fragment, the bytes of its packet that follow it. Otherwise 0."""
 
 
 @dataclass(slots=True)
