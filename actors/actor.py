@@ -23,8 +23,10 @@ from typing import NamedTuple
 
 from m2msched.actors.channel import Faults
 from m2msched.actors.log import LogEntry, entry_of
+from m2msched.actors.observer import Boundary, Readings
 from m2msched.actors.radio import Flight, Radios
-from m2msched.protocol.meter import Meter
+from m2msched.core.choices import Start
+from m2msched.protocol.meter import FrameTally, Meter
 from m2msched.protocol.node import ProtocolNode, Sent
 from m2msched.protocol.tree import Tree
 
@@ -39,6 +41,10 @@ class Emulation:
     faults: Faults
     logs: bool = False
     """Whether reports carry the frames that were sent, for the frame log and the checkpoint."""
+    observed: bool = False
+    """Whether reports carry the nodes' schedules after each round. See `observer`."""
+    start: Start | None = None
+    """The schedules with which the MAs are switched on. With None, the exchange chooses."""
 
 
 class Parcel(NamedTuple):
@@ -47,6 +53,8 @@ class Parcel(NamedTuple):
     flights: list[Flight]
     time: float
     """The AS's actor gives its next deadline here. An MAs' actor gives when its links fall idle."""
+    boundaries: Sequence[Boundary] = ()
+    """The turns before which the MAs' schedules are to be read. No node sees these."""
 
 
 class ServerProgress(NamedTuple):
@@ -65,6 +73,9 @@ class StepReport:
 
     meter: Meter = field(default_factory=Meter)
     """The count of the frames that were sent."""
+    by_turn: dict[int, FrameTally] = field(default_factory=dict)
+    """The same frames, by their turn."""
+    readings: Readings = field(default_factory=Readings)
     refused: Counter[str] = field(default_factory=Counter)
     """The deliveries that nodes did not act on, by reason."""
     entries: list[LogEntry] = field(default_factory=list)
@@ -92,7 +103,8 @@ class NodeActor:
 
     def _transmit(self, radios: Radios, sent: Sent) -> Flight:
         """Count and log some frames, and put them on the air."""
-        self._report.meter.count(sent)
+        tally = self._report.meter.count(sent)
+        self._report.by_turn.setdefault(sent.turn, FrameTally()).add(tally)
         if self._emulation.logs:
             self._report.entries.append(entry_of(sent, self._emulation.tree.aggregators))
         return radios.transmit(sent)

@@ -21,32 +21,21 @@ answers up, until nothing is in flight within the actor.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
 from m2msched.actors.actor import Emulation, NodeActor, Parcel, StepReport
+from m2msched.actors.observer import AggregatorObserver
+from m2msched.actors.plans import PlanPart
 from m2msched.actors.radio import Flight, Radios, by_turn
 from m2msched.core.arrays import Floats, Ints
 from m2msched.core.scenario import Classes
-from m2msched.core.schedule import Mix
 from m2msched.protocol.aggregator import Aggregators, Transcript
 from m2msched.protocol.exchanges.interface import Exchange
 from m2msched.protocol.link import Child
 from m2msched.protocol.messages import EVERYONE, SERVER_ADDRESS
 from m2msched.protocol.node import Sent
 from m2msched.protocol.relay import Relays, stand_ins
-
-
-class PlanPart(NamedTuple):
-    """The subcarriers and schedules of some MAs. The arrays have an entry for each."""
-
-    addresses: Ints
-    subcarriers: Ints
-    mixes: list[Mix]
-    """The distinct schedules among them."""
-    mix_of: Ints
-    """The place of each MA's schedule in `mixes`."""
 
 
 @dataclass
@@ -107,7 +96,9 @@ class AggregatorActor(NodeActor):
             links,
             reliable=faults.reliable,
             parents=tree.parents(0, own),
+            start=emulation.start,
         )
+        self._observer = AggregatorObserver(self.aggregators) if emulation.observed else None
         self.aggregators.transcript = Transcript(self.aggregators.codec, recorded)
         radios = Radios(self.aggregators.addresses, self.aggregators.rates, faults)
         self._tiers = [_Tier(self.aggregators, radios)]
@@ -122,7 +113,9 @@ class AggregatorActor(NodeActor):
             below = tree.children(level, own)
             stand_in = stand_ins(classes, below, arrivals, links)
             parents = tree.parents(level, own)
-            relays = Relays(classes, addresses, parents, below, stand_in, faults.timers)
+            relays = Relays(
+                classes, addresses, parents, below, stand_in, faults.timers, emulation.start
+            )
             rates = np.full(len(own), emulation.server_rate)
             self._tiers.append(_Tier(relays, Radios(addresses, rates, faults)))
             self._relays[level] = relays
@@ -151,6 +144,8 @@ class AggregatorActor(NodeActor):
         when MAs exchange α or γ, each hears what all the others have broadcast.
         """
         from_server = parcels[0]
+        if self._observer is not None:
+            self._observer.boundaries += from_server.boundaries
         self._hear_peers(parcels[1:])
         self._tiers[-1].coming_down += from_server.flights
         return self._run_until(from_server.time)
@@ -158,9 +153,7 @@ class AggregatorActor(NodeActor):
     def plan(self, lost: Ints) -> PlanPart:
         """Return what its MAs now do, apart from those at the `lost` addresses."""
         node = self.aggregators
-        rows = np.flatnonzero(~np.isin(node.addresses, lost))
-        mixes, mix_of = node.schedules(rows) if len(rows) else ([], rows)
-        return PlanPart(node.addresses[rows], node.state.subcarriers[rows], mixes, mix_of)
+        return PlanPart.of(node, rows=np.flatnonzero(~np.isin(node.addresses, lost)))
 
     def _hear_peers(self, parcels: Sequence[Parcel]) -> None:
         """Deliver the MAs' broadcasts. Their other frames were for the AS alone."""
@@ -181,7 +174,10 @@ class AggregatorActor(NodeActor):
         parcel = Parcel(top.take_going_up(), time=float(top.radios.idle.max()))
         nodes = [tier.node for tier in self._tiers]
         radios = [tier.radios for tier in self._tiers]
-        return self._end_step(nodes, radios), parcel
+        report = self._end_step(nodes, radios)
+        if self._observer is not None:
+            self._observer.end_step(report.readings)
+        return report, parcel
 
     def _deliver(self) -> bool:
         """Land the frames in flight within the actor, down and then up. Say whether any were."""

@@ -22,16 +22,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from m2msched.actors.actor import Emulation, StepReport
-from m2msched.actors.aggregator import AggregatorActor, PlanPart
+from m2msched.actors.aggregator import AggregatorActor
 from m2msched.actors.backend import SERVER_ACTOR, Backend
+from m2msched.actors.plans import LostPlan, join_plan, lost_plan
 from m2msched.actors.server import ServerActor
 from m2msched.actors.supervisor import ActorStep, ParcelId, Supervisor
 from m2msched.core.arrays import Floats, Ints
 from m2msched.core.scenario import Scenario
-from m2msched.core.schedule import Mix, Plan, Schedules
+from m2msched.core.schedule import Mix, Plan
 from m2msched.protocol.meter import Meter
 from m2msched.protocol.server import Agreement
-from m2msched.protocol.stage1 import SubcarrierLookup
 from m2msched.protocol.tree import Tree
 
 
@@ -171,13 +171,9 @@ class Coordinator:
         parts = list(self.supervisor.ask(dict.fromkeys(self.children, own_plan)).values())
 
         lost = np.union1d(history.lost, self.out_of_reach())
-        known: _ServerPlan = self.ask_server(partial(_server_plan, lost=lost))
-        subcarriers = np.ones_like(lost)
-        if len(lost) and self._scenario.spectrum:
-            subcarriers = known.last_subcarriers(lost, self._scenario)
-        parts.append(PlanPart(lost, subcarriers, known.lost_mixes, known.lost_mix_of))
-
-        return _joined(self._scenario, known.own_mix, parts), history._replace(lost=lost)
+        own_mix, last_known = self.ask_server(partial(_server_plan, lost=lost))
+        parts.append(last_known.part(self._scenario))
+        return join_plan(self._scenario, own_mix, parts), history._replace(lost=lost)
 
     def _own_figures(self, scenario: Scenario, actor: int) -> tuple[Floats, Floats]:
         """Return the arrivals and the links of an actor's own MAs."""
@@ -197,42 +193,12 @@ class Coordinator:
         return reports, parcels
 
 
-class _ServerPlan(NamedTuple):
-    """The AS's part of the plan: its own schedule, and what it last knew of the lost MAs."""
-
-    own_mix: Mix
-    lost_mixes: list[Mix]
-    lost_mix_of: Ints
-    last_subcarriers: SubcarrierLookup
-
-
 def _history(agreement: Agreement) -> RunHistory:
     """Read the run's history from the agreement. This runs in the AS's actor."""
     lost = np.flatnonzero(agreement.lost)
     return RunHistory(agreement.converged, agreement.history, agreement.grants, lost)
 
 
-def _server_plan(agreement: Agreement, lost: Ints) -> _ServerPlan:
-    """Read the AS's part of the plan from the agreement. This runs in the AS's actor."""
-    mixes, mix_of = agreement.last_schedules(lost)
-    return _ServerPlan(agreement.own_schedule(), mixes, mix_of, agreement.last_subcarriers())
-
-
-def _joined(scenario: Scenario, server: Mix, parts: Sequence[PlanPart]) -> Plan:
-    """Put the parts together into one plan, which lists each distinct schedule once."""
-    subcarriers = np.zeros(len(scenario.aggregators), np.int64)
-    mix_of = np.zeros(len(scenario.aggregators), np.int64)
-    place_of: dict[Mix, int] = {}
-    for part in parts:
-        places = [place_of.setdefault(mix, len(place_of)) for mix in part.mixes]
-        subcarriers[part.addresses] = part.subcarriers
-        mix_of[part.addresses] = np.array(places, np.int64)[part.mix_of]
-
-    # List the schedules in the order of their first MAs, which does not depend on the packing.
-    _, first_users = np.unique(mix_of, return_index=True)
-    order = np.argsort(first_users)
-    distinct = list(place_of)
-    mixes = tuple(distinct[place] for place in order.tolist())
-    new_place = np.argsort(order)
-    schedules = Schedules(server, mixes, new_place[mix_of])
-    return Plan(subcarriers if scenario.spectrum else None, schedules)
+def _server_plan(agreement: Agreement, lost: Ints) -> tuple[Mix, LostPlan]:
+    """Read the AS's schedule, and what it knows of the lost MAs. This runs in the AS's actor."""
+    return agreement.own_schedule(), lost_plan(agreement, lost)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from m2msched.actors.actor import Emulation, NodeActor, Parcel, ServerProgress, StepReport
+from m2msched.actors.observer import ServerObserver
 from m2msched.actors.radio import Radios, by_turn
 from m2msched.protocol.node import Heard, Sent
 from m2msched.protocol.server import Agreement, Server
@@ -21,6 +22,7 @@ class ServerActor(NodeActor):
         super().__init__(emulation)
         self.agreement = agreement
         self._node = Server(agreement, emulation.faults.timers)
+        self._observer = ServerObserver(self._node) if emulation.observed else None
         rates = np.array([emulation.server_rate])
         self._radios = Radios(self._node.addresses, rates, emulation.faults)
 
@@ -55,6 +57,9 @@ class ServerActor(NodeActor):
 
         flights = [self._transmit(self._radios, each) for each in sent]
         report = self._end_step([node], [self._radios])
+        boundaries = (
+            [] if self._observer is None else self._observer.end_step(sent, report.readings)
+        )
         report.rounds = node.rounds
         node.rounds = {}
         report.has_frames = bool(sent)
@@ -64,7 +69,7 @@ class ServerActor(NodeActor):
             grants=len(self.agreement.grants),
             spare=self.agreement.spare,
         )
-        return report, Parcel(flights, time=float(node.deadlines[0]))
+        return report, Parcel(flights, time=float(node.deadlines[0]), boundaries=boundaries)
 
     def _hear(self, parcels: Sequence[Parcel]) -> list[Sent]:
         """Deliver the children's frames to the AS, and return what it sends in answer."""

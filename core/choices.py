@@ -22,6 +22,8 @@ Local: TypeAlias = Literal["io", "exact"]
 """How a node solves its own problem. `io` is the paper's Algorithm 1."""
 Bidding: TypeAlias = Literal["greedy", "priced", "exact"]
 """How stage 1 shares out the subcarriers. `greedy` is the paper's Algorithm 2."""
+Start: TypeAlias = Literal["listed", "uniform"]
+"""The schedules before the first round: the classes as listed, or all orders alike."""
 BackendName: TypeAlias = Literal["ray", "local"]
 """Where the nodes run: as Ray actors, or all in this process."""
 

@@ -26,12 +26,13 @@ itself. That is safe because the AS sends nothing new until every MA has replied
 """
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from m2msched.core.arrays import Flags, Floats, Ints
+from m2msched.core.choices import Start
 from m2msched.core.lookup import Preset
 from m2msched.core.queueing.latency import Queues
 from m2msched.core.scenario import Classes
@@ -67,8 +68,15 @@ class AggregatorState:
     """
 
     def __init__(
-        self, classes: Classes, exchange: Exchange, addresses: Ints, arrivals: Floats, links: Floats
+        self,
+        classes: Classes,
+        exchange: Exchange,
+        addresses: Ints,
+        arrivals: Floats,
+        links: Floats,
+        start: Start | None = None,
     ) -> None:
+        self._start = start
         self.classes = classes
         self._exchange = exchange
         self._addresses = addresses
@@ -231,6 +239,7 @@ class AggregatorState:
             queues=self.bidder.queues.scaled(self.subcarriers),
             first=int(self._addresses[0]),
             network=self._network(roster) if self._exchange.shared else None,
+            start=self._start,
         )
         self._side = self._exchange.aggregators(view, self._side)
         self._side.freeze(np.concatenate(self._lost))
@@ -245,7 +254,7 @@ class AggregatorState:
         queue = ServerQueue(classes, setup.totals, roster.server_rate, roster.preemption)
         arrivals = roster.arrivals.reshape(-1, len(classes))
         queues = Queues.of(classes, arrivals, roster.rates, setup.totals)
-        return ServerView(queue, queues, setup.update, setup.local)
+        return ServerView(queue, queues, setup.update, setup.local, self._start)
 
     # Answering it.
 
@@ -276,6 +285,7 @@ class Aggregators(Child):
         links: The bytes a second of each MA's fixed link, or of one of its subcarriers.
         reliable: Whether every frame arrives, once, so that nothing needs acknowledging.
         parents: The address of each MA's parent. By default this is the AS.
+        start: The run's `--start`, if it has one.
     """
 
     def __init__(
@@ -288,16 +298,19 @@ class Aggregators(Child):
         *,
         reliable: bool = True,
         parents: Ints | None = None,
+        start: Start | None = None,
     ) -> None:
         addresses = np.arange(first, first + len(links))
         if parents is None:
             parents = np.full(len(links), SERVER_ADDRESS)
         super().__init__(Codec.of(exchange), addresses, parents, reliable)
-        self.state = AggregatorState(classes, exchange, addresses, arrivals, links)
+        self.state = AggregatorState(classes, exchange, addresses, arrivals, links, start)
         self.transcript = Transcript(self.codec, {})
         """The frames of an interrupted run that this one resumes. By default there are none."""
         self.rates = np.array(links)
         """Each MA's present rate. It changes in place, so that an emulated radio can share it."""
+        self.before_turn: Callable[[int], None] | None = None
+        """An observer, which is told of each turn just before the MAs follow it or answer in it."""
         self._exchange = exchange
         self._asked: Flags | None = None
         """The MAs that the last frame concerns, or None for all."""
@@ -391,7 +404,11 @@ class Aggregators(Child):
         state = self.state
         self.transcript.compare(turn, message)
         self._begin_turn(turn, polled)
+        if self.before_turn is not None:
+            self.before_turn(turn)
         self._asked = state.follow(message)
+        if self.before_turn is not None and polled:
+            self.before_turn(self._reply_turn)
 
         self._peers = {at: peers for at, peers in self._peers.items() if at == turn - 1}
         if polled and state.in_stage_2 and self._exchange.shared:

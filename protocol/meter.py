@@ -29,8 +29,8 @@ class Meter:
     def __init__(self) -> None:
         self._tallies: defaultdict[str, FrameTally] = defaultdict(FrameTally)
 
-    def count(self, sent: Sent) -> None:
-        """Count frames that a node has sent."""
+    def count(self, sent: Sent) -> FrameTally:
+        """Count frames that a node has sent, and return their tally."""
         tally = FrameTally(
             frames=len(sent.frames),
             values=sent.values,
@@ -38,6 +38,7 @@ class Meter:
             deliveries=sent.deliveries,
         )
         self._tallies[sent.kind].add(tally)
+        return tally
 
     def add(self, other: "Meter") -> None:
         """Add what another meter has counted, such as that of another actor."""

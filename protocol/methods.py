@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from m2msched.core.choices import Bidding, Local, Update
+from m2msched.core.choices import Bidding, Local, Start, Update
 
 
 @dataclass(frozen=True)
@@ -19,3 +19,7 @@ class Methods:
     """The most rounds in one stage 2."""
     tolerance: float = 1e-8
     """The gain in log V below which stage 2 has converged."""
+    rounds: int | None = None
+    """If given, just so many rounds are played in all, whether or not they converge."""
+    start: Start | None = None
+    """The schedules before the first round. With None, each exchange has its own."""

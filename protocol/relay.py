@@ -25,6 +25,7 @@ import numpy as np
 
 from m2msched.core.allocation.thresholds import HIGHEST
 from m2msched.core.arrays import Flags, Floats, Ints
+from m2msched.core.choices import Start
 from m2msched.core.queueing.latency import Queues
 from m2msched.core.queueing.stability import fewest_subcarriers
 from m2msched.core.scenario import Classes
@@ -38,6 +39,7 @@ from m2msched.protocol.link import HELLO_TURN, Child, Downlink, Expected, Timers
 from m2msched.protocol.messages import EVERYONE, POLL
 from m2msched.protocol.node import Delivered, Sent
 from m2msched.protocol.stage1 import NO_BID, ThresholdCounts
+from m2msched.protocol.start import starting_mix
 from m2msched.protocol.tree import Children
 
 RELAYED = "relay"
@@ -73,6 +75,7 @@ class Relays(Child):
         children: The children of all of them.
         stand_in: What to assume of a child that never speaks.
         timers: When to repeat a frame, and when to give up on a child.
+        start: The run's `--start`, if it has one.
     """
 
     def __init__(
@@ -83,10 +86,11 @@ class Relays(Child):
         children: Children,
         stand_in: Hellos,
         timers: Timers,
+        start: Start | None = None,
     ) -> None:
         super().__init__(Codec(), addresses, parents, timers.reliable)
         self._downlink = Downlink(self, children, timers)
-        self._subtotals = Subtotals(classes, children, stand_in)
+        self._subtotals = Subtotals(classes, children, stand_in, start)
 
     def start(self, now: float) -> list[Sent]:
         """Begin to wait for the children's hellos. A relay has nothing to say until then."""
@@ -214,9 +218,12 @@ class Subtotals:
         classes: The class table.
         children: The children of all the parents. The arrays here have a row for each.
         stand_in: What to assume of a child that never speaks.
+        start: The run's `--start`, if it has one.
     """
 
-    def __init__(self, classes: Classes, children: Children, stand_in: Hellos) -> None:
+    def __init__(
+        self, classes: Classes, children: Children, stand_in: Hellos, start: Start | None = None
+    ) -> None:
         count = int(children.bounds[-1])
         self._classes = classes
         self._children = children
@@ -244,7 +251,8 @@ class Subtotals:
         self._lowest = np.empty(0)
 
         # Stage 2.
-        self._tried = TriedOrders(len(classes), last=None)
+        self._start_mix = starting_mix(start or "listed", len(classes))
+        self._tried = TriedOrders(self._start_mix, last=None)
         self._quotes = Proposals(np.zeros((count, len(classes))))
 
     def follow(self, message: m.Message, polled: bool) -> None:
@@ -268,10 +276,10 @@ class Subtotals:
             case m.Clearing():
                 self._clear(message)
             case m.Roster():
-                self._tried = TriedOrders(classes, last=self._tried)
+                self._tried = TriedOrders(self._start_mix, last=self._tried)
             case m.Survey():
                 self._open_survey()
-                expected = Expected(m.Surveyed, widths=(classes * len(self._tried.orders),))
+                expected = Expected(m.Surveyed, widths=(classes * len(self._tried.candidates),))
             case m.Prices(price=price):
                 self._tried.add(ranked(self._classes, self._totals, price))
                 self._quotes.open_round()
@@ -372,7 +380,7 @@ class Subtotals:
     def _open_survey(self) -> None:
         """Make room for a quote on each order in use. Until it answers, a child stays as it is."""
         present = self._quotes.mixed()
-        rounds = [present.copy() for _ in self._tried.orders]
+        rounds = [present.copy() for _ in self._tried.candidates]
         self._quotes = Proposals(*rounds, weights=self._tried.weights)
         self._quote_for_lost(list(self._lost))
 

@@ -85,13 +85,19 @@ class Agreement(ServerState, ABC):
 
     def stage_2(self) -> Steps[None]:
         """Agree on the schedules. With priced allocation, auctions and rounds take turns."""
-        yield from self._rounds.run()
+        is_fixed = self.methods.rounds is not None
         final = self.methods.allocation != "priced" or not self.spare
-        while not final:
+        # A fixed number of rounds is played out on the final subcarriers, and on no others.
+        yield from self._rounds.run(until_converged=not final or not is_fixed)
+        while not final and self.rounds_left():
             assert self.side is not None
             moved, final = yield from self._allocator.reallocate(self.side.latency())
             if moved:
-                yield from self._rounds.run()
+                yield from self._rounds.run(until_converged=not final or not is_fixed)
+        if not final:
+            self.converged = False  # The rounds ran out before the allocation stood.
+        elif is_fixed and self.rounds_left():
+            yield from self._rounds.run(until_converged=False)
         # An AS that has lost every MA stops moving too, but has agreed with nobody.
         if len(self.lost) and self.lost.all():
             self.converged = False
@@ -146,7 +152,8 @@ class DirectAgreement(Agreement):
     def view(self, conditions: Conditions) -> ServerView:
         """Return what the exchange sees of a network in these conditions, on its subcarriers."""
         queues = conditions.queues(self.subcarriers)
-        return ServerView(conditions.server, queues, self.methods.update, self.methods.local)
+        methods = self.methods
+        return ServerView(conditions.server, queues, methods.update, methods.local, methods.start)
 
     def _reported_view(self) -> ServerView:
         return self.view(self.conditions())
@@ -201,7 +208,7 @@ class RelayedAgreement(Agreement):
         super().__init__(spec, children, PriceExchange(), methods)
         self._allocator = RelayedAllocator(self)
         self._rounds = RelayedRounds(self)
-        self._subtotals = Subtotals(spec.classes, children, stand_in)
+        self._subtotals = Subtotals(spec.classes, children, stand_in, methods.start)
 
     def greet(self) -> Steps[None]:
         replies = yield from self.play(Turn(None, ANY_SUM))
@@ -242,12 +249,16 @@ class Server(ProtocolNode):
         self._downlink = Downlink(self, agreement.children, timers)
         self._stage: Steps[None] | None = None
         self._last_turn = 0
-        """The last turn number in use, be it for a frame or for the replies to it."""
 
     @property
     def idle(self) -> bool:
         """Whether it has finished the stage that was started."""
         return self._stage is None
+
+    @property
+    def last_turn(self) -> int:
+        """The last turn number in use, be it for a frame or for the replies to it."""
+        return self._last_turn
 
     def start(self, stage: Steps[None], now: float) -> list[Sent]:
         """Begin a stage, such as `agreement.stage_1()`. The one before must have finished."""

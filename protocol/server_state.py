@@ -11,7 +11,7 @@ Frames, repeats and timers all happen between the yield and the resumption, in `
 bad network, a stage sees only that some MAs are lost.
 """
 
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
@@ -148,6 +148,24 @@ class ServerState:
         self.history: list[float] = []
         """log V at the start, and after each round."""
         self.converged = False
+        self.after_round: Callable[[int], None] | None = None
+        """An observer, which is told the number of each round that ends, and 0 at the start."""
+
+    def rounds_left(self) -> int:
+        """Return the most rounds that a stage 2 may play from here."""
+        if self.methods.rounds is None:
+            return self.methods.max_rounds
+        return self.methods.rounds - max(len(self.history) - 1, 0)
+
+    def end_round(self, log_utility: float) -> None:
+        """Record what the AS takes log V to be after a round, or at the start."""
+        self.history.append(log_utility)
+        if self.after_round is not None:
+            self.after_round(len(self.history) - 1)
+
+    def given_up(self) -> Ints:
+        """Return the addresses of the MAs that are lost, whether or not that was announced."""
+        return np.union1d(np.flatnonzero(self.lost), np.array(self._silent, np.int64))
 
     def play(self, turn: Turn) -> Steps[Replies]:
         """Play one turn. MAs that fall silent in it are noted for `announce_losses`."""

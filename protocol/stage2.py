@@ -42,8 +42,8 @@ class Rounds(ABC):
     def __init__(self, state: ServerState) -> None:
         self._state = state
 
-    def run(self) -> Steps[None]:
-        """Play rounds until they converge or reach `max_rounds`, and end the stage with Done."""
+    def run(self, until_converged: bool = True) -> Steps[None]:
+        """Play the rounds that are left, or until they converge, and end the stage with Done."""
         state = self._state
         classes = len(state.spec.classes)
         utility = state.queue.utility
@@ -54,9 +54,9 @@ class Rounds(ABC):
         latency = checked_latency(side.latency, classes)
         state.converged = False
         if not state.history:  # After another auction, the history goes on from the last stage 2.
-            state.history = [utility.log_value(latency)]
+            state.end_round(utility.log_value(latency))
 
-        for _ in range(state.methods.max_rounds):
+        for _ in range(state.rounds_left()):
             state.round = len(state.history)
             yield from self._gather_answers(side, unsent)
             announcements = checked_messages(state.exchange, side.decide, side.decide())
@@ -64,9 +64,9 @@ class Rounds(ABC):
 
             before = latency
             latency = checked_latency(side.latency, classes)
-            state.history.append(utility.log_value(latency))
+            state.end_round(utility.log_value(latency))
             state.converged = self._has_converged(side, before, latency)
-            if state.converged:
+            if state.converged and until_converged:
                 break
 
         for turn in unsent:
@@ -183,7 +183,8 @@ class RelayedRounds(Rounds):
         classes = state.spec.classes
         no_arrivals = np.empty((0, len(classes)))
         no_queues = Queues.of(classes, no_arrivals, np.empty(0), state.queue.totals)
-        view = ServerView(state.queue, no_queues, state.methods.update, state.methods.local)
+        methods = state.methods
+        view = ServerView(state.queue, no_queues, methods.update, methods.local, methods.start)
         last = state.side if isinstance(state.side, RelayedPriceServer) else None
         state.side = RelayedPriceServer(view, last)
         state.side.freeze(np.flatnonzero(state.lost))

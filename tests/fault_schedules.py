@@ -163,6 +163,8 @@ def check(seed):
     assert result.log_utility == pytest.approx(
         log_value(scenario, listed_latency(result)), abs=1e-9
     )
+    assert result.by_round["round"] == list(range(result.rounds + 1))
+    assert None not in result.by_round["log_utility"]
     # Of a lost relay's subtree its parent has only the last sums, which may be out of date.
     knows_all = not any(re.fullmatch(r"relay\d+@\d+", cut) for cut in settings.silence)
     if knows_all or not result.lost:
@@ -175,6 +177,8 @@ def check(seed):
         clean = run_locally(scenario, **methods)
         for key in ("subcarriers", "schedules", "history", "grants", "converged"):
             assert getattr(result, key) == getattr(clean, key)
+        assert result.by_round["log_utility"] == clean.by_round["log_utility"]
+        assert result.by_round["log_utility"] == pytest.approx(result.history, abs=1e-9, rel=1e-9)
         paper = {k: v for k, v in result.messages.items() if k not in ("ack", "repeat")}
         assert paper == clean.messages
     elif settings.local == "exact" and settings.update == "mixed":

@@ -9,7 +9,7 @@ import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, NotRequired, TypeAlias
+from typing import Annotated, Any, ClassVar, NamedTuple, NotRequired, TypeAlias
 
 import numpy as np
 from typing_extensions import TypedDict
@@ -169,6 +169,43 @@ class ServerHeard(TypedDict):
     bytes: Count
 
 
+class RoundFigures(NamedTuple):
+    """One round's entries in `by_round`, as a `progress` callback is given them."""
+
+    round: int
+    log_utility: float | None
+    gap: float | None
+    frames: int
+    values: int
+    bytes: int
+    seconds: float
+
+
+class ByRound(TypedDict):
+    """A list for each figure, with an entry for the start and then one after each round.
+
+    `log_utility` and `gap` are scored from the schedules that the nodes held. They are None where
+    an exchange had none to give. The costs count from the first hello.
+    """
+
+    round: list[Count]
+    log_utility: list[float | None]
+    gap: list[NonNegative | None]
+    frames: list[Count]
+    values: list[Count]
+    bytes: list[Count]
+    seconds: list[NonNegative]
+
+
+class StageCost(TypedDict):
+    """What one stage put on the air, and the emulated seconds that it took."""
+
+    frames: Count
+    values: Count
+    bytes: Count
+    seconds: NonNegative
+
+
 Messages: TypeAlias = Annotated[dict[str, dict[str, int]], Shape(dict[str, FrameCounts])]
 Placement: TypeAlias = Annotated[list[dict[str, Any]], Shape(list[PlacedActor])]
 
@@ -184,7 +221,7 @@ class RunResult(Result):
     rounds: Count
     """How many rounds stage 2 took."""
     history: NotEmpty[list[float]] = field(repr=False)
-    """`log_utility` at the start, and after each round."""
+    """What the AS took `log_utility` to be at the start, and after each round. See `by_round`."""
     grants: list[str] = field(repr=False)
     """The MA that won each spare subcarrier, where stage 1 granted them one by one."""
     messages: Messages = field(repr=False)
@@ -207,6 +244,10 @@ class RunResult(Result):
     """All that the AS received."""
     processor_time: dict[str, NonNegative] | None = field(default=None, repr=False)
     """The seconds of processor time that each part of the run took."""
+    by_round: ByRound | None = field(default=None, repr=False)
+    """What the nodes' plan was worth after each round, and what the run had cost by then."""
+    by_stage: dict[str, StageCost] | None = field(default=None, repr=False)
+    """The cost of `hello`, `stage_1` and `stage_2`, which add up to that of the run."""
 
 
 def write_result(folder: Path, result: Result) -> None:

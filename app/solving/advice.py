@@ -75,7 +75,7 @@ def advise(
             f"Lost {some_names(lost, _MOST_NAMES)}: silent past the deadline. The others finished "
             "around what was last known. Run again once the links are back, or raise --deadline."
         )
-    if not converged and rounds >= settings.max_rounds:
+    if not converged and settings.rounds is None and rounds >= settings.max_rounds:
         yield _on_running_out_of_rounds(settings, gap)
     if lost or not converged:
         return  # An unfinished run says nothing about its methods.

@@ -17,6 +17,7 @@ from typing import Any, Unpack
 from m2msched.actors.actor import StepReport
 from m2msched.actors.backend import SERVER_ACTOR, Backend
 from m2msched.actors.coordinator import Coordinator
+from m2msched.actors.observer import RunObserver
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import SERVER, Scenario
 from m2msched.protocol.codec import Codec
@@ -29,6 +30,7 @@ from m2msched.results.verdicts import SITES_FILE
 from m2msched.scenarios.document import fingerprint
 from m2msched.scenarios.sources import ScenarioSource, load_scenario, scenario_files, source_name
 from m2msched.solving.advice import advise, yardstick
+from m2msched.solving.curve import STAGE_2, Curve
 from m2msched.solving.options import RunOptions
 from m2msched.solving.placement import place_actors
 from m2msched.solving.score import score
@@ -60,6 +62,8 @@ def run(
         out: A folder for the result, a log of the frames, a convergence plot and a checkpoint.
             A resumed run writes to the folder that it resumes, unless this is given.
         progress: Is called with the name of each stage, the steps done, and their total if known.
+            If it has a parameter named `figures`, it is also called with each round's
+            `RoundFigures` under that name.
         **options: The `RunOptions`: the methods, where the nodes run, and the network's faults.
 
     Returns:
@@ -77,7 +81,9 @@ def run(
     else:
         saved = read_checkpoint(resume, fingerprint(network))
         settings = _resumed_settings(saved, options, resume)
-    settings.faults(network)  # This refuses a bad --silence before anything is written.
+    settings.emulation(
+        network
+    )  # This refuses a bad --silence or --start before anything is written.
 
     folder = resume if out is None else out
     inputs = [*scenario_files(scenario), settings.exchange.file]
@@ -116,18 +122,20 @@ def agree(
     """Take a network from the first hello to its result, on the actors from `place_actors`."""
     backend, actors = placed
     start = time.process_time()
+    curve = Curve(network, progress)
     coordinator = Coordinator(
         backend,
         network,
         agreement=settings.agreement(network),
-        emulation=settings.emulation(network, logs=recorder is not None),
+        emulation=settings.emulation(network, logs=recorder is not None, observed=True),
         actors=actors,
         recorded=None if recorder is None else recorder.recorded,
-        watch=_watcher(recorder, progress),
+        watch=_watcher(recorder, curve.observer, progress),
     )
     progress("Saying hello")
     coordinator.run()
     plan, history = coordinator.collect()
+    curve.observer.finish(plan)
 
     progress("Checking against the centralized optimum")
     log_utility, gap, latency = score(network, plan)
@@ -163,19 +171,24 @@ def agree(
         },
         processor_time=_processor_time(settings, coordinator, time.process_time() - start),
         code=settings.exchange.code,
+        by_round=curve.by_round(),
+        by_stage=curve.by_stage(),
     )
 
 
-def _watcher(recorder: Recorder | None, progress: OnProgress) -> Callable[[StepReport], None]:
+def _watcher(
+    recorder: Recorder | None, observer: RunObserver, progress: OnProgress
+) -> Callable[[StepReport], None]:
     """Make the function that records each step's frames, and tells how far the AS has come."""
 
     def watch(report: StepReport) -> None:
         if recorder is not None:
             recorder.checkpoint.add(report)
             recorder.log.add(report)
+        observer.add(report.readings, report.by_turn, report.turn_ends)
         server = report.progress
         if server.round:
-            progress("Stage 2: agreeing on the schedules", server.round, None)
+            progress(STAGE_2, server.round, None)
         elif server.spare and not report.finished:
             # Only a greedy allocation grants one subcarrier at a time.
             total = server.spare if server.grants else None

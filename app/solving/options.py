@@ -14,7 +14,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any, TypeAlias, TypedDict, get_args
 
-from m2msched.core.choices import BackendName, Bidding, Local, Update
+from m2msched.core.choices import BackendName, Bidding, Local, Start, Update
 from m2msched.protocol.methods import Methods
 
 if TYPE_CHECKING:
@@ -78,6 +78,18 @@ class RunOptions(TypedDict, total=False):
             default=Methods.max_rounds,
             metavar="N",
             least=1,
+        ),
+    ]
+    rounds: Annotated[
+        int | None,
+        Option(METHOD, "Play exactly this many rounds, converged or not.", metavar="N", least=1),
+    ]
+    start: Annotated[
+        Start | None,
+        Option(
+            METHOD,
+            "The schedules before the first round.",
+            shown_default="uniform for alpha and gamma, else listed",
         ),
     ]
     tolerance: Annotated[
@@ -207,7 +219,7 @@ OPTIONS: dict[str, Option] = {
 def value_type(name: str) -> Any:
     """Return the type of an option's values, leaving None aside."""
     hint = get_args(RunOptions.__annotations__[name])[0]
-    for plain in (int, float, str, Duration):
+    for plain in (int, float, str, Duration, Start):
         if hint == plain | None:
             return plain
     return hint

@@ -18,6 +18,7 @@ from m2msched.protocol.methods import Methods
 from m2msched.protocol.relay import stand_ins
 from m2msched.protocol.server import Agreement, DirectAgreement, RelayedAgreement
 from m2msched.protocol.server_state import ServerSpec
+from m2msched.protocol.start import MOST_CLASSES_FOR_UNIFORM
 from m2msched.protocol.tree import Tree, relay_name
 from m2msched.solving.exchanges import BUILT_IN, ChosenExchange, choose_exchange
 from m2msched.solving.options import OPTIONS, WHERE_IT_RUNS, Duration, value_type
@@ -106,9 +107,33 @@ class Settings:
             self._silences_among = scenario.aggregators
         return Faults(silences=self._silences, **self._options_for(Faults))
 
-    def emulation(self, scenario: Scenario, logs: bool = False) -> Emulation:
-        """Return the emulated network. With `logs`, the actors report the frames that they send."""
-        return Emulation(self.tree(scenario), scenario.server_rate, self.faults(scenario), logs)
+    def emulation(
+        self, scenario: Scenario, logs: bool = False, observed: bool = False
+    ) -> Emulation:
+        """Return the emulated network.
+
+        Args:
+            scenario: The network.
+            logs: Whether the actors report the frames that they send.
+            observed: Whether they report the nodes' schedules after each round.
+
+        Raises:
+            InputError: If the scenario has too many classes for `start`.
+        """
+        classes = len(scenario.classes)
+        if self.start == "uniform" and classes > MOST_CLASSES_FOR_UNIFORM:
+            raise InputError(
+                f"--start uniform takes at most {MOST_CLASSES_FOR_UNIFORM} classes, and this "
+                f"scenario has {classes}. Use --start listed."
+            )
+        return Emulation(
+            tree=self.tree(scenario),
+            server_rate=scenario.server_rate,
+            faults=self.faults(scenario),
+            logs=logs,
+            observed=observed,
+            start=self.start,
+        )
 
     def agreement(self, scenario: Scenario) -> Agreement:
         """Return the AS's side of the protocol, not yet played.

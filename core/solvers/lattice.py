@@ -187,6 +187,15 @@ def mix_from_flow(lattice: Lattice, flow: Floats, table: Floats, preemptive: boo
     return merged(Share(tuple(order), share, preemptive) for order, share in pairs)
 
 
+def uniform_mix(classes: int) -> Mix:
+    """Orders that, at any node, have the latencies of an equal share for each of the R! orders."""
+    lattice = lattice_of(classes)
+    (flow,) = flow_from_alpha(lattice, uniform_alpha(lattice)[None])
+    edges, shares = _peel_paths(lattice, flow)
+    pairs = zip(lattice.leader[edges].tolist(), shares.tolist(), strict=True)
+    return merged(Share(tuple(order), share) for order, share in pairs)
+
+
 def mix_from_flows(
     lattice: Lattice, flows: Floats, tables: Floats, disciplines: tuple[bool, ...]
 ) -> Mix:

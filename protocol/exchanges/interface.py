@@ -26,13 +26,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from m2msched.core.arrays import Flags, Floats, Ints
-from m2msched.core.choices import Local, Update
+from m2msched.core.choices import Local, Start, Update
 from m2msched.core.queueing.latency import Queues
 from m2msched.core.scenario import Classes
 from m2msched.core.schedule import Mix, Order, Share
 from m2msched.core.solvers import exact
 from m2msched.core.solvers.orders import ServerQueue, ranked
 from m2msched.protocol.messages import Message
+from m2msched.protocol.start import starting_mix
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,12 +47,14 @@ class ServerView:
         queues: The MAs' queues as their hellos described them, on their present subcarriers.
         update: The run's `--update`.
         local: The run's `--local`.
+        start: The run's `--start`, or None if it has none.
     """
 
     queue: ServerQueue
     queues: Queues
     update: Update
     local: Local
+    start: Start | None = None
 
     @property
     def classes(self) -> int:
@@ -62,6 +65,14 @@ class ServerView:
     def aggregators(self) -> int:
         """The number of MAs."""
         return len(self.queues.rates)
+
+    def start_mix(self) -> Mix:
+        """Return the MAs' first schedule: that of `--start`, or else the classes as listed."""
+        return starting_mix(self.start or "listed", self.classes)
+
+    def own_start_mix(self) -> Mix:
+        """Return the AS's first schedule: that of `--start`, or else the classes as listed."""
+        return starting_mix(self.start or "listed", self.classes, self.queue.disciplines)
 
     def log_utility(self, latency: Floats) -> float:
         """Return log V, the logarithm of the system utility.
@@ -131,6 +142,7 @@ class AggregatorView:
         queues: These MAs' own queues on their present subcarriers, with a row for each.
         first: The address of the MA in row 0.
         network: All that the AS knows if the exchange is `shared`, and otherwise None.
+        start: The run's `--start`, or None if it has none.
     """
 
     table: Classes
@@ -138,6 +150,7 @@ class AggregatorView:
     queues: Queues
     first: int
     network: ServerView | None
+    start: Start | None = None
 
     @property
     def classes(self) -> int:
@@ -148,6 +161,10 @@ class AggregatorView:
     def rows(self) -> int:
         """The number of MAs in this view."""
         return len(self.queues.rates)
+
+    def start_mix(self) -> Mix:
+        """Return the MAs' first schedule: that of `--start`, or else the classes as listed."""
+        return starting_mix(self.start or "listed", self.classes)
 
     def best_order(self, price: Floats) -> Order:
         """Return the order that is cheapest at every MA.

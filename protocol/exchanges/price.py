@@ -37,24 +37,37 @@ class TriedOrders:
     They follow from the AS's broadcasts, so each node keeps its own copy and none is ever sent.
 
     Args:
-        classes: The number of classes.
-        last: Those of the stage 2 before, to start from. With None, the start is the listed order.
+        start: The MAs' first schedule, which gets one weight however many orders it has.
+        last: Those of the stage 2 before, to go on from in place of `start`.
     """
 
-    def __init__(self, classes: int, last: "TriedOrders | None") -> None:
-        listed = Share(tuple(range(classes)), 1.0)
-        start = (listed,) if last is None else last.mix()
-        self.orders = [entry.order for entry in start]
-        self.weights = np.array([entry.share for entry in start])
+    def __init__(self, start: Mix, last: "TriedOrders | None") -> None:
+        self.candidates: list[Mix] = [start]
+        """What each weight stands for. All but the start are a single order."""
+        self.weights = np.ones(1)
+        if last is not None and len(last.candidates) > 1:
+            in_force = last.mix()
+            self.candidates = [(Share(entry.order, 1.0),) for entry in in_force]
+            self.weights = np.array([entry.share for entry in in_force])
+        elif last is not None:
+            self.candidates = list(last.candidates)
+
+    @property
+    def newest(self) -> Order:
+        """The order that the last prices named."""
+        return self.candidates[-1][0].order
 
     def add(self, order: Order) -> None:
         """Add a round's order, which has no weight until the AS gives it some."""
-        self.orders.append(order)
+        self.candidates.append((Share(order, 1.0),))
         self.weights = np.append(self.weights, 0.0)
 
     def mix(self) -> Mix:
         """Return the schedule in force."""
-        return merged(map(Share, self.orders, self.weights.tolist()))
+        weighted = zip(self.candidates, self.weights.tolist(), strict=True)
+        return merged(
+            Share(entry.order, weight * entry.share) for mix, weight in weighted for entry in mix
+        )
 
 
 class PriceAggregators(AggregatorSide):
@@ -62,11 +75,11 @@ class PriceAggregators(AggregatorSide):
 
     def __init__(self, view: AggregatorView, last: "PriceAggregators | None") -> None:
         self._view = view
-        self.tried: TriedOrders = TriedOrders(view.classes, last.tried if last else None)
+        self.tried: TriedOrders = TriedOrders(view.start_mix(), last.tried if last else None)
 
     def accepts(self, message: Message) -> bool:
         if isinstance(message, Weights):
-            return are_weights(message.weights, len(self.tried.orders))
+            return are_weights(message.weights, len(self.tried.candidates))
         return isinstance(message, Prices) and len(message.price) == self._view.classes
 
     def hear(self, message: Message) -> None:
@@ -78,11 +91,12 @@ class PriceAggregators(AggregatorSide):
 
     def answer(self, rows: Ints) -> Floats:
         """Quote these MAs' weighted latencies under the order that the last prices named."""
-        return self._view.latency(self.tried.orders[-1], rows)
+        return self._view.latency(self.tried.newest, rows)
 
     def survey(self, rows: Ints) -> Floats:
         """Quote them under every order tried so far, side by side, for an AS behind relays."""
-        return np.hstack([self._view.latency(order, rows) for order in self.tried.orders])
+        queues = self._view.queues.select(rows)
+        return np.hstack([queues.mixed(mix) for mix in self.tried.candidates])
 
     def mixes(self, rows: Ints) -> Sequence[Mix]:
         return [self.tried.mix()] * len(rows)
@@ -93,9 +107,8 @@ class PriceServer(ServerSide):
 
     def __init__(self, view: ServerView, last: "PriceServer | None") -> None:
         self._view = view
-        self._tried: TriedOrders = TriedOrders(view.classes, last._tried if last else None)
-        listed = Share(self._tried.orders[0], 1.0, view.queue.disciplines[0])
-        self._own_mix: Mix = (listed,) if last is None else last._own_mix
+        self._tried: TriedOrders = TriedOrders(view.start_mix(), last._tried if last else None)
+        self._own_mix: Mix = view.own_start_mix() if last is None else last._own_mix
         self._frozen: dict[int, Mix] = {} if last is None else dict(last._frozen)
         """The schedule that each lost MA keeps."""
         self._gap = np.inf
@@ -104,7 +117,7 @@ class PriceServer(ServerSide):
     def _starting_quotes(self) -> Proposals:
         """Work out the latencies of the starting schedules from the hellos, so none are sent."""
         queues = self._view.queues
-        rounds = [queues.latency(order) for order in self._tried.orders]
+        rounds = [queues.mixed(mix) for mix in self._tried.candidates]
         for row, mix in self._frozen.items():
             latency = queues.select(np.array([row])).mixed(mix)[0]
             for quotes in rounds:
@@ -171,7 +184,7 @@ class RelayedPriceServer(PriceServer):
 
     def enter_survey(self, latency: Floats) -> None:
         """Replace all quotes by the summed latencies of every order tried, side by side."""
-        rounds = latency.reshape(len(self._tried.orders), 1, -1)
+        rounds = latency.reshape(len(self._tried.candidates), 1, -1)
         self._quotes = Proposals(*rounds, weights=self._tried.weights)
 
 

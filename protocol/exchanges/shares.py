@@ -194,8 +194,8 @@ class ShareLedger:
     Args:
         encoding: Reads the frames' values.
         view: The whole network.
-        last: The ledger of the stage 2 before, whose schedules to start from. With None, every
-            order gets the same share, as in the paper.
+        last: The ledger of the stage 2 before, whose schedules to start from. With None, they are
+            those of `--start`, or else every order gets the same share, as in the paper.
     """
 
     def __init__(self, encoding: Encoding, view: ServerView, last: "ShareLedger | None") -> None:
@@ -206,7 +206,11 @@ class ShareLedger:
         self.server_tables = io.server_tables(view.queue)
         """The latency at the AS along each edge of the lattice, for each of its disciplines."""
 
-        if last is None:
+        if last is None and view.start == "listed":
+            listed = flows_from_mix(lattice, view.start_mix(), disciplines=(False,))
+            flows = np.repeat(listed, view.aggregators, axis=0)
+            server_flows = flows_from_mix(lattice, view.own_start_mix(), view.queue.disciplines)
+        elif last is None:
             uniform = flow_from_alpha(lattice, uniform_alpha(lattice)[None])
             disciplines = len(view.queue.disciplines)
             flows = np.repeat(uniform, view.aggregators, axis=0)
