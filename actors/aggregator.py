@@ -70,6 +70,7 @@ class AggregatorActor(NodeActor):
         exchange: What the nodes send in each round of stage 2.
         arrivals: The packets a second of each class, with a row for each of its own MAs.
         links: The link of each of its own MAs.
+        delays: The delay of each of those links.
         recorded: The frames by turn of a run that is being resumed. They save solving again.
     """
 
@@ -81,6 +82,7 @@ class AggregatorActor(NodeActor):
         exchange: Exchange,
         arrivals: Floats,
         links: Floats,
+        delays: Floats,
         recorded: Mapping[int, Sequence[bytes]],
     ) -> None:
         super().__init__(emulation)
@@ -94,6 +96,7 @@ class AggregatorActor(NodeActor):
             own.start,
             arrivals,
             links,
+            delays=delays,
             reliable=faults.reliable,
             parents=tree.parents(0, own),
             start=emulation.start,
@@ -111,7 +114,7 @@ class AggregatorActor(NodeActor):
             own = tree.below(tree.top, children, level)
             addresses = tree.addresses(level, own)
             below = tree.children(level, own)
-            stand_in = stand_ins(classes, below, arrivals, links)
+            stand_in = stand_ins(classes, below, arrivals, links, delays)
             parents = tree.parents(level, own)
             relays = Relays(
                 classes, addresses, parents, below, stand_in, faults.timers, emulation.start

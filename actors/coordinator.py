@@ -99,6 +99,7 @@ class Coordinator:
         builders: list[Callable[[], Any]] = [partial(ServerActor, emulation, agreement)]
         for actor, children in self.children.items():
             arrivals, links = self._own_figures(scenario, actor)
+            own = self.aggregators[actor]
             builder = partial(
                 AggregatorActor,
                 emulation=emulation,
@@ -107,6 +108,7 @@ class Coordinator:
                 exchange=agreement.exchange,
                 arrivals=arrivals,
                 links=links,
+                delays=scenario.link_delays[own.start : own.stop],
                 recorded=recorded or {},
             )
             builders.append(builder)

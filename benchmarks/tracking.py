@@ -80,7 +80,7 @@ def answer_seconds(
             ServerSpec.of(NETWORK),
             settings.exchange.exchange,
             settings.methods,
-            stand_in=Hellos(NETWORK.arrivals, NETWORK.links),
+            stand_in=Hellos(NETWORK.arrivals, NETWORK.links, NETWORK.link_delays),
             threshold=1e-3,
             table=table,
         )

@@ -49,17 +49,22 @@ class Conditions:
     """Each MA's rate on one subcarrier, or on its fixed link."""
     subcarriers: int | None
     """The size of the spectrum, or None with fixed links."""
+    delays: Floats | None = None
+    """Each MA's delay, if any has one."""
 
     @classmethod
     def of(cls, scenario: Scenario) -> "Conditions":
         """The conditions that a scenario describes."""
         total = None if scenario.spectrum is None else scenario.spectrum.subcarriers
-        return cls(ServerQueue.of(scenario), scenario.arrivals, scenario.links, total)
+        return cls(
+            ServerQueue.of(scenario), scenario.arrivals, scenario.links, total, scenario.delays
+        )
 
     @cached_property
     def per_subcarrier(self) -> Queues:
         """The MAs' queues on one subcarrier each."""
-        return Queues.of(self.server.classes, self.arrivals, self.links, self.server.totals)
+        server = self.server
+        return Queues.of(server.classes, self.arrivals, self.links, server.totals, self.delays)
 
     @cached_property
     def offered(self) -> Floats:

@@ -190,6 +190,11 @@ class Scenario:
         return self.classes.framing
 
     @cached_property
+    def link_delays(self) -> Floats:
+        """Each MA's delay: `delays`, or zeros where that is None."""
+        return np.zeros(len(self.arrivals)) if self.delays is None else self.delays
+
+    @cached_property
     def fragmented(self) -> Flags:
         """Which classes send packets that are too long for one fragment."""
         return self.classes.fragmented & (self.totals > 0)

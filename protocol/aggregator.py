@@ -74,6 +74,7 @@ class AggregatorState:
         addresses: Ints,
         arrivals: Floats,
         links: Floats,
+        delays: Floats,
         start: Start | None = None,
     ) -> None:
         self._start = start
@@ -84,6 +85,7 @@ class AggregatorState:
         # Each MA's own figures.
         self.arrivals = np.array(arrivals)
         self.links = np.array(links)
+        self.delays = delays
         self.subcarriers = np.ones(len(links), np.int64)
         """Until it is assigned more, an MA talks on one subcarrier. A fixed link counts as one."""
 
@@ -171,6 +173,7 @@ class AggregatorState:
             case m.Roster(arrivals=arrivals, rates=rates, server_rate=server_rate):
                 listed = self.setup.aggregators if self._exchange.shared else 0
                 is_whole = len(rates) == listed and len(arrivals) == listed * classes
+                is_whole &= len(message.delays) in (0, listed)
                 return bool(is_whole and rates.all() and server_rate > 0)
             case m.Done() | m.Survey():
                 return True
@@ -223,7 +226,9 @@ class AggregatorState:
     def _open_stage_1(self, setup: m.Setup) -> None:
         """Start on a new allocation. The schedules stay, unless the AS says to forget them."""
         self._setup = setup
-        self._bidder = Bidder(self.classes, self._addresses, self.arrivals, self.links, setup)
+        self._bidder = Bidder(
+            self.classes, self._addresses, self.arrivals, self.links, self.delays, setup
+        )
         if setup.afresh:
             self._side = None
         self.preset = None
@@ -253,7 +258,8 @@ class AggregatorState:
         setup = self.setup
         queue = ServerQueue(classes, setup.totals, roster.server_rate, roster.preemption)
         arrivals = roster.arrivals.reshape(-1, len(classes))
-        queues = Queues.of(classes, arrivals, roster.rates, setup.totals)
+        delays = roster.delays if len(roster.delays) else None
+        queues = Queues.of(classes, arrivals, roster.rates, setup.totals, delays)
         return ServerView(queue, queues, setup.update, setup.local, self._start)
 
     # Answering it.
@@ -283,6 +289,7 @@ class Aggregators(Child):
         first: The address of the first MA.
         arrivals: Each MA's packets a second of each class.
         links: The bytes a second of each MA's fixed link, or of one of its subcarriers.
+        delays: The delay of each MA's link. By default there is none.
         reliable: Whether every frame arrives, once, so that nothing needs acknowledging.
         parents: The address of each MA's parent. By default this is the AS.
         start: The run's `--start`, if it has one.
@@ -296,6 +303,7 @@ class Aggregators(Child):
         arrivals: Floats,
         links: Floats,
         *,
+        delays: Floats | None = None,
         reliable: bool = True,
         parents: Ints | None = None,
         start: Start | None = None,
@@ -303,8 +311,10 @@ class Aggregators(Child):
         addresses = np.arange(first, first + len(links))
         if parents is None:
             parents = np.full(len(links), SERVER_ADDRESS)
+        if delays is None:
+            delays = np.zeros(len(links))
         super().__init__(Codec.of(exchange), addresses, parents, reliable)
-        self.state = AggregatorState(classes, exchange, addresses, arrivals, links, start)
+        self.state = AggregatorState(classes, exchange, addresses, arrivals, links, delays, start)
         self.transcript = Transcript(self.codec, {})
         """The frames of an interrupted run that this one resumes. By default there are none."""
         self.rates = np.array(links)
@@ -321,7 +331,8 @@ class Aggregators(Child):
         """Say hello."""
         rows = np.arange(len(self.addresses))
         times = np.full(len(rows), now)
-        return self._reply(m.Hello, rows, times, [self.state.arrivals, self.state.links])
+        state = self.state
+        return self._reply(m.Hello, rows, times, [state.arrivals, state.links, state.delays])
 
     def measure(self, arrivals: Floats, links: Floats, now: float) -> list[Sent]:
         """Begin a new block of tracking with these readings. An MA reports any that are news."""
@@ -337,7 +348,7 @@ class Aggregators(Child):
         self._take_turn(rows)
         changed = rows[has_changed[rows]]
         unchanged = rows[~has_changed[rows]]
-        figures = [arrivals[changed], links[changed]]
+        figures = [arrivals[changed], links[changed], state.delays[changed]]
         sent = self._reply(m.Change, changed, np.full(len(changed), now), figures)
         return sent + self._acknowledge(unchanged, np.full(len(unchanged), now))
 

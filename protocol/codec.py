@@ -138,9 +138,13 @@ class Codec:
             ]
             for column, wire_type in zip(columns, message.fields.values(), strict=True):
                 parts.append(_packable(column[chunk], wire_type))
-            frames += map(pack, zip(*parts, strict=False))
-        values = sum(map(_count_values, columns[: message.counted]))
-        return frames, values
+            rows: Iterable[_Parts] = zip(*parts, strict=False)
+            if message.ends_in_option and not np.any(columns[-1][chunk]):
+                rows = zip(*parts[:-1], strict=False)
+            elif message.ends_in_option:
+                rows = (row if row[-1] else row[:-1] for row in rows)
+            frames += map(pack, rows)
+        return frames, _count_metered(message, columns)
 
     def read(self, frames: Sequence[bytes], refused: Counter[str]) -> list[Batch]:
         """Unpack and check frames. Each ends up in one batch, or is counted in `refused`."""
@@ -180,7 +184,10 @@ class Codec:
         count = len(rows)
         turn = turns[0]
         message = self.messages.get(tags[0])
-        if message is None or len(body) != len(message.fields):
+        if message is None:
+            raise BadFrame("malformed")
+        left_out = message.ends_in_option and len(body) == len(message.fields) - 1
+        if len(body) + left_out != len(message.fields):
             raise BadFrame("malformed")
         if tags.count(tags[0]) != count or turns.count(turn) != count:
             raise BadFrame("malformed")
@@ -192,8 +199,11 @@ class Codec:
             raise BadFrame("malformed")
         columns = [
             _checked_field(cells, wire_type, message.signed)
-            for cells, wire_type in zip(body, message.fields.values(), strict=True)
+            for cells, wire_type in zip(body, message.fields.values(), strict=False)
         ]
+        if left_out:
+            *_, wire_type = message.fields.values()
+            columns.append(np.zeros((count, 0) if wire_type == "floats" else count))
         return Batch(
             message,
             turn,
@@ -208,6 +218,15 @@ def columns_of(message: Message) -> list[Any]:
     """Turn one message into columns of one row, as `Codec.pack` takes them."""
     cells = [getattr(message, name) for name in message.fields]
     return [[cell] if isinstance(cell, str | bytes) else np.asarray(cell)[None] for cell in cells]
+
+
+def _count_metered(message: type[Message], columns: Sequence[Any]) -> int:
+    """Count the values in some frames for the meter. An option counts only where it is sent."""
+    if not message.ends_in_option:
+        return sum(map(_count_values, columns[: message.counted]))
+    *required, option = columns
+    sent = np.size(option) if np.ndim(option) > 1 else np.count_nonzero(option)
+    return sum(map(_count_values, required[: message.counted])) + int(sent)
 
 
 def _count_values(column: Any) -> int:
@@ -349,8 +368,11 @@ def peek(frame: bytes, user_kinds: Mapping[int, str]) -> Header:
         raise BadFrame("version")
 
     if tag in MESSAGES:
-        kind = str(MESSAGES[tag].kind)
-        counted = fields[: MESSAGES[tag].counted]
+        message = MESSAGES[tag]
+        kind = str(message.kind)
+        counted = fields[: message.counted]
+        if message.ends_in_option:
+            counted += fields[len(message.fields) - 1 :]
     else:
         kind = user_kinds[tag]
         counted = fields

@@ -60,6 +60,8 @@ class Message:
     """How many of the leading fields hold the `values` that are metered. By default all do."""
     signed: ClassVar[bool] = True
     """Whether its numbers may be negative. They must always be finite."""
+    ends_in_option: ClassVar[bool] = False
+    """Whether a frame leaves out the last field where that is 0 or empty. If sent, it counts."""
     fields: ClassVar[dict[str, WireType]] = {}
     """The wire type of each field, which is worked out from the annotations."""
 
@@ -96,11 +98,14 @@ class Hello(BuiltIn):
     tag = 1
     kind = "hello"
     counted = 2
+    ends_in_option = True
 
     arrivals: Floats
     """λ_ik, the packets a second of each class."""
     link: float
     """The bytes a second of its fixed link, or of one subcarrier."""
+    delay: float
+    """The seconds that its link adds to every packet."""
 
 
 class Setup(BuiltIn):
@@ -198,12 +203,15 @@ class Roster(BuiltIn):
     tag = 9
     kind = "roster"
     counted = 3
+    ends_in_option = True
 
     arrivals: Floats
     """The M × R arrival rates, row by row."""
     rates: Floats
     server_rate: float
     preemption: Preemption
+    delays: Floats
+    """Each listed MA's delay. It is empty if none has any."""
 
 
 class Alpha(BuiltIn):

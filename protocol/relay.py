@@ -54,15 +54,21 @@ class Hellos(NamedTuple):
     arrivals: Floats
     link_or_fewest: Floats | Ints
     """An MA's link, or the fewest subcarriers that a relay's subtree needs."""
+    delays: Floats
+    """An MA's delay. A relay reports none, since the quotes that it sums include them."""
 
 
-def stand_ins(classes: Classes, children: Children, arrivals: Floats, links: Floats) -> Hellos:
+def stand_ins(
+    classes: Classes, children: Children, arrivals: Floats, links: Floats, delays: Floats
+) -> Hellos:
     """Work out what to assume of children that never speak, from the MAs at or below them."""
     if not children.are_relays:
-        return Hellos(arrivals, links)
+        return Hellos(arrivals, links, delays)
     starts = children.spans[:-1] - children.spans[0]
     fewest = fewest_subcarriers(classes.offered(arrivals), links)
-    return Hellos(np.add.reduceat(arrivals, starts), np.add.reduceat(fewest, starts))
+    return Hellos(
+        np.add.reduceat(arrivals, starts), np.add.reduceat(fewest, starts), np.zeros(len(starts))
+    )
 
 
 class Relays(Child):
@@ -234,7 +240,7 @@ class Subtotals:
         """The answer that the last frame polls for, or None if it is no poll."""
 
         self._hellos = Hellos(
-            np.zeros((count, len(classes))), np.zeros_like(stand_in.link_or_fewest)
+            np.zeros((count, len(classes))), np.zeros_like(stand_in.link_or_fewest), np.zeros(count)
         )
         self._totals = np.zeros(len(classes))
         """The arrivals of the whole network, from the Setup."""
@@ -294,8 +300,8 @@ class Subtotals:
         assert self.expected is not None
         match self.expected.message:
             case m.Hello | m.Traffic:
-                self._hellos.arrivals[children] = columns[0]
-                self._hellos.link_or_fewest[children] = columns[1]
+                for kept, column in zip(self._hellos, columns, strict=False):
+                    kept[children] = column
             case m.Bid:
                 self._bids[children] = columns[0]
             case m.BestBid:
@@ -386,7 +392,7 @@ class Subtotals:
 
     def _fewest(self, rows: Ints | slice = slice(None)) -> Any:
         """Return the fewest subcarriers that these children, or their subtrees, need."""
-        arrivals, link_or_fewest = self._hellos
+        arrivals, link_or_fewest, _ = self._hellos
         if self._children.are_relays:
             return link_or_fewest[rows]
         links = np.asarray(link_or_fewest[rows], float)
@@ -396,11 +402,11 @@ class Subtotals:
         """Work out lost MAs' latencies from their hellos, for the subcarriers that they keep."""
         if self._children.are_relays:
             return  # A sum of hellos gives no latency, so a lost relay leaves only its quotes.
-        arrivals, links = self._hellos
+        arrivals, links, delays = self._hellos
         for child in lost:
             row = np.array([child])
             rate = links[row] * (self._fewest(row) + self._held[row])
-            queues = Queues.of(self._classes, arrivals[row], rate, self._totals)
+            queues = Queues.of(self._classes, arrivals[row], rate, self._totals, delays[row])
             latency = queues.mixed(self._lost[child])
             for quotes in self._quotes.rounds:
                 quotes[row] = latency

@@ -144,10 +144,13 @@ class DirectAgreement(Agreement):
         self._stand_in = stand_in
         self._arrivals = np.zeros((spec.aggregators, len(spec.classes)))
         self._links = np.ones(spec.aggregators)
+        self._delays = np.zeros(spec.aggregators)
 
     def conditions(self) -> Conditions:
         """Return the network's traffic and links, as the MAs last reported them."""
-        return Conditions(self.queue, self._arrivals, self._links, self.spec.subcarriers)
+        return Conditions(
+            self.queue, self._arrivals, self._links, self.spec.subcarriers, self._delays
+        )
 
     def view(self, conditions: Conditions) -> ServerView:
         """Return what the exchange sees of a network in these conditions, on its subcarriers."""
@@ -162,8 +165,7 @@ class DirectAgreement(Agreement):
         replies = yield from self._hear_reports(m.Hello)
         absent = replies.given_up
         if self._stand_in is not None and len(absent):
-            arrivals, links = self._stand_in
-            self._note_reports(absent, arrivals[absent], links[absent])
+            self._note_reports(absent, *(column[absent] for column in self._stand_in))
         yield from self.announce_losses()
 
     def _hear_reports(self, message: type[m.Hello], optional: bool = False) -> Steps[Replies]:
@@ -176,17 +178,20 @@ class DirectAgreement(Agreement):
         )
         replies = yield from self.play(Turn(None, expected))
         if replies.columns:
-            arrivals, links = replies.columns
-            self._note_reports(replies.children, arrivals, links)
+            self._note_reports(replies.children, *replies.columns)
         return replies
 
-    def _note_reports(self, aggregators: Ints, arrivals: Floats, links: Floats | Ints) -> None:
+    def _note_reports(
+        self, aggregators: Ints, arrivals: Floats, links: Floats | Ints, delays: Floats
+    ) -> None:
         """Take these MAs' figures, and work out the AS's own traffic from them."""
         # Earlier `Conditions` and views hold the old arrays, and must not change.
         self._arrivals = self._arrivals.copy()
         self._links = self._links.copy()
+        self._delays = self._delays.copy()
         self._arrivals[aggregators] = arrivals
         self._links[aggregators] = links
+        self._delays[aggregators] = delays
         self.queue = self.spec.queue(self._arrivals.sum(axis=0))
 
 

@@ -409,21 +409,28 @@ class Bidder:
         addresses: The MAs' addresses, which are consecutive.
         arrivals: Each MA's own traffic.
         links: The rate of one subcarrier at each MA, or of its fixed link.
+        delays: The delay of each MA's link.
         setup: The frame with which the AS opened this stage.
     """
 
     def __init__(
-        self, classes: Classes, addresses: Ints, arrivals: Floats, links: Floats, setup: m.Setup
+        self,
+        classes: Classes,
+        addresses: Ints,
+        arrivals: Floats,
+        links: Floats,
+        delays: Floats,
+        setup: m.Setup,
     ) -> None:
         self._classes = classes
         self._addresses = addresses
         self._arrivals = arrivals
         self._links = links
         self._setup = setup
-        self.queues = Queues.of(classes, arrivals, links, setup.totals)
+        self.queues = Queues.of(classes, arrivals, links, setup.totals, delays)
         """The MAs' queues on one subcarrier each. A fixed link counts as one subcarrier."""
         self._fewest = np.ones(len(links), np.int64)
-        self._local_problems = Bidders(classes, arrivals, links, setup.totals, setup.local)
+        self._local_problems = Bidders(classes, self.queues, setup.totals, setup.local)
         """Solves DO-k for Algorithm 2."""
         self._thresholds = ThresholdCounts(len(links))
         self._call: m.Call | m.Thresholds | None = None

@@ -213,6 +213,7 @@ def _roster(state: ServerState, listed: Queues | None) -> m.Roster:
         rates=np.empty(0) if listed is None else listed.rates,
         server_rate=float(state.spec.rate),
         preemption=state.spec.preemption,
+        delays=listed.delays if listed is not None and listed.delays.any() else np.empty(0),
     )
 
 

@@ -22,7 +22,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from m2msched.core.arrays import Floats, Ints
+from m2msched.core.arrays import Ints
 from m2msched.core.conditions import Conditions, Standing
 from m2msched.core.lookup import Preset, Presets
 from m2msched.core.schedule import Schedules
@@ -165,9 +165,7 @@ class TrackingAgreement(DirectAgreement):
         if standing is None and self.side is None:  # The first solve is afresh in any case.
             reachable = -np.inf
         else:
-            reachable = rehearse(
-                self.spec, self.exchange, self.methods, conditions.arrivals, conditions.links
-            )
+            reachable = rehearse(self.spec, self.exchange, self.methods, conditions)
         if standing and not self._is_beaten(standing.log_utility + self._excused, reachable):
             return "kept"
 
@@ -190,15 +188,22 @@ class TrackingAgreement(DirectAgreement):
 
 
 def rehearse(
-    spec: ServerSpec, exchange: Exchange, methods: Methods, arrivals: Floats, links: Floats
+    spec: ServerSpec, exchange: Exchange, methods: Methods, conditions: Conditions
 ) -> float:
-    """Return the log V that a new network of MAs with this traffic and these links would reach.
+    """Return the log V that a new network of MAs in these conditions would reach.
 
     This is a whole run between real nodes, in one process. No frame is lost, timed or metered.
     """
     agreement = DirectAgreement(spec, exchange, methods)
     server = Server(agreement, Timers())
-    aggregators = Aggregators(spec.classes, exchange, first=0, arrivals=arrivals, links=links)
+    aggregators = Aggregators(
+        spec.classes,
+        exchange,
+        first=0,
+        arrivals=conditions.arrivals,
+        links=conditions.links,
+        delays=conditions.delays,
+    )
     rows = aggregators.addresses
     times = np.zeros(len(rows))
 

@@ -52,7 +52,10 @@ class OpenAgreement(DirectAgreement):
         if setup.subcarriers is not None and setup.bandwidth is not None:
             spectrum = Spectrum(setup.subcarriers, setup.bandwidth, snr=np.nan)
         own = setup.where, setup.classes, setup.rate, setup.preemption
-        return Scenario(*own, self._names, heard.arrivals, heard.links, spectrum=spectrum)
+        delays = heard.delays if np.any(heard.delays) else None
+        return Scenario(
+            *own, self._names, heard.arrivals, heard.links, spectrum=spectrum, delays=delays
+        )
 
     def plan(self) -> Plan:
         """Put together the agreed plan, once both stages are over."""

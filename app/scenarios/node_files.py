@@ -45,6 +45,8 @@ class AggregatorSetup(NamedTuple):
     """Bytes a second: of one subcarrier if the link is `shared`, and else of the fixed link."""
     bandwidth: float | None
     """The bandwidth of one subcarrier, or None on a fixed link."""
+    delay: float = 0.0
+    """The seconds that its link adds to every packet."""
 
     @property
     def shared(self) -> bool:
@@ -102,6 +104,7 @@ def load_aggregator(source: ScenarioSource, name: str | None = None) -> Aggregat
         arrivals=scenario.arrivals[k].copy(),
         link=link,
         bandwidth=None if scenario.spectrum is None else scenario.spectrum.bandwidth,
+        delay=float(scenario.link_delays[k]),
     )
 
 

@@ -142,7 +142,9 @@ class Settings:
         """
         spec = ServerSpec.of(scenario)
         children = self.tree(scenario).children_of_server()
-        stand_in = stand_ins(scenario.classes, children, scenario.arrivals, scenario.links)
+        stand_in = stand_ins(
+            scenario.classes, children, scenario.arrivals, scenario.links, scenario.link_delays
+        )
         if children.tier > 0:
             return RelayedAgreement(spec, children, self.methods, stand_in)
         return DirectAgreement(spec, self.exchange.exchange, self.methods, stand_in)

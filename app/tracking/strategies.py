@@ -56,7 +56,7 @@ class OnChange:
             ServerSpec.of(first),
             settings.exchange.exchange,
             settings.methods,
-            stand_in=Hellos(first.arrivals, first.links),
+            stand_in=Hellos(first.arrivals, first.links, first.link_delays),
             threshold=threshold,
             table=table,
         )

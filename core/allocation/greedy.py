@@ -29,16 +29,16 @@ class Bidders:
     """Some MAs' local problems, in which an MA counts w_ik·l_ik and takes other nodes as zero."""
 
     def __init__(
-        self, classes: Classes, arrivals: Floats, links: Floats, totals: Floats, local: Local
+        self, classes: Classes, per_subcarrier: Queues, totals: Floats, local: Local
     ) -> None:
-        """`links` holds the rate of one subcarrier at each MA, and `local` names the solver."""
-        self._per_subcarrier = Queues.of(classes, arrivals, links, totals)
+        """`per_subcarrier` has the MAs' queues on one subcarrier, and `local` names the solver."""
+        self._per_subcarrier = per_subcarrier
         self._utility = Utility.of(classes, totals)
         self._worth = worth(classes, totals)
         self._local = local
         # Each MA's last solve is kept, because a winner has just solved for what it now holds.
-        self._solved_for = np.zeros(len(links), np.int64)
-        self._lateness = np.zeros(len(links))
+        self._solved_for = np.zeros(len(per_subcarrier.rates), np.int64)
+        self._lateness = np.zeros(len(per_subcarrier.rates))
 
     def gains(self, rows: Ints, subcarriers: Ints) -> Floats:
         """ΔZ: what one subcarrier more would add to each of these MAs' own log V."""
@@ -69,9 +69,8 @@ def algorithm_2(scenario: Scenario) -> tuple[Ints, list[int]]:
 
     A tie goes to the first MA.
     """
-    bidders = Bidders(
-        scenario.classes, scenario.arrivals, scenario.links, scenario.totals, local="exact"
-    )
+    per_subcarrier = Queues.aggregators(scenario, scenario.links)
+    bidders = Bidders(scenario.classes, per_subcarrier, scenario.totals, local="exact")
     subcarriers = scenario.fewest.copy()
     winners = []
     bids: list[tuple[float, int]] = []  # A heap of (−ΔZ, MA), which has the winner on top.

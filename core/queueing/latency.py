@@ -11,6 +11,7 @@ when an MA gets more subcarriers. Under a mix of orders, a node's latency is the
 
 From end to end, l_i = l_i(AS) + Σ_k w_ik·l_i(MA k), where w_ik = λ_ik/λ_i. We call w_ik·l_i(MA k)
 the MA's *weighted* latency. The solvers and the protocol deal in these, because they simply add up.
+An MA's latency includes its link's delay, and every size includes its headers.
 
 Every function here takes its queues to be stable.
 """
@@ -38,9 +39,18 @@ class Queues(NamedTuple):
     """w_ik = λ_ik/λ_i, the share of a class's packets that pass this node."""
     rates: Floats
     """Each node's bytes a second. Allocation passes one subcarrier's here, as `per_subcarrier`."""
+    delays: Floats
+    """The seconds that each node's link adds to every packet's latency."""
 
     @classmethod
-    def of(cls, classes: Classes, arrivals: Floats, rates: Floats, totals: Floats) -> "Queues":
+    def of(
+        cls,
+        classes: Classes,
+        arrivals: Floats,
+        rates: Floats,
+        totals: Floats,
+        delays: Floats | None = None,
+    ) -> "Queues":
         """Nodes with these arrivals and rates, in a network whose classes have the `totals` λ_i."""
         weight = arrivals / np.where(totals > 0, totals, 1.0)
         return cls(
@@ -49,17 +59,21 @@ class Queues(NamedTuple):
             arrivals=floats(arrivals),
             weight=floats(weight),
             rates=floats(rates),
+            delays=np.zeros(len(rates)) if delays is None else floats(delays),
         )
 
     @classmethod
     def aggregators(cls, scenario: Scenario, rates: Floats) -> "Queues":
         """A scenario's MAs, at these link rates."""
-        return cls.of(scenario.classes, scenario.arrivals, rates, scenario.totals)
+        return cls.of(scenario.classes, scenario.arrivals, rates, scenario.totals, scenario.delays)
 
     def select(self, rows: Ints) -> "Queues":
         """Only these nodes, with the weights that they have in the whole network."""
         return self._replace(
-            arrivals=self.arrivals[rows], weight=self.weight[rows], rates=self.rates[rows]
+            arrivals=self.arrivals[rows],
+            weight=self.weight[rows],
+            rates=self.rates[rows],
+            delays=self.delays[rows],
         )
 
     def scaled(self, subcarriers: Ints | Floats) -> "Queues":
@@ -116,7 +130,7 @@ def add_latency(queues: Queues, node: int, order: Ints, preemptive: bool, out: F
         if preemptive:
             residual += arrivals[i] * queues.half_square[i]
         latency = class_latency(queues.size[i], offered, rate, free, residual, preemptive)
-        out[i] += queues.weight[node, i] * latency
+        out[i] += queues.weight[node, i] * (latency + queues.delays[node])
         free -= offered
 
 
@@ -139,7 +153,7 @@ def _total(queues: Queues, order: Ints, preemptive: bool) -> Floats:
 def aggregator_latency(
     classes: Classes, arrivals: Floats, rates: Floats, order: Sequence[int]
 ) -> Floats:
-    """The latency of each class at each MA under one order, with no weights."""
+    """The latency of each class at each MA under one order, with no weights and no delays."""
     queues = Queues.of(classes, arrivals, rates, totals=np.ones(len(classes)))
     unweighted = queues._replace(weight=np.ones(arrivals.shape))
     return unweighted.latency(order)

@@ -108,7 +108,7 @@ def edge_latency(lattice: Lattice, queues: Queues, node: int, preemptive: bool) 
             own = arrivals[i] * queues.half_square[i] if preemptive else 0.0
             offered = arrivals[i] * queues.size[i]
             latency = class_latency(queues.size[i], offered, rate, free, residual + own, preemptive)
-            table[edge] = queues.weight[node, i] * latency
+            table[edge] = queues.weight[node, i] * (latency + queues.delays[node])
     return table
 
 
