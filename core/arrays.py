@@ -39,6 +39,11 @@ def lean_kernel(function: _Function) -> _Function:
     return _compiled(function, _nrt=False, forceinline=True, nogil=True)
 
 
+def called_kernel(function: _Function) -> _Function:
+    """Like `lean_kernel`, for a function that is too large to be copied into each caller."""
+    return _compiled(function, _nrt=False)
+
+
 def floats(values: ArrayLike) -> Floats:
     """The values in the one layout that kernels are compiled for. Another would compile anew."""
     return np.require(values, np.float64, ("C", "W"))

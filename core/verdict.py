@@ -22,6 +22,10 @@ IDLE, MET, UNSURE, MISSED = range(4)
 
 VerdictCodes: TypeAlias = NDArray[np.int8]
 
+MISSING_DEPLOYMENTS = 1 / 20
+"""A *deployment* is one draw of the periodic devices' phases, which they then keep for good. At
+most this share of deployments may have a site that misses."""
+
 _ROUNDING = 1 + 1e-9
 """One packet in ten is not past a limit of 1 − 0.9, though in floating point it is."""
 
