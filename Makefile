@@ -18,9 +18,10 @@ UNUSABLE := $(shell $(BIN)/python -c '$(IS_SUPPORTED); import pip' 2>/dev/null |
 # A file's tests share clusters. tests/conftest.py puts the slowest files first.
 PARALLEL := -n 2 --dist loadfile --no-loadscope-reorder
 LOWEST := .venv/lowest
-# What reads users' files, what computes, and a job submitted to Ray, which needs ray[default].
+# What reads users' files, what computes, and all that starts Ray or talks to a broker. A job
+# submitted to Ray needs ray[default].
 LOWEST_TOPICS := capture command_line figure scenario stored table trace unit user_polic written
-LOWEST_TESTS := tests/core tests/protocol tests/deploy/test_other_clusters.py \
+LOWEST_TESTS := tests/core tests/protocol tests/deploy tests/actors/test_ray_backend.py \
 	$(wildcard $(LOWEST_TOPICS:%=tests/app/test_%*.py))
 
 .PHONY: run test lint docs bench soak test-cluster test-kernel test-lowest clean unusable
@@ -53,14 +54,14 @@ test-kernel: .venv/dev .venv/linked
 test-cluster: .venv/dev .venv/linked
 	$(BIN)/pytest -m cluster
 
-# The published schemas are the pinned Pydantic's. An older one leaves out some descriptions.
+# The published schemas are the pinned Pydantic's, and the KubeRay job names the pinned Ray.
 test-lowest: .venv/made
 	$(BIN)/python -m venv --clear $(LOWEST)
 	sed -n '/^dependencies = /,/^]/s/^ *"\([^>]*\)>=\([^,;"]*\).*/\1==\2/p' pyproject.toml > $(LOWEST)/pins.txt
 	$(LOWEST)/bin/python -m pip install --quiet --disable-pip-version-check \
 		-r $(LOWEST)/pins.txt 'ray[default]' --editable '.[test]'
 	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/kernels $(LOWEST)/bin/pytest $(PARALLEL) \
-		$(LOWEST_TESTS) -k 'not published_schema_is_current'
+		$(LOWEST_TESTS) -k 'not published_schema_is_current and not job_asks_for_our_ray'
 
 clean:
 	rm -rf .venv build dist *.egg-info .hypothesis .*_cache

@@ -89,15 +89,18 @@ class RayBackend:
     Args:
         timeout: The seconds for which to wait for an answer, at the first attempt.
         guard: Stands around each actor's work.
-        check_hosts: Raises an error if it finds a machine that cannot run our actors.
+        check_cluster: Raises an error if it finds why the cluster cannot run our actors.
     """
 
     def __init__(
-        self, timeout: float, guard: Guard = nullcontext, check_hosts: Callable[[], object] = object
+        self,
+        timeout: float,
+        guard: Guard = nullcontext,
+        check_cluster: Callable[[], object] = object,
     ) -> None:
         self._timeout = timeout
         self._guard = guard
-        self._check_hosts = check_hosts
+        self._check_cluster = check_cluster
         self._namespace = f"m2msched-{secrets.token_hex(4)}"
         self._ray_classes: dict[str, Any] = {}
         self._handles: dict[int, _Handle] = {}
@@ -139,7 +142,7 @@ class RayBackend:
         return self._locations
 
     def diagnose(self) -> str:
-        self._check_hosts()
+        self._check_cluster()
         return f"Ray's last error was: {self._last_error} " if self._last_error else ""
 
     def close(self) -> None:

@@ -1,8 +1,8 @@
-# A KubeRay job: a head, two workers, and one run. The result is printed in the job's log.
+# A KubeRay job: a head, two workers, and one run. The result is one line of the job's log.
 #
 #     docker build -f deploy/Dockerfile --build-arg 'EXTRA=ray[default]' -t m2msched:kuberay .
 #     kubectl apply -f deploy/rayjob.yaml
-#     kubectl logs -f job/m2msched
+#     kubectl logs -f job/m2msched | grep '^{' > result.json
 #
 # It needs KubeRay 1.6.0 or later. Push the image to where your cluster pulls from, and
 # put its name below.
@@ -15,6 +15,24 @@ spec:
   entrypoint: m2msched run smart-metering --json
   shutdownAfterJobFinishes: true
   activeDeadlineSeconds: 3600
+  # KubeRay gives this pod its command and the token. Its default one has no security context.
+  submitterPodTemplate:
+    spec:
+      restartPolicy: Never
+      automountServiceAccountToken: false
+      securityContext: &pod-security
+        runAsNonRoot: true
+        seccompProfile: { type: RuntimeDefault }
+      containers:
+        - name: ray-job-submitter
+          image: &image m2msched:kuberay
+          imagePullPolicy: IfNotPresent
+          securityContext: &container-security
+            allowPrivilegeEscalation: false
+            capabilities: { drop: [ALL] }
+          resources:
+            requests: { cpu: 500m, memory: 200Mi }
+            limits: { cpu: "1", memory: 1Gi }
   rayClusterSpec:
     rayVersion: "2.61.0"
     authOptions:
@@ -27,16 +45,12 @@ spec:
       template:
         spec: &pod
           automountServiceAccountToken: false
-          securityContext:
-            runAsNonRoot: true
-            seccompProfile: { type: RuntimeDefault }
+          securityContext: *pod-security
           containers:
             - name: ray
-              image: m2msched:kuberay
+              image: *image
               imagePullPolicy: IfNotPresent
-              securityContext:
-                allowPrivilegeEscalation: false
-                capabilities: { drop: [ALL] }
+              securityContext: *container-security
               resources:
                 requests: { cpu: "1", memory: 4Gi }
                 limits: { cpu: "2", memory: 4Gi }

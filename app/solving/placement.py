@@ -68,7 +68,7 @@ def _on_ray(
     with ray_session(cluster, progress, meanwhile=warm_up_once), ExitStack() as stack:
         # These import Ray, which has to wait until the session has set its environment.
         from m2msched.actors.ray_backend import RayBackend, cluster_size, shipping
-        from m2msched.deploy.ray.preflight import check_hosts
+        from m2msched.deploy.ray.preflight import check_cluster
 
         cores, cluster_memory = cluster_size()
         if not is_private:
@@ -78,7 +78,7 @@ def _on_ray(
         chosen = settings.exchange
         if chosen.module is not None:
             stack.enter_context(shipping(chosen.module))
-        backend = RayBackend(settings.timeout, chosen.guard, check_hosts)
+        backend = RayBackend(settings.timeout, chosen.guard, check_cluster)
         stack.enter_context(closing(backend))
         progress(f"Starting {actors + 1} actors")
         backend.start(_actor_names(scenario, settings, actors))

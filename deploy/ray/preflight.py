@@ -9,10 +9,14 @@ from contextlib import suppress
 from importlib.util import find_spec
 from typing import Any
 
+import psutil
+
 from m2msched.core.errors import ClusterError, InputError
 
 _WAIT_VARIABLE = "M2MSCHED_CLUSTER_WAIT"
 _WAIT_SECONDS = 600
+_WAIT_SECONDS_ON_OWN_CLUSTER = 5
+"""Where the program's own `ray.init` started the cluster, no autoscaler will add a host."""
 _LONGEST_WAIT = 1e6
 """Ray's timeouts overflow not far above this."""
 _CHECK_SECONDS = 60
@@ -36,23 +40,65 @@ def wait_for_cpu(progress: Callable[[str], None]) -> None:
     """Wait until some host has room for an actor. A pending task makes an autoscaler add one."""
     import ray
 
-    if ray.available_resources().get("CPU", 0) > 0:
+    if _has_free_cpu():
         return
-    seconds = _wait_seconds()
+    is_own = _started_the_cluster()
+    seconds = _wait_seconds(_WAIT_SECONDS_ON_OWN_CLUSTER if is_own else _WAIT_SECONDS)
     progress("Waiting for a host with a free CPU")
     demand = ray.remote(num_cpus=0.001)(lambda: None).remote()
     served, _ = ray.wait([demand], timeout=seconds)
     if not served:
         ray.cancel(demand)
+        if is_own:
+            remedy = 'Leave one free, give ray.init more as num_cpus, or use backend="local"'
+        else:
+            remedy = "Add a host, or see `ray status` for what its autoscaler is doing"
         raise ClusterError(
-            f"no host of the cluster offers a CPU that is free, after {seconds:g} s. Add a host, "
-            f"see `ray status` for what its autoscaler is doing, or raise {_WAIT_VARIABLE}."
+            f"no host of the cluster offers a CPU that is free, after {seconds:g} s: "
+            f"{_where_the_cpus_are()}. {remedy}. To wait longer, set {_WAIT_VARIABLE}."
         )
 
 
-def _wait_seconds() -> float:
+def check_cluster() -> None:
+    """Raise if the cluster is why an actor does not answer: it has no room, or other code."""
+    if not _has_free_cpu():
+        raise ClusterError(
+            f"no host of the cluster offers a CPU that is free: {_where_the_cpus_are()}. "
+            "Leave one free, or add a host."
+        )
+    check_hosts()
+
+
+def _has_free_cpu() -> bool:
+    import ray
+
+    return bool(ray.available_resources().get("CPU", 0) > 0)
+
+
+def _started_the_cluster() -> bool:
+    """Tell whether the cluster's head is a child of this process, as after a plain `ray.init`."""
+    with suppress(psutil.Error):
+        return any(child.name() == "gcs_server" for child in psutil.Process().children())
+    return False
+
+
+def _where_the_cpus_are() -> str:
+    """Say what holds the CPUs of a cluster that has none free."""
+    import ray
+
+    resources = ray.cluster_resources()
+    total = resources.get("CPU", 0)
+    if not total:
+        return "it has none at all"
+    # Ray lists what a placement group has reserved as resources named CPU_group_….
+    is_reserved = any(name.startswith("CPU_group_") for name in resources)
+    holders = "placement groups" if is_reserved else "other actors and tasks"
+    return f"it has {total:g}, and {holders} leave none"
+
+
+def _wait_seconds(default: float) -> float:
     """Return how long to wait for a free CPU, which the user may set in the environment."""
-    text = os.environ.get(_WAIT_VARIABLE) or str(_WAIT_SECONDS)
+    text = os.environ.get(_WAIT_VARIABLE) or str(default)
     with suppress(ValueError):
         seconds = float(text)
         if 0 <= seconds < math.inf:

@@ -78,16 +78,18 @@ def ray_session(
     with ExitStack() as stack:
         if ray is not None and ray.is_initialized():
             _check_is_current(cluster)
-            is_private = len(ray.nodes()) == 1 and "CPU" in ray.cluster_resources()
+            wait_for_cpu(progress)
+            if len(ray.nodes()) > 1:
+                check_hosts()
         else:
             is_private = cluster.head is None
             check_platform()
             progress("Starting Ray" if is_private else f"Joining {cluster.head}")
             head = None if cluster.head is None else probe(cluster.head)
             _open(stack, head, meanwhile)
-        if not is_private:
-            wait_for_cpu(progress)
-            check_hosts()
+            if not is_private:
+                wait_for_cpu(progress)
+                check_hosts()
         yield
 
 

@@ -26,6 +26,19 @@ def test_the_job_asks_for_our_ray_a_token_and_no_usage_reports():
         assert group["rayStartParams"]["node-ip-address"] == "$POD_IP"
 
 
+def test_every_pod_is_confined_alike():
+    cluster = JOB["spec"]["rayClusterSpec"]
+    groups = cluster["headGroupSpec"], *cluster["workerGroupSpecs"]
+    for template in (JOB["spec"]["submitterPodTemplate"], *(group["template"] for group in groups)):
+        pod = template["spec"]
+        (container,) = pod["containers"]
+        assert pod["automountServiceAccountToken"] is False
+        assert pod["securityContext"]["runAsNonRoot"] is True
+        assert pod["securityContext"]["seccompProfile"] == {"type": "RuntimeDefault"}
+        assert container["securityContext"]["allowPrivilegeEscalation"] is False
+        assert container["securityContext"]["capabilities"] == {"drop": ["ALL"]}
+
+
 def test_the_entrypoint_passes_through_the_submitters_shell_unchanged(tmp_path):
     (tmp_path / "ray").write_text(
         '#!/bin/sh\n[ "$2" = submit ] && printf "%s\\n" "$@"; [ "$2" != status ]'

@@ -1,6 +1,7 @@
 """Clusters that Ray's own tools started, each in a network that has only loopback."""
 
 import json
+import re
 import shutil
 import socket
 import sys
@@ -29,6 +30,7 @@ pytestmark = pytest.mark.ray
 
 HEAD, DASHBOARD = "127.0.0.1:6379", "http://127.0.0.1:8265"
 RAY = Path(sys.executable).with_name("ray")
+GUIDE = Path(__file__).parents[2] / "docs" / "guides" / "cluster.md"
 RUN = ("run", "single-server", "--json")
 JOIN = "from m2msched.deploy.ray.session import ray_session\nwith ray_session(None, print): pass"
 
@@ -122,14 +124,16 @@ def test_a_submitted_job_runs_on_its_own_cluster():
     with ray_head(new_token(), "--num-cpus=1", "--include-dashboard=true") as site:
         folder = site.home / "work"
         folder.mkdir()
-        shutil.copy(Path(__file__).parents[1] / "reference" / "io-loses.toml", folder)
-        submit = RAY, "job", "submit", "--address", DASHBOARD, "--working-dir", folder, "--"
-        for command in (
-            submitter_command(DASHBOARD),
-            (*submit, "m2msched", "run", "io-loses.toml", "--address", "auto", "--json"),
-        ):
-            done = site.run(*command, **site.guarded)
-            assert done.returncode == 0, done.stdout + done.stderr
-            assert f"Joining {HEAD}" in done.stdout
-            (line,) = (line for line in done.stdout.splitlines() if line.startswith('{"format"'))
-            assert json.loads(line)["converged"]
+        shutil.copy(Path(__file__).parents[1] / "reference" / "io-loses.toml", folder / "city.toml")
+
+        done = site.run(*submitter_command(DASHBOARD), **site.guarded)
+        assert done.returncode == 0, done.stdout + done.stderr
+        assert f"Joining {HEAD}" in done.stdout
+        (line,) = (line for line in done.stdout.splitlines() if line.startswith("{"))
+        assert json.loads(line)["converged"]
+
+        (command,) = re.findall("^ray job submit .*", GUIDE.read_text(), re.MULTILINE)
+        at_dashboard = site.guarded | {"RAY_API_SERVER_ADDRESS": DASHBOARD}
+        done = site.run("sh", "-ec", f"cd {folder}; {command}", **at_dashboard)
+        assert done.returncode == 0, done.stderr
+        assert json.loads((folder / "result.json").read_text())["converged"]

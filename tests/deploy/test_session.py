@@ -54,6 +54,40 @@ with ray_session():
     ray.wait([never])
 """
 
+CROWDED = """
+import ray, m2msched
+from ray.util import placement_group, remove_placement_group
+from m2msched.deploy.ray.preflight import check_cluster
+from m2msched.deploy.ray.session import ray_session
+
+def complaint(action):
+    try:
+        action()
+    except m2msched.ClusterError as error:
+        print(error)
+
+with ray_session():
+    group = placement_group([{"CPU": ray.cluster_resources()["CPU"]}])
+    ray.get(group.ready())
+    while ray.available_resources().get("CPU"):
+        pass
+    complaint(lambda: m2msched.run("single-server"))
+    complaint(check_cluster)
+    remove_placement_group(group)
+    while not ray.available_resources().get("CPU"):
+        pass
+    check_cluster()
+"""
+
+
+@pytest.mark.ray
+def test_a_program_that_leaves_no_cpu_free_is_told_so(machine):
+    done = machine.run(sys.executable, "-c", CROWDED, M2MSCHED_CLUSTER_WAIT="0.2")
+    assert done.returncode == 0, done.stderr
+    before_the_run, during_it = done.stdout.splitlines()
+    for complaint in (before_the_run, during_it):
+        assert "placement groups leave none" in complaint and "--timeout" not in complaint
+
 
 @pytest.mark.ray
 def test_sessions_in_a_row_are_silent_and_leave_nothing(machine):
