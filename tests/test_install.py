@@ -4,11 +4,15 @@ import re
 import shutil
 import sys
 import sysconfig
+import tomllib
 import venv
+from importlib import metadata
 from pathlib import Path
 
 import pytest
-from real_processes import answer, new_machine
+from brokers import needs_mosquitto, running_broker
+from packaging.requirements import Requirement
+from real_processes import answer, finish, new_machine
 
 ROOT = Path(__file__).parents[1]
 FOLDERS = {
@@ -114,6 +118,49 @@ def test_an_example_runs_against_a_wheel(machine, wheel, example):
         result = answer(machine.run(wheel[0], *line.split(), "--json", **UNCOMPILED))
         assert example.name in result["options"]["exchange"]
     assert 0 < result["utility"] < 1
+
+
+def with_their_dependencies(requirements):
+    """The installed distributions that pip would bring for these requirements."""
+    found, wanted = {}, [Requirement(text) for text in requirements]
+    while wanted:
+        requirement = wanted.pop()
+        is_needed = requirement.marker is None or requirement.marker.evaluate({"extra": ""})
+        if is_needed and requirement.name not in found:
+            found[requirement.name] = metadata.distribution(requirement.name)
+            wanted += map(Requirement, found[requirement.name].requires or [])
+    return found
+
+
+@needs_mosquitto
+def test_a_gateway_needs_only_its_own_requirements(machine, wheel, tmp_path):
+    lines = (ROOT / "deploy/mqtt/requirements.txt").read_text().splitlines()
+    requirements = [line for line in lines if not line.startswith("#")]
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    assert set(requirements) < set(project["dependencies"])
+
+    venv.create(tmp_path / "venv", symlinks=True)
+    packages = Path(sysconfig.get_path("purelib", vars={"base": tmp_path / "venv"}))
+    installed = {*wheel[1].parent.glob("m2msched*")}
+    for distribution in with_their_dependencies(requirements).values():
+        tops = {file.parts[0] for file in distribution.files} - {"..", "__pycache__"}
+        installed |= {distribution.locate_file(top) for top in tops}
+    for path in installed:
+        (packages / path.name).symlink_to(path)
+    python = tmp_path / "venv" / "bin" / "python"
+    assert "No module named 'ray'" in machine.run(python, "-c", "import ray").stderr
+
+    def start(*arguments):
+        return machine.start(python, "-m", "m2msched", *arguments, **UNCOMPILED)
+
+    with running_broker(tmp_path) as broker:
+        at_broker = "smart-metering", "--broker", broker.url, "--json"
+        server = start("node", "server", *at_broker, "--expect", "ma1")
+        own = answer(finish(start("node", "aggregator", *at_broker, "--name", "ma1")))
+        assert answer(finish(server))["subcarriers"] == {"ma1": own["subcarriers"]}
+    succeed(machine, python, "-c", f"import m2msched; m2msched.Dispatcher({own!r})")
+    lacking = finish(start("report", tmp_path))
+    assert (lacking.returncode, "which is not installed" in lacking.stderr) == (1, True)
 
 
 def test_a_git_url_installs_everything(machine, tmp_path):

@@ -98,3 +98,6 @@ def main() -> None:
     except (ClusterError, OSError) as error:
         complain(str(error))
         sys.exit(FAILED)
+    except ModuleNotFoundError as error:  # A gateway's install has only what a node needs.
+        complain(f"this needs {error.name}, which is not installed. `pip check` lists what is not.")
+        sys.exit(FAILED)
