@@ -60,20 +60,26 @@ def _print(found: "Check") -> None:
 def _classes_table(found: "Check") -> ViewTable:
     """List each class as it was understood, so that a wrong unit stands out."""
     assert found.classes is not None and found.timing is not None and found.on_time is not None
+    assert found.link_sizes is not None
     rows = []
     for name, facts in found.classes.items():
         on_time = found.on_time[name]
+        size = byte_count(facts["size"])
+        if headers := found.link_sizes[name] - facts["size"]:
+            size += f" + {byte_count(headers)}"
         rows.append(
             [
                 name,
                 found.timing[name],
                 f"{facts['arrivals']:.6g}",
-                byte_count(facts["size"]),
+                size,
                 duration(facts["deadline"]),
                 "on average" if on_time is None else f"{100 * on_time:.10g}%",
             ]
         )
-    header = ["Class", "Timing", "Packets/s", "Size", "Deadline", "On time"]
+    is_bare = all(found.link_sizes[name] == facts["size"] for name, facts in found.classes.items())
+    sizes = "Size" if is_bare else "Size + headers"
+    header = ["Class", "Timing", "Packets/s", sizes, "Deadline", "On time"]
     return ViewTable("Classes", header, rows, text_columns=2)
 
 

@@ -326,6 +326,10 @@ _CAVEATS: dict[Assumption, str] = {
         "A full buffer drops packets. These figures take every buffer to be endless, so they "
         "give no verdict. `simulate` does."
     ),
+    "whole_packets": (
+        "Packets of {names} are cut into fragments, between which urgent ones overtake. These "
+        "figures take packets to go whole, so they give no verdict. `simulate` does."
+    ),
 }
 
 

@@ -36,6 +36,8 @@ class Check:
     """By class: the share of packets that must meet the deadline. None: the mean must."""
     storms: dict[str, int] | None = None
     """The packets that each storm adds."""
+    link_sizes: dict[str, float] | None = None
+    """By class: the mean bytes of a packet on a link, with the headers of all its fragments."""
 
     def to_dict(self) -> dict[str, Any]:
         """Give the findings as plain data, as `--json` prints them."""
@@ -77,6 +79,7 @@ def check(scenario: ScenarioSource) -> Check:
         timing=dict(zip(classes.names, timings, strict=True)),
         on_time=_on_time_targets(network),
         storms=_storm_packets(network),
+        link_sizes=dict(zip(classes.names, classes.link_size.tolist(), strict=True)),
     )
 
 

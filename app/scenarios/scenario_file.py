@@ -42,7 +42,7 @@ from m2msched.scenarios.schema import (
 from m2msched.scenarios.schema_errors import place_of, problem_of
 from m2msched.scenarios.shorthands import SIZE_CV, gains_for, sigmoid_for
 from m2msched.scenarios.sources import FILL_IN, scenario_text, table_path
-from m2msched.scenarios.validity import NO_LINK_TO_DELAY, check_form, check_names
+from m2msched.scenarios.validity import NO_LINK_TO_DELAY, check_form, check_names, overdue_links
 from m2msched.text import limits
 from m2msched.text.formatting import duration, listed
 from m2msched.text.notes import note
@@ -60,6 +60,8 @@ def read_scenario_file(path: Path) -> Scenario:
     file, aggregators = read_sections(data, path)
     scenario = assemble(file, aggregators, data["server"], path)
     check_form(scenario, str(path))
+    if overdue := overdue_links(scenario):
+        note(f"{path}: {overdue}")
     return scenario
 
 

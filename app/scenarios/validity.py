@@ -25,9 +25,10 @@ from m2msched.core.choices import Preemption, StormShape, Timing
 from m2msched.core.errors import InfeasibleError, InputError
 from m2msched.core.framing import Framing
 from m2msched.core.scenario import SERVER, Scenario, Storm
+from m2msched.core.verdict import deadlines
 from m2msched.scenarios.shorthands import NOT_A_CQI, is_cqi
 from m2msched.text import limits, units
-from m2msched.text.formatting import bit_rate, duration
+from m2msched.text.formatting import bit_rate, counted, duration
 from m2msched.text.options import is_number, is_whole, unknown_choice
 from m2msched.text.problems import Problems, quoted, repeats
 
@@ -291,6 +292,26 @@ def _storm_problem(scenario: Scenario, storm: Storm) -> tuple[str, str] | None:
         name = quoted(scenario.classes.names[storm.class_index])
         return "class", f"{name} has no devices where the storm strikes. Give it some `devices`."
     return None
+
+
+def overdue_links(scenario: Scenario) -> str | None:
+    """Say where a link's delay alone makes a class late, or give None if that is nowhere."""
+    if scenario.delays is None:
+        return None
+    due = deadlines(scenario.classes)
+    overdue = (scenario.delays[:, np.newaxis] >= due) & (scenario.arrivals > 0)
+    links = np.flatnonzero(overdue.any(axis=1))
+    if not len(links):
+        return None
+    k = links[scenario.delays[links].argmax()]
+    i = np.where(overdue[k], due, np.inf).argmin()
+    others = f" So are some on {counted(len(links) - 1, 'other link')}." if len(links) > 1 else ""
+    return (
+        f"the link of {quoted(scenario.aggregators[k])} has a delay of "
+        f"{duration(scenario.delays[k])}, and {quoted(scenario.classes.names[i])} a deadline of "
+        f"{duration(due[i])}, so those packets are all late at any rate.{others} "
+        "Shorten the delay, or lengthen the deadline."
+    )
 
 
 # Can its queues be stable? The core decides that. Here it is put into words, with a remedy.

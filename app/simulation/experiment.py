@@ -171,9 +171,9 @@ class Experiment:
         rates = self.link_rates
         if not named.takes_weights:
             weights = None
-        elif weights is None:
-            weights = default_weights(named.name, scenario.classes)
         policy = named.build(scenario, rates, self.schedules, weights)
+        if named.takes_weights and weights is None:
+            weights = default_weights(named.name, scenario.classes)
 
         # The model covers the priority policies, and only while every queue is stable.
         model = None

@@ -22,6 +22,7 @@ from m2msched.core.errors import InputError
 from m2msched.core.scenario import (
     Scenario,
     scale_traffic,
+    with_framing,
     with_interval,
     with_spectrum,
     with_traffic,
@@ -96,8 +97,12 @@ def _of_network(scenario: Scenario) -> Iterator[Parameter]:
     yield Parameter("server.rate", units.RATE, "B/s", partial(_set_field, "server_rate"))
     buffer = partial(_set_field, "server_buffer")
     yield Parameter("server.buffer", units.SIZE, "B", buffer, simulated=True)
+    for key in ("header", "mtu"):
+        yield Parameter(f"links.{key}", units.SIZE, "B", partial(_set_in_framing, key))
     if scenario.server_arrivals is not None:
         yield from _of_traffic(scenario, "server", row=0)
+    else:
+        yield Parameter("links.delay", units.DELAY, "s", partial(_set_delay, slice(None)))
     if scenario.spectrum is not None:
         yield Parameter("spectrum.subcarriers", units.PLAIN, "", _set_subcarriers, whole=True)
         bandwidth = partial(_set_in_spectrum, "bandwidth")
@@ -137,6 +142,7 @@ def _of_aggregator(scenario: Scenario, row: int) -> Iterator[Parameter]:
         yield Parameter(f"{stem}.snr", units.DECIBELS, "dB", partial(_set_link_snr, row))
         yield Parameter(f"{stem}.cqi", units.PLAIN, "", partial(_set_cqi, row), whole=True)
     yield Parameter(f"{stem}.buffer", units.SIZE, "B", partial(_set_buffer, row), simulated=True)
+    yield Parameter(f"{stem}.delay", units.DELAY, "s", partial(_set_delay, row))
     yield from _of_traffic(scenario, stem, row)
 
 
@@ -225,6 +231,16 @@ def _set_decibels(key: str, scenario: Scenario, decibels: float) -> Scenario:
 
 def _set_link_rate(row: int, scenario: Scenario, rate: float) -> Scenario:
     return replace(scenario, rates=_with_entry(scenario.links, row, rate))
+
+
+def _set_in_framing(key: str, scenario: Scenario, size: float) -> Scenario:
+    return with_framing(scenario, replace(scenario.framing, **{key: size}))
+
+
+def _set_delay(rows: int | slice, scenario: Scenario, seconds: float) -> Scenario:
+    delays = scenario.link_delays.copy()
+    delays[rows] = seconds
+    return replace(scenario, delays=delays if delays.any() else None)
 
 
 def _set_buffer(row: int, scenario: Scenario, size: float) -> Scenario:

@@ -69,7 +69,8 @@ class Sweep(Stored):
     def leading_curve(self) -> str:
         """Name the curve to judge by: the first, or the first policy's where formulas fail."""
         parameter = find_parameter(self.scenario, self.parameter)
-        if parameter.simulated or not formulas_hold(self.scenario):
+        ends = [self.scenario_at(self.points[at].value) for at in (0, -1)]
+        if parameter.simulated or not all(map(formulas_hold, ends)):
             for point in self.points:
                 if point.policy is not None:
                     return point.curve

@@ -11,13 +11,18 @@ import numpy as np
 
 from m2msched.core.queueing.assumptions import broken_assumptions
 from m2msched.core.scenario import Scenario, Storm
-from m2msched.text.formatting import bit_rate, duration, listed, percent
+from m2msched.scenarios.validity import overdue_links
+from m2msched.text.formatting import bit_rate, byte_count, duration, listed, percent
 from m2msched.text.user_code import CodeRecord
 from m2msched.views.parts import Bullets, ViewSection
 
 FORMULAS = (
     "Delays come from queueing formulas for a network that has settled. They are exact on the "
     "links. At the server they take arrivals to be random, which is only nearly so."
+)
+NO_HEADER = (
+    "No header is counted, so the packets' sizes must include theirs. If they do not, add "
+    '[links] with header = "28 B" for UDP over IP: for small packets it changes the answer.'
 )
 _POISSON = "arrive independently and at random, at steady rates (Poisson traffic)"
 _SIZE_LAWS = {0: "constant", 1: "exponentially distributed"}
@@ -45,6 +50,8 @@ def by_formulas(scenario: Scenario) -> list[str]:
     items = [traffic, FORMULAS]
     if "endless_buffers" in broken:
         items.append("The formulas leave out the scenario's buffers.")
+    if "whole_packets" in broken:
+        items.append("The formulas count each fragment's header, but take packets to go whole.")
     return items
 
 
@@ -161,10 +168,38 @@ def _links(scenario: Scenario) -> Iterator[str]:
     if cqi is not None and cqi.any():
         yield "A link that has a CQI runs at the rate that LTE's table gives for it."
     opening = "Links lose no packet, and the" if scenario.aggregators else "The"
-    yield (
-        f"{opening} server works at {bit_rate(scenario.server_rate)}. Only queueing and sending "
-        "take time: the devices' own access to the network, and travel time, are left out."
+    yield f"{opening} server works at {bit_rate(scenario.server_rate)}. {_time_taken(scenario)}"
+    yield framing_in_words(scenario)
+    if overdue := overdue_links(scenario):
+        yield overdue[0].upper() + overdue[1:]
+
+
+def _time_taken(scenario: Scenario) -> str:
+    """Say what a packet's latency is made of."""
+    if scenario.delays is None:
+        return (
+            "Only queueing and sending take time: the devices' own access to the network, and "
+            "travel time, are left out."
+        )
+    least = duration(scenario.delays.min())
+    most = duration(scenario.delays.max())
+    delay = most if least == most else f"from {least} to {most}"
+    return (
+        f"Beside queueing and sending, a packet takes {delay} from its link to the server. The "
+        "devices' own access to the network is left out."
     )
+
+
+def framing_in_words(scenario: Scenario) -> str:
+    """Say what the links add to a packet, or that nothing is added."""
+    framing = scenario.framing
+    header = NO_HEADER
+    if framing.header:
+        each = "packet" if framing.mtu is None else "fragment"
+        header = f"Each {each} has a header of {byte_count(framing.header)}."
+    if framing.mtu is None:
+        return header
+    return f"Links cut packets into fragments of at most {byte_count(framing.mtu)}. {header}"
 
 
 def _buffers(scenario: Scenario) -> str:

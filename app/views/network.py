@@ -143,7 +143,7 @@ def network_section(links: Uplinks, remark: str = "") -> ViewSection:
 def _traffic_table(scenario: Scenario) -> ViewTable:
     """List the classes, each with its share of all the bytes offered."""
     classes = scenario.classes
-    offered = scenario.totals * classes.size
+    offered = scenario.totals * classes.link_size
     shares = offered / (offered.sum() or 1)
     deadline = deadlines(classes)
     rows: list[list[Cell]] = [

@@ -1,7 +1,8 @@
 """The one rule for whether the queueing formulas hold, and if they do not, why.
 
-The formulas are those of M/G/1 priority queues: packets arrive as Poisson streams, and none is
-dropped. Where that is not so they still give figures, but no verdict may rest on them.
+The formulas are those of M/G/1 priority queues: packets arrive as Poisson streams, none is cut
+into fragments, and none is dropped. Where that is not so they still give figures, but no verdict
+may rest on them. A header and a delay are no obstacle: one shifts the size, the other the latency.
 
 `broken_assumptions` lists the reasons, so that a caller can put each into words. A new limit of
 the formulas needs a name in `Assumption` and a test in that function, and nothing else decides it.
@@ -13,7 +14,9 @@ import numpy as np
 
 from m2msched.core.scenario import Scenario, Storm
 
-Assumption: TypeAlias = Literal["no_trace", "random_timing", "no_storm", "endless_buffers"]
+Assumption: TypeAlias = Literal[
+    "no_trace", "random_timing", "no_storm", "endless_buffers", "whole_packets"
+]
 """What the formulas take for granted."""
 
 StormScope: TypeAlias = Storm | Literal["any"] | None
@@ -25,7 +28,7 @@ class BrokenAssumption(NamedTuple):
 
     assumption: Assumption
     names: tuple[str, ...] = ()
-    """The classes that are timed, or the storms. It is empty for the other assumptions."""
+    """The classes that are timed or cut, or the storms. It is empty for the other assumptions."""
 
 
 def broken_assumptions(
@@ -53,6 +56,14 @@ def broken_assumptions(
 
     if not scenario.lossless:
         broken.append(BrokenAssumption("endless_buffers"))
+
+    # With no link, a packet only gains headers, which leave a constant size constant.
+    cut = scenario.fragmented
+    if not scenario.aggregators:
+        cut = cut & (scenario.classes.cv > 0) & (scenario.framing.header > 0)
+    if cut.any():
+        names = tuple(scenario.classes.names[i] for i in np.flatnonzero(cut))
+        broken.append(BrokenAssumption("whole_packets", names))
     return broken
 
 

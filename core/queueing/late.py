@@ -10,7 +10,7 @@ latency has the transform
 
 with s for σ at an AS that does not preempt. Busy periods do not depend on the order, so a node's W
 under a mix is the mix of its orders' W. `transforms` gives W, σ and S, and `inversion` turns T into
-the share past the deadline.
+the share past the deadline. A link's delay is constant, so it is taken off that deadline.
 
 This is exact on the links. At the AS it takes arrivals for Poisson, and the two waits for
 independent. Neither is quite true, so every figure is worked out in three *variants*: the estimate,
@@ -67,6 +67,8 @@ class Paths:
     it. But a packet that waited behind others on its link may wait for the same bytes again. So
     the upper bound also stretches the wait on the link, by 1 + C_MA/C_AS.
     """
+    delays: Floats
+    """Each link's delay."""
 
     @classmethod
     def of(cls, scenario: Scenario, link_rates: Floats, schedules: Schedules) -> "Paths":
@@ -79,9 +81,10 @@ class Paths:
                 rates=np.array([np.inf]),
                 schedules=Schedules.shared(schedules.server, schedules.server, aggregators=1),
                 stretch=(1.0, 1.0, 1.0),
+                delays=np.zeros(1),
             )
         stretch = (1.0, _least_stretch(scenario, link_rates), _MOST_STRETCH)
-        return cls(server, scenario.arrivals, link_rates, schedules, stretch)
+        return cls(server, scenario.arrivals, link_rates, schedules, stretch, scenario.link_delays)
 
     @cached_property
     def at_server(self) -> Floats:
@@ -93,7 +96,8 @@ class Paths:
         """The mean latency of each class from each site."""
         on_link = self._mean_on_link()
         value = on_link + self.at_server
-        served = self.server.classes.size / self.server.rate
+        value += self.delays[:, np.newaxis]
+        served = self.server.classes.link_size / self.server.rate
         waited = self.at_server - served
         # The wait on the link, times C_MA/C_AS, is what the packet may wait for again.
         again = on_link * self._speed[:, np.newaxis] - served
@@ -106,11 +110,12 @@ class Paths:
         """The late share of the class `own` at the sites `rows`."""
         classes = self.server.classes
         deadline = deadlines(classes)[own]
-        service = classes.size[own] * (1 / self.rates + 1 / self.server.rate)
+        allowed = deadline - self.delays
+        service = classes.link_size[own] * (1 / self.rates + 1 / self.server.rate)
         # A constant size puts a step where a packet has not waited. Taking the service time off
         # both the latency and the deadline moves that step to zero, where it does no harm.
-        shifted = (classes.cv[own] == 0) & (service > _NEAR_DEADLINE * deadline)
-        times = np.maximum(deadline - service * shifted, _ROUNDING * deadline)
+        shifted = (classes.cv[own] == 0) & (service > _NEAR_DEADLINE * allowed)
+        times = np.maximum(allowed - service * shifted, _ROUNDING * deadline)
 
         # The wait depends only on which classes are ahead, so orders that agree on that are one.
         rivals = defaultdict[Order, Floats](lambda: np.zeros(len(self.schedules.mixes)))
@@ -129,7 +134,8 @@ class Paths:
         accuracy = 0 if is_exact else _NETWORK_ACCURACY
         value, error = tail(transform, rows, variants=len(self.stretch), accuracy=accuracy)
 
-        hopeless = shifted[rows] & (service[rows] > deadline * (1 + _ROUNDING))
+        hopeless = shifted[rows] & (service[rows] > allowed[rows] * (1 + _ROUNDING))
+        hopeless |= allowed[rows] <= 0
         value[:, hopeless] = 1
         error[:, hopeless] = 0
         low = (value - error).min(axis=0)

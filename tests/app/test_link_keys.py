@@ -6,7 +6,9 @@ import pytest
 import m2msched
 from m2msched.core.errors import InfeasibleError, InputError
 from m2msched.core.framing import Framing
+from m2msched.core.queueing.assumptions import formulas_hold
 from m2msched.scenarios.document import fingerprint, scenario_from_document, scenario_to_document
+from m2msched.text.notes import InputNote
 
 CLASSES = """
 [server]
@@ -108,3 +110,22 @@ def test_a_bad_argument_is_named(links, message):
 def test_a_server_alone_has_no_delay():
     with pytest.raises(InputError, match="no link to delay"):
         m2msched.make_scenario([1], size=1, deadline=1, server_rate=9, delay=0.1)
+
+
+def test_a_delay_past_a_deadline_is_named_and_fails_its_site(tmp_path):
+    with pytest.warns(InputNote, match="'near' has a delay of 2 s, and 'alarm' a deadline of 1 s"):
+        scenario = load(tmp_path, 'delay = "2 s"')
+    worst = m2msched.solve(scenario).worst_site["alarm"]
+    assert (worst["aggregator"], worst["late"], worst["verdict"]) == ("near", 1, "missed")
+
+
+@pytest.mark.parametrize(
+    ("keys", "holds"),
+    [
+        ({"header": 28, "delay": 0.1}, True),
+        ({"header": 28, "mtu": 128}, True),
+        ({"header": 28, "mtu": 127}, False),
+    ],
+)
+def test_the_formulas_hold_unless_packets_are_cut(keys, holds):
+    assert formulas_hold(made(**keys)) == holds

@@ -76,3 +76,23 @@ def test_only_an_aggregator_with_a_delay_says_so(ideal, real):
     delayed = np.count_nonzero(DELAYS)
     assert with_delays["values"] == without["values"] + delayed
     assert with_delays["bytes"] == without["bytes"] + 9 * delayed
+
+
+@pytest.mark.parametrize(
+    ("path", "values", "changed"),
+    [
+        ("links.header", "0 B, 4 B", lambda real: replace(real, delays=None)),
+        ("links.delay", "0 s, 2 ms", lambda real: replace(real, delays=np.full(6, 0.002))),
+    ],
+)
+def test_a_sweep_varies_the_links(ideal, real, path, values, changed):
+    base = ideal if path == "links.header" else real
+    first, last = m2msched.sweep(base, vary=path, values=values).points
+    assert last.log_utility == pytest.approx(m2msched.solve(changed(real)).log_utility)
+    assert first.log_utility > last.log_utility
+
+
+def test_tracking_counts_the_delays(real, best):
+    options = {"exchange": "price", "allocation": "priced", "backend": "local"}
+    tracked = m2msched.track(real, blocks=2, fading=False, baselines=False, **options)
+    assert tracked.blocks[-1].latency == pytest.approx(best.latency, rel=1e-4)

@@ -175,3 +175,46 @@ def test_on_random_networks_the_error_is_what_the_manual_says():
     assert outside <= cells / 200  # Two intervals of 99.9% for each leave out 1 in 500 by chance.
     low, high = np.quantile(ratios, [0.05, 0.95])
     assert 0.87 <= low < high <= 1.1
+
+
+@pytest.mark.parametrize("cv", [0, 0.5, 1])
+@pytest.mark.parametrize("preemptive", [False, True])
+def test_a_header_shifts_the_sizes_distribution(cv, preemptive):
+    scenario = m2msched.make_scenario(
+        [0.1, 0.2],
+        size=[1.5, 0.5],
+        size_cv=cv,
+        header=1,
+        deadline=[4.2, 7.3],
+        server_rate=1,
+        preemption="either",
+    )
+    schedules = Schedules.shared((Share((0, 1), 1.0, preemptive),), (), 0)
+    sites = predicted(scenario, scenario.links, schedules)
+    seen = measure(scenario, scenario.links, scheduled(schedules), 1_000_000, 0).classes
+    assert sites.late.value[0] == pytest.approx(seen.late, rel=0.02)
+    assert sites.mean.value[0] == pytest.approx(seen.mean, rel=0.01)
+
+
+@pytest.mark.parametrize("cv", [0, 1])
+def test_a_delay_comes_off_the_deadline(cv):
+    def sites(deadline, **links):
+        scenario = m2msched.make_scenario(
+            np.full((3, 2), 0.2),
+            size=1,
+            size_cv=cv,
+            header=0.25,
+            deadline=deadline,
+            rates=1,
+            server_rate=20,
+            **links,
+        )
+        mix = (Share((0, 1), 1.0),)
+        return predicted(scenario, scenario.links, Schedules.shared(mix, mix, 3))
+
+    delays = np.array([0, 2.5, 6])
+    delayed = sites(6, delay=delays)
+    assert delayed.mean.value == pytest.approx(sites(6).mean.value + delays[:, np.newaxis])
+    assert delayed.late.value[0] == pytest.approx(sites(6).late.value[0])
+    assert delayed.late.value[1] == pytest.approx(sites(3.5).late.value[1])
+    assert delayed.late.low[2].tolist() == [1, 1]
