@@ -94,5 +94,5 @@ def test_a_sweep_varies_the_links(ideal, real, path, values, changed):
 
 def test_tracking_counts_the_delays(real, best):
     options = {"exchange": "price", "allocation": "priced", "backend": "local"}
-    tracked = m2msched.track(real, blocks=2, fading=False, baselines=False, **options)
+    tracked = m2msched.track(real, blocks=2, fading=False, drift=1e-9, baselines=False, **options)
     assert tracked.blocks[-1].latency == pytest.approx(best.latency, rel=1e-4)
