@@ -341,6 +341,7 @@ class Header(NamedTuple):
     recipient: int
     values: int
     fields: list[Any]
+    turn: int
 
 
 def peek(frame: bytes, user_kinds: Mapping[int, str]) -> Header:
@@ -357,7 +358,7 @@ def peek(frame: bytes, user_kinds: Mapping[int, str]) -> Header:
     """
     try:
         parts = msgpack.unpackb(frame)
-        version, tag, sender, recipient, _, *fields = parts
+        version, tag, sender, recipient, turn, *fields = parts
     except UNPACK_ERRORS as error:
         raise BadFrame("malformed") from error
     if not _all_are(int, parts[:_HEADER_LENGTH]):
@@ -377,4 +378,4 @@ def peek(frame: bytes, user_kinds: Mapping[int, str]) -> Header:
         kind = user_kinds[tag]
         counted = fields
     values = sum(len(field) if isinstance(field, list | bytes) else 1 for field in counted)
-    return Header(tag, kind, sender, recipient, values, fields)
+    return Header(tag, kind, sender, recipient, values, fields, turn)

@@ -131,6 +131,11 @@ class Child(ProtocolNode):
         self._kept_replies = np.full(0 if reliable else len(addresses), None)
         """The frame of each member's last reply, or None while it has yet to make one."""
 
+    @property
+    def awaited_turn(self) -> int:
+        """The turn of the AS's frame that the first member is waiting for."""
+        return int(self._awaited[0])
+
     @abstractmethod
     def _follow(self, delivered: Delivered) -> list[Sent]:
         """Act on the AS's frame of the turn that these members are waiting for."""
@@ -329,6 +334,10 @@ class Downlink:
             wait = self._timeout
         self._clock[parents] = times
         self.deadlines[parents] = times + wait
+
+    def owing(self) -> Ints:
+        """Return the children whose replies are still awaited."""
+        return np.flatnonzero(self._owing)
 
     def listeners(self) -> Ints:
         """Count the children that each parent still has."""

@@ -265,6 +265,11 @@ class Server(ProtocolNode):
         """The last turn number in use, be it for a frame or for the replies to it."""
         return self._last_turn
 
+    @property
+    def awaited(self) -> Ints:
+        """The children whose replies it is waiting for."""
+        return self._downlink.owing()
+
     def start(self, stage: Steps[None], now: float) -> list[Sent]:
         """Begin a stage, such as `agreement.stage_1()`. The one before must have finished."""
         self._stage = stage

@@ -1,8 +1,9 @@
 """`m2msched node`: the server, or one aggregator, as a program that talks through a broker."""
 
 import inspect
+import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -43,6 +44,10 @@ Broker = Annotated[
 Deadline = Annotated[
     str, typer.Option(metavar="T", help="Give up on a node, or the broker, silent for this long.")
 ]
+State = Annotated[
+    Path | None,
+    typer.Option(metavar="DIR", help="Remember here who holds which subcarriers, from run to run."),
+]
 
 # By keyword: the flag's type, its placeholder, its help, and the default that the help shows.
 _LOGIN_FLAGS: dict[str, tuple[Any, str, str, str | bool]] = {
@@ -82,6 +87,15 @@ def server(
         str, typer.Option(metavar="NAMES", help="The aggregators to wait for, as ma1,ma2,…")
     ],
     deadline: Deadline = "120 s",
+    state: State = None,
+    release: Annotated[
+        str,
+        typer.Option(
+            metavar="NAMES",
+            help="Aggregators that are off the air, whose subcarriers may go to others.",
+            show_default=False,
+        ),
+    ] = "",
     json: Json = False,
     **options: Any,
 ) -> None:
@@ -92,6 +106,8 @@ def server(
             broker=broker,
             expect=expect,
             deadline=deadline,
+            state=state,
+            release=release,
             progress=show,
             **options,
         )
@@ -100,6 +116,8 @@ def server(
     else:
         _print_agreement(result)
     finish(result)
+    if not result.confirmed:
+        raise typer.Exit(UNFINISHED)
 
 
 node.command()(with_protocol_options(server, only=_METHODS))
@@ -123,29 +141,44 @@ def aggregator(
         ),
     ] = None,
     deadline: Deadline = "120 s",
+    state: State = None,
     json: Json = False,
     **options: Any,
 ) -> None:
     """Be one aggregator. Its scenario needs only the classes and its own row."""
-    with _unfinished_past_deadline(), progress() as show:
+
+    display = ExitStack()
+
+    def print_plan(plan: "m2msched.AggregatorResult") -> None:
+        display.close()  # A live bar would draw standard output to itself.
+        if json:
+            print_json(plan.to_dict())
+        else:
+            _print_own_plan(plan)
+        sys.stdout.flush()
+
+    with _unfinished_past_deadline(), display:
+        show = display.enter_context(progress())
         result = m2msched.run_aggregator(
             scenario,
             name=name,
             broker=broker,
             exchange=exchange,
             deadline=deadline,
+            state=state,
+            on_confirmed=print_plan,
             progress=show,
             **options,
         )
-    if json:
-        print_json(result.to_dict())
-    else:
-        _print_own_plan(result)
+    if not result.confirmed:
+        print_plan(result)
+    for advice in result.advice:
+        note(advice)
     if result.lost:
         note(f"The server lost {some_names(result.lost, 20)}, and the others finished without.")
     if not result.converged:
         note("The rounds ended before they converged. The server says what would mend that.")
-    if result.lost or not result.converged:
+    if result.lost or not result.converged or not result.confirmed:
         raise typer.Exit(UNFINISHED)
 
 
@@ -159,6 +192,11 @@ def _unfinished_past_deadline() -> Iterator[None]:
         raise typer.Exit(UNFINISHED) from error
 
 
+def _standing(result: "m2msched.AggregatorResult | m2msched.ServerResult") -> str:
+    """Say whether a plan may be used."""
+    return f"Plan {result.plan_id} is {'confirmed' if result.confirmed else 'NOT confirmed'}."
+
+
 def _print_own_plan(result: "m2msched.AggregatorResult") -> None:
     """Print an MA's link and its schedule."""
     from m2msched.views.protocol import messages_in_words
@@ -166,7 +204,10 @@ def _print_own_plan(result: "m2msched.AggregatorResult") -> None:
 
     count = result.subcarriers
     link = "a fixed link" if count is None else counted(count, "subcarrier")
+    if result.first_subcarrier is not None:
+        link += f" from number {result.first_subcarrier}"
     say(f"{result.nodes[0]}: {link}, for {bit_rate(result.rate)}", "bold")
+    say(_standing(result))
     say()
     print_section(schedules_section([{"nodes": result.nodes, "mix": result.mix}]))
     say(f"It sent {messages_in_words(result.messages)}.")
@@ -179,10 +220,14 @@ def _print_agreement(result: "m2msched.ServerResult") -> None:
     from m2msched.views.schedules import schedules_section
 
     say(utility_in_words(result.utility, result.log_utility, gap=result.gap), "bold")
+    say(_standing(result))
     say()
-    if result.subcarriers is not None:
-        counts = [[name, f"{count:,}"] for name, count in result.subcarriers.items()]
-        print_table(ViewTable("The subcarriers", ["Aggregator", "Gets"], counts))
+    if result.subcarriers is not None and result.first_subcarrier is not None:
+        rows = [
+            [name, f"{count:,}", f"{result.first_subcarrier[name]:,}"]
+            for name, count in result.subcarriers.items()
+        ]
+        print_table(ViewTable("The subcarriers", ["Aggregator", "Gets", "From number"], rows))
     delays = [[name, duration(latency)] for name, latency in result.latency.items()]
     print_table(ViewTable("Over all sites", ["Class", "Average delay"], delays))
     print_section(schedules_section(result.schedules))

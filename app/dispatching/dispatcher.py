@@ -47,8 +47,8 @@ class Dispatcher(Generic[Packet]):
     Any number of threads may `put` and `update`, while one sender calls `get` when it is free.
 
     Args:
-        source: A result of `run`, `solve` or `size` (the object, its dict, its folder or its file),
-            or one entry of its `schedules`.
+        source: A result of `run`, `solve`, `size` or a node's program (the object, its dict, its
+            folder or its file), or one entry of its `schedules`.
         node: Whose queue this is. By default it is the server's, or a lone entry's own.
         preemptive: Must be given if the node's policy preempts, as only the server's can. True
             says that the sender watches `outranked` and calls `put_back`. False uses the same
@@ -59,10 +59,11 @@ class Dispatcher(Generic[Packet]):
         scenario: Stands for the result's scenario, which every policy but `optimal` reads.
         rate: Stands for the node's rate in that scenario, in bytes a second.
         clock: Gives the time in seconds.
+        unconfirmed: Whether to take a plan that the nodes' programs could not confirm.
 
     Raises:
-        InputError: The source has no such node, lacks what the policy needs, or preempts though
-            `preemptive` is not given.
+        InputError: The source has no such node, is not confirmed, lacks what the policy needs, or
+            preempts though `preemptive` is not given.
     """
 
     def __init__(
@@ -77,8 +78,9 @@ class Dispatcher(Generic[Packet]):
         scenario: "ScenarioSource | None" = None,
         rate: float | None = None,
         clock: Callable[[], float] = time.monotonic,
+        unconfirmed: bool = False,
     ) -> None:
-        schedule = NodeSchedule.read(source, node)
+        schedule = NodeSchedule.read(source, node, unconfirmed)
         self._node = schedule.node
         self._preemptive = preemptive
         self._weights = weights
@@ -183,18 +185,19 @@ class Dispatcher(Generic[Packet]):
             self._live.interrupt(rest)
             self._changed.notify()
 
-    def update(self, source: ScheduleSource) -> None:
+    def update(self, source: ScheduleSource, *, unconfirmed: bool = False) -> None:
         """Follow a new plan. Waiting packets stay.
 
         The order in force lasts out its busy period, unless the new schedule does not have it.
 
         Args:
             source: A new result, or a new entry of `schedules`, in any form that the first took.
+            unconfirmed: Whether to take a plan that the nodes' programs could not confirm.
 
         Raises:
-            InputError: The new plan has other classes, or is for another policy.
+            InputError: The new plan is not confirmed, has other classes, or is for another policy.
         """
-        schedule = NodeSchedule.read(source, self._node)
+        schedule = NodeSchedule.read(source, self._node, unconfirmed)
         if set(schedule.classes) != set(self._kinds):
             raise InputError(
                 f"the new schedule has the classes {sorted(schedule.classes)}, and this dispatcher "

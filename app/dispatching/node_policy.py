@@ -22,19 +22,20 @@ from m2msched.core.schedule import Schedules
 from m2msched.core.simulator.policies import ACCUMULATING, OPTIMAL, Policy, scheduled
 from m2msched.policies.named_policy import ClassWeights, NamedPolicy, checked_weights
 from m2msched.results.plans import PLANNERS, ListedShare, read_mix
-from m2msched.results.stored import read_record
+from m2msched.results.stored import Stored, read_record
 from m2msched.storage.files import PathLike
 from m2msched.text.problems import quoted, suggestion
 
-if TYPE_CHECKING:  # A result's own module loads Numba.
-    from m2msched.results.result import Result
+if TYPE_CHECKING:
     from m2msched.scenarios.sources import ScenarioSource
 
-ScheduleSource: TypeAlias = "Result | Mapping[str, Any] | PathLike"
+ScheduleSource: TypeAlias = "Stored | Mapping[str, Any] | PathLike"
 
 
 _RESULT_KEYS = ("command", "schedules", "scenario", "subcarriers", "policy", "amount")
-"""All that is read of a result."""
+_NODE_KEYS = ("nodes", "mix", "plan_id", "confirmed")
+"""These and the keys above are all that is read of a result."""
+_NODE_COMMANDS = ("node aggregator", "node server")
 
 
 class NodePolicy(NamedTuple):
@@ -61,9 +62,18 @@ class NodeSchedule:
     """The whole result, or the lone entry."""
 
     @classmethod
-    def read(cls, source: ScheduleSource, node: str | None) -> "NodeSchedule":
-        """Find a node's part: by default the server's, or that of a lone entry's first node."""
+    def read(cls, source: ScheduleSource, node: str | None, unconfirmed: bool) -> "NodeSchedule":
+        """Find a node's part: by default the server's, or that of a lone entry's first node.
+
+        A plan that the nodes have not confirmed is refused, unless `unconfirmed` allows it.
+        """
         where, record = _record_of(source)
+        # Only the nodes' programs confirm a plan, and those of 0.2.0 did not.
+        if record.get("confirmed") not in (None, True) and not unconfirmed:
+            raise InputError(
+                f"{where}: the plan is not confirmed, so another aggregator may hold its "
+                "subcarriers. Keep to the last confirmed plan, or pass unconfirmed=True."
+            )
         if record.get("command") == "size" and record.get("schedules") is None:
             if record.get("amount") is None:
                 raise InputError(f"{where}: holds no plan, as that size found none.")
@@ -200,7 +210,8 @@ class NodeSchedule:
 def _record_of(source: ScheduleSource) -> tuple[str, Mapping[str, Any]]:
     """Return what errors should call a source, and its content as a mapping."""
     if isinstance(source, str | os.PathLike):
-        return os.fspath(source), read_record(source, (*PLANNERS, "size"))
+        return os.fspath(source), read_record(source, (*PLANNERS, "size", *_NODE_COMMANDS))
     if isinstance(source, Mapping):
         return "the result", source
-    return "the result", {key: getattr(source, key) for key in _RESULT_KEYS if hasattr(source, key)}
+    keys = (key for key in (*_RESULT_KEYS, *_NODE_KEYS) if hasattr(source, key))
+    return "the result", {key: getattr(source, key) for key in keys}

@@ -19,8 +19,8 @@ from urllib.parse import unquote
 
 from m2msched.core.scenario import SERVER
 from m2msched.deploy.mqtt.client import Publication
-from m2msched.nodes.signals import Signal
-from m2msched.protocol.codec import BadFrame, peek
+from m2msched.nodes.signals import Signal, pack, unpack
+from m2msched.protocol.codec import BadFrame, Header, peek
 from m2msched.protocol.messages import SERVER_ADDRESS
 from m2msched.protocol.meter import FrameTally, Meter
 from m2msched.protocol.node import ProtocolNode, Sent
@@ -33,49 +33,80 @@ def level(name: str) -> str:
     return re.sub("[%/+#:]", lambda found: f"%{ord(found[0]):02X}", name)
 
 
+class Origin(NamedTuple):
+    """What a topic says of its publication."""
+
+    sender: str
+    channel: str
+    was_split: bool
+    """Whether the broker has turned a dot in it into a slash."""
+
+
 class Topics(NamedTuple):
     """Names the topics of one network."""
 
     network: str
+    hides_dots: bool = False
+    """Whether the broker takes a dot for a slash, as RabbitMQ does, so that a sender's dots must be
+    escaped. Other brokers get them as they are, since that is how an ACL knows the user."""
 
     def of(self, sender: str, recipient: str | None, channel: str) -> str:
         """Name the topic to publish on. With no `recipient`, it is that of a broadcast."""
         audience = "all" if recipient is None else f"to/{level(recipient)}"
-        return f"{self._root}/{level(sender)}/{audience}/{channel}"
+        own = _without_dots(sender) if self.hides_dots else level(sender)
+        return f"{self._root}/{own}/{audience}/{channel}"
 
     def heard_by(self, name: str) -> list[str]:
         """List the filters to which this node subscribes."""
         return [f"{self._root}/+/all/+", f"{self._root}/+/to/{level(name)}/+"]
 
-    def origin(self, topic: str) -> tuple[str | None, str]:
-        """The sender and the channel of a topic that was heard."""
-        sender, *_, channel = topic.removeprefix(f"{self._root}/").split("/")
+    def origin(self, topic: str) -> Origin:
+        """Read a topic that was heard, or raise `BadFrame`."""
+        is_whole = topic.startswith(f"{self._root}/")
+        levels = topic[len(self._root) + 1 :].split("/")
+        name = unquote(levels[0])
         # An ACL goes by the letter, so to it "m%611" is another user than "ma1".
-        name = unquote(sender)
-        return name if level(name) == sender else None, channel
+        if len(levels) < 3 or levels[0] not in (level(name), _without_dots(name)):
+            raise BadFrame("address")
+        return Origin(name, channel=levels[-1], was_split=len(levels) > 4 or not is_whole)
 
     @property
     def _root(self) -> str:
         return f"m2msched/{level(self.network)}"
 
 
+def _without_dots(name: str) -> str:
+    return level(name).replace(".", "%2E")
+
+
 def new_token() -> str:
+    """Draw the name of an incarnation or a session."""
     return secrets.token_hex(8)
 
 
 class Endpoint(ABC):
-    """What the AS's program and an MA's have in common. Each session gets a new node."""
+    """What the AS's program and an MA's have in common. Each session gets a new node.
+
+    Args:
+        name: The node's name.
+        topics: Those of its network.
+        patience: The seconds of another's silence after which to give up on it.
+    """
 
     def __init__(self, name: str, topics: Topics, patience: float) -> None:
-        """`patience` is the seconds of another's silence after which to give up on it."""
-        self.name, self.topics, self._patience = name, topics, patience
-        self._interval = min(1.0, patience / 10)
-        """The seconds after which to say something again."""
+        self.name = name
+        self.topics = topics
         self.closed = False
+        """Whether it has no more to do, so that its result can be asked for."""
+        self._patience = patience
         self._session = ""
         self._node: ProtocolNode | None = None
         self._names: dict[int, str] = {}
-        self._meter, self._signals, self._refused = Meter(), FrameTally(), Counter[str]()
+        """By address, the nodes whose frames it may hear."""
+        self._meter = Meter()
+        self._repeats = FrameTally()
+        self._signals = FrameTally()
+        self._refused = Counter[str]()
         self._outbox: list[Publication] = []
 
     def step(self, now: float, heard: Publication | None = None) -> list[Publication]:
@@ -87,7 +118,8 @@ class Endpoint(ABC):
             self._refused[bad.reason] += 1
         if not self.closed and now >= self.deadline:
             self._expire(now)
-        published, self._outbox = self._outbox, []
+        published = self._outbox
+        self._outbox = []
         return published
 
     @property
@@ -103,47 +135,69 @@ class Endpoint(ABC):
     @property
     def messages(self) -> dict[str, dict[str, int]]:
         """The frames that it sent in this session, and all its signals."""
-        return self._meter.read() | {SIGNAL: asdict(self._signals)}
+        repeats = {"repeat": asdict(self._repeats)} if self._repeats.frames else {}
+        return self._meter.read() | repeats | {SIGNAL: asdict(self._signals)}
 
     @property
     def refused(self) -> dict[str, int]:
+        """How many messages it did not act on, by reason."""
         return dict(self._refused + (self._node.refused if self._node else Counter()))
 
     @abstractmethod
-    def _expire(self, now: float) -> None: ...
+    def _expire(self, now: float) -> None:
+        """Act on the time, now that the deadline has come."""
 
     @abstractmethod
-    def _hear_signal(self, sender: str, payload: bytes, now: float) -> None: ...
+    def _hear_signal(self, origin: Origin, signal: Signal, now: float) -> None:
+        """Act on a signal."""
 
     @abstractmethod
-    def _hear_frame(self, sender: str, frame: bytes, now: float) -> None: ...
+    def _hear_frame(self, header: Header, frame: bytes, now: float) -> None:
+        """Act on a frame of this session."""
 
     def _hear(self, heard: Publication, now: float) -> None:
-        sender, channel = self.topics.origin(heard.topic)
-        if sender is None or sender == self.name:
+        origin = self.topics.origin(heard.topic)
+        if origin.channel == SIGNAL:
+            self._hear_signal(origin, unpack(heard.payload), now)
+            return
+        if origin.sender == self.name:
             raise BadFrame("address")
-        if channel == SIGNAL:
-            self._hear_signal(sender, heard.payload, now)
-        elif channel != self._session or self._node is None:
+        if origin.channel != self._session or self._node is None:
             raise BadFrame("stale")
-        elif self._names.get(peek(heard.payload, self._node.codec.kinds).sender) != sender:
+        header = peek(heard.payload, self._node.codec.kinds)
+        # Only the AS may speak for another, when it repeats a broadcast that an MA has missed.
+        if origin.sender not in (self._names.get(header.sender), SERVER):
             raise BadFrame("address")
-        else:
-            self._hear_frame(sender, heard.payload, now)
+        self._hear_frame(header, heard.payload, now)
 
-    def _enter(self, session: str, node: ProtocolNode, aggregators: Sequence[str]) -> None:
+    def _enter(self, session: str, node: ProtocolNode | None, aggregators: Sequence[str]) -> None:
+        """Leave any session for this one."""
         self._refused = Counter(self.refused)
-        self._session, self._node, self._meter = session, node, Meter()
+        self._session = session
+        self._node = node
         self._names = {SERVER_ADDRESS: SERVER} | dict(enumerate(aggregators))
+        self._meter = Meter()
+        self._repeats = FrameTally()
 
-    def _send(self, sent: Sequence[Sent]) -> None:
-        for each in sent:
-            self._meter.count(each)
-            for frame, target in zip(each.frames, each.targets.tolist(), strict=True):
-                topic = self.topics.of(self.name, self._names.get(target), self._session)
-                self._outbox.append(Publication(topic, frame))
+    def _send(self, sent: Sent) -> None:
+        """Publish frames that the node has made."""
+        self._meter.count(sent)
+        for frame, target in zip(sent.frames, sent.targets.tolist(), strict=True):
+            topic = self.topics.of(self.name, self._names.get(target), self._session)
+            self._outbox.append(Publication(topic, frame))
 
-    def _signal(self, recipient: str, signal: Signal) -> None:
-        topic, payload = self.topics.of(self.name, recipient, SIGNAL), signal.pack()
-        self._signals.add(FrameTally(1, 0, len(payload), 1))
-        self._outbox.append(Publication(topic, payload, confirmed=True))
+    def _repeat(self, recipient: str, frame: bytes) -> None:
+        """Publish a frame again, for one node that has lost it."""
+        self._repeats.add(FrameTally(frames=1, bytes=len(frame), deliveries=1))
+        self._outbox.append(Publication(self.topics.of(self.name, recipient, self._session), frame))
+
+    def _signal(self, recipient: str | None, signal: Signal, *, receipt: bool = False) -> None:
+        """Publish a signal, to all if there is no `recipient`.
+
+        A node wants the broker's `receipt` for its first word, which shows whether it may publish,
+        and for its last, which must have left before it does.
+        """
+        payload = pack(signal)
+        self._signals.add(FrameTally(frames=1, bytes=len(payload), deliveries=1))
+        topic = self.topics.of(self.name, recipient, SIGNAL)
+        self._outbox.append(Publication(topic, payload, confirmed=receipt))

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 from m2msched.core.schedule import Plan
 from m2msched.nodes.agreement import OpenAgreement
+from m2msched.nodes.ledger import Block, Handover
 from m2msched.protocol.meter import FrameTally
 from m2msched.results.plans import (
     ListedSchedule,
@@ -43,6 +44,14 @@ class AggregatorResult(Stored):
     messages: Messages = field(repr=False)
     """What this MA sent."""
     refused: dict[str, int] = field(repr=False)
+    first_subcarrier: int | None = None
+    """It has `subcarriers` in a row from this index. None with fixed links, and from 0.2.0."""
+    plan_id: str | None = None
+    """The same in the results of all nodes that agreed on this plan. None from 0.2.0."""
+    confirmed: bool | None = None
+    """Whether it may use the plan, as no other MA holds these subcarriers. None from 0.2.0."""
+    advice: list[str] = field(default_factory=list)
+    """Why the plan is not confirmed."""
 
 
 @dataclass(frozen=True)
@@ -70,6 +79,12 @@ class ServerResult(Stored):
     restarts: int
     """How often an MA that started anew made all begin again."""
     advice: list[str]
+    first_subcarrier: dict[str, int] | None = None
+    """Each MA has its `subcarriers` in a row from this index."""
+    plan_id: str | None = None
+    """The same in the results of all nodes that agreed on this plan. None from 0.2.0."""
+    confirmed: bool | None = None
+    """Whether every MA that is not `lost` has said that it holds the plan. None from 0.2.0."""
 
 
 def absence(absent: Sequence[str], objections: Mapping[str, str], patience: float) -> str:
@@ -88,24 +103,35 @@ def server_result(
     plan: Plan,
     settings: Settings,
     *,
-    unconfirmed: Sequence[str],
+    plan_id: str,
+    handover: Handover,
     absence: str | None,
+    has_state: bool,
     tallies: Iterable[Mapping[str, FrameTally]],
     refused: dict[str, int],
     restarts: int,
 ) -> ServerResult:
-    """An MA that played to the end but left the outcome `unconfirmed` is lost too."""
-    network, rounds = agreement.network(), len(agreement.history) - 1
+    """Put together the AS's result. An MA that fell silent in the handover is lost too."""
+    network = agreement.network()
+    rounds = len(agreement.history) - 1
     log_utility, gap, latency = score(network, plan)
-    gone = {*agreement.lost_names(), *unconfirmed}
-    lost = [name for name in network.aggregators if name in gone]
+    stayed = {*handover.holding, *handover.waiting}
+    lost = [name for name in network.aggregators if name not in stayed]
     fell_silent = [name for name in lost if name not in agreement.absent]
-    others = None if network.spectrum is None or lost else yardstick(network)
+    layout = agreement.layout
+    others = yardstick(network) if layout is not None and layout.is_open and not lost else None
     advice = list(
         advise(settings, agreement.converged, rounds, fell_silent, log_utility, gap, others)
     )
     if absence is not None:
         advice.insert(0, f"{absence} This plan and its figures leave out that traffic.")
+    if layout is not None:
+        advice += _on_kept_subcarriers(layout.kept, lost, has_state)
+    if handover.waiting:
+        waiting = list(handover.waiting)
+        why = handover.obstacle(waiting)
+        advice.insert(0, f"The plan is not confirmed to {some_names(waiting, 12)}: {why}")
+    blocks = agreement.blocks()
     messages = defaultdict[str, FrameTally](FrameTally)
     for node in tallies:
         for kind, tally in node.items():
@@ -127,4 +153,22 @@ def server_result(
         refused=refused,
         restarts=restarts,
         advice=advice,
+        first_subcarrier={name: block.first for name, block in blocks.items()} or None,
+        plan_id=plan_id,
+        confirmed=bool(handover.holding) and not handover.waiting,
     )
+
+
+def _on_kept_subcarriers(
+    kept: Mapping[str, Block], lost: Sequence[str], has_state: bool
+) -> list[str]:
+    """Say what has been left for the MAs that took no part, or that this is not known."""
+    if kept:
+        blocks = some_names([f"{block} for {name}" for name, block in kept.items()], 6)
+        return [f"The plan keeps {blocks}. For one that is off the air for good, give --release."]
+    if lost and not has_state:
+        return [
+            f"Without --state, the server cannot know whether {some_names(lost, 12)} still holds "
+            "subcarriers from an earlier plan."
+        ]
+    return []

@@ -1,153 +1,208 @@
 """Signals: how programs that start and stop at any time get into one session, and out of it.
 
-A *session* is one play of the protocol, from the hellos on, by one *incarnation* (one start) of
-each program. A signal tells its sender's whole state, so it may be lost or repeated.
+A *session* is one play of the protocol, from the hellos on. It ends in one plan, whose `plan_id` is
+the session's id. When nothing goes wrong, this is all that an MA and the AS say:
 
-An MA's status carries its *terms*: what its file says of the network. The AS admits it only if they
-are its own, and otherwise names the difference.
+    MA                                 AS
+     | <------------ Beat ------------- |    To all: there is a server.
+     | ------------- Join ------------> |    Its terms, and what it holds.
+     | <----------- Welcome ----------- |    The session, and its address there.
+     | <=== the protocol's frames ====> |
+     | <------------ Offer ------------ |    Its subcarriers, which it may not use yet.
+     | ------------- Ready -----------> |
+     | <----------- Confirm ----------- |    Nobody else holds any of them.
+     | ------------ Holding ----------> |    It has let go of its earlier ones.
+     | <----------- Farewell ---------- |
+
+`Position` and `Again` mend losses, `Rival` stops a second server, and `Refusal` turns an MA away.
+Any signal may be lost or come twice.
+
+A signal is the msgpack array [tag, *fields]. `Join` and `Refusal` alone are maps, in a form that
+every release reads, so that two releases can always tell each other that they differ.
 """
 
-import math
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, TypeAlias
 
 import msgpack
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, Field, TypeAdapter, ValidationError
 
-from m2msched.protocol.codec import UNPACK_ERRORS, VERSION, BadFrame
-from m2msched.protocol.meter import FrameTally
-from m2msched.scenarios.node_files import AggregatorSetup, ServerSetup
-from m2msched.solving.exchanges import BUILT_IN, ChosenExchange
-from m2msched.text.formatting import frequency, some_names
-from m2msched.text.problems import quoted
-
-FORMAT: Literal[1] = 1
+from m2msched.nodes.ledger import Block, Memory
+from m2msched.nodes.terms import Terms
+from m2msched.protocol.codec import UNPACK_ERRORS, BadFrame
 
 Token = Annotated[str, Field(pattern=r"^[0-9a-f]{16}$")]
+"""A random name for a session, or for an *incarnation*, which is one start of a program."""
+
+Natural = Annotated[int, Field(ge=0, lt=1 << 48)]
+
+_MAP_FORMAT = 1
 
 
-class _Part(BaseModel):
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+class Join(BaseModel):
+    """An MA asks for a place in a session."""
+
+    format: Literal[1] = 1
+    incarnation: Token
+    terms: Terms
+    memory: Memory = Memory()
+    patience: Annotated[float, Field(gt=0)] | None = None
+    """The seconds of the AS's silence after which it gives up."""
 
 
-class Terms(_Part):
-    """What the AS and an MA must have in common, for the answer to be that of one scenario."""
+class Reason(BaseModel):
+    """Why an MA gets no plan."""
 
-    protocol: int
-    classes: list[tuple[str, dict[str, float]]]
-    bandwidth: float | None
-    """That of a subcarrier; None with fixed links."""
-    exchange: str | None
-    """One of ours by name, or a user's by name and hash. None from an MA: any of ours."""
-
-
-class SessionOutcome(_Part):
-    """How a session ended."""
-
-    converged: bool = False
-    lost: list[str] = []
-    error: str | None = None
+    error: str
     infeasible: bool = False
 
 
-class Signal(_Part):
-    format: Literal[1] = FORMAT
+class Refusal(BaseModel):
+    """The AS turns an MA away, or tells all that it has stopped."""
 
-    def pack(self) -> bytes:
-        packed: bytes = msgpack.packb(self.model_dump(exclude_defaults=True) | {"format": FORMAT})
-        return packed
-
-    @classmethod
-    def unpack(cls, payload: bytes) -> Self:
-        try:
-            fields = msgpack.unpackb(payload)
-            if isinstance(fields, dict) and fields.get("format", FORMAT) != FORMAT:
-                raise BadFrame("version")
-            return cls.model_validate(fields)
-        except (ValidationError, *UNPACK_ERRORS) as error:
-            raise BadFrame("malformed") from error
+    format: Literal[1] = 1
+    incarnation: Token | None
+    """That of the MA whom it is for, or None for all."""
+    session: Token
+    """The AS's incarnation. The key is named as release 0.2.0 reads it."""
+    outcome: Reason
+    closed: bool = True
 
 
-class Status(Signal):
-    """From an MA that is new, or that hears nothing of the AS, or that has an outcome."""
+class Beat(NamedTuple):
+    """The AS tells all that it is there. An MA that is not in this session then joins."""
+
+    server: Token
+    session: Token
+    probe: Natural
+    """Counts the beats that have asked anybody."""
+    asked: list[Natural]
+    """The addresses of the MAs that are to give their `Position`."""
+
+
+class Welcome(NamedTuple):
+    """The AS gives an MA its place in a session."""
 
     incarnation: Token
-    terms: Terms
-    finished: Token | None = None
-    """The session whose outcome it holds."""
-    messages: dict[str, FrameTally] = {}
-    """With `finished`, all that it sent."""
-
-
-class Notice(Signal):
-    """From the AS: in answer to each status, and whenever its state changes."""
-
-    incarnation: Token | None
-    """That of the MA whom it is for; None for any of that name."""
+    server: Token
     session: Token
-    aggregators: list[str] = []
-    """By address."""
-    exchange: str = ""
-    outcome: SessionOutcome | None = None
-    closed: bool = False
-    """Whether the MA may leave. All stay until all hold the outcome, in case one starts again."""
+    serial: Natural
+    """Counts this server's sessions, so that an MA never goes back to an earlier one."""
+    address: Natural
+    exchange: str
+    aggregators: list[str]
+    """All names by address if the MAs are to hear each other, and otherwise none."""
 
 
-_ROUNDING = 1e-12
-"""One value in two units may differ by this share."""
+class Position(NamedTuple):
+    """An MA says how far it has come: because it was asked, or has noticed a gap."""
+
+    session: Token
+    turn: Natural
+    """The turn of the AS's frame that it is waiting for."""
+    probe: Natural | None
+    """That of the beat which asked, if one did."""
 
 
-def terms_of(setup: ServerSetup | AggregatorSetup, exchange: ChosenExchange | None) -> Terms:
-    table = setup.classes
-    columns = {"size": table.size, "size_cv": table.cv, "b": table.b, "a": table.a}
-    columns |= {"beta": table.beta} | ({} if table.every is None else {"every": table.every})
-    classes = [
-        (name, {key: float(own[i]) for key, own in columns.items() if not math.isnan(own[i])})
-        for i, name in enumerate(table.names)
-    ]
-    identity = None if exchange is None else exchange.label
-    if exchange is not None and (code := exchange.code) is not None:
-        identity = f"{code['name']} (SHA-256 {code['sha256']})"
-    return Terms(protocol=VERSION, classes=classes, bandwidth=setup.bandwidth, exchange=identity)
+class Again(NamedTuple):
+    """The AS lacks an MA's last answer."""
+
+    session: Token
 
 
-def objection(server: Terms, aggregator: Terms) -> str | None:
-    """Why the AS cannot admit an MA, as a sentence about the MA."""
-    if aggregator.protocol != server.protocol:
-        return (
-            f"it speaks version {aggregator.protocol} of the protocol, and the server "
-            f"{server.protocol}. Install the same m2msched on both."
-        )
-    if difference := _class_difference(server, aggregator):
-        return f"it has another class table: {difference}. Give both the same [[class]] sections."
-    if not _same(aggregator.bandwidth or 0.0, server.bandwidth or 0.0):
-        own, theirs = (
-            "fixed links" if width is None else f"subcarriers of {frequency(width)}"
-            for width in (aggregator.bandwidth, server.bandwidth)
-        )
-        return f"its file has {own}, and the server's {theirs}. Give both the same [spectrum]."
-    if aggregator.exchange is None and server.exchange in BUILT_IN:
-        return None
-    if aggregator.exchange != server.exchange:
-        own = f"the exchange {aggregator.exchange}" if aggregator.exchange else "no --exchange"
-        return f"it has {own}, and the server {server.exchange}. Give both the same --exchange."
-    return None
+class Offer(NamedTuple):
+    """The AS says how the session ended, and where an MA's subcarriers are."""
+
+    session: Token
+    turn: Natural
+    """The turn after the last, at which an MA has had every frame."""
+    block: Block | None
+    """None with fixed links."""
+    converged: bool
+    lost: list[str]
 
 
-def _class_difference(server: Terms, aggregator: Terms) -> str | None:
-    names, theirs = ([name for name, _ in terms.classes] for terms in (aggregator, server))
-    if names != theirs:
-        return f"its classes are {some_names(names, 12)}, and the server's {some_names(theirs, 12)}"
-    for (name, own), (_, other) in zip(aggregator.classes, server.classes, strict=True):
-        # Only `every` may be missing, which the AS has no use for.
-        for key in filter(other.__contains__, own):
-            if not _same(own[key], other[key]):
-                origin = " (a and b follow from a deadline)" if key in ("a", "b") else ""
-                return (
-                    f"{quoted(name)} has {key} = {own[key]:.13g}, "
-                    f"and at the server {other[key]:.13g}{origin}"
-                )
-    return None
+class Ready(NamedTuple):
+    """An MA has the whole plan, and remembers that it may be confirmed."""
+
+    session: Token
+    messages: dict[str, tuple[Natural, Natural, Natural, Natural]]
+    """What it sent, as the fields of a `FrameTally` for each kind."""
 
 
-def _same(one: float, other: float) -> bool:
-    return math.isclose(one, other, rel_tol=_ROUNDING)
+class Confirm(NamedTuple):
+    """The AS tells an MA to use the plan."""
+
+    session: Token
+
+
+class Holding(NamedTuple):
+    """An MA uses the plan, and no earlier one."""
+
+    session: Token
+
+
+class Farewell(NamedTuple):
+    """The AS has no more to say to an MA."""
+
+    session: Token
+    why_unconfirmed: str | None
+
+
+class Rival(NamedTuple):
+    """A server tells another, which it has heard, who it is. The later of the two then stops."""
+
+    to: Token
+    started: float
+    """When it started, by its own wall clock."""
+    server: Token
+    description: str
+
+
+Signal: TypeAlias = (
+    Join
+    | Refusal
+    | Beat
+    | Welcome
+    | Position
+    | Again
+    | Offer
+    | Ready
+    | Confirm
+    | Holding
+    | Farewell
+    | Rival
+)
+
+_ARRAYS = Beat, Welcome, Position, Again, Offer, Ready, Confirm, Holding, Farewell, Rival
+"""A signal's tag is its place here."""
+_READERS: list[TypeAdapter[Any]] = [TypeAdapter(kind) for kind in _ARRAYS]
+
+
+def pack(signal: Signal) -> bytes:
+    """Give a signal's bytes."""
+    fields: object
+    if isinstance(signal, Join):
+        fields = {"format": _MAP_FORMAT} | signal.model_dump(exclude_defaults=True)
+    elif isinstance(signal, Refusal):
+        fields = signal.model_dump()
+    else:
+        fields = [_ARRAYS.index(type(signal)), *signal]
+    packed: bytes = msgpack.packb(fields)
+    return packed
+
+
+def unpack(payload: bytes) -> Signal:
+    """Read a signal, or raise `BadFrame`."""
+    try:
+        match msgpack.unpackb(payload):
+            case [int(tag), *fields] if 0 <= tag < len(_READERS):
+                signal: Signal = _READERS[tag].validate_python(fields)
+                return signal
+            case {"format": found} if found != _MAP_FORMAT:
+                raise BadFrame("version")
+            case {"terms": _} as fields:
+                return Join.model_validate(fields)
+            case fields:
+                return Refusal.model_validate(fields)
+    except (ValidationError, *UNPACK_ERRORS) as error:
+        raise BadFrame("malformed") from error

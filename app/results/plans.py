@@ -7,6 +7,7 @@ and check that what a file says is a plan for the scenario at hand.
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import accumulate
 from typing import Annotated, Any, TypeAlias
 
 import numpy as np
@@ -54,6 +55,17 @@ def list_subcarriers(scenario: Scenario, counts: Ints | Floats | None) -> dict[s
     if counts is None:
         return None
     return dict(zip(scenario.aggregators, counts.tolist(), strict=True))
+
+
+def first_subcarriers(counts: Mapping[str, float] | None) -> dict[str, int] | None:
+    """Where each MA's subcarriers start, when all lie side by side in the order of `counts`.
+
+    It is None with fixed links, and for a relaxed allocation, whose fractions have no place.
+    """
+    if counts is None or not all(isinstance(count, int) for count in counts.values()):
+        return None
+    starts = accumulate(map(int, counts.values()), initial=0)
+    return dict(zip(counts, starts, strict=False))
 
 
 def list_schedules(scenario: Scenario, schedules: Schedules) -> list[ListedSchedule]:

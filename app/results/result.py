@@ -22,6 +22,7 @@ from m2msched.results.plans import (
     PLANNERS,
     ListedSchedule,
     ListedSubcarriers,
+    first_subcarriers,
     has_few_sites,
     judge_plan,
     list_schedules,
@@ -93,6 +94,11 @@ class Result(Stored):
     def subcarriers(self) -> ListedSubcarriers:
         """Each MA's count, which is whole unless the allocation is relaxed."""
         return list_subcarriers(self.scenario, self.plan.subcarriers)
+
+    @computed
+    def first_subcarrier(self) -> Added[dict[str, Count] | None]:
+        """Each MA has its `subcarriers` in a row from this index. None unless they are whole."""
+        return first_subcarriers(self.subcarriers)
 
     @computed
     def schedules(self) -> NotEmpty[list[ListedSchedule]]:
