@@ -35,6 +35,15 @@ WorkersOption = Annotated[
     int | None,
     typer.Option("--workers", metavar="N", help="Processes to work in.", show_default="one a core"),
 ]
+AddressOption = Annotated[
+    str | None,
+    typer.Option(
+        "--address",
+        metavar="ADDRESS",
+        help="Work on this Ray cluster: HOST:PORT or auto. local is this machine's own cores.",
+        show_default="$RAY_ADDRESS, or else local",
+    ),
+]
 WeightsOption = Annotated[
     str | None,
     typer.Option(

@@ -7,6 +7,7 @@ import typer
 import m2msched
 from m2msched.cli.options import (
     POLICIES,
+    AddressOption,
     Json,
     Out,
     ScenarioArgument,
@@ -58,6 +59,7 @@ def sweep(
     packets: Annotated[int, packets_option()] = 1_000_000,
     seed: Seed = 0,
     workers: WorkersOption = None,
+    address: AddressOption = None,
     out: Out = None,
     as_json: Json = False,
 ) -> None:
@@ -78,6 +80,7 @@ def sweep(
             packets=packets,
             seed=seed,
             workers=workers,
+            address=address,
             out=out,
             progress=show,
             **given,

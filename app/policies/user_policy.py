@@ -54,6 +54,11 @@ class UserPolicy(CheckedScheduler):
         digest = hashlib.sha256(text.encode(errors="replace")).hexdigest()
         return {"file": file, "name": name, "sha256": digest}
 
+    @property
+    def module(self) -> str:
+        """The name of the module that defines an object that the user gave. A file has none."""
+        return "" if isinstance(self.source, UserCode) else str(self._definition.__module__)
+
     def digest(self) -> str:
         """Hash its code, and an object's values too, since two instances may act differently."""
         if isinstance(self.source, UserCode):

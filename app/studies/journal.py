@@ -1,84 +1,103 @@
-"""`sweep.journal`: the finished values of a sweep, from which an interrupted one continues.
+"""`sweep.journal` and `study.journal`: the finished jobs, from which an interrupted one continues.
 
-A line of JSON says which sweep it is. Each further line is a checksum and one value's points, so a
-line that was cut short or damaged is noticed, and its value is worked out again.
+A line of JSON says which sweep or study it is. Each further line is a checksum and one job's
+answer, so a line that was cut short or damaged is noticed, and its job is done again.
 """
 
 import json
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 from m2msched.core.errors import InputError
 from m2msched.storage.files import cannot_write, check_format, replacing
-from m2msched.studies.sweep_points import SweepPoint
+from m2msched.text.formatting import listed
 
 FORMAT = 1
-JOURNAL = "sweep.journal"
-_CONTENT = "m2msched sweep"
+IMPORTED_CODE = "imported code"
+"""The key of an identity for the modules that a user's code imports. 0.2.0 did not record them."""
+
+_Answer = TypeVar("_Answer")
 
 
-def _line(index: int, points: list[SweepPoint]) -> bytes:
-    """Encode one value's points, behind their checksum."""
-    body = json.dumps([index, list(map(asdict, points))], allow_nan=False).encode()
-    return b"%08x %s\n" % (zlib.crc32(body), body)
+class Journal(Generic[_Answer]):
+    """A command's journal in its output folder.
 
-
-class Journal:
-    """A sweep's journal in its output folder.
-
-    `identity` is all that decides the sweep's points. A journal that holds points of another
-    identity is refused and kept. `done` has the points that were found there, by their value's
-    index.
+    Args:
+        folder: Where it is kept.
+        command: `sweep` or `study`.
+        identity: All that decides the answers, as JSON data. A journal that holds answers of
+            another identity is refused and kept.
+        encode: Turns an answer into JSON data.
+        decode: Turns that back into an answer.
     """
 
-    def __init__(self, folder: Path, identity: Mapping[str, Any]) -> None:
-        self._path = folder / JOURNAL
+    def __init__(
+        self,
+        folder: Path,
+        command: str,
+        identity: Mapping[str, Any],
+        encode: Callable[[_Answer], Any],
+        decode: Callable[[Any], _Answer],
+    ) -> None:
+        self._path = folder / f"{command}.journal"
+        self._command = command
+        self._encode = encode
+        self._decode = decode
         self.done = self._read(identity) if self._path.exists() else {}
+        """The answers that were found there, by their job's index."""
         # Writing it anew drops a line that was cut short, to which the next would be joined.
         with replacing(self._path) as file:
-            head = {"content": _CONTENT, "format": FORMAT, "sweep": identity}
+            head = {"content": f"m2msched {command}", "format": FORMAT, command: identity}
             file.write(json.dumps(head).encode() + b"\n")
-            file.writelines(_line(index, points) for index, points in self.done.items())
+            file.writelines(self._line(index, answer) for index, answer in self.done.items())
 
-    def add(self, index: int, points: list[SweepPoint]) -> None:
-        """Record the points of one finished value."""
+    def add(self, index: int, answer: _Answer) -> None:
+        """Record the answer of one finished job."""
         with cannot_write(self._path), self._path.open("ab") as file:
-            file.write(_line(index, points))
+            file.write(self._line(index, answer))
 
     def discard(self) -> None:
         """Delete the journal. Call this only once the result is written."""
         self._path.unlink(missing_ok=True)
 
-    def _read(self, identity: Mapping[str, Any]) -> dict[int, list[SweepPoint]]:
-        """Return the points of every sound line, if the journal is this sweep's."""
+    def _line(self, index: int, answer: _Answer) -> bytes:
+        """Encode one job's answer, behind its checksum."""
+        body = json.dumps([index, self._encode(answer)], allow_nan=False).encode()
+        return b"%08x %s\n" % (zlib.crc32(body), body)
+
+    def _read(self, identity: Mapping[str, Any]) -> dict[int, _Answer]:
+        """Return the answer of every sound line, if the journal has this identity."""
+        command = self._command
         remedy = "Choose another --out, or delete this file to start afresh."
         try:
             first, *lines = self._path.read_bytes().splitlines()
             head = json.loads(first)
-            if head["content"] != _CONTENT:
+            if head["content"] != f"m2msched {command}":
                 raise ValueError
             version = head["format"]
-            saved = dict(head["sweep"]) if version == FORMAT else {}
+            saved = dict(head[command]) if version == FORMAT else {}
         except (OSError, ValueError, TypeError, KeyError, RecursionError) as error:
             raise InputError(
-                f"{self._path}: not a sweep's journal, or damaged. {remedy}"
+                f"{self._path}: not a {command}'s journal, or damaged. {remedy}"
             ) from error
         check_format(self._path, version, FORMAT)
-        differing = [key for key in identity if saved.get(key) != identity[key]]
+
+        saved.setdefault(IMPORTED_CODE, identity.get(IMPORTED_CODE))
+        keys = {**identity, **saved}
+        differing = [key.replace("_", "-") for key in keys if saved.get(key) != identity.get(key)]
         if lines and differing:
             raise InputError(
-                f"{self._path}: another sweep stopped here, which differs in its "
-                f"{' and '.join(differing)}. Run that one again to finish it. {remedy}"
+                f"{self._path}: another {command} stopped here, which differs in its "
+                f"{listed(differing, most=6)}. Run that one again to finish it. {remedy}"
             )
         done = {}
         for line in lines:
             checksum, _, body = line.strip().partition(b" ")
-            with suppress(ValueError, TypeError):
+            with suppress(ValueError, TypeError, KeyError):
                 if int(checksum, 16) == zlib.crc32(body):
-                    index, points = json.loads(body)
-                    done[index] = [SweepPoint(**point) for point in points]
+                    index, answer = json.loads(body)
+                    done[index] = self._decode(answer)
         return done

@@ -1,12 +1,12 @@
 """`sweep`: one number of a scenario over many values.
 
 All that can be checked is checked first, at every value, so that a long sweep does not fail near
-its end. The values are then independent jobs for `workers`. Each one that is finished goes into
-the `journal`, from which an interrupted sweep continues.
+its end. The values are then independent jobs for a `workplace`. Each one that is finished goes
+into the `journal`, from which an interrupted sweep continues.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -27,11 +27,12 @@ from m2msched.solving.centralized import check_method_fits
 from m2msched.storage.bounds import Count, NotEmpty
 from m2msched.storage.files import PathLike, write_csv
 from m2msched.storage.outputs import writing
-from m2msched.studies.journal import Journal
+from m2msched.studies.journal import IMPORTED_CODE, Journal
 from m2msched.studies.parameters import Parameter, find_parameter
 from m2msched.studies.ranges import Values, read_scale
+from m2msched.studies.shipping import OwnModule, module_hashes, own_modules
 from m2msched.studies.sweep_points import LATENCY_KEYS, SweepJob, SweepPoint
-from m2msched.studies.workers import work_through, worker_count
+from m2msched.studies.workplace import Workplace
 from m2msched.text import limits
 from m2msched.text.notes import note
 from m2msched.text.options import check_choice, whole_number
@@ -91,6 +92,7 @@ def sweep(
     packets: int = PACKETS,
     seed: int = 0,
     workers: int | None = None,
+    address: str | None = None,
     out: PathLike | None = None,
     progress: OnProgress = quiet,
 ) -> Sweep:
@@ -114,6 +116,8 @@ def sweep(
         packets: How many packets each simulation counts.
         seed: Fixes the packets. It is the same at every value.
         workers: How many processes share the values. The default is one a core, up to 16.
+        address: A Ray cluster, as HOST:PORT or `auto`, on which each value is a task. The default
+            is the one at RAY_ADDRESS, if that is set. `local` is this machine's own cores.
         out: A folder in which to write `result.json`, the tables and `sweep.png`.
         progress: Is called with the stage's name, and with how far it has come.
 
@@ -122,6 +126,7 @@ def sweep(
 
     Raises:
         InputError: The path, a value or an option is wrong, or `out` holds another sweep's journal.
+        ClusterError: The cluster cannot be joined, or ends meanwhile.
     """
     # Only the points need be stable: the value that is swept may be what overloads the scenario.
     network = load_scenario(scenario, feasible=False)
@@ -144,7 +149,7 @@ def sweep(
     storm = _checked_storm(storm or parameter.storm, parameter, network, chosen)
     packets = whole_number("packets", packets, 1, limits.PACKETS)
     seed = whole_number("seed", seed, 0)
-    workers = worker_count(workers)
+    workplace = Workplace.choose(workers, address)
 
     job = SweepJob(
         scenario=network,
@@ -176,11 +181,13 @@ def sweep(
     # A policy of the user's may have been edited since a journal was begun, and kept its name.
     identity = {"scenario": fingerprint(network)} | options
     identity["policies"] = [policy.fingerprint for policy in chosen]
-
     code_files = [policy.code["file"] for policy in chosen if policy.code]
+    modules = own_modules(code_files)
+    identity[IMPORTED_CODE] = module_hashes(modules)
+
     with writing("sweep", out, _FILES, inputs=[*scenario_files(scenario), *code_files]) as output:
-        journal = None if out is None else Journal(Path(out), identity)
-        found, resumed = _evaluate(job, workers, journal, progress)
+        journal = None if out is None else _journal(Path(out), identity)
+        found, resumed = _evaluate(job, workplace, modules, journal, progress)
         result = Sweep(
             scenario=network,
             options=options | {"log": bool(log)},
@@ -234,8 +241,23 @@ def _checked_storm(
     return name
 
 
+def _journal(folder: Path, identity: dict[str, Any]) -> Journal[list[SweepPoint]]:
+    """Open the journal, which has a line with the points of each finished value."""
+    return Journal(
+        folder,
+        "sweep",
+        identity,
+        encode=lambda points: list(map(asdict, points)),
+        decode=lambda points: [SweepPoint(**point) for point in points],
+    )
+
+
 def _evaluate(
-    job: SweepJob, workers: int, journal: Journal | None, progress: OnProgress
+    job: SweepJob,
+    workplace: Workplace,
+    modules: dict[str, OwnModule],
+    journal: Journal[list[SweepPoint]] | None,
+    progress: OnProgress,
 ) -> tuple[list[SweepPoint], int]:
     """Return all the points by rising value, and how many values came from the journal."""
     values = job.scale.values
@@ -252,7 +274,8 @@ def _evaluate(
         progress("Sweeping", len(done), len(values))
 
     progress("Sweeping", len(done), len(values))
-    work_through(job, left, workers, record)
+    whole = [policy.user.module for policy in job.policies if policy.user]
+    workplace.work_through(job, left, record, progress=progress, modules=modules, whole=whole)
     found = [point for index in sorted(done) for point in done[index]]
     return found, len(values) - len(left)
 

@@ -1,24 +1,30 @@
 """Independent jobs on all cores: in this process, and in children that live no longer than it.
 
 Jobs wait in one queue. This process takes from it, and so does a thread for each child, which
-sends the job down the child's pipe and waits for the answer.
+sends the job down the child's pipe and waits for the answer. Those threads share the interpreter
+with this process's own work, and can be some milliseconds late. So a child whose jobs are short is
+sent its next one in advance.
 
 This process works from the start, so a quick study ends before a child is ready and waits for
 none. `multiprocessing` will not do: forking is unsafe beside Ray's threads, and spawning runs the
 caller's script again. Pickles pass only through the pipes between a process and its own child.
 """
 
+import gc
 import os
 import pickle
 import subprocess
 import sys
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, suppress
+from itertools import islice
 from queue import SimpleQueue
 from typing import IO, Any, TypeVar
 
+from m2msched.actors.kernel_loading import load_kernels_quickly
 from m2msched.text.options import whole_number
 
 Key = TypeVar("Key")
@@ -27,6 +33,7 @@ Reply = TypeVar("Reply")
 
 _MOST_BY_DEFAULT = 16
 _MOST_WORKERS = 1024
+_SHORT_JOB_SECONDS = 0.5
 
 
 def worker_count(workers: int | None) -> int:
@@ -42,12 +49,13 @@ def work_through(
     jobs: Mapping[Key, Job],
     workers: int,
     on_answer: Callable[[Key, Reply], None],
+    shipment: object = None,
 ) -> None:
     """Apply `function` to every job, in this process and in up to `workers` − 1 children.
 
     `on_answer` gets each job's key and answer, one call at a time and in any order. The first
     error, here or in a child, ends all the children and is raised. The function, the jobs and the
-    answers must be picklable.
+    answers must be picklable. A `shipment` is sent in the function's place, and unpickles to it.
     """
     waiting = deque(jobs.items())
     lock = threading.Lock()
@@ -68,9 +76,19 @@ def work_through(
     def attend(child: subprocess.Popen[bytes]) -> None:
         """Feed one child. It gets no job until it has loaded the function and said so."""
         try:
-            _ask(child, function)
-            for key, job in take():
-                finish(key, _ask(child, job))
+            _tell(child, function if shipment is None else shipment)
+            _hear(child)
+            sent: deque[Key] = deque()
+            in_hand = 1
+            while True:
+                for key, job in islice(take(), max(in_hand - len(sent), 0)):
+                    _tell(child, job)
+                    sent.append(key)
+                if not sent:
+                    return
+                asked = time.monotonic()
+                finish(sent.popleft(), _hear(child))
+                in_hand = 2 if time.monotonic() - asked < _SHORT_JOB_SECONDS else 1
         except BaseException as error:
             waiting.clear()
             outcomes.put(error)
@@ -114,13 +132,19 @@ def _send(pipe: IO[bytes], item: object) -> None:
     pipe.flush()
 
 
-def _ask(child: subprocess.Popen[bytes], question: object) -> Any:
-    """Send a child one thing, and return its answer or raise its error."""
-    assert child.stdin and child.stdout
-    try:
+def _tell(child: subprocess.Popen[bytes], question: object) -> None:
+    """Send a child one thing. If it has ended, `_hear` will say so."""
+    assert child.stdin
+    with suppress(BrokenPipeError):
         _send(child.stdin, question)
+
+
+def _hear(child: subprocess.Popen[bytes]) -> Any:
+    """Return a child's next answer, or raise its error."""
+    assert child.stdout
+    try:
         answer = pickle.load(child.stdout)
-    except (EOFError, BrokenPipeError, pickle.UnpicklingError) as error:
+    except (EOFError, pickle.UnpicklingError) as error:
         raise ChildProcessError(
             f"a worker process ended with status {child.wait()}, perhaps for want of memory. "
             "Try again with fewer --workers."
@@ -143,8 +167,14 @@ def _serve() -> None:
         finally:
             os._exit(1)  # The pipe closes however the parent ends, even in the middle of a job.
 
+    # Imports make many objects and no garbage, so the collector need never walk them.
+    gc.disable()
     threading.Thread(target=listen, daemon=True).start()
     function = questions.get()
+    load_kernels_quickly()
+    gc.freeze()
+    gc.enable()
+
     answer = None  # The first answer only says that this child is ready.
     while True:
         with suppress(BrokenPipeError):

@@ -6,6 +6,7 @@ behind. This package exists to prevent all four. A *host* is Ray's processes on 
 
     session      connects this process to a cluster, private or not, for the length of a block
     cluster      `cluster start`, `join`, `status` and `stop`: hosts that outlive their command
+    tasks        runs independent jobs on the cluster of a session
     host         starts and stops one host, through its `supervisor` process
     registry     records the hosts that are left running on this machine
     discovery    decides which cluster an address means

@@ -4,7 +4,7 @@ import math
 import os
 import platform
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from importlib.util import find_spec
 from typing import Any
@@ -43,7 +43,7 @@ def wait_for_cpu(progress: Callable[[str], None]) -> None:
     if _has_free_cpu():
         return
     is_own = _started_the_cluster()
-    seconds = _wait_seconds(_WAIT_SECONDS_ON_OWN_CLUSTER if is_own else _WAIT_SECONDS)
+    seconds = cpu_wait_seconds(_WAIT_SECONDS_ON_OWN_CLUSTER if is_own else _WAIT_SECONDS)
     progress("Waiting for a host with a free CPU")
     demand = ray.remote(num_cpus=0.001)(lambda: None).remote()
     served, _ = ray.wait([demand], timeout=seconds)
@@ -96,7 +96,7 @@ def _where_the_cpus_are() -> str:
     return f"it has {total:g}, and {holders} leave none"
 
 
-def _wait_seconds(default: float) -> float:
+def cpu_wait_seconds(default: float = _WAIT_SECONDS) -> float:
     """Return how long to wait for a free CPU, which the user may set in the environment."""
     text = os.environ.get(_WAIT_VARIABLE) or str(default)
     with suppress(ValueError):
@@ -106,13 +106,16 @@ def _wait_seconds(default: float) -> float:
     raise InputError(f"{_WAIT_VARIABLE} {text!r}: expected a number of seconds, such as 600.")
 
 
-def check_hosts() -> None:
-    """Raise, naming each host and the cause, unless all that take actors have this very code."""
+def check_hosts(packages: Sequence[str] = ("core", "protocol", "actors")) -> None:
+    """Raise, naming each host and the cause, unless all with a CPU have this very code.
+
+    `packages` are the parts of m2msched to compare. By default they are those that actors run.
+    """
     import ray
     from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
     def installed() -> tuple[str, str] | str:
-        """Return the version and a digest of the code that actors run, or else why not."""
+        """Return the version and a digest of those packages, or else why not."""
         # Ray sends a nested function whole, so this runs on a host that lacks our package.
         import hashlib
         from importlib import import_module, metadata
@@ -120,7 +123,7 @@ def check_hosts() -> None:
 
         try:
             digest = hashlib.sha256()
-            for part in ("core", "protocol", "actors"):
+            for part in packages:
                 folder = Path(import_module(f"m2msched.{part}").__path__[0])
                 for path in sorted(folder.rglob("[!.]*.py")):
                     digest.update(path.read_text("utf-8").encode())
