@@ -52,6 +52,11 @@ from m2msched.studies.overhead import Overhead as Overhead
 from m2msched.studies.overhead import overhead as overhead
 from m2msched.studies.paper.reproduction import Paper as Paper
 from m2msched.studies.paper.reproduction import paper as paper
+from m2msched.studies.study import Study as Study
+from m2msched.studies.study import load_study as load_study
+from m2msched.studies.study import study as study
+from m2msched.studies.study_runs import StudyRun as StudyRun
+from m2msched.studies.study_summary import StudySummary as StudySummary
 from m2msched.studies.sweep import Sweep as Sweep
 from m2msched.studies.sweep import sweep as sweep
 from m2msched.studies.sweep_points import SweepPoint as SweepPoint

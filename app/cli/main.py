@@ -24,7 +24,7 @@ _COMMANDS = {
     "Size a network": ("size",),
     "Simulate packets": ("simulate", "compare"),
     "Follow changing conditions": ("track", "lookup"),
-    "Measure and explain": ("report", "sweep", "overhead", "trace", "paper"),
+    "Measure and explain": ("study", "report", "sweep", "overhead", "trace", "paper"),
     "Run across machines": ("cluster", "node"),
 }
 

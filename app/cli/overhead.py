@@ -58,7 +58,7 @@ def overhead(
     seed: Seed = 0,
     exchange: Annotated[
         list[str] | None,
-        typer.Option(metavar="FILE.py:NAME", help="Meter an exchange of your own too. Repeatable."),
+        typer.Option(metavar="NAME", help="Also meter central, sums or FILE.py:NAME. Repeatable."),
     ] = None,
     fan_in: Annotated[
         int | None, typer.Option(metavar="K", help="Meter prices through relays of K children too.")

@@ -24,7 +24,7 @@ def report(
         Path,
         typer.Argument(
             metavar="DIR",
-            help="The --out folder of run, solve, size, simulate, compare, sweep or track.",
+            help="The --out folder of run, solve, size, simulate, compare, sweep, study or track.",
         ),
     ],
     out: Annotated[

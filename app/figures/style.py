@@ -4,6 +4,7 @@ Figures are drawn without pyplot, inside `figure`, so they need no display and l
 Matplotlib settings alone.
 """
 
+import io
 import re
 import warnings
 from collections.abc import Callable, Iterator
@@ -19,6 +20,7 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import fontManager
 from matplotlib.ticker import FuncFormatter, LogFormatter, NullFormatter
 
+from m2msched.core.errors import InputError
 from m2msched.results.verdicts import WorstSite
 from m2msched.storage.files import PathLike, replacing
 from m2msched.text.formatting import printable
@@ -36,6 +38,7 @@ _FALLBACK_FONTS = (
     *("Noto Sans CJK JP", "Noto Sans Devanagari", "Noto Sans Thai", "Arial Unicode MS"),
     *("Microsoft YaHei", "Malgun Gothic", "Nirmala UI", "Leelawadee UI"),
 )
+_SCREEN_DPI = 120
 _NO_LETTER = "Glyph .* missing from|Matplotlib currently does not support"
 
 STYLE: dict[Any, Any] = {
@@ -48,7 +51,7 @@ STYLE: dict[Any, Any] = {
     "grid.alpha": 0.3,
     "legend.frameon": False,
     "lines.markersize": 4.5,
-    "savefig.dpi": 120,
+    "pdf.fonttype": 42,  # Publishers refuse the default, Type 3.
     "svg.fonttype": "none",
     "svg.hashsalt": "m2msched",  # Else its ids are random.
     # Users name their own classes and nodes, so a $ in a label is only a dollar sign.
@@ -57,15 +60,33 @@ STYLE: dict[Any, Any] = {
 }
 
 
+class StyledFigure(Figure):
+    """A figure that keeps our look whenever it is saved, and that a notebook shows as a picture."""
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        with mpl.rc_context(STYLE | {"savefig.dpi": "figure"}):
+            super().savefig(*arguments, **options)
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png", dpi=_SCREEN_DPI)
+        return image.getvalue()
+
+
 @contextmanager
-def figure(path: PathLike, size: tuple[float, float] = (7.0, 4.2)) -> Iterator[Figure]:
-    """Draw a figure of `size` inches, then save it in the format that the path's suffix names."""
+def figure(
+    path: PathLike | None, size: tuple[float, float] = (7.0, 4.2), dpi: int = _SCREEN_DPI
+) -> Iterator[Figure]:
+    """Draw a figure of `size` inches. Save it at any `path`, in the format of its suffix."""
     with mpl.rc_context(STYLE):
-        drawing = Figure(figsize=size, layout="constrained")
+        drawing = StyledFigure(figsize=size, dpi=dpi, layout="constrained")
+        kind = "png" if path is None else Path(path).suffix[1:].lower()
+        if kind not in drawing.canvas.get_supported_filetypes():
+            raise InputError(f"{Path(str(path)).name}: end a figure's name in .png, .pdf or .svg.")
         yield drawing
-        kind = Path(path).suffix[1:]
-        with replacing(path) as file, _noting_lost_letters(in_pixels=kind != "svg"):
-            drawing.savefig(file, format=kind)
+        if path is not None:
+            with replacing(path) as file, _noting_lost_letters(in_pixels=kind != "svg"):
+                drawing.savefig(file, format=kind)
 
 
 @contextmanager

@@ -80,7 +80,11 @@ def _abridged(diagram: Diagram) -> Diagram:
 
 
 def rerun_section(
-    function: Callable[..., object], options: Mapping[str, Any], path: Path | None, version: str
+    function: Callable[..., object],
+    options: Mapping[str, Any],
+    path: Path | None,
+    version: str,
+    has_scenario: bool,
 ) -> ViewSection:
     """Give the command that makes a result again, and say what else it needs.
 
@@ -89,16 +93,18 @@ def rerun_section(
         options: The result's options. Those that have their defaults are left out.
         path: The result's file, or None for a result that was never stored.
         version: The version of m2msched that made the result.
+        has_scenario: Whether the result holds its network. A study may generate its own.
     """
     if path is None:
         file = RESULT_FILE
         opening = f"This page was made from a result in Python, whose to_dict() is its {file}."
     else:
         file = path.name
-        opening = f"{file} holds the whole network and every figure behind this page."
+        network = "the whole network and " if has_scenario else ""
+        opening = f"{file} holds {network}every figure behind this page."
 
     source = f"./{file}" if file.startswith("-") else file
-    words = ["m2msched", function.__name__, source]
+    words = ["m2msched", function.__name__, *([source] if has_scenario else [])]
     defaults = _defaults(function)
     for name, value in options.items():
         if name not in _LEFT_OUT and value is not None and value != defaults.get(name):
@@ -113,7 +119,10 @@ def rerun_section(
         parts.append(
             f"The result does not hold what {listed(needed)} named. Give its path from there."
         )
-    chosen = [options.get("policy"), options.get("exchange"), *(options.get("policies") or ())]
+    chosen = []
+    for name in ("policy", "exchange", "policies"):
+        given = options.get(name)
+        chosen += given if isinstance(given, list) else [given]
     if files := [each for each in chosen if each and names_code(each)]:
         parts.append(f"That command runs the code of {listed(files)}. Read it before you do so.")
     if objects := [each for each in chosen if each and each.startswith("<")]:

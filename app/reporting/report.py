@@ -27,6 +27,7 @@ from m2msched.solving.centralized import solve
 from m2msched.solving.distributed import run
 from m2msched.storage.files import PathLike, file_in, write_text
 from m2msched.storage.outputs import writing
+from m2msched.studies.study import Study, study
 from m2msched.studies.sweep import Sweep, sweep
 from m2msched.text.formatting import listed
 from m2msched.text.problems import quoted
@@ -37,12 +38,13 @@ from m2msched.views.parts import Finding, View, in_full
 from m2msched.views.plan import run_view, solve_view
 from m2msched.views.simulation import simulate_view
 from m2msched.views.sizing import size_view
+from m2msched.views.study import study_view
 from m2msched.views.sweep import sweep_view
 from m2msched.views.tracking import track_view
 
 REPORT_FILE = "report.html"
 
-Reportable: TypeAlias = Result | Sizing | Simulation | Comparison | Sweep | Tracking
+Reportable: TypeAlias = Result | Sizing | Simulation | Comparison | Sweep | Study | Tracking
 
 
 class _ReportedCommand(NamedTuple):
@@ -60,6 +62,7 @@ _COMMANDS = {
     "simulate": _ReportedCommand(simulate, Simulation, simulate_view),
     "compare": _ReportedCommand(compare, Comparison, compare_view),
     "sweep": _ReportedCommand(sweep, Sweep, sweep_view),
+    "study": _ReportedCommand(study, Study, study_view),
     "track": _ReportedCommand(track, Tracking, track_view),
 }
 
@@ -80,8 +83,9 @@ class Report(Stored):
 
 
 def report(source: PathLike | Reportable, *, out: PathLike | None = None) -> Report:
-    """Explain a result of `run`, `solve`, `size`, `simulate`, `compare`, `sweep` or `track`.
+    """Explain a result in one page.
 
+    It may be of `run`, `solve`, `size`, `simulate`, `compare`, `sweep`, `study` or `track`.
     The page is one file, with its plots inside it, that can be sent or printed.
 
     Args:
@@ -133,7 +137,8 @@ def _page(result: Reportable, path: Path | None, made_by: str) -> tuple[View, st
     if isinstance(result, RunResult):
         folder = None if path is None else path.parent
         sections.append(sequence_section(folder, result.scenario.aggregators))
-    sections.append(rerun_section(command.function, result.options, path, version=made_by))
+    has_scenario = result.scenario is not None
+    sections.append(rerun_section(command.function, result.options, path, made_by, has_scenario))
     # A finding may take a solve, so it is built once, for both the page and the `Report`.
     view = replace(view, findings=in_full(view.findings), sections=sections)
     return view, render_page(view, version=made_by)

@@ -215,6 +215,14 @@ OPTIONS: dict[str, Option] = {
 }
 """The declaration of each option, by name."""
 
+CROSSED_BY_A_STUDY = ("exchange", "update", "allocation", "fan_in", "loss", "delay")
+SHARED_BY_A_STUDY = [
+    name
+    for name, option in OPTIONS.items()
+    if option.group != WHERE_IT_RUNS and name not in (*CROSSED_BY_A_STUDY, "seed", "start")
+]
+"""The options that `study` passes to all its runs alike. It declares `seed` and `start` itself."""
+
 
 def value_type(name: str) -> Any:
     """Return the type of an option's values, leaving None aside."""

@@ -3,29 +3,31 @@
 The paper counts the values that a round of stage 2 sends, for its case 1 (the α) and its case 2
 (the γ). Here each exchange is really run, and its frames are counted. That also gives what the
 paper's formulas cannot: the bytes, and how many rounds it takes to come near the optimum.
+
+It is a study with one seed, in which each exchange has its own start, and the sizes form two series
+and not a grid. So its runs are a `StudyJob`'s, and only the layout of its figures is its own.
 """
 
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import astuple, dataclass, field, fields, replace
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 from m2msched.core.choices import BackendName
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import Scenario
 from m2msched.protocol.exchanges.interface import Exchange
 from m2msched.protocol.messages import Weights
-from m2msched.results.result import RunResult
+from m2msched.protocol.methods import Methods
 from m2msched.results.stored import RESULT_FILE, Stored, write_record
-from m2msched.scenarios.generator import generate
 from m2msched.scenarios.sources import ScenarioSource, load_scenario, scenario_files
-from m2msched.solving.distributed import run
-from m2msched.solving.exchanges import BUILT_IN, ChosenExchange, choose_exchange
+from m2msched.solving.exchanges import ChosenExchange
 from m2msched.solving.limits import TooLarge, answer_values
 from m2msched.storage.files import PathLike, write_csv
 from m2msched.storage.outputs import writing
 from m2msched.studies.ranges import Values, read_scale
+from m2msched.studies.study_runs import RunChoice, StudyJob, choose_exchanges
 from m2msched.text import limits
 from m2msched.text.options import check_choice, number, seconds, whole_number
 from m2msched.text.progress import OnProgress, quiet
@@ -35,6 +37,7 @@ _HELD = 4
 """The paper's M while R varies, and its R while M varies."""
 _DEFAULT_CLASSES = "2..8"
 _DEFAULT_AGGREGATORS = "4, 16, 64, 256, 1024"
+_ALWAYS = ("alpha", "gamma", "price")
 _RELAYS = "relays"
 _TABLE = "overhead.csv"
 _PLOT = "overhead.png"
@@ -82,14 +85,6 @@ class Overhead(Stored):
     """The user's exchanges."""
 
 
-class _Variant(NamedTuple):
-    """One way to run stage 2: an exchange, with or without relays."""
-
-    name: str
-    chosen: ChosenExchange
-    fan_in: int | None = None
-
-
 def overhead(
     scenario: ScenarioSource | None = None,
     *,
@@ -114,7 +109,8 @@ def overhead(
         scenario: A `Scenario`, the path of one, or the name of a bundled one.
         classes: A range or a list of numbers of classes. The default is 2..8.
         aggregators: A range or a list of numbers of MAs. The default is 4, 16, 64, 256 and 1024.
-        exchange: One or more of your own, as `FILE.py:NAME` or as objects, to run beside ours.
+        exchange: One or more to run beside α, γ and prices: `central`, `sums`, or your own as
+            `FILE.py:NAME` or as objects.
         fan_in: Also run prices through relays that each have up to so many children.
         gap: How near to the optimum's log V a run must come for the `gap_…` costs.
         delay: The time that a frame takes, in seconds or with a unit.
@@ -143,17 +139,15 @@ def overhead(
     given = None if scenario is None else load_scenario(scenario)
 
     exchanges = _exchanges(exchange)
-    variants = {name: _Variant(name, chosen) for name, chosen in exchanges.items()}
+    methods = [(name, name, 0) for name in exchanges]
     if fan_in is not None:
-        variants[_RELAYS] = _Variant(_RELAYS, exchanges["price"], whole_number("fan_in", fan_in, 2))
+        methods.append((_RELAYS, "price", whole_number("fan_in", fan_in, 2)))
 
-    networks = []
-    for count in class_counts or ():
-        networks.append(("classes", generate(_HELD, classes=count, seed=seed)))
-    for count in aggregator_counts or ():
-        networks.append(("aggregators", generate(count, classes=_HELD, seed=seed)))
+    sizes = [("classes", _HELD, count) for count in class_counts or ()]
+    sizes += [("aggregators", count, _HELD) for count in aggregator_counts or ()]
     if given is not None:
-        networks.append(("scenario", given))
+        sizes.append(("scenario", len(given.aggregators), len(given.classes)))
+    job = StudyJob(given, exchanges, options={"backend": backend}, gap=gap)
 
     source_files = scenario_files(scenario) if scenario else ()
     inputs = [*source_files, *(chosen.file for chosen in exchanges.values())]
@@ -165,13 +159,23 @@ def overhead(
 
             stack.enter_context(ray_session(None, progress))  # One cluster for all the runs.
 
-        run_options: dict[str, Any] = {"backend": backend, "delay": delay, "seed": seed}
         costs: list[Cost] = []
         notes: list[str] = []
-        for against, network in networks:
-            for variant in variants.values():
-                progress("Running each exchange", len(costs), len(networks) * len(variants))
-                cost, remarks = _meter(against, network, variant, run_options, gap)
+        for against, aggregator_count, class_count in sizes:
+            for name, exchange_name, children in methods:
+                progress("Running each exchange", len(costs), len(sizes) * len(methods))
+                choice = RunChoice(
+                    exchange=exchange_name,
+                    update=Methods.update,
+                    allocation=Methods.allocation,
+                    fan_in=children,
+                    aggregators=aggregator_count,
+                    classes=class_count,
+                    loss=0.0,
+                    delay=delay,
+                    seed=seed,
+                )
+                cost, remarks = _meter(job, choice, against, name)
                 costs.append(cost)
                 notes += remarks
 
@@ -183,7 +187,7 @@ def overhead(
             "seed": seed,
             "backend": backend,
             "fan_in": fan_in,
-            "exchange": [chosen.label for chosen in exchanges.values() if chosen.code],
+            "exchange": [each.label for name, each in exchanges.items() if name not in _ALWAYS],
         }
         code = [chosen.code for chosen in exchanges.values() if chosen.code]
         result = Overhead(scenario=given, options=options, costs=costs, notes=notes, code=code)
@@ -210,66 +214,61 @@ def _sizes(option: str, values: Values | None, most: int) -> list[int] | None:
     return [whole_number(option, int(size), 1, most) for size in sizes]
 
 
-def _exchanges(own: object) -> dict[str, ChosenExchange]:
-    """Return our exchanges and then the user's `own`, which may be none, one or a list, by name."""
-    sources: list[object] = [*BUILT_IN]
-    if isinstance(own, list | tuple):
-        sources += own
-    elif own is not None:
-        sources.append(own)
-    return {chosen.exchange.name: chosen for chosen in map(choose_exchange, sources)}
+def _exchanges(added: object) -> dict[str, ChosenExchange]:
+    """Return the three that always run, and then those `added`: none, one or a list.
+
+    Each goes by its plain name, unless another has that too. Then its settings tell them apart.
+    """
+    sources: list[object] = [*_ALWAYS]
+    if isinstance(added, list | tuple):
+        sources += added
+    elif added is not None:
+        sources.append(added)
+    exchanges = choose_exchanges(sources)
+    names = [_RELAYS, *(chosen.exchange.name for chosen in exchanges.values())]
+    return {
+        chosen.exchange.name if names.count(chosen.exchange.name) == 1 else title: chosen
+        for title, chosen in exchanges.items()
+    }
 
 
-def _meter(
-    against: str, network: Scenario, variant: _Variant, run_options: dict[str, Any], gap: float
-) -> tuple[Cost, list[str]]:
-    """Run one variant on one network. Returns its costs, and notes on where it fell short."""
-    exchange = variant.chosen.exchange
-    classes = len(network.classes)
-    aggregators = len(network.aggregators)
-    with variant.chosen.guard():
-        formula_values = (aggregators + 1) * answer_values(exchange, classes)
-    cost = Cost(against, classes, aggregators, variant.name, formula_values)
-
-    run_options = run_options | {"exchange": variant.chosen, "fan_in": variant.fan_in}
+def _meter(job: StudyJob, choice: RunChoice, against: str, name: str) -> tuple[Cost, list[str]]:
+    """Play one run. Returns its costs under this `name`, and notes on where it fell short."""
+    chosen = job.exchanges[choice.exchange]
+    exchange = chosen.exchange
+    with chosen.guard():
+        formula_values = (choice.aggregators + 1) * answer_values(exchange, choice.classes)
+    cost = Cost(against, choice.classes, choice.aggregators, name, formula_values)
     try:
-        whole = run(network, **run_options)
+        whole = job.measure(choice)
     except TooLarge as refusal:
-        return cost, [f"{variant.name} was not run: {refusal}"]
+        return cost, [f"{name} was not run: {refusal}"]
+    assert whole.messages is not None and whole.rounds is not None
 
     # A round's cost is that of the exchange's own frames. The MAs' weights are sent only once.
     messages = (exchange.answer, *exchange.announcements)
     kinds = {message.kind or exchange.name for message in messages} - {Weights.kind}
     tallies = [whole.messages[kind] for kind in kinds if kind in whole.messages]
+    rounds = max(whole.rounds, 1)
     cost = replace(
         cost,
-        round_values=sum(tally["values"] for tally in tallies) / whole.rounds,
-        round_bytes=sum(tally["bytes"] for tally in tallies) / whole.rounds,
+        round_values=sum(tally["values"] for tally in tallies) / rounds,
+        round_bytes=sum(tally["bytes"] for tally in tallies) / rounds,
         run_rounds=whole.rounds,
-        run_bytes=_bytes_sent(whole),
-        run_seconds=whole.emulated_time,
-        server_bytes=whole.server_heard["bytes"] if whole.server_heard else None,
+        run_bytes=whole.bytes,
+        run_seconds=whole.seconds,
+        server_bytes=whole.server_bytes,
     )
 
     notes = []
-    optimum = whole.log_utility + (whole.gap or 0.0)
-    near = [n for n, log_utility in enumerate(whole.history) if n and optimum - log_utility <= gap]
-    if near:
-        # A run is deterministic, so one that is cut short repeats the whole one up to that round.
-        part = run(network, max_rounds=near[0], **run_options)
-        cost = replace(
-            cost,
-            gap_rounds=part.rounds,
-            gap_bytes=_bytes_sent(part),
-            gap_seconds=part.emulated_time,
-        )
+    if whole.gap_rounds is None:
+        notes.append(f"{name} ends with a gap of {whole.gap:.3g} on {job.network(choice).name}.")
     else:
-        notes.append(f"{variant.name} ends with a gap of {whole.gap:.3g} on {network.name}.")
+        # A run is deterministic, so one that is cut short repeats the whole one up to that round.
+        # Unlike the whole one's figures for that round, it also pays for telling the MAs to stop.
+        cut_short = replace(job, options={**job.options, "max_rounds": max(whole.gap_rounds, 1)})
+        part = cut_short.measure(choice)
+        cost = replace(cost, gap_rounds=part.rounds, gap_bytes=part.bytes, gap_seconds=part.seconds)
     if not whole.converged:
-        notes.append(f"{variant.name} did not converge on {network.name}.")
+        notes.append(f"{name} did not converge on {job.network(choice).name}.")
     return cost, notes
-
-
-def _bytes_sent(result: RunResult) -> int:
-    """Add up a run's frames of every kind."""
-    return sum(tally["bytes"] for tally in result.messages.values())

@@ -16,7 +16,9 @@ Installed packages are not sent, and nor are data files that the code opens.
 import ast
 import hashlib
 import linecache
+import os
 import pickle
+import platform
 import site
 import sys
 import sysconfig
@@ -59,6 +61,26 @@ def own_modules(files: Iterable[str | None]) -> dict[str, OwnModule]:
 def module_hashes(modules: Mapping[str, OwnModule]) -> dict[str, str]:
     """Return the SHA-256 of each module's source."""
     return {name: hashlib.sha256(module.source).hexdigest() for name, module in modules.items()}
+
+
+def state_digest(given: object, modules: Iterable[str], has_source: bool) -> str:
+    """Hash what an object holds beyond its source, as a script or the environment may have set it.
+
+    That is its attributes, the plain ones of its classes, and the CONSTANTS of these `modules`.
+    With no source to go by, as in a notebook, its class is hashed whole.
+    """
+    from numba import cloudpickle
+
+    loaded = [vars(sys.modules[name]) for name in modules if name in sys.modules]
+    constants = [each for names in loaded for each in names.items() if each[0].isupper()]
+    for kind in type(given).__mro__:
+        constants += [each for each in vars(kind).items() if not each[0].startswith("__")]
+    plain = [each for each in constants if isinstance(each[1], int | float | str)]
+    try:
+        state = bytes(cloudpickle.dumps(vars(given) if has_source else given))
+    except (pickle.PicklingError, TypeError, ValueError, RuntimeError):
+        state = f"{os.getpid()} {id(given)}".encode()  # It equals only itself.
+    return hashlib.sha256(repr(plain).encode() + state).hexdigest()
 
 
 def _text_of(file: str) -> bytes:
@@ -172,7 +194,13 @@ def _unpack(modules: dict[str, OwnModule], pickled: bytes) -> Any:
     sys.meta_path.insert(0, _ShippedModules(modules))
     for name in modules:
         sys.modules.pop(name, None)  # Ray may have used this process for an earlier version.
-    return pickle.loads(pickled)
+    try:
+        return pickle.loads(pickled)
+    except ModuleNotFoundError as error:
+        raise InputError(
+            f"your code imports {error.name}, which {platform.node()} does not have. "
+            "Install it on every host."
+        ) from error
 
 
 class _ShippedModules(MetaPathFinder, SourceLoader):

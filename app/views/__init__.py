@@ -6,7 +6,7 @@ and warnings, all in plain text with a tone. `cli.terminal` prints a view with R
 so a column or a caveat that is added here reaches both.
 
     parts                 what a view is made of
-    plan, simulation, comparison, sizing, sweep, tracking
+    plan, simulation, comparison, sizing, sweep, study, tracking
                           the view of each kind of result
     assumptions, deadlines, findings, network, protocol, schedules
                           the sections that several of them share

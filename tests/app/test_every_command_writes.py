@@ -22,6 +22,7 @@ COMMANDS = {
     "size": "stored --for server --policy edf --packets 20000",
     "sweep": "stored --vary traffic --values 0.5,0.6 --workers 1",
     "track": f"stored --blocks 2 {LOCAL}",
+    "study": "stored --exchange price --seeds 1 --workers 1",
     "overhead": "stored",
     "lookup": "stored --points 2",
     "trace": "stored",
