@@ -55,6 +55,8 @@ class Parcel(NamedTuple):
     """The AS's actor gives its next deadline here. An MAs' actor gives when its links fall idle."""
     boundaries: Sequence[Boundary] = ()
     """The turns before which the MAs' schedules are to be read. No node sees these."""
+    quorum_turns: Sequence[int] = ()
+    """The turns that end when the AS closes them, however long a straggler's link stays busy."""
 
 
 class ServerProgress(NamedTuple):

@@ -106,6 +106,8 @@ class AggregatorActor(NodeActor):
         radios = Radios(self.aggregators.addresses, self.aggregators.rates, faults)
         self._tiers = [_Tier(self.aggregators, radios)]
 
+        self._quorum_turns: set[int] = set()
+
         self._relays: dict[int, Relays] = {}
         """The relays, by their tier."""
         self._first_children: dict[int, Ints] = {}
@@ -117,7 +119,14 @@ class AggregatorActor(NodeActor):
             stand_in = stand_ins(classes, below, arrivals, links, delays)
             parents = tree.parents(level, own)
             relays = Relays(
-                classes, addresses, parents, below, stand_in, faults.timers, emulation.start
+                classes,
+                exchange,
+                addresses,
+                parents,
+                below,
+                stand_in,
+                faults.timers,
+                emulation.start,
             )
             rates = np.full(len(own), emulation.server_rate)
             self._tiers.append(_Tier(relays, Radios(addresses, rates, faults)))
@@ -149,6 +158,7 @@ class AggregatorActor(NodeActor):
         from_server = parcels[0]
         if self._observer is not None:
             self._observer.boundaries += from_server.boundaries
+        self._quorum_turns.update(from_server.quorum_turns)
         self._hear_peers(parcels[1:])
         self._tiers[-1].coming_down += from_server.flights
         return self._run_until(from_server.time)
@@ -178,6 +188,7 @@ class AggregatorActor(NodeActor):
         nodes = [tier.node for tier in self._tiers]
         radios = [tier.radios for tier in self._tiers]
         report = self._end_step(nodes, radios)
+        report.turn_ends = [end for end in report.turn_ends if end[0] not in self._quorum_turns]
         if self._observer is not None:
             self._observer.end_step(report.readings)
         return report, parcel

@@ -75,6 +75,15 @@ def by_turn(flights: Sequence[Flight]) -> Iterator[Flight]:
         yield Flight.joined([flight for flight in flights if flight.turn == turn])
 
 
+class _Arrivals(NamedTuple):
+    """Some deliveries to one radio, as far as they keep it busy."""
+
+    ready: Floats
+    """When each can start to be heard."""
+    durations: Floats
+    ends: Floats
+
+
 class Radios:
     """The radios of one node's members, which have consecutive addresses.
 
@@ -95,6 +104,10 @@ class Radios:
         self._sending_until = np.zeros(len(addresses))
         self._hearing_until = np.zeros(len(addresses))
         self._channels: dict[str, Channel] = {}
+        self._undoable: list[_Arrivals] | None = None
+        """What has been heard since `may_stop_early`, if that is in force."""
+        self._stragglers = _Arrivals(np.empty(0), np.empty(0), np.empty(0))
+        """The frames that were still to come when their turn closed."""
 
         self._silences_to_come = [
             silence
@@ -152,6 +165,46 @@ class Radios:
         rows = parents[senders] - self._first
         channel = self._channel("up", senders=children, receivers=parents)
         return self._hear(flight, None, rows, channel, paths=senders, contended=True)
+
+    # All of a turn's frames are timed at once. But a quorum closes the turn on the first of them,
+    # and the next turn's answers may then overtake the rest. Only the AS's one radio needs this.
+
+    def may_stop_early(self) -> None:
+        """Keep note of what is heard from now on, so that `stop_at` can go back on it."""
+        self._undoable = []
+
+    def stop_at(self, time: float | None) -> None:
+        """Go back to the time at which a quorum closed the turn, or with None leave all as it is.
+
+        The frames that were yet to end still take their time, in among those of later turns.
+        """
+        heard = self._undoable
+        self._undoable = None
+        if time is None or not heard:
+            return
+        ready, durations, ends = map(np.concatenate, zip(*heard, strict=True))
+        late = ends > time
+        left = np.minimum(durations[late], ends[late] - time)
+        rest = _Arrivals(ready[late], left, ends[late])
+        self._stragglers = _Arrivals(*map(np.concatenate, zip(self._stragglers, rest, strict=True)))
+        self._hearing_until[:] = time
+        self.turn_ends = {turn: min(end, time) for turn, end in self.turn_ends.items()}
+
+    def _queue_with_stragglers(self, order: Ints, ready: Floats, durations: Floats) -> Floats:
+        """Return when these deliveries end, if they share the radio with frames of closed turns."""
+        stragglers = self._stragglers
+        is_due = stragglers.ready <= ready.max(initial=-np.inf)
+        self._stragglers = _Arrivals(*(column[~is_due] for column in stragglers))
+        count = int(is_due.sum())
+        ready = np.concatenate([stragglers.ready[is_due], ready])
+        durations = np.concatenate([stragglers.durations[is_due], durations])
+        order = np.concatenate([np.arange(count), order + count])
+        order = order[np.argsort(ready[order], kind="stable")]
+        rows = np.zeros(len(order), np.int64)
+        ends = _queue_up(order, rows, ready, durations, self._hearing_until)
+        if self._undoable is not None:
+            self._undoable.append(_Arrivals(ready, durations, ends))
+        return ends[count:]
 
     def hear_peers(self, flight: Flight, aggregators: int) -> Heard:
         """Let each MA hear the broadcasts of all the others, in a network with so many MAs."""
@@ -227,7 +280,10 @@ class Radios:
         durations = flight.sizes[at] / self.rates[rows]
         ready = np.maximum(flight.starts[at], flight.ends[at] - durations) + delay
         order = np.lexsort((flight.sources[at], ready)) if contended else np.arange(len(rows))
-        times = _queue_up(order, rows, ready, durations, self._hearing_until)
+        if self._undoable is None and not len(self._stragglers.ready):
+            times = _queue_up(order, rows, ready, durations, self._hearing_until)
+        else:
+            times = self._queue_with_stragglers(order, ready, durations)
         self._note_end(flight.turn, times)
 
         if fates is None or self._faults.reliable:

@@ -69,7 +69,9 @@ class ServerActor(NodeActor):
             grants=len(self.agreement.grants),
             spare=self.agreement.spare,
         )
-        return report, Parcel(flights, time=float(node.deadlines[0]), boundaries=boundaries)
+        parcel = Parcel(flights, float(node.deadlines[0]), boundaries, node.quorum_turns)
+        node.quorum_turns = []
+        return report, parcel
 
     def _hear(self, parcels: Sequence[Parcel]) -> list[Sent]:
         """Deliver the children's frames to the AS, and return what it sends in answer."""
@@ -78,10 +80,13 @@ class ServerActor(NodeActor):
             flights += parcel.flights
             self._children_idle = max(self._children_idle, parcel.time)
         sent = []
+        if self._node.awaits_quorum:
+            self._radios.may_stop_early()
         for flight in by_turn(flights):
             heard = self._radios.hear_children(flight, self._children, self._parents)
             self._count(heard)
             sent += self._node.receive(heard)
+        self._radios.stop_at(self._node.take_closing_time())
         return sent
 
     def _count(self, heard: Heard) -> None:

@@ -23,6 +23,8 @@ from m2msched.nodes.results import ServerResult as ServerResult
 from m2msched.protocol.exchanges.interface import AggregatorSide as AggregatorSide
 from m2msched.protocol.exchanges.interface import AggregatorView as AggregatorView
 from m2msched.protocol.exchanges.interface import Exchange as Exchange
+from m2msched.protocol.exchanges.interface import RelaySide as RelaySide
+from m2msched.protocol.exchanges.interface import RelayView as RelayView
 from m2msched.protocol.exchanges.interface import ServerSide as ServerSide
 from m2msched.protocol.exchanges.interface import ServerView as ServerView
 from m2msched.protocol.exchanges.shares import AlphaExchange as AlphaExchange

@@ -11,7 +11,7 @@ The paper's method, in the order to read it:
     server         The AS, and the course of a run from the hellos to the last round.
     stage1         Subcarrier allocation: Algorithm 2, and our auctions.
     stage2         The rounds of the distributed optimization, and when they stop.
-    exchanges/     What is said in a round: α or γ from Algorithm 1, prices, or a user's own.
+    exchanges/     What is said in a round: α or γ, prices, sums, or a user's own.
     aggregator     The MA, and all that it knows.
     server_state   All that the AS knows, and how a stage plays a turn.
     methods        The choices among methods, and their defaults.

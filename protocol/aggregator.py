@@ -22,7 +22,8 @@ A Lost or a Recall may come at any point, and changes no stage.
 
 All the MAs of a node hear the same broadcasts, though on a bad link not at the same time. The first
 to hear a frame applies it to the state for all, and each then answers when it has heard the frame
-itself. That is safe because the AS sends nothing new until every MA has replied or is lost.
+itself. That is safe because the AS sends nothing new until every MA has replied or is lost. A
+quorum lets it go on sooner, but an MA that is then behind answers nothing until it has caught up.
 """
 
 from collections import Counter
@@ -40,20 +41,24 @@ from m2msched.core.schedule import Mix
 from m2msched.core.solvers.orders import ServerQueue
 from m2msched.protocol import messages as m
 from m2msched.protocol.codec import Batch, Codec, Reason
-from m2msched.protocol.exchanges.checks import checked_answers, checked_mixes, no_answers
+from m2msched.protocol.exchanges.checks import (
+    checked_answers,
+    checked_asked,
+    checked_mixes,
+    no_answers,
+)
 from m2msched.protocol.exchanges.interface import (
     AggregatorSide,
     AggregatorView,
     Exchange,
     ServerView,
 )
-from m2msched.protocol.exchanges.price import PriceAggregators
 from m2msched.protocol.link import Child
 from m2msched.protocol.messages import EVERYONE, POLL, SERVER_ADDRESS
-from m2msched.protocol.node import Delivered, Sent
+from m2msched.protocol.node import Delivered, Heard, Sent
 from m2msched.protocol.recall import preset_of
 from m2msched.protocol.stage1 import STAGE_1_MESSAGES, Bidder
-from m2msched.protocol.stage2 import PeerAnswers
+from m2msched.protocol.stage2 import PeerAnswers, present_latency
 
 _NEVER_POLLS = m.Setup, m.Lost, m.Recall, m.Done, m.Award, m.Clearing
 """The messages to which there is no answer."""
@@ -149,7 +154,7 @@ class AggregatorState:
         if isinstance(message, (*STAGE_1_MESSAGES, m.Roster, m.Poll)):
             return self._setup is not None
         if isinstance(message, m.Survey):
-            return self.in_stage_2 and isinstance(self._side, PriceAggregators)
+            return self.in_stage_2 and self._exchange.answers_add_up
         return self.in_stage_2 and type(message) in (m.Done, *self._exchange.announcements)
 
     def _values_fit(self, message: m.Message) -> bool:
@@ -183,7 +188,7 @@ class AggregatorState:
 
     # Following it.
 
-    def follow(self, message: m.Message) -> Flags | None:
+    def follow(self, message: m.Message, polled: bool) -> Flags | None:
         """Act on a broadcast of the AS to which there is no objection.
 
         Returns:
@@ -216,6 +221,8 @@ class AggregatorState:
                 return self.bidder.follow(message, self.subcarriers)
             case _:
                 self.side.hear(message)
+        if polled and self.in_stage_2 and not self._surveyed:
+            return checked_asked(self._exchange, message, self._addresses)
         return None
 
     def assign(self, rows: Ints, fewest: Ints) -> None:
@@ -275,9 +282,13 @@ class AggregatorState:
         """Work out the columns of these MAs' answers. All of an MA's solving happens here."""
         if not self.in_stage_2:
             return self.bidder.answer(rows, self.subcarriers)
-        if self._surveyed and isinstance(self._side, PriceAggregators):
-            return [self._side.survey(rows)]
-        return [self.side.answer(rows)]
+        if not self._surveyed:
+            return [self.side.answer(rows)]
+        own = self.side.answer_survey(rows)
+        if own is not None:
+            return [own]
+        queues = self.bidder.queues.scaled(self.subcarriers)
+        return [present_latency(self.side.mixes, queues, rows)]
 
 
 class Aggregators(Child):
@@ -362,6 +373,8 @@ class Aggregators(Child):
         batch = delivered.batch
         if batch.message is m.Assignment:
             return self._follow_assignments(delivered)
+        if batch.message is m.CatchUp:
+            return self._catch_up(delivered)
         # A broadcast is nearly always one frame. With copies of it, each is judged by itself.
         count = len(batch.senders)
         sent = []
@@ -371,6 +384,20 @@ class Aggregators(Child):
                 polled = bool(batch.recipients[entry] == POLL)
                 sent += self._follow_broadcast(own, batch.row(entry), polled)
         return sent
+
+    def _catch_up(self, delivered: Delivered) -> list[Sent]:
+        """Follow the frame of a turn that a quorum has closed, for MAs that had missed it."""
+        (frames,) = delivered.batch.columns
+        wrapped = Heard(frames, delivered.entries, delivered.rows, delivered.times)
+        for inner in self.read(wrapped):
+            batch = inner.batch
+            is_the_turns = batch.turn == delivered.batch.turn and batch.message is not m.CatchUp
+            inner = self.admit(inner, (inner.senders == SERVER_ADDRESS) & is_the_turns, "malformed")
+            if inner:
+                entry = int(inner.entries[0])
+                polled = bool(batch.recipients[entry] == POLL)
+                self._follow_broadcast(inner, batch.row(entry), polled, is_closed=True)
+        return []
 
     def _follow_assignments(self, delivered: Delivered) -> list[Sent]:
         """Take each MA's own Assignment, which under Algorithm 2 also polls for its first bid."""
@@ -387,7 +414,7 @@ class Aggregators(Child):
         return self._respond(delivered.rows, delivered.times)
 
     def _follow_broadcast(
-        self, delivered: Delivered, message: m.Message, polled: bool
+        self, delivered: Delivered, message: m.Message, polled: bool, is_closed: bool = False
     ) -> list[Sent]:
         """Follow one broadcast, for those of its listeners that have missed nothing before it."""
         state = self.state
@@ -408,6 +435,9 @@ class Aggregators(Child):
             if reason is not None:
                 return sent + self.refuse(delivered, reason)
             self._apply(turn, message, polled)
+        if is_closed or turn < self._turn:  # The AS has gone on, and wants no reply.
+            self._awaited[delivered.rows] = turn + 2 if polled else turn + 1
+            return sent
         return sent + self._respond(delivered.rows, delivered.times)
 
     def _apply(self, turn: int, message: m.Message, polled: bool) -> None:
@@ -417,7 +447,7 @@ class Aggregators(Child):
         self._begin_turn(turn, polled)
         if self.before_turn is not None:
             self.before_turn(turn)
-        self._asked = state.follow(message)
+        self._asked = state.follow(message, polled)
         if self.before_turn is not None and polled:
             self.before_turn(self._reply_turn)
 
@@ -426,6 +456,9 @@ class Aggregators(Child):
             speakers = ~state.lost
             if isinstance(message, m.Poll) and len(message.aggregators):
                 speakers &= np.isin(np.arange(len(speakers)), message.aggregators)
+            else:
+                asked = checked_asked(self._exchange, message, np.arange(len(speakers)))
+                speakers &= True if asked is None else asked
             self._peers[self._reply_turn] = PeerAnswers(
                 speakers,
                 listeners=1 if self._reliable else len(self.addresses),

@@ -23,6 +23,10 @@ cover the rest:
 
 Only parents have timers. On a *reliable* link, where every frame arrives once, nothing is
 acknowledged or repeated, and the parent waits only for the answers that it has polled for.
+
+A turn with a *quorum* is the one exception to waiting for all. It closes at the reply that makes up
+the quorum, and later ones are stale. A child that never had the frame cannot follow the next, so
+the parent keeps such frames, and sends each as a CatchUp ahead of any repeat for that child.
 """
 
 from abc import abstractmethod
@@ -39,6 +43,7 @@ from m2msched.protocol.messages import (
     SERVER_ADDRESS,
     Ack,
     Busy,
+    CatchUp,
     Dropped,
     Message,
     Missing,
@@ -104,6 +109,15 @@ class Answers(NamedTuple):
 
 TurnFrames: TypeAlias = bytes | dict[int, bytes]
 """What a parent sent in a turn: one broadcast, or a frame for each child."""
+
+
+class _ClosedTurn(NamedTuple):
+    """A turn that a quorum has closed, on a link that may have lost its frame."""
+
+    turn: int
+    frame: bytes
+    silent: Flags
+    """The children that have not been heard from since it opened."""
 
 
 class Child(ProtocolNode):
@@ -301,6 +315,16 @@ class Downlink:
         self._missed: set[int] = set()
         """The senders of the broadcasts that MAs have asked for."""
 
+        # Quorums.
+        self.quorum: int | None = None
+        """How many replies close this turn, or None if it waits for all."""
+        self.closed_at: float | None = None
+        """When a quorum last closed a turn. The node may clear it."""
+        self._replied_at = np.empty(0)
+        """When each child gave a reply that counts towards the quorum."""
+        self._unconfirmed: list[_ClosedTurn] = []
+        """The closed turns whose frames some child may still lack."""
+
         # What has come of it.
         self._answers: list[Answers] = []
         self._given_up: list[int] = []
@@ -308,9 +332,22 @@ class Downlink:
         """By parent, the MAs that it or a relay below it has just given up on."""
 
     def begin(
-        self, turn: int, *, reply_turn: int, frames: TurnFrames, expected: Expected | None
+        self,
+        turn: int,
+        *,
+        reply_turn: int,
+        frames: TurnFrames,
+        expected: Expected | None,
+        quorum: int | None = None,
     ) -> None:
-        """Start a turn that sends `frames`. With no `expected`, children only acknowledge."""
+        """Start a turn that sends `frames`.
+
+        With no `expected`, children only acknowledge. A `quorum` is for the AS's broadcasts alone.
+        It counts answers if the turn has any, and otherwise acknowledgements.
+        """
+        self.quorum = quorum
+        if quorum is not None:
+            self._replied_at = np.full(len(self.live), np.inf)
         self._turn = turn
         self._reply_turn = reply_turn
         self._frames = frames
@@ -345,6 +382,8 @@ class Downlink:
 
     def finished(self) -> tuple[Ints, Floats]:
         """Return the parents that have newly heard from all their children, and when they did."""
+        if self.quorum is not None:
+            self._close_on_quorum(self.quorum)
         in_turn = self.deadlines < np.inf
         parents = np.flatnonzero(in_turn & (self._count_by_parent(self._owing) == 0))
         self.deadlines[parents] = np.inf
@@ -424,8 +463,15 @@ class Downlink:
             delivered = self._node.admit(delivered, may_be_quiet, "unexpected")
         else:
             delivered = self._take_answers(delivered)
-        self._owing[self._senders(delivered)] = False
+        children = self._senders(delivered)
+        self._owing[children] = False
         np.maximum.at(self._clock, delivered.rows, delivered.times)
+
+        if self.quorum is not None:
+            counts = self._speaking[children] | (self._expected is None)
+            self._replied_at[children[counts]] = delivered.times[counts]
+        for closed in self._unconfirmed:  # A child that replies has followed all earlier frames.
+            closed.silent[children] = False
 
     def _take_answers(self, delivered: Delivered) -> Delivered:
         """Store the answers that are as expected, and return their deliveries."""
@@ -448,6 +494,47 @@ class Downlink:
             frames = map(delivered.frame, delivered.entries.tolist())
             self._broadcasts.update(zip(children.tolist(), frames, strict=True))
         return delivered
+
+    # Quorums.
+
+    def _close_on_quorum(self, quorum: int) -> None:
+        """If enough replies have come, end the turn at the last of them and drop any later."""
+        replied = np.flatnonzero(self._replied_at < np.inf)
+        if len(replied) < quorum:
+            return
+        first = replied[np.argsort(self._replied_at[replied], kind="stable")[:quorum]]
+        self.closed_at = float(self._replied_at[first[-1]])
+        self._clock[:] = self.closed_at
+        self.quorum = None
+
+        # Frames may be handed over in bulk, so some that came later have been taken already.
+        if len(replied) > quorum:
+            self._node.refused["stale"] += len(replied) - quorum
+        in_time = np.zeros(len(self.live), bool)
+        in_time[first] = True
+        self._answers = [
+            Answers(children[in_time[children]], [column[in_time[children]] for column in columns])
+            for children, columns in self._answers
+        ]
+
+        if not self._timers.reliable:
+            assert isinstance(self._frames, bytes)
+            self._unconfirmed.append(_ClosedTurn(self._turn, self._frames, self._owing.copy()))
+            self._unconfirmed = [
+                closed for closed in self._unconfirmed if (closed.silent & self.live).any()
+            ]
+        self._owing[:] = False
+
+    def _catch_up(self, children: Ints, now: float) -> list[Sent]:
+        """Broadcast again the frames of closed turns that any of these children may lack."""
+        sent = []
+        for turn, frame, silent in self._unconfirmed:
+            listeners = int(silent[children].sum())
+            if listeners:
+                sent += self._node.say(
+                    CatchUp(frame), turn, row=0, target=EVERYONE, now=now, deliveries=listeners
+                )
+        return sent
 
     # Silence.
 
@@ -484,7 +571,8 @@ class Downlink:
         self.deadlines[parents] = now[parents] + wait
 
         waiting = silent[~hopeless]
-        return self._repeat_broadcasts(len(waiting), now[0]) + self._repeat_frames(waiting, now)
+        sent = self._catch_up(waiting, now[0]) + self._repeat_broadcasts(len(waiting), now[0])
+        return sent + self._repeat_frames(waiting, now)
 
     def _repeat_broadcasts(self, listeners: int, now: float) -> list[Sent]:
         """Repeat the MAs' broadcasts that others have missed. Only the AS ever has any."""

@@ -259,6 +259,27 @@ class Weights(BuiltIn):
     weights: Floats
 
 
+class Sums(BuiltIn):
+    """An MA gives a weighted latency for each subset of the classes, or a relay gives their sum."""
+
+    tag = 33
+    kind = "sums"
+
+    latency: Floats
+
+
+class Schedule(BuiltIn):
+    """The AS announces the schedule that every MA is to use."""
+
+    tag = 34
+    kind = "schedule"
+    counted = 2
+
+    shares: Floats
+    orders: Ints
+    """The order of each share, one after another."""
+
+
 class Done(BuiltIn):
     """The AS ends a stage 2, and the schedules now stand."""
 
@@ -317,6 +338,16 @@ class Missing(BuiltIn):
     counted = 0
 
     aggregators: Ints
+
+
+class CatchUp(BuiltIn):
+    """The AS repeats the frame of a turn that a quorum has closed. It calls for no reply."""
+
+    tag = 35
+    kind = "repeat"
+    counted = 0
+
+    frame: bytes
 
 
 # Tracking.

@@ -1,21 +1,22 @@
 """The relay: it passes the AS's frames down as they are, and its children's answers up as one.
 
 Relays are not in the paper. Without them the AS hears M frames in each round, and with them no
-node hears more than its fan-in. This works because the price exchange and both kinds of stage 1
-need only what can be combined on the way up:
+node hears more than its fan-in. This works because both kinds of stage 1, and any exchange whose
+answers add up, need only what can be combined on the way up:
 
     the children say        their parent says       which is
     Hello, Traffic          Traffic                 their sum
     Bid, BestBid            BestBid                 the largest, and whose it is
     Passing                 Passing                 the sum of the counts, and the extremes
-    Quote, Surveyed         the same                their sum
+    an exchange's answer    the same                their sum
+    Surveyed                the same                their sum
 
 A relay is a `Child` towards its parent, and has a `Downlink` towards its children. Between the two
 stands `Subtotals`, which does the arithmetic. The AS at the top of the tree uses one too.
 
-A parent keeps each child's last answer, for two reasons. A poll often concerns only some children,
-and the others' answers stand. And a lost child must stay in every later sum as it last was: it
-keeps its subcarriers, and its latencies become constants.
+In stage 1 a parent keeps each child's last answer, for two reasons. A poll often concerns only some
+children, and the others' answers stand. And a lost child must stay in every later sum, since it
+keeps its subcarriers. In stage 2 the exchange's `RelaySide` says what a lost child adds.
 """
 
 from collections.abc import Sequence
@@ -29,17 +30,14 @@ from m2msched.core.choices import Start
 from m2msched.core.queueing.latency import Queues
 from m2msched.core.queueing.stability import fewest_subcarriers
 from m2msched.core.scenario import Classes
-from m2msched.core.schedule import Mix
-from m2msched.core.solvers.orders import ranked
 from m2msched.protocol import messages as m
 from m2msched.protocol.codec import Codec
-from m2msched.protocol.exchanges.price import TriedOrders
-from m2msched.protocol.exchanges.proposals import Proposals
+from m2msched.protocol.exchanges.checks import answer_dtype, checked_asked
+from m2msched.protocol.exchanges.interface import Exchange, RelaySide, RelayView
 from m2msched.protocol.link import HELLO_TURN, Child, Downlink, Expected, Timers
 from m2msched.protocol.messages import EVERYONE, POLL
 from m2msched.protocol.node import Delivered, Sent
 from m2msched.protocol.stage1 import NO_BID, ThresholdCounts
-from m2msched.protocol.start import starting_mix
 from m2msched.protocol.tree import Children
 
 RELAYED = "relay"
@@ -76,6 +74,7 @@ class Relays(Child):
 
     Args:
         classes: The class table.
+        exchange: What the nodes say in stage 2.
         addresses: The address of each relay.
         parents: The address of each relay's parent.
         children: The children of all of them.
@@ -87,6 +86,7 @@ class Relays(Child):
     def __init__(
         self,
         classes: Classes,
+        exchange: Exchange,
         addresses: Ints,
         parents: Ints,
         children: Children,
@@ -94,9 +94,9 @@ class Relays(Child):
         timers: Timers,
         start: Start | None = None,
     ) -> None:
-        super().__init__(Codec(), addresses, parents, timers.reliable)
+        super().__init__(Codec.of(exchange), addresses, parents, timers.reliable)
         self._downlink = Downlink(self, children, timers)
-        self._subtotals = Subtotals(classes, children, stand_in, start)
+        self._subtotals = Subtotals(classes, exchange, children, stand_in, start)
 
     def start(self, now: float) -> list[Sent]:
         """Begin to wait for the children's hellos. A relay has nothing to say until then."""
@@ -222,16 +222,23 @@ class Subtotals:
 
     Args:
         classes: The class table.
+        exchange: What the nodes say in stage 2.
         children: The children of all the parents. The arrays here have a row for each.
         stand_in: What to assume of a child that never speaks.
         start: The run's `--start`, if it has one.
     """
 
     def __init__(
-        self, classes: Classes, children: Children, stand_in: Hellos, start: Start | None = None
+        self,
+        classes: Classes,
+        exchange: Exchange,
+        children: Children,
+        stand_in: Hellos,
+        start: Start | None = None,
     ) -> None:
         count = int(children.bounds[-1])
         self._classes = classes
+        self._exchange = exchange
         self._children = children
         self._starts = children.bounds[:-1]
         self._stand_in = stand_in
@@ -244,8 +251,8 @@ class Subtotals:
         )
         self._totals = np.zeros(len(classes))
         """The arrivals of the whole network, from the Setup."""
-        self._lost: dict[int, Mix] = {}
-        """Each lost child, with the schedule that it keeps."""
+        self._lost = np.empty(0, np.int64)
+        """The children that have been given up on."""
 
         # Stage 1.
         self._held = np.zeros(count, np.int64)
@@ -257,19 +264,20 @@ class Subtotals:
         self._lowest = np.empty(0)
 
         # Stage 2.
-        self._start_mix = starting_mix(start or "listed", len(classes))
-        self._tried = TriedOrders(self._start_mix, last=None)
-        self._quotes = Proposals(np.zeros((count, len(classes))))
+        self._start = start
+        self._side: RelaySide | None = None
+        self._in_stage_2 = False
+        self._answers: Any = None
+        """Each child's answer to the poll under way, which is zero until it comes."""
 
     def follow(self, message: m.Message, polled: bool) -> None:
         """Note a frame of the AS, and work out the answers that are `expected` to it."""
-        classes = len(self._classes)
         bid = m.BestBid if self._children.are_relays else m.Bid
         expected = None
         match message:
             case m.Setup(totals=totals):
                 self._totals = totals
-            case m.Spare() | m.Poll():
+            case m.Spare() | m.Poll() if not self._in_stage_2:
                 expected = Expected(bid)
             case m.Grant(aggregator=winner):
                 spans = self._children.spans
@@ -282,17 +290,15 @@ class Subtotals:
             case m.Clearing():
                 self._clear(message)
             case m.Roster():
-                self._tried = TriedOrders(self._start_mix, last=self._tried)
-            case m.Survey():
-                self._open_survey()
-                expected = Expected(m.Surveyed, widths=(classes * len(self._tried.candidates),))
-            case m.Prices(price=price):
-                self._tried.add(ranked(self._classes, self._totals, price))
-                self._quotes.open_round()
-                expected = Expected(m.Quote, widths=(classes,))
-            case m.Weights(weights=weights):
-                self._tried.weights = weights
-                self._quotes.weights = weights
+                self._open_stage_2()
+            case m.Done():
+                self._in_stage_2 = False
+            case _ if self._side is not None and type(message) in self._exchange.announcements:
+                if self._side.accepts(message):
+                    self._side.hear(message)
+        self._answers = None
+        if polled and self._in_stage_2:
+            expected = self._open_sum(message)
         self.expected = expected if polled else None
 
     def enter(self, children: Ints, columns: list[Any]) -> None:
@@ -311,23 +317,21 @@ class Subtotals:
                 self._thresholds.counts[children] = columns[0]
                 self._highest[children] = columns[1]
                 self._lowest[children] = columns[2]
-            case m.Surveyed:
-                by_order = np.hsplit(columns[0], len(self._quotes.rounds))
-                for quotes, latency in zip(self._quotes.rounds, by_order, strict=True):
-                    quotes[children] = latency
-            case m.Quote:
-                self._quotes.rounds[-1][children] = columns[0]
+            case message:
+                assert self._side is not None
+                self._answers[children] = columns[0]
+                enter = self._side.enter_survey if message is m.Surveyed else self._side.enter
+                enter(children, columns[0])
 
     def lose(self, children: Ints) -> None:
         """Keep these children as they are now, in this sum and in all that follow."""
         if self.expected is not None and self.expected.message in (m.Hello, m.Traffic):
             self.enter(children, _select(self._stand_in, children))
-        self._lost |= dict.fromkeys(children.tolist(), self._tried.mix())
+        self._lost = np.union1d(self._lost, children)
         self._bids[children] = NO_BID
         self._thresholds.counts[children] = self._held[children, None]
-        self._quotes.freeze(children)
-        if self._totals.any():  # Before the Setup there are no weights w_ik to work with.
-            self._quote_for_lost(children.tolist())
+        if self._side is not None:
+            self._side.freeze(children)
 
     def answering(self) -> Flags:
         """Flag the parents that have a child whom the poll concerns."""
@@ -349,10 +353,13 @@ class Subtotals:
                 highest = np.maximum.reduceat(self._highest, self._starts)
                 lowest = np.minimum.reduceat(self._lowest, self._starts)
                 return m.Passing, [self._sum(self._thresholds.counts), highest, lowest]
-            case m.Surveyed:
-                by_order = [self._sum(quotes) for quotes in self._quotes.rounds]
-                return m.Surveyed, [np.hstack(by_order)]
-        return m.Quote, [self._sum(self._quotes.rounds[-1])]
+        if len(self._lost):
+            assert self._side is not None
+            is_survey = self.expected.message is m.Surveyed
+            stand_ins = self._side.stand_ins(self._lost, is_survey)
+            if stand_ins is not None:
+                self._answers[self._lost] = stand_ins
+        return self.expected.message, [self._sum(self._answers)]
 
     def _sum(self, by_child: Any) -> Any:
         """Add up the rows of each parent's children."""
@@ -369,7 +376,7 @@ class Subtotals:
     def _open_call(self, call: m.Thresholds) -> Flags:
         """Start on a call, and flag who is to answer. What the lost hold passes every threshold."""
         asked = self._thresholds.open(call)
-        lost = list(self._lost)
+        lost = self._lost
         self._thresholds.counts[lost] = self._held[lost, None]
         # A child that does not answer must not move the extremes.
         self._highest = np.zeros(len(asked))
@@ -379,16 +386,48 @@ class Subtotals:
     def _clear(self, clearing: m.Clearing) -> None:
         """Note an award, which changes nothing for the lost."""
         won = self._thresholds.clear(clearing).copy()
-        lost = list(self._lost)
+        lost = self._lost
         won[lost] = self._held[lost]
         self._held = won
 
-    def _open_survey(self) -> None:
-        """Make room for a quote on each order in use. Until it answers, a child stays as it is."""
-        present = self._quotes.mixed()
-        rounds = [present.copy() for _ in self._tried.candidates]
-        self._quotes = Proposals(*rounds, weights=self._tried.weights)
-        self._quote_for_lost(list(self._lost))
+    def _open_stage_2(self) -> None:
+        """Make the exchange's side anew, since the subcarriers may have changed."""
+        view = RelayView(
+            table=self._classes,
+            totals=self._totals,
+            children=len(self._held),
+            children_are_relays=self._children.are_relays,
+            queues_of=self._queues_of,
+            start=self._start,
+        )
+        self._side = self._exchange.relays(view, self._side)
+        self._side.freeze(self._lost)
+        self._in_stage_2 = True
+
+    def _open_sum(self, poll: m.Message) -> Expected:
+        """Make room for the answers to a poll of stage 2, and describe them."""
+        assert self._side is not None
+        exchange = self._exchange
+        classes = len(self._classes)
+        if isinstance(poll, m.Survey):
+            width = self._side.survey_width() or classes
+            self._answers = np.zeros((len(self._held), width))
+            return Expected(m.Surveyed, widths=(width,))
+
+        width = exchange.width(classes)
+        self._answers = np.zeros((len(self._held), width), answer_dtype(exchange))
+        spans = self._children.spans
+        asked = checked_asked(exchange, poll, np.arange(spans[0], spans[-1]))
+        if asked is not None:
+            asked = np.logical_or.reduceat(asked, spans[:-1] - spans[0])
+        if self._children.are_relays:  # What holds for one answer need not hold for a sum.
+            return Expected(exchange.answer, widths=(width,), speakers=asked)
+        return Expected(
+            exchange.answer,
+            widths=(width,),
+            speakers=asked,
+            accepts=lambda columns: exchange.accepts(columns[0], classes),
+        )
 
     def _fewest(self, rows: Ints | slice = slice(None)) -> Any:
         """Return the fewest subcarriers that these children, or their subtrees, need."""
@@ -398,15 +437,8 @@ class Subtotals:
         links = np.asarray(link_or_fewest[rows], float)
         return fewest_subcarriers(self._classes.offered(arrivals[rows]), links)
 
-    def _quote_for_lost(self, lost: list[int]) -> None:
-        """Work out lost MAs' latencies from their hellos, for the subcarriers that they keep."""
-        if self._children.are_relays:
-            return  # A sum of hellos gives no latency, so a lost relay leaves only its quotes.
+    def _queues_of(self, children: Ints) -> Queues:
+        """Work out the queues of children that are MAs, from their hellos and what they hold."""
         arrivals, links, delays = self._hellos
-        for child in lost:
-            row = np.array([child])
-            rate = links[row] * (self._fewest(row) + self._held[row])
-            queues = Queues.of(self._classes, arrivals[row], rate, self._totals, delays[row])
-            latency = queues.mixed(self._lost[child])
-            for quotes in self._quotes.rounds:
-                quotes[row] = latency
+        rates = links[children] * (self._fewest(children) + self._held[children])
+        return Queues.of(self._classes, arrivals[children], rates, self._totals, delays[children])

@@ -27,7 +27,6 @@ from m2msched.protocol import messages as m
 from m2msched.protocol.codec import Codec
 from m2msched.protocol.exchanges.checks import checked_mix, checked_mixes
 from m2msched.protocol.exchanges.interface import Exchange, ServerView
-from m2msched.protocol.exchanges.price import PriceExchange
 from m2msched.protocol.link import Downlink, Expected, Timers, TurnFrames
 from m2msched.protocol.messages import EVERYONE, POLL, SERVER_ADDRESS
 from m2msched.protocol.methods import Methods
@@ -203,17 +202,23 @@ class RelayedAgreement(Agreement):
     Args:
         spec: What the AS knows from the start.
         children: The top tier of the tree.
-        methods: The AS's choices. The exchange is always that of prices.
+        exchange: What the nodes say in stage 2. Its answers must add up.
+        methods: The AS's other choices.
         stand_in: What to assume of a child that never speaks.
     """
 
     def __init__(
-        self, spec: ServerSpec, children: Children, methods: Methods, stand_in: Hellos
+        self,
+        spec: ServerSpec,
+        children: Children,
+        exchange: Exchange,
+        methods: Methods,
+        stand_in: Hellos,
     ) -> None:
-        super().__init__(spec, children, PriceExchange(), methods)
+        super().__init__(spec, children, exchange, methods)
         self._allocator = RelayedAllocator(self)
         self._rounds = RelayedRounds(self)
-        self._subtotals = Subtotals(spec.classes, children, stand_in, methods.start)
+        self._subtotals = Subtotals(spec.classes, exchange, children, stand_in, methods.start)
 
     def greet(self) -> Steps[None]:
         replies = yield from self.play(Turn(None, ANY_SUM))
@@ -251,6 +256,8 @@ class Server(ProtocolNode):
         self.agreement = agreement
         self.rounds: dict[int, int] = {}
         """The round of each turn that belongs to one. Whoever logs the frames may empty it."""
+        self.quorum_turns: list[int] = []
+        """The turns that do not wait for stragglers. Whoever times the turns may empty it."""
         self._downlink = Downlink(self, agreement.children, timers)
         self._stage: Steps[None] | None = None
         self._last_turn = 0
@@ -269,6 +276,17 @@ class Server(ProtocolNode):
     def awaited(self) -> Ints:
         """The children whose replies it is waiting for."""
         return self._downlink.owing()
+
+    @property
+    def awaits_quorum(self) -> bool:
+        """Whether the turn under way may close before all its replies are in."""
+        return self._downlink.quorum is not None
+
+    def take_closing_time(self) -> float | None:
+        """Return when a quorum closed a turn, if one has since the last call."""
+        time = self._downlink.closed_at
+        self._downlink.closed_at = None
+        return time
 
     def start(self, stage: Steps[None], now: float) -> list[Sent]:
         """Begin a stage, such as `agreement.stage_1()`. The one before must have finished."""
@@ -318,7 +336,11 @@ class Server(ProtocolNode):
             self.rounds[number] = turn.round
 
         sent, frames = self._send_turn(turn, number, now)
-        self._downlink.begin(number, reply_turn=reply_turn, frames=frames, expected=turn.expected)
+        if turn.quorum is not None:
+            self.quorum_turns += range(number, reply_turn + 1)
+        self._downlink.begin(
+            number, reply_turn=reply_turn, frames=frames, expected=turn.expected, quorum=turn.quorum
+        )
         self._downlink.open(_ONLY_ROW, np.array([now]))
         return sent
 

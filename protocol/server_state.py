@@ -72,6 +72,8 @@ class Turn(NamedTuple):
     """The round of stage 2 under which a log shows the frame, or 0 outside the rounds."""
     assigned: Ints | None = None
     """Every MA's subcarriers, for an Assignment, of which each MA gets its own."""
+    quorum: int | None = None
+    """How many replies close the turn, or None if it waits for all."""
 
 
 class Replies(NamedTuple):

@@ -4,7 +4,7 @@ This is the paper's distributed optimization, and a *round* is one of its iterat
 
 1. The AS asks its question, if the exchange has one.
 2. Each MA answers with what is best for it, given what it has heard. All answer at once, or with
-   sequential updates one after another.
+   sequential updates one after another. An exchange may ask only some, or wait only for a quorum.
 3. The AS decides on its own schedule, and announces what the MAs need to know.
 
 What the questions, answers and announcements hold is up to the exchange. With the paper's, each
@@ -24,16 +24,26 @@ import numpy as np
 from numpy.typing import NDArray
 
 from m2msched.core.arrays import Flags, Floats, Ints
+from m2msched.core.errors import InputError
 from m2msched.core.queueing.latency import Queues
+from m2msched.core.solvers import exact
 from m2msched.protocol import messages as m
-from m2msched.protocol.exchanges.checks import checked_latency, checked_messages, no_answers
+from m2msched.protocol.exchanges.checks import (
+    checked_asked,
+    checked_latency,
+    checked_messages,
+    checked_mixes,
+    checked_quorum,
+    no_answers,
+)
 from m2msched.protocol.exchanges.interface import ServerSide, ServerView
-from m2msched.protocol.exchanges.price import RelayedPriceServer
 from m2msched.protocol.link import Expected
 from m2msched.protocol.server_state import ServerState, Steps, Turn
 
 _ROUNDING = 1e-12
 """The share of p·l that is lost to rounding, so that no solver can prove a smaller gap."""
+_LEAST_STALL = 1e-6
+"""The least gap in log V for which the AS takes an exchange that stands still to have stalled."""
 
 
 class Rounds(ABC):
@@ -41,6 +51,8 @@ class Rounds(ABC):
 
     def __init__(self, state: ServerState) -> None:
         self._state = state
+        self._heard_all = True
+        """Whether the last round asked every MA."""
 
     def run(self, until_converged: bool = True) -> Steps[None]:
         """Play the rounds that are left, or until they converge, and end the stage with Done."""
@@ -51,14 +63,22 @@ class Rounds(ABC):
         unsent = yield from self._open()
         side = state.side
         assert side is not None
-        latency = checked_latency(side.latency, classes)
+        latency = np.full(classes, np.nan)
+        knows_start = side.knows_latency()
+        if knows_start:
+            latency = checked_latency(side.latency, classes)
         state.converged = False
         if not state.history:  # After another auction, the history goes on from the last stage 2.
-            state.end_round(utility.log_value(latency))
+            state.end_round(utility.log_value(latency) if knows_start else np.nan)
 
         for _ in range(state.rounds_left()):
             state.round = len(state.history)
             yield from self._gather_answers(side, unsent)
+            if not knows_start:  # The first answers have told it, and nothing has moved yet.
+                knows_start = True
+                latency = checked_latency(side.latency, classes)
+                if state.round == 1:
+                    state.history[0] = utility.log_value(latency)
             announcements = checked_messages(state.exchange, side.decide, side.decide())
             unsent = [Turn(message, round=state.round) for message in announcements]
 
@@ -78,13 +98,18 @@ class Rounds(ABC):
     def _has_converged(self, side: ServerSide, before: Floats, latency: Floats) -> bool:
         """Say whether the last round barely moved the latencies, and no more is to be gained.
 
-        Small steps alone prove nothing, since a method can stall. So the exchange's bound on what
-        log V could still gain must be within the tolerance too.
+        Small steps alone prove nothing, since a method can stall, or ask no MA that would move. So
+        a bound on what log V could still gain must be within the tolerance too.
         """
+        by_own_rule = side.has_converged()
+        if by_own_rule is not None:
+            return bool(by_own_rule)
         utility = self._state.queue.utility
         tolerance = self._state.methods.tolerance
         if not utility.settled(before, latency, tolerance):
             return False
+        if type(side).gap is ServerSide.gap:
+            return self._is_near_optimum(side, latency, max(tolerance, _LEAST_STALL))
         cost = float(utility.price(latency) @ latency)
         least_provable = _ROUNDING * max(cost, 1.0)
         return bool(side.gap() <= max(tolerance, least_provable))
@@ -98,24 +123,52 @@ class Rounds(ABC):
             checked_messages(state.exchange, side.question, [question])
             turns.append(Turn(question, round=state.round))
 
-        if state.methods.update == "sequential":
+        last_said = turns[-1].message if turns else None
+        asked = checked_asked(state.exchange, last_said, np.arange(state.spec.aggregators))
+        self._heard_all = asked is None or bool(asked.all())
+        asks_nobody = asked is not None and not asked.any()
+        if asks_nobody or state.methods.update == "sequential":
             for turn in turns:
                 yield from state.play(turn)
-            yield from self._poll_one_by_one(side)
+            if asks_nobody:
+                yield from self._announce_losses(side)
+            else:
+                yield from self._poll_one_by_one(side, asked)
             return
 
+        quorum = self._quorum(side, asked)
         if not turns:
             turns.append(Turn(m.Poll(np.empty(0, np.int64)), round=state.round))
         for turn in turns[:-1]:
-            yield from state.play(turn)
-        yield from self._poll(side, turns[-1]._replace(expected=self._expected()))
+            yield from state.play(turn._replace(quorum=quorum))
+        expected = self._expected()._replace(speakers=asked)
+        yield from self._poll(side, turns[-1]._replace(expected=expected, quorum=quorum))
 
-    def _poll_one_by_one(self, side: ServerSide) -> Steps[None]:
+    def _quorum(self, side: ServerSide, asked: Flags | None) -> int | None:
+        """Return how many answers close this round, or None if it waits for all."""
+        state = self._state
+        speakers = ~state.lost if asked is None else asked & ~state.lost
+        quorum = checked_quorum(side.quorum_of, int(np.count_nonzero(speakers)))
+        if quorum is None:
+            return None
+        if state.children.are_relays:
+            raise InputError(
+                f"--fan-in: a relay waits for all its children, so {state.exchange.name} cannot "
+                "have a quorum. Leave out one of the two."
+            )
+        if state.exchange.shared:
+            raise InputError(
+                f"--exchange {state.exchange.name}: with `shared`, all MAs must take the same "
+                "answers, so it cannot have a quorum."
+            )
+        return quorum
+
+    def _poll_one_by_one(self, side: ServerSide, asked: Flags | None) -> Steps[None]:
         """Poll each MA alone, so that it answers what those before it have just said."""
         state = self._state
         expected = self._expected()
         addresses = np.arange(state.spec.aggregators)
-        for address in addresses.tolist():
+        for address in (addresses if asked is None else addresses[asked]).tolist():
             if state.lost[address]:
                 continue
             alone = expected._replace(speakers=addresses == address)
@@ -130,9 +183,13 @@ class Rounds(ABC):
         else:
             answers = no_answers(state.exchange, len(state.spec.classes))
         side.enter(replies.children, answers)
-        any_lost = yield from state.announce_losses()
-        if any_lost:
-            yield from self._recover_from_loss()
+        yield from self._announce_losses(side)
+
+    def _announce_losses(self, side: ServerSide) -> Steps[None]:
+        """Announce any losses, and survey the MAs if the exchange cannot go on without."""
+        any_lost = yield from self._state.announce_losses()
+        if any_lost and side.wants_survey():
+            yield from self._survey(side)
 
     def _expected(self) -> Expected:
         """Describe the answers of the exchange."""
@@ -149,9 +206,13 @@ class Rounds(ABC):
     def _open(self) -> Steps[list[Turn]]:
         """Set `state.side` for a new stage 2, and return the turns that are held back."""
 
-    def _recover_from_loss(self) -> Steps[None]:
-        """Bring the exchange up to date after a loss, where freezing the lost is not enough."""
-        yield from ()
+    @abstractmethod
+    def _survey(self, side: ServerSide) -> Steps[None]:
+        """Tell the exchange the sum of the MAs' present latencies."""
+
+    @abstractmethod
+    def _is_near_optimum(self, side: ServerSide, latency: Floats, tolerance: float) -> bool:
+        """Judge an exchange that has stopped moving, and gives no bound of its own."""
 
 
 class DirectRounds(Rounds):
@@ -172,38 +233,77 @@ class DirectRounds(Rounds):
         view = self._view()
         state.side = state.exchange.server(view, state.side)
         state.side.freeze(np.flatnonzero(state.lost))
+        if state.side.wants_survey():
+            yield from self._survey(state.side)
         return [Turn(_roster(state, view.queues if state.exchange.shared else None))]
+
+    def _survey(self, side: ServerSide) -> Steps[None]:
+        yield from ()
+        survey_from_hellos(side, self._view())
+
+    def _is_near_optimum(self, side: ServerSide, latency: Floats, tolerance: float) -> bool:
+        """Bound the gap from the hellos, with the lost MAs' latencies as constants."""
+        view = self._view()
+        lost = self._state.lost
+        fixed = present_latency(side.mixes, view.queues, np.flatnonzero(lost)).sum(axis=0)
+        live = view.queues.select(np.flatnonzero(~lost))
+        return exact.gap_around(view.queue, live, latency, fixed, enough=tolerance) <= tolerance
 
 
 class RelayedRounds(Rounds):
-    """Stage 2 at an AS that hears only sums, which only the price exchange can work with."""
+    """Stage 2 at an AS that hears only sums, for an exchange whose answers add up."""
 
     def _open(self) -> Steps[list[Turn]]:
         state = self._state
         classes = state.spec.classes
-        no_arrivals = np.empty((0, len(classes)))
-        no_queues = Queues.of(classes, no_arrivals, np.empty(0), state.queue.totals)
         methods = state.methods
-        view = ServerView(state.queue, no_queues, methods.update, methods.local, methods.start)
-        last = state.side if isinstance(state.side, RelayedPriceServer) else None
-        state.side = RelayedPriceServer(view, last)
-        state.side.freeze(np.flatnonzero(state.lost))
-        yield from state.tell(_roster(state, listed=None))
-        yield from self._survey()
+        no_arrivals = np.empty((0, len(classes)))
+        view = ServerView(
+            queue=state.queue,
+            queues=Queues.of(classes, no_arrivals, np.empty(0), state.queue.totals),
+            update=methods.update,
+            local=methods.local,
+            start=methods.start,
+            behind_relays=state.spec.aggregators,
+        )
+        side = state.exchange.server(view, state.side)
+        state.side = side
+        side.freeze(np.flatnonzero(state.lost))
+        roster = _roster(state, listed=None)
+        # With no round to come, only a survey can tell the latencies at the start.
+        if not side.wants_survey() and (side.knows_latency() or state.rounds_left()):
+            return [Turn(roster)]
+        yield from state.tell(roster)
+        yield from self._survey(side)
         return []
 
-    def _recover_from_loss(self) -> Steps[None]:
-        # The sums of earlier rounds still count on the lost MAs to follow new weights.
-        yield from self._survey()
-
-    def _survey(self) -> Steps[None]:
-        """Ask for the latencies of all orders in use, which no sum of hellos can give."""
-        side = self._state.side
-        assert isinstance(side, RelayedPriceServer)
+    def _survey(self, side: ServerSide) -> Steps[None]:
         any_lost = True
         while any_lost:
-            (latency,), any_lost = yield from self._state.poll_sum(m.Survey())
-        side.enter_survey(latency)
+            (total,), any_lost = yield from self._state.poll_sum(m.Survey())
+        side.enter_survey(total)
+
+    def _is_near_optimum(self, side: ServerSide, latency: Floats, tolerance: float) -> bool:
+        """Sums of hellos prove nothing, so all that can be asked is that every MA stood still."""
+        return self._heard_all
+
+
+def survey_from_hellos(side: ServerSide, view: ServerView) -> None:
+    """Answer a side's survey with no frame, as an AS can that knows every MA's queue."""
+    everyone = np.arange(view.aggregators)
+    side.enter_survey(present_latency(side.mixes, view.queues, everyone).sum(axis=0))
+
+
+def present_latency(mixes: Callable[[Ints], Any], queues: Queues, rows: Ints) -> Floats:
+    """Return some MAs' weighted latencies under the schedules that a side's `mixes` gives."""
+    classes = queues.arrivals.shape[1]
+    distinct, which = checked_mixes(mixes, rows, classes)
+    latency = np.empty((len(rows), classes))
+    by_mix = np.argsort(which, kind="stable")
+    ends = np.cumsum(np.bincount(which))
+    for mix, users in zip(distinct, np.split(by_mix, ends), strict=False):
+        latency[users] = queues.select(rows[users]).mixed(mix)
+    return latency
 
 
 def _roster(state: ServerState, listed: Queues | None) -> m.Roster:

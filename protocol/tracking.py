@@ -36,6 +36,7 @@ from m2msched.protocol.recall import recall_of
 from m2msched.protocol.relay import Hellos
 from m2msched.protocol.server import DirectAgreement, Server
 from m2msched.protocol.server_state import ServerSpec, Steps
+from m2msched.protocol.stage2 import survey_from_hellos
 
 Action: TypeAlias = Literal["kept", "looked up", "solved"]
 
@@ -128,7 +129,11 @@ class TrackingAgreement(DirectAgreement):
             latency = self._preset.latency(conditions)
         else:
             # A new side starts from the last one's schedules, and so gives their latencies.
-            latency = self.exchange.server(self.view(conditions), self.side).latency()
+            view = self.view(conditions)
+            side = self.exchange.server(view, self.side)
+            if side.wants_survey():
+                survey_from_hellos(side, view)
+            latency = side.latency()
         return conditions.standing(self.subcarriers, latency)
 
     def _respond(self, conditions: Conditions) -> Steps[Action]:

@@ -88,14 +88,15 @@ def draw(dice):
         spare=dice.choice([None, 0, 3, 9]),
     )
     methods = {
-        "exchange": dice.choice(["alpha", "gamma", "price"]),
+        "exchange": dice.choice(["alpha", "gamma", "price", "central", "sums"]),
         "local": dice.choice(["io", "exact"]),
         "allocation": dice.choice(["greedy", "priced", "exact"]),
     }
     if fan_in is not None:
-        methods |= {"exchange": "price", "allocation": dice.choice(["greedy", "priced"])}
+        methods["exchange"] = dice.choice(["price", "sums"])
+        methods["allocation"] = dice.choice(["greedy", "priced"])
         methods["fan_in"] = fan_in
-    if methods["exchange"] != "price" and dice.random() < 0.4:
+    if methods["exchange"] in ("alpha", "gamma") and dice.random() < 0.4:
         methods |= {"update": dice.choice(["simultaneous", "sequential"]), "max_rounds": 6}
     faults = {
         "loss": dice.choice([0, 0.1, 0.3]),

@@ -201,6 +201,7 @@ def _resumed_settings(saved: SavedRun, options: RunOptions, folder: PathLike) ->
     """Return a saved run's options with those given now, which must not change its frames."""
     earlier = dict(saved.options)
     earlier_code = earlier.pop("code", None)
+    earlier_settings = earlier.pop("settings", None)  # Release 0.2.0 kept none.
     if earlier_code is not None and "exchange" not in options:
         raise InputError(
             f"{folder}: that run had --exchange {earlier['exchange']}. A checkpoint never loads "
@@ -213,6 +214,12 @@ def _resumed_settings(saved: SavedRun, options: RunOptions, folder: PathLike) ->
         raise InputError(
             f"{folder}: that run's --exchange {earlier['exchange']} had other code. "
             "Run again without --resume."
+        )
+    own_settings = deciding.pop("settings", None)
+    if earlier_settings not in (None, own_settings):
+        raise InputError(
+            f"{folder}: that run's --exchange had the settings {earlier_settings}, not "
+            f"{own_settings}. Run again without --resume."
         )
     if earlier_code is not None:
         del deciding["exchange"]  # It is the same code, though its file may have moved.

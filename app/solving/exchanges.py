@@ -5,6 +5,7 @@ actor starts, and later errors that pass through it are reported at the line in 
 """
 
 import inspect
+import json
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, redirect_stdout, suppress
@@ -15,11 +16,14 @@ from traceback import walk_tb
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+
 from m2msched.actors.backend import Guard
 from m2msched.core.errors import InputError
 from m2msched.protocol.codec import MESSAGES
 from m2msched.protocol.exchanges.checks import answer_dtype
 from m2msched.protocol.exchanges.interface import Exchange
+from m2msched.protocol.exchanges.one_round import CentralExchange, SumsExchange
 from m2msched.protocol.exchanges.price import PriceExchange
 from m2msched.protocol.exchanges.shares import AlphaExchange, GammaExchange
 from m2msched.protocol.messages import BuiltIn, Message
@@ -28,7 +32,8 @@ from m2msched.text.problems import quoted, suggestion
 from m2msched.text.user_code import CodeRecord, UserCode, blaming, mistake, names_code
 
 BUILT_IN: dict[str, type[Exchange]] = {
-    exchange.name: exchange for exchange in (AlphaExchange, GammaExchange, PriceExchange)
+    exchange.name: exchange
+    for exchange in (AlphaExchange, GammaExchange, PriceExchange, CentralExchange, SumsExchange)
 }
 
 
@@ -43,6 +48,17 @@ class ChosenExchange:
     """What identifies a user's code in a result. It is None for one of ours."""
     file: str | None = None
     """The user's file, at whose lines errors are to point."""
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What tells this instance from others of its class. Ours have no settings."""
+        return {} if self.code is None else self.code.get("settings", {})
+
+    @property
+    def title(self) -> str:
+        """Its name with its settings, such as `rounded(steps=3)`."""
+        listed = ", ".join(f"{name}={value!r}" for name, value in self.settings.items())
+        return f"{self.exchange.name}({listed})" if listed else self.exchange.name
 
     @property
     def guard(self) -> Guard:
@@ -73,7 +89,8 @@ def choose_exchange(given: object) -> ChosenExchange:
         raise InputError(f"--exchange: {quoted(given)} is not known. {hint} Or give FILE.py:NAME.")
     code = UserCode.read(given, "--exchange")
     exchange = _checked(code.load(), where=given, file=code.file)
-    return ChosenExchange(exchange, label=given, code=code.record, file=code.file)
+    record = _with_settings(code.record, exchange, file=code.file)
+    return ChosenExchange(exchange, label=given, code=record, file=code.file)
 
 
 def _from_object(given: Any) -> ChosenExchange:
@@ -89,7 +106,22 @@ def _from_object(given: Any) -> ChosenExchange:
         digest = UserCode(file, kind.__name__, Path(file).read_bytes()).sha256
     exchange = _checked(given, where="--exchange", file=file or "--exchange")
     record = CodeRecord(file=file, name=kind.__name__, sha256=digest)
+    record = _with_settings(record, exchange, file=file or "--exchange")
     return ChosenExchange(exchange, label=kind.__name__, code=record, file=file)
+
+
+def _with_settings(record: CodeRecord, exchange: Exchange, file: str) -> CodeRecord:
+    """Add the exchange's settings, if it has any, in the form in which JSON gives them back."""
+    with blaming(file):
+        given = exchange.recorded_settings()
+    try:
+        settings = json.loads(json.dumps(dict(given), allow_nan=False))
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{file}: recorded_settings gave {given!r}, where a dict of texts, finite numbers and "
+            "lists of those is due."
+        ) from error
+    return record | {"settings": settings} if settings else record
 
 
 def _checked(found: Any, where: str, file: str) -> Exchange:
@@ -107,7 +139,13 @@ def _checked(found: Any, where: str, file: str) -> Exchange:
             raise InputError(f"{where}: {type(found).__name__} has no `{attribute}`.")
     if not isinstance(found.announcements, list | tuple):
         raise InputError(f"{where}: `announcements` must be a list of Message classes.")
-    taken = {RELAYED, *(message.kind for message in MESSAGES.values())}
+    if found.shared and found.answers_add_up:
+        raise InputError(
+            f"{where}: MAs behind relays cannot hear each other. Set `shared` or "
+            "`answers_add_up`, but not both."
+        )
+    # The kinds that came after release 0.2.0 stay free, as users' exchanges may have those names.
+    taken = {RELAYED, *(message.kind for message in MESSAGES.values())} - {"sums", "schedule"}
     for message in (*found.announcements, found.answer):
         if not (isinstance(message, type) and issubclass(message, Message)):
             raise InputError(f"{where}: {message!r} is not a subclass of m2msched.Message.")
@@ -119,6 +157,11 @@ def _checked(found: Any, where: str, file: str) -> Exchange:
     if answer_dtype(found) is None:
         raise InputError(
             f"{where}: {found.answer.__name__} must have one field, which is an array."
+        )
+    if found.answers_add_up and answer_dtype(found) is np.uint8:
+        raise InputError(
+            f"{where}: sums of {found.answer.__name__} would overflow its bytes. With "
+            "`answers_add_up`, use np.int64 or np.float64."
         )
     return found
 

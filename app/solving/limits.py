@@ -1,8 +1,8 @@
 """Work that cannot fit is refused at once, with the estimate and the alternative.
 
-Three things grow too fast. With R classes, γ has R! shares and α has about R·2^R. With M MAs that
-all hear one another, a round has M² deliveries. And each Ray actor is a process. The exact method
-and the price exchange escape the first two, so most refusals point to them.
+Three things grow too fast. With R classes, γ has R! shares, α has about R·2^R and `sums` 2^R.
+With M MAs that all hear one another, a round has M² deliveries. And each Ray actor is a process.
+The exact method and the price exchange escape the first two, so most refusals point to them.
 """
 
 import math
@@ -12,8 +12,13 @@ from m2msched.core.errors import InputError
 from m2msched.core.scenario import Scenario
 from m2msched.core.solvers.lattice import MOST_CLASSES_BY_EDGES, MOST_CLASSES_BY_ORDERS
 from m2msched.core.solvers.orders import MOST_CLASSES_BY_SUBSETS, ServerQueue
-from m2msched.protocol.codec import LONGEST_FRAME
+from m2msched.protocol.codec import CHUNK, LONGEST_FRAME
 from m2msched.protocol.exchanges.interface import Exchange
+from m2msched.protocol.exchanges.one_round import (
+    MOST_CLASSES_BY_SUMS,
+    OneRoundExchange,
+    SumsExchange,
+)
 from m2msched.protocol.exchanges.shares import AlphaExchange, ShareExchange
 from m2msched.solving.settings import Settings
 from m2msched.text.formatting import byte_count
@@ -21,6 +26,8 @@ from m2msched.text.formatting import byte_count
 _ACTOR_BYTES = 130e6
 """A Python process with Ray, NumPy and Numba loaded."""
 _TYPICAL_ROUNDS = 10
+_COPIES_BEHIND_RELAYS = 3
+_COPIES_AT_THE_SERVER = 5
 _VALUE_BYTES = 9
 """A float in msgpack."""
 _FRAME_BYTES = 100
@@ -97,11 +104,12 @@ def check_run_fits(
         values = _share_values(exchange, classes)
         is_alpha = isinstance(exchange, AlphaExchange)
         most = MOST_CLASSES_BY_EDGES if is_alpha else MOST_CLASSES_BY_ORDERS
-        size = byte_count(_VALUE_BYTES * values)
-        remedy = f"Each frame would carry {values:,} values ({size}). {_USE_PRICE}"
-        _check_classes(scenario, where, f"--exchange {exchange.name}", most, remedy)
     else:
         values = exchange.width(classes)
+        most = MOST_CLASSES_BY_SUMS if isinstance(exchange, SumsExchange) else classes
+    size = byte_count(_VALUE_BYTES * values)
+    remedy = f"Each frame would carry {values:,} values ({size}). {_USE_PRICE}"
+    _check_classes(scenario, where, f"--exchange {exchange.name}", most, remedy)
     if exchange.shared:
         _check_broadcasts(scenario, where, settings)
     check_solve_fits(scenario, where, "exact")  # Every run is scored against it.
@@ -136,11 +144,19 @@ def _check_memory(
     classes = len(scenario.classes)
     count = len(scenario.aggregators)
 
-    # All frames that leave an actor are kept, for restarts. With relays, fewer leave.
-    rounds = _TYPICAL_ROUNDS / 2 if settings.tree(scenario).relays else _TYPICAL_ROUNDS
-    for_frames = 2 * rounds * count * (_VALUE_BYTES * values + _FRAME_BYTES)
-
+    has_relays = settings.tree(scenario).relays > 0
+    frame_bytes = _VALUE_BYTES * values + _FRAME_BYTES
     for_each_actor = _ACTOR_BYTES if settings.backend == "ray" else 0
+    if isinstance(settings.exchange.exchange, OneRoundExchange):
+        # The one round is held as frames and as arrays, and is decoded a chunk at a time.
+        copies = _COPIES_BEHIND_RELAYS if has_relays else _COPIES_AT_THE_SERVER
+        for_frames = copies * count * frame_bytes
+        for_frames += min(count, CHUNK) * _DECODED_VALUE_BYTES * values
+    else:
+        # All frames that leave an actor are kept, for restarts. With relays, fewer leave.
+        rounds = _TYPICAL_ROUNDS // 2 if has_relays else _TYPICAL_ROUNDS
+        for_frames = 2 * rounds * count * frame_bytes
+
     if isinstance(settings.exchange.exchange, ShareExchange):
         # With α or γ, each listener decodes a whole round, and keeps every MA's proposals.
         proposal = 8 * classes * 2 ** (classes - 1)

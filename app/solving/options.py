@@ -58,7 +58,8 @@ class RunOptions(TypedDict, total=False):
         str | Exchange | type[Exchange],
         Option(
             METHOD,
-            "What the nodes send each round: alpha, gamma, price, or your own as FILE.py:NAME.",
+            "What the nodes send each round: alpha, gamma, price, central, sums, or your own as "
+            "FILE.py:NAME.",
             default="alpha",
         ),
     ]
@@ -106,7 +107,7 @@ class RunOptions(TypedDict, total=False):
         int | None,
         Option(
             METHOD,
-            "With prices: add relays, so that no node has over K children.",
+            "With price or sums: add relays, so that no node has over K children.",
             metavar="K",
             least=2,
         ),

@@ -14,6 +14,7 @@ from m2msched.actors.actor import Emulation
 from m2msched.actors.channel import Faults, Silence
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import Scenario
+from m2msched.protocol.exchanges.shares import ShareExchange
 from m2msched.protocol.methods import Methods
 from m2msched.protocol.relay import stand_ins
 from m2msched.protocol.server import Agreement, DirectAgreement, RelayedAgreement
@@ -72,7 +73,8 @@ class Settings:
     def deciding(self) -> dict[str, Any]:
         """Return the options that the frames depend on, which a resumed run must keep.
 
-        With a user's exchange, `code` identifies its class and its file's content.
+        With a user's exchange, `code` identifies its class and its file's content, and `settings`
+        the instance.
         """
         deciding = {
             name: value
@@ -82,6 +84,7 @@ class Settings:
         code = self.exchange.code
         if code is not None:
             deciding["code"] = [code["name"], code["sha256"]]
+            deciding["settings"] = self.exchange.settings
         return deciding
 
     @property
@@ -146,7 +149,7 @@ class Settings:
             scenario.classes, children, scenario.arrivals, scenario.links, scenario.link_delays
         )
         if children.tier > 0:
-            return RelayedAgreement(spec, children, self.methods, stand_in)
+            return RelayedAgreement(spec, children, self.exchange.exchange, self.methods, stand_in)
         return DirectAgreement(spec, self.exchange.exchange, self.methods, stand_in)
 
     def _options_for(self, part: type[Methods | Faults]) -> dict[str, Any]:
@@ -175,23 +178,40 @@ def _checked(name: str, value: Any) -> Any:
 
 
 def _reconciled(values: dict[str, Any]) -> dict[str, Any]:
-    """Refuse options that do not go together, and set those that the price exchange fixes."""
+    """Refuse options that do not go together, and set those that the exchange fixes."""
     if values["address"] is not None and values["backend"] == "local":
         raise InputError("--address names a Ray cluster. Leave out it or --backend local.")
-    is_price = values["exchange"].label == "price" and values["exchange"].code is None
-    if values["fan_in"] is not None:
-        if not is_price:
-            raise InputError("--fan-in: relays add up quotes, so they need --exchange price.")
-        if values["allocation"] == "exact":
-            raise InputError(
-                "--allocation exact needs each aggregator's figures, and with --fan-in the server "
-                "hears only sums. Use --allocation priced."
+    chosen = values["exchange"]
+    if chosen.code is None and not isinstance(chosen.exchange, ShareExchange):
+        if values["update"] != "mixed":
+            note(
+                f"--exchange {chosen.label} always mixes, so --update {values['update']} is not "
+                "used."
             )
-    if not is_price:
-        return values
-    if values["update"] != "mixed":
-        note(f"--exchange price always mixes, so --update {values['update']} is not used.")
-    return values | {"update": "mixed", "local": "exact"}
+        values = values | {"update": "mixed", "local": "exact"}
+    if values["fan_in"] is not None:
+        _check_relays(values)
+    return values
+
+
+def _check_relays(values: Mapping[str, Any]) -> None:
+    """Refuse methods that need more than the sums which relays pass up."""
+    chosen = values["exchange"]
+    if not chosen.exchange.answers_add_up:
+        remedy = "" if chosen.code is None else ", or one of your own that sets `answers_add_up`"
+        raise InputError(
+            f"--fan-in: relays add up answers, so they need --exchange price or sums{remedy}."
+        )
+    if values["allocation"] == "exact":
+        raise InputError(
+            "--allocation exact needs each aggregator's figures, and with --fan-in the server "
+            "hears only sums. Use --allocation priced."
+        )
+    if values["update"] == "sequential":
+        raise InputError(
+            "--update sequential polls each aggregator alone, and with --fan-in the server hears "
+            "only sums. Leave out one of them."
+        )
 
 
 def _silence(text: str, nodes: Sequence[str]) -> Silence:

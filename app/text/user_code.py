@@ -16,7 +16,7 @@ from dataclasses import dataclass, field
 from importlib.util import decode_source
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, NotRequired
 
 from typing_extensions import TypedDict  # Pydantic cannot read typing's before Python 3.12.
 
@@ -30,6 +30,8 @@ class CodeRecord(TypedDict):
     file: str | None
     name: str
     sha256: str | None
+    settings: NotRequired[dict[str, Any]]
+    """What tells an exchange from others of its class. It is absent if there is nothing."""
 
 
 def names_code(text: str) -> bool:

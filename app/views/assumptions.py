@@ -106,8 +106,10 @@ def users_code(kind: str, code: CodeRecord | None) -> list[str]:
     if code is None:
         return []
     source = f"from {code['file']}" if code["file"] else "given as a Python object"
+    settings = ", ".join(f"{name} = {value}" for name, value in code.get("settings", {}).items())
+    name = f"{code['name']} ({settings})" if settings else code["name"]
     return [
-        f"The {kind} {code['name']} is the user's own code, {source}{_digest(code['sha256'])}. "
+        f"The {kind} {name} is the user's own code, {source}{_digest(code['sha256'])}. "
         "The result does not hold that code, and making this page did not run it."
     ]
 

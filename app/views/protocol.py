@@ -33,6 +33,8 @@ _PURPOSES = {
     "alpha": "A node's schedule, in short form",
     "gamma": "A node's schedule, in full",
     "price": "Prices of delay, and replies to them",
+    "sums": "An aggregator's delays under every order, in short form",
+    "schedule": "The schedule for all aggregators",
     "weights": "How to blend the proposals",
     "lost": "Who has fallen silent",
     "ack": "A receipt",

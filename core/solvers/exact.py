@@ -10,6 +10,8 @@ MA's, and `best_weights` and `server_response` are the AS's.
 """
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 from typing import TypeAlias
 
@@ -41,7 +43,13 @@ _STEPS_PER_ORDER = 100
 
 def _oracle(server: ServerQueue, queues: Queues) -> Oracle[NetworkOrders]:
     """The search for the whole network's cheapest orders."""
-    at_aggregators = cache(queues.total)  # Orders recur, and each costs a pass over all MAs.
+    return _oracle_over_sums(server, cache(queues.total))  # Each order costs a pass over all MAs.
+
+
+def _oracle_over_sums(
+    server: ServerQueue, at_aggregators: Callable[[Order], Floats]
+) -> Oracle[NetworkOrders]:
+    """The same search, given only the MAs' summed latencies under each order."""
 
     def cheapest(price: Floats) -> Vertex[NetworkOrders]:
         rule, at_server = server.cheapest(price)
@@ -67,6 +75,12 @@ def joint_schedules(server: ServerQueue, queues: Queues) -> Schedules:
     return Schedules.shared(merged(at_server), merged(at_aggregators), len(queues.rates))
 
 
+def common_mix(server: ServerQueue, at_aggregators: Callable[[Order], Floats]) -> Mix:
+    """The MAs' mix in the optimum, given only their summed latencies under each order."""
+    best = maximise(server.utility, _oracle_over_sums(server, at_aggregators))
+    return merged(Share(order, share) for (_, order), share in best.choices())
+
+
 def gap(server: ServerQueue, queues: Queues, latency: Floats, enough: float = 0.0) -> float:
     """A proven and tight bound on what better schedules could add to log V(latency).
 
@@ -82,6 +96,15 @@ def gap(server: ServerQueue, queues: Queues, latency: Floats, enough: float = 0.
         enough=lambda bound: bound < close,
     )
     return max(best.bound - value, 0.0)
+
+
+def gap_around(
+    server: ServerQueue, live: Queues, latency: Floats, fixed: Floats, enough: float = 0.0
+) -> float:
+    """The `gap` where only the `live` MAs can move, and the others add `fixed` to the latencies."""
+    # A constant latency is the same as an earlier deadline.
+    classes = replace(server.classes, b=server.classes.b - fixed)
+    return gap(replace(server, classes=classes), live, latency - fixed, enough)
 
 
 def server_response(server: ServerQueue, offset: Floats) -> Mix:

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from m2msched.core.arrays import Floats, Ints
+from m2msched.core.arrays import Flags, Floats, Ints
 from m2msched.core.errors import InputError
 from m2msched.core.schedule import Mix, Share, merged
 from m2msched.protocol.codec import Codec, columns_of
@@ -60,6 +60,27 @@ def checked_answers(
     if not exchange.accepts(array, classes).all():
         raise _mistake(method, "gave a row that the exchange does not accept.")
     return array.astype(dtype, copy=False)
+
+
+def checked_asked(exchange: Exchange, poll: Message | None, aggregators: Ints) -> Flags | None:
+    """Flag those of some MAs that a polling frame of stage 2 asks, or return None for all."""
+    question = poll if type(poll) in exchange.announcements else None
+    asked = exchange.whom_to_ask(question, aggregators)
+    if asked is None:
+        return None
+    flags = np.asarray(asked)
+    if flags.dtype != bool or flags.shape != aggregators.shape:
+        problem = f"gave {flags.dtype} of the shape {flags.shape}, where a bool for each MA is due."
+        raise _mistake(exchange.whom_to_ask, problem)
+    return flags
+
+
+def checked_quorum(method: Callable[[int], Any], asked: int) -> int | None:
+    """Call a side's `quorum_of`, and return None if the round is to wait for all."""
+    quorum = method(asked) if asked else 0
+    if not isinstance(quorum, int | np.integer) or quorum < min(asked, 1):
+        raise _mistake(method, f"gave {quorum!r}, where a whole number of at least 1 is due.")
+    return int(quorum) if quorum < asked else None
 
 
 def checked_messages(exchange: Exchange, method: Callable[..., Any], said: Any) -> list[Message]:

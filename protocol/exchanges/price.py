@@ -20,13 +20,16 @@ import numpy as np
 from m2msched.core.arrays import Floats, Ints
 from m2msched.core.schedule import Mix, Order, Share, merged
 from m2msched.core.solvers import exact
+from m2msched.core.solvers.orders import ranked
 from m2msched.protocol.exchanges.interface import (
     AggregatorSide,
     AggregatorView,
     Exchange,
+    RelayView,
     ServerSide,
     ServerView,
 )
+from m2msched.protocol.exchanges.lost_children import ConstantStandIns
 from m2msched.protocol.exchanges.proposals import Proposals, are_weights
 from m2msched.protocol.messages import Message, Prices, Quote, Weights
 
@@ -57,6 +60,12 @@ class TriedOrders:
         """The order that the last prices named."""
         return self.candidates[-1][0].order
 
+    def accepts(self, message: Message) -> bool:
+        """Say whether a message holds a price for each class, or a weight for each candidate."""
+        if isinstance(message, Weights):
+            return are_weights(message.weights, len(self.candidates))
+        return isinstance(message, Prices) and len(message.price) == len(self.newest)
+
     def add(self, order: Order) -> None:
         """Add a round's order, which has no weight until the AS gives it some."""
         self.candidates.append((Share(order, 1.0),))
@@ -78,9 +87,7 @@ class PriceAggregators(AggregatorSide):
         self.tried: TriedOrders = TriedOrders(view.start_mix(), last.tried if last else None)
 
     def accepts(self, message: Message) -> bool:
-        if isinstance(message, Weights):
-            return are_weights(message.weights, len(self.tried.candidates))
-        return isinstance(message, Prices) and len(message.price) == self._view.classes
+        return self.tried.accepts(message)
 
     def hear(self, message: Message) -> None:
         match message:
@@ -93,7 +100,7 @@ class PriceAggregators(AggregatorSide):
         """Quote these MAs' weighted latencies under the order that the last prices named."""
         return self._view.latency(self.tried.newest, rows)
 
-    def survey(self, rows: Ints) -> Floats:
+    def answer_survey(self, rows: Ints) -> Floats:
         """Quote them under every order tried so far, side by side, for an AS behind relays."""
         queues = self._view.queues.select(rows)
         return np.hstack([queues.mixed(mix) for mix in self.tried.candidates])
@@ -175,17 +182,71 @@ class PriceServer(ServerSide):
 class RelayedPriceServer(PriceServer):
     """The AS's side behind relays, where the quotes have one row: the sum over all MAs."""
 
+    _is_outdated = True
+
     def _starting_quotes(self) -> Proposals:
         """Start with none, since a sum of hellos gives no latencies. A survey brings them."""
         return Proposals()
 
     def _freeze_quotes(self, aggregators: Ints) -> None:
-        """Do nothing, since the relays keep lost MAs constant within the sum."""
+        """Ask for new sums, since those of earlier rounds count on the lost to follow weights."""
+        self._is_outdated = True
 
-    def enter_survey(self, latency: Floats) -> None:
+    def wants_survey(self) -> bool:
+        return self._is_outdated
+
+    def enter_survey(self, total: Floats) -> None:
         """Replace all quotes by the summed latencies of every order tried, side by side."""
-        rounds = latency.reshape(len(self._tried.candidates), 1, -1)
+        rounds = total.reshape(len(self._tried.candidates), 1, -1)
         self._quotes = Proposals(*rounds, weights=self._tried.weights)
+        self._is_outdated = False
+
+
+class PriceRelay(ConstantStandIns):
+    """A relay's side. It follows the weights, so as to know what a lost child keeps."""
+
+    def __init__(self, view: RelayView, last: "PriceRelay | None") -> None:
+        super().__init__(view, last)
+        self._tried: TriedOrders = TriedOrders(view.start_mix(), last._tried if last else None)
+        # An MA's latencies follow from its hello, so only the quotes of relays need keeping.
+        rows = view.children if view.children_are_relays else 0
+        present = np.zeros((rows, view.classes)) if last is None else last._quotes.mixed()
+        rounds = [present.copy() for _ in self._tried.candidates]
+        self._quotes: Proposals = Proposals(*rounds, weights=self._tried.weights)
+
+    def accepts(self, message: Message) -> bool:
+        return self._tried.accepts(message)
+
+    def hear(self, message: Message) -> None:
+        match message:
+            case Prices(price=price):
+                self._tried.add(ranked(self._view.table, self._view.totals, price))
+                self._quotes.open_round()
+            case Weights(weights=weights):
+                self._tried.weights = weights
+                self._quotes.weights = weights
+
+    def enter(self, children: Ints, answers: Floats) -> None:
+        if self._view.children_are_relays:
+            self._quotes.rounds[-1][children] = answers
+
+    def enter_survey(self, children: Ints, answers: Floats) -> None:
+        if self._view.children_are_relays:
+            by_candidate = np.hsplit(answers, len(self._quotes.rounds))
+            for quotes, latency in zip(self._quotes.rounds, by_candidate, strict=True):
+                quotes[children] = latency
+
+    def survey_width(self) -> int:
+        return self._view.classes * len(self._tried.candidates)
+
+    def _schedule(self) -> Mix:
+        return self._tried.mix()
+
+    def _last_latency(self, child: int) -> Floats:
+        return np.asarray(self._quotes.mixed(np.array([child]))[0])
+
+    def _as_answers(self, latency: Floats, survey: bool) -> Floats:
+        return np.tile(latency, len(self._tried.candidates)) if survey else latency
 
 
 class PriceExchange(Exchange):
@@ -194,9 +255,13 @@ class PriceExchange(Exchange):
     name = "price"
     announcements = Prices, Weights
     answer = Quote
+    answers_add_up = True
 
     def server(self, view: ServerView, last: PriceServer | None) -> PriceServer:
-        return PriceServer(view, last)
+        return RelayedPriceServer(view, last) if view.relayed else PriceServer(view, last)
 
     def aggregators(self, view: AggregatorView, last: PriceAggregators | None) -> PriceAggregators:
         return PriceAggregators(view, last)
+
+    def relays(self, view: RelayView, last: PriceRelay | None) -> PriceRelay:
+        return PriceRelay(view, last)

@@ -26,7 +26,6 @@ The parts, in order:
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -407,12 +406,9 @@ class ShareServer(ServerSide):
         if not (reaches_optimum and self._exchange.lossless):
             return 0.0
 
-        # The lost MAs' latencies are constants, which is the same as earlier deadlines.
         fixed = self.ledger.latency.mixed(np.flatnonzero(~self._live)).sum(axis=0)
-        classes = replace(view.queue.classes, b=view.queue.classes.b - fixed)
-        queue = replace(view.queue, classes=classes)
         live_queues = view.queues.select(np.flatnonzero(self._live))
-        return exact.gap(queue, live_queues, self.latency() - fixed)
+        return exact.gap_around(view.queue, live_queues, self.latency(), fixed)
 
     def latency(self) -> Floats:
         return self.ledger.end_to_end()

@@ -49,6 +49,8 @@ def test_a_header_shifts_the_size_and_a_delay_the_latency(ideal, real, method):
         {"exchange": "price"},
         {"exchange": "price", "fan_in": 2},
         {"exchange": "price", "loss": 0.2},
+        {"exchange": "central"},
+        {"exchange": "sums", "fan_in": 2},
     ],
     ids=str,
 )
