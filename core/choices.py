@@ -24,6 +24,8 @@ Bidding: TypeAlias = Literal["greedy", "priced", "exact"]
 """How stage 1 shares out the subcarriers. `greedy` is the paper's Algorithm 2."""
 Start: TypeAlias = Literal["listed", "uniform"]
 """The schedules before the first round: the classes as listed, or all orders alike."""
+Dates: TypeAlias = Literal["day-first", "month-first", "serial", "none"]
+"""How a table writes dates: as 31/03/2025, as 03/31/2025, as a spreadsheet's days, or not at all."""
 BackendName: TypeAlias = Literal["ray", "local"]
 """Where the nodes run: as Ray actors, or all in this process."""
 

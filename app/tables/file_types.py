@@ -52,12 +52,22 @@ _FOREIGN = {
 """For each pattern of first bytes, what the file is and what to do about it."""
 
 
+def gunzipped(data: bytes, path: Path) -> bytes:
+    """Give a file's content without its gzip, if it has any."""
+    if not data.startswith(_GZIP):
+        return data
+    _check_gzip(data, path)
+    with gzip.GzipFile(fileobj=io.BytesIO(data)) as file:
+        return file.read()
+
+
 def unpacked(data: bytes, path: Path) -> bytes:
     """Give a file's content without its gzip, or refuse a format that is known and not read."""
-    if data.startswith(_GZIP):
-        _check_gzip(data, path)
-        with gzip.GzipFile(fileobj=io.BytesIO(data)) as file:
-            data = file.read()
+    return refuse_foreign(gunzipped(data, path), path)
+
+
+def refuse_foreign(data: bytes, path: Path) -> bytes:
+    """Pass a file's content on, unless it is in a format that is known and not read."""
     for start, (kind, remedy) in _FOREIGN.items():
         if re.match(start, data, re.DOTALL):
             raise InputError(f"{path}: this is {kind}, which is not read. {remedy}")

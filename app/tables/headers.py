@@ -14,6 +14,7 @@ from typing import NamedTuple
 from m2msched.core.errors import InputError
 from m2msched.text import limits
 from m2msched.text.problems import quoted
+from m2msched.text.units import is_unit
 
 LONGEST_HEADING = 300
 """Only this much of a header's cell is matched, as the patterns are slow on long texts."""
@@ -24,6 +25,8 @@ _WITH_SUFFIX = re.compile(
     r"(.+?)[ _](db|s|ms|us|ns|sec|seconds|bytes|bits|[kmg]?bps)", re.IGNORECASE
 )
 """A name and its unit, as in "time_ms"."""
+_DATE_PATTERN = re.compile(r"(?:[dmyhs]+[-./: T]*){3,}|(?:day|month)[- ]first", re.IGNORECASE)
+_NO_UNIT = re.compile(r"[-–#1]?|count|number|no\.?|pcs\.?|devices|text|name|id", re.IGNORECASE)
 FORMULA_GUARD = re.compile(r"'+[-=+@]")
 """How a cell starts when an apostrophe keeps a spreadsheet from taking it for a formula."""
 
@@ -55,6 +58,41 @@ def readings(cell: str) -> list[tuple[str, str]]:
             found.append((f"{name} {unit}", ""))  # "alarm (devices)" is "alarm devices".
             found.append((name, unit))
     return found
+
+
+def is_date_pattern(unit: str) -> bool:
+    """Tell whether a header's unit shows how dates are written, as dd/mm/yyyy does."""
+    return bool(_DATE_PATTERN.fullmatch(unit))
+
+
+def with_units(
+    header: Sequence[str], second: Sequence[str], third: Sequence[str]
+) -> list[str] | None:
+    """Join a header to its `second` row if that holds units, or else give None.
+
+    It does if it has no figure, and some known unit that stands over a figure in the `third` row.
+    Its other cells over figures are then units too, so that an unknown one is not passed over.
+    """
+    units = {}
+    for position, cell in enumerate(second[: len(header)]):
+        unit = cell.strip().strip("()[]").removeprefix("in ")
+        if _NO_UNIT.fullmatch(unit):
+            continue
+        is_known = is_unit(unit) or is_date_pattern(unit)
+        if _has_figure(unit) and not is_known:
+            return None
+        is_over_figure = any(map(_has_figure, third[position : position + 1]))
+        is_over_blank = not "".join(third[position : position + 1]).strip()
+        if is_over_figure or (is_known and is_over_blank):
+            units[position] = unit
+    if not any(is_unit(unit) or is_date_pattern(unit) for unit in units.values()):
+        return None
+    return [f"{name} ({units[at]})" if at in units else name for at, name in enumerate(header)]
+
+
+def _has_figure(cell: str) -> bool:
+    """Tell whether a cell starts as a number does."""
+    return bool(re.match(r"\s*[-+.]?\d", cell))
 
 
 def check_width(header: Sequence[str], place: str) -> None:

@@ -10,9 +10,9 @@ What 1,234 or 1.234 means is decided for the whole table, from the cells that le
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
-from itertools import compress, islice
+from itertools import accumulate, compress, islice
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -24,7 +24,13 @@ from m2msched.core.errors import InputError
 from m2msched.tables.file_types import unpacked
 from m2msched.tables.headers import FORMULA_GUARD, Column, ExpectedColumns, folded, lacking
 from m2msched.tables.sheets import Sheet, open_sheet
-from m2msched.tables.workbooks import UNCOMPUTED, NumericCell, uncomputed_error
+from m2msched.tables.workbooks import (
+    MERGED,
+    UNCOMPUTED,
+    NumericCell,
+    merged_error,
+    uncomputed_error,
+)
 from m2msched.text import limits
 from m2msched.text.encodings import read_bytes
 from m2msched.text.notes import note
@@ -57,6 +63,10 @@ _UNKNOWN = -2
 """The index of a cell that matches no name, or several."""
 
 
+class NoRows(InputError):
+    """A file is well formed, but holds nothing."""
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     """A table's cells. Columns go by the names given to `read_table`, and rows by index from 0."""
@@ -78,12 +88,26 @@ class Table:
     header_row: int
     item: str
     """What a message calls a row."""
+    parts: tuple[Path, ...] = ()
+    """The files from which it was joined, if it was."""
+    part_of_row: Ints | None = None
+    """Each row's index in `parts`."""
 
     def __len__(self) -> int:
         return len(self.cells)
 
     def __contains__(self, column: str) -> bool:
         return column in self.columns
+
+    def only_rows(self, kept: Flags | slice) -> "Table":
+        """Give the table of the flagged rows, which keep their numbers."""
+        return replace(
+            self,
+            cells=self.cells[kept],
+            row_numbers=self.row_numbers[kept],
+            numeric=None if self.numeric is None else self.numeric[kept],
+            part_of_row=None if self.part_of_row is None else self.part_of_row[kept],
+        )
 
     # Cells as text
 
@@ -234,7 +258,8 @@ class Table:
     def place(self, row: int, column: str) -> str:
         """Name a cell by its file, row and column, as an error starts."""
         part = "column" if self.item == "row" else "field"
-        return f"{self.path}, {self.item} {self.row_numbers[row]}, {part} {quoted(column)}"
+        path = self.path if self.part_of_row is None else self.parts[self.part_of_row[row]]
+        return f"{path}, {self.item} {self.row_numbers[row]}, {part} {quoted(column)}"
 
     def refuse(self, bad: Flags, column: str, problem: str) -> None:
         """Raise for the flagged rows, if any. `problem` follows the cell: "is negative. Give…"."""
@@ -302,7 +327,7 @@ def read_table(
     problems.stop()
 
     table = gather(sheet, path, columns, ignored)
-    refuse_uncomputed(table, [column.position for column in columns.values()])
+    refuse_valueless(table, [column.position for column in columns.values()])
     note_unread(table, ignored)
     return table
 
@@ -338,7 +363,7 @@ def gather(sheet: Sheet, path: Path, columns: dict[str, Column], ignored: Sequen
     if first_short_row is not None:
         _tell_of_short_row(first_short_row, last_row, sheet, path)
     if not any(map(len, blocks)):
-        raise InputError(
+        raise NoRows(
             f"{path}, row {sheet.header_row}: there are no rows under this header. Add some."
         )
     return Table(
@@ -397,8 +422,8 @@ def _tell_of_short_row(row: int, last_row: int, sheet: Sheet, path: Path) -> Non
     note(f"{path}, row {row}: fewer cells than the header. Those missing count as empty.")
 
 
-def refuse_uncomputed(table: Table, positions: Sequence[int]) -> None:
-    """Raise for a workbook's formula that has no value, in the columns at these `positions`."""
+def refuse_valueless(table: Table, positions: Sequence[int]) -> None:
+    """Raise for a workbook's uncomputed formula or merged cell, in these columns."""
     if table.numeric is None:
         return
     for position in positions:
@@ -406,6 +431,41 @@ def refuse_uncomputed(table: Table, positions: Sequence[int]) -> None:
         if uncomputed.any():
             row = int(table.row_numbers[uncomputed.argmax()])
             raise uncomputed_error(table.path, row, position)
+        merged = np.strings.startswith(table.cells[:, position], MERGED)
+        if merged.any():
+            raise merged_error(table.path, table.cells[merged.argmax(), position])
+
+
+def joined(tables: Sequence[Table], path: Path) -> Table:
+    """Put the tables of several files under one another, with their columns matched by heading."""
+    places: dict[tuple[str, int], int] = {}  # By heading, and by how often it came before.
+    columns = []
+    for table in tables:
+        keys = [(name, table.header[:at].count(name)) for at, name in enumerate(table.header)]
+        columns.append([places.setdefault(key, len(places)) for key in keys])
+    lengths = list(map(len, tables))
+    if sum(lengths) > min(limits.TABLE_ROWS, limits.TABLE_CELLS // len(places)):
+        raise InputError(f"{path}: its {sum(lengths):,} rows are over the limit. Give fewer files.")
+
+    cells = np.zeros((sum(lengths), len(places)), StringDType())
+    numeric = np.zeros(cells.shape, np.bool_)
+    for table, positions, end in zip(tables, columns, accumulate(lengths), strict=True):
+        rows = slice(end - len(table), end)
+        for at, position in enumerate(positions):
+            cells[rows, position] = table.cells[:, at]
+        if table.numeric is not None:
+            numeric[rows, positions] = table.numeric
+    return replace(
+        tables[0],
+        path=path,
+        header=tuple(name for name, _ in places),
+        cells=cells,
+        row_numbers=np.concatenate([table.row_numbers for table in tables]),
+        numeric=numeric if any(table.numeric is not None for table in tables) else None,
+        header_row=0,
+        parts=tuple(table.path for table in tables),
+        part_of_row=np.repeat(np.arange(len(tables)), lengths),
+    )
 
 
 def note_unread(table: Table, ignored: Sequence[str]) -> None:
@@ -420,4 +480,5 @@ def note_unread(table: Table, ignored: Sequence[str]) -> None:
     named = ", ".join(unread[:_MOST_NAMED])
     if len(unread) > _MOST_NAMED:
         named += f" and {len(unread) - _MOST_NAMED:,} more"
-    note(f"{table.path}, row {table.header_row}: ignoring the {noun} {named}.")
+    row = f", row {table.header_row}" if table.header_row else ""
+    note(f"{table.path}{row}: ignoring the {noun} {named}.")

@@ -27,7 +27,9 @@ import numpy as np
 from dateutil import parser
 
 from m2msched.core.arrays import Floats
+from m2msched.core.choices import Dates
 from m2msched.core.errors import InputError
+from m2msched.tables.headers import is_date_pattern
 from m2msched.tables.table import Cells, Table
 from m2msched.text import limits
 from m2msched.text.notes import note
@@ -56,13 +58,26 @@ class Times(NamedTuple):
     """Whether the clock is one that neither restarts nor changes with the season."""
 
 
-def read_times(table: Table, column: str) -> Times:
-    """Read a column of numbers, of times of day, or of dates. No cell may be empty."""
+def read_times(table: Table, column: str, dates: Dates | None = None, option: str = "") -> Times:
+    """Read a column of numbers, of times of day, or of dates. No cell may be empty.
+
+    `dates` says how they are written, as a header such as "time (dd/mm/yyyy)" does. `option` is the
+    flag by which the user can say so, if there is one, for messages.
+    """
     table.refuse_blanks(column)
     sample = table.sample(column)
     if are_timestamps(sample) or (sample and all(map(_is_compact_date, sample))):
-        return _read_timestamps(table, column)
-    return _read_numbers(table, column)
+        unit = table.columns[column].unit.lower()
+        day_first = {"day-first": True, "month-first": False}.get(dates or "")
+        if day_first is None and is_date_pattern(unit) and unit[0] in "dm":
+            day_first = unit[0] == "d"
+        advice = f'Call the column "{column} (day first)" or "{column} (month first)"'
+        if option:
+            advice = f"Give {option} day-first or {option} month-first"
+        return _read_timestamps(
+            table, column, TimestampReader(table.column(column), day_first, advice)
+        )
+    return _read_numbers(table, column, dates, option)
 
 
 _TIMESTAMP = re.compile(r"\d:\d|\d[-/]\d|\d\. ?\d\d?\. ?\d|\dT\d|[a-z]{3}.*\d", re.IGNORECASE)
@@ -93,15 +108,20 @@ _EPOCH_UNITS = {"milliseconds": 1e3, "microseconds": 1e6, "nanoseconds": 1e9}
 _EARLIEST_SPREADSHEET_DAY = 40_000
 _LATEST_SPREADSHEET_DAY = 55_000
 """A spreadsheet counts days from 1900, so these are its dates from 2009 to 2050."""
+_SERIALS_TRIED = 1000
+_SERIAL_ERROR = 2e-6
+"""The seconds by which a float of so many days may be out."""
 
 
-def _read_numbers(table: Table, column: str) -> Times:
+def _read_numbers(table: Table, column: str, dates: Dates | None, option: str) -> Times:
     """Read times that are numbers: in their own unit or the header's, or else by their size."""
     unit = table.columns[column].unit
     seconds = table.numbers(column, DURATION)
     table.refuse(np.abs(seconds) > limits.LARGEST, column, "is too large. Give seconds.")
     first_cell = table.column(column)[0]
     if not unit and first_cell[-1].isdigit():
+        if dates == "serial" or (dates is None and _are_serials(table, column, seconds, option)):
+            return _serial_times(table, column, days=seconds)
         unit = _unit_by_size(table, column, seconds)
         seconds = seconds * DURATION.scale(unit)
 
@@ -122,6 +142,47 @@ def _read_numbers(table: Table, column: str) -> Times:
 
     is_epoch = bool(seconds.min() > _EARLIEST_EPOCH and seconds.max() < _LATEST_EPOCH)
     return Times(seconds=seconds, elapsed=elapsed, origin=origin, is_universal=is_epoch)
+
+
+def _are_serials(table: Table, column: str, numbers: Floats, option: str) -> bool:
+    """Tell whether bare numbers are a spreadsheet's dates, and note it wherever they may be.
+
+    45747.58 is a day in 2025, and also a second of the early afternoon. They are days if the column
+    is called a date, or if their many decimals come to whole seconds or milliseconds of a day.
+    """
+    if numbers.min() < _EARLIEST_SPREADSHEET_DAY or numbers.max() > _LATEST_SPREADSHEET_DAY:
+        return False
+    place = table.place(0, column)
+    if "date" in column.lower() or _serial_tick(table, column, numbers):
+        other = f"give {option} none" if option else f'call the column "{column} (s)"'
+        note(f"{place}: read as a spreadsheet's dates, in days. If they are seconds, {other}.")
+        return True
+    other = f"give {option} serial" if option else f'call the column "{column} (days)"'
+    note(f"{place}: read as seconds. If these are a spreadsheet's dates, {other}.")
+    return False
+
+
+def _serial_tick(table: Table, column: str, days: Floats) -> float | None:
+    """Give the second or millisecond of which all these days are whole, unless by mere chance."""
+    days, rows = np.unique(days[:_SERIALS_TRIED], return_index=True)
+    cells = table.column(column)
+    decimals = np.array([len(re.sub(r"^\d*\D?", "", cells[row])) for row in rows.tolist()])
+    rounding = np.maximum(_DAY * 10.0 ** -decimals.clip(max=20), _SERIAL_ERROR)
+    for tick in (1.0, 1e-3):
+        ticks = days * _DAY / tick
+        are_whole = (np.abs(ticks - ticks.round()) * tick <= rounding).all()
+        chance = np.minimum(2 * rounding / tick, 1).prod()
+        if are_whole and chance < 1e-3:
+            return tick
+    return None
+
+
+def _serial_times(table: Table, column: str, days: Floats) -> Times:
+    """Read a spreadsheet's dates, which count from the first row as other dates do."""
+    seconds = (days - days[0]) * _DAY
+    seconds = seconds.round(3 if _serial_tick(table, column, days) else 6)
+    origin = Decimal(repr(float(seconds.min())))
+    return Times(seconds, elapsed=seconds - seconds.min(), origin=origin, is_universal=False)
 
 
 def _exact_differences(cells: list[str], earliest: int, scale: float) -> tuple[Decimal, Floats]:
@@ -155,11 +216,6 @@ def _unit_by_size(table: Table, column: str, numbers: Floats) -> str:
             return unit
     if median > _LATEST_EPOCH:
         note(f'{place}: read as seconds. If they are not, give the unit, as in "{column} (ms)".')
-    if numbers.min() > _EARLIEST_SPREADSHEET_DAY and numbers.max() < _LATEST_SPREADSHEET_DAY:
-        note(
-            f"{place}: read as seconds. If these are a spreadsheet's dates, "
-            f'call the column "{column} (days)".'
-        )
     return ""
 
 
@@ -186,7 +242,7 @@ _LONGEST_DATE = 100
 _REMEDY = "Write seconds, or a date and time as in 2025-03-31 14:05:09."
 
 
-def _read_timestamps(table: Table, column: str) -> Times:
+def _read_timestamps(table: Table, column: str, reader: "TimestampReader") -> Times:
     """Read dates, which count from the first row, or times of day, which count from midnight."""
     cells = table.column(column)
     first_nanoseconds = 0
@@ -194,7 +250,6 @@ def _read_timestamps(table: Table, column: str) -> Times:
     if since_first is not None:
         is_universal = cells[0].endswith("Z")
     else:
-        reader = TimestampReader(cells)
         since_first = table.parsed(column, reader.seconds, rows=np.ones(len(table), np.bool_))
         assert reader.first
         is_universal = reader.first.has_date and reader.first.has_zone
@@ -262,8 +317,11 @@ class TimestampReader:
     Dates are slow to parse but few, so each is parsed once.
     """
 
-    def __init__(self, cells: Iterable[str]) -> None:
+    def __init__(self, cells: Iterable[str], day_first: bool | None, advice: str) -> None:
+        """`day_first` is the order that the user gave, if any, and `advice` says how to give it."""
         self._cells = cells
+        self._given_order = day_first
+        self._advice = advice
         self._days: dict[str, int] = {}
         self.first: Timestamp | None = None
         """That of the first cell read."""
@@ -334,7 +392,7 @@ class TimestampReader:
         if year_last and self._day_first is None:
             raise InputError(
                 f"{quoted(text)} is ambiguous, as the order of day, month and year is not clear. "
-                "Write dates as in 2025-03-31."
+                f"{self._advice}, or write dates as in 2025-03-31."
             )
         with suppress(ValueError, ArithmeticError):
             if year_last:
@@ -351,6 +409,8 @@ class TimestampReader:
     @cached_property
     def _day_first(self) -> bool | None:
         """Whether 03/04/2025 is in April. None where the column leaves it open and it matters."""
+        if self._given_order is not None:
+            return self._given_order
         dates = {found.groups() for cell in self._cells if (found := _YEAR_LAST.search(cell))}
         if not dates:
             return True

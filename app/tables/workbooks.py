@@ -1,15 +1,17 @@
 """The sheets of an .xlsx workbook, as rows of text.
 
-Two things must survive the change to text. A cell that is stored as a number becomes a
-`NumericCell`, so that 1.234 is never taken for a thousand. And a formula that has no value becomes
+Three things must survive the change to text. A cell that is stored as a number becomes a
+`NumericCell`, so that 1.234 is never taken for a thousand. A formula that has no value becomes
 UNCOMPUTED, so that it is never taken for an empty cell, which would mean no traffic. Libraries that
-write workbooks leave their formulas so, for a spreadsheet to compute when it opens the file.
+write workbooks leave their formulas so, for a spreadsheet to compute when it opens the file. And a
+cell that is merged into another starts with MERGED, as it looks filled and is stored as empty.
 """
 
 import io
 import re
 import warnings
 import zipfile
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
@@ -21,7 +23,10 @@ from m2msched.text import limits
 
 UNCOMPUTED = "=(never computed)"
 """The text of a cell whose formula has no value."""
+MERGED = "=(merged) "
+"""How the text of a cell starts that is merged into another. Their range follows, as in C2:C4."""
 
+_MERGE = re.compile(rb"""<(?:\w+:)?mergeCell ref=["']([A-Z]+\d+:[A-Z]+\d+)""")
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
 """The XML tag of a formula, in a worksheet."""
 _AWAITS_CALCULATION = re.compile(rb"fullCalcOnLoad=[\"'](?:1|true)")
@@ -39,15 +44,38 @@ def worksheets(data: bytes, path: Path) -> list[Iterator[list[str]]]:
     with _explained(path):
         has_formulas, awaits_calculation = _inspect(data, path)
         sheets = _visible_sheets(data, values=True)
-        if not has_formulas:
-            return [_texts(sheet.iter_rows(values_only=True), path) for sheet in sheets]
-
         # openpyxl gives either values or formulas, so it reads the file twice.
+        with_formulas = _visible_sheets(data, values=False) if has_formulas else []
         found = []
-        for values, formulas in zip(sheets, _visible_sheets(data, values=False), strict=True):
-            rows = _computed(values.iter_rows(), formulas.iter_rows(), awaits_calculation)
-            found.append(_texts(rows, path))
+        for at, sheet in enumerate(sheets):
+            if has_formulas:
+                formulas = with_formulas[at].iter_rows()
+                values = _computed(sheet.iter_rows(), formulas, awaits_calculation)
+            else:
+                values = sheet.iter_rows(values_only=True)
+            rows = _texts(values, path)
+            ranges = _merged_ranges(sheet)
+            found.append(_marking_merged(rows, ranges) if ranges else rows)
         return found
+
+
+def is_workbook(data: bytes) -> bool:
+    """Tell whether a file is an .xlsx workbook, or a damaged ZIP archive that may have been one."""
+    if not data.startswith(b"PK\x03\x04"):
+        return False
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            return "[Content_Types].xml" in archive.namelist()
+    except Exception:  # Opening it as a workbook will say what is wrong.
+        return True
+
+
+def merged_error(path: Path, cell: str) -> InputError:
+    """Make the error for a cell that starts with MERGED."""
+    return InputError(
+        f"{path}, cells {cell.removeprefix(MERGED)}: these are merged, so their value may be meant "
+        "for each or for all together. Unmerge them, and give each cell its own."
+    )
 
 
 def uncomputed_error(path: Path, row: int, position: int) -> InputError:
@@ -103,6 +131,31 @@ def _visible_sheets(data: bytes, values: bool) -> list[Any]:
     for sheet in sheets:
         sheet.reset_dimensions()  # Some programs record a wrong size, which cuts rows off.
     return sheets
+
+
+def _merged_ranges(sheet: Any) -> list[str]:
+    """List a sheet's merged ranges, which openpyxl does not give when it reads row by row."""
+    with sheet._get_source() as source:
+        return [found.decode() for found in _MERGE.findall(source.read())]
+
+
+def _marking_merged(rows: Iterable[list[str]], ranges: Sequence[str]) -> Iterator[list[str]]:
+    """Put MERGED into the cells that show another's value. An empty row stays empty."""
+    from openpyxl.utils import range_boundaries
+
+    starting = defaultdict(list)
+    for name in ranges:
+        left, top, right, bottom = (bound or 0 for bound in range_boundaries(name))
+        starting[top].append((name, left - 1, min(right, limits.TABLE_COLUMNS), bottom))
+
+    covering: list[tuple[str, int, int, int]] = []
+    for number, row in enumerate(rows, start=1):
+        covering = [each for each in covering if each[-1] >= number]
+        covering += [each for each in starting.get(number, ()) if any(row[each[1] : each[1] + 1])]
+        for name, start, end, _ in covering if row else ():
+            row += [""] * (end - len(row))
+            row[start:end] = [cell or MERGED + name for cell in row[start:end]]
+        yield row
 
 
 def _computed(

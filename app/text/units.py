@@ -349,6 +349,15 @@ DECIBELS = Quantity("a ratio of powers", "10 dB", _decibels, needs_unit=True)
 TRAFFIC = _Traffic("traffic", '0.5", "30/min" or "1700 devices, every 15 min', _a_second)
 
 
+def is_unit(text: str) -> bool:
+    """Tell whether a text is the unit of any quantity, even one that is refused as ambiguous."""
+    try:
+        readers = (_seconds, _bytes, _bytes_a_second, _hertz, _a_second, _decibels)
+        return any(read(unicodedata.normalize("NFKC", text)) for read in readers)
+    except InputError:
+        return True
+
+
 def parse_duration(text: str | float) -> float:
     """Read a time of 0 or more, such as "50 ms" or "15 min". A bare number is seconds."""
     seconds = DURATION.parse(str(text))

@@ -11,6 +11,7 @@ import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from fnmatch import fnmatchcase
+from functools import lru_cache
 from typing import NamedTuple
 
 from m2msched.core.errors import InputError
@@ -79,59 +80,57 @@ def _choice(role: str, text: str) -> ColumnChoice:
 # The usual names
 
 
-def _names(text: str) -> tuple[str, ...]:
+def names_in(text: str) -> tuple[str, ...]:
     """Split a list of names that is written with spaces between them."""
     return tuple(text.split())
 
 
-PAYLOADS = _names("frm_payload phy_payload payload_raw data payload")
+PAYLOADS = names_in("frm_payload phy_payload payload_raw data payload")
 """These hold a message itself, whose length is then the size."""
 
 USUAL = {
-    "time": _names(
+    "time": names_in(
         "time frame.time_epoch frame.time_relative relative_time time_relative arrival_time "
         "timestamp received_at reported_at rx_time rx_timestamp epoch epoch_time unix_time ts tst "
         "frame.time_utc frame.time _ws.col.Time _ws.col.cls_time utc_time datetime arrival "
         "published_at created_at sim_time date t"
     ),
-    "size": _names(
+    "size": names_in(
         "size frame.len length packet_size packet_length packet_len pkt_size pkt_len frame_size "
         "frame_length _ws.col.Length ip.len ip_length len bytes packet_bytes size_tb1 tb_size "
         "payload_len payload_size payload_length message_size"
     ),
-    "class": _names(
+    "class": names_in(
         "class traffic_class application protocol f_port topic packet_type message_type type "
         "category kind priority lcid port dscp"
     ),
-    "aggregator": _names(
+    "aggregator": names_in(
         "aggregator site gateway gateway_id gateway_name hotspots.name concentrator ma cell_id"
     ),
 }
 """The usual names for each role, the likeliest first."""
 
-ADDRESSES = _names("source destination device dev_eui device_id imsi")
+ADDRESSES = names_in("source destination device dev_eui device_id imsi")
 """These are taken for the aggregator only where they hold a scenario's aggregators."""
 
 FIELDS = {
-    "source": _names("source ip.src ipv6.src _ws.col.Source _ws.col.def_src src_ip src eth.src"),
-    "destination": _names(
+    "source": names_in("source ip.src ipv6.src _ws.col.Source _ws.col.def_src src_ip src eth.src"),
+    "destination": names_in(
         "destination ip.dst ipv6.dst _ws.col.Destination _ws.col.def_dst dst_ip dst eth.dst"
     ),
-    "port": _names("port tcp.dstport udp.dstport sctp.dstport destination_port dst_port dport"),
-    "dscp": _names("dscp ip.dsfield.dscp ipv6.tclass.dscp"),
-    "protocol": _names("protocol _ws.col.Protocol proto"),
-    "application": _names("application _ws.col.Protocol"),
-    "length": _names("length frame.len _ws.col.Length"),
+    "port": names_in("port tcp.dstport udp.dstport sctp.dstport destination_port dst_port dport"),
+    "dscp": names_in("dscp ip.dsfield.dscp ipv6.tclass.dscp"),
+    "protocol": names_in("protocol _ws.col.Protocol proto"),
+    "application": names_in("application _ws.col.Protocol"),
+    "length": names_in("length frame.len _ws.col.Length"),
 }
 """Where an export has a capture's fields. A row's value is in the first that is filled."""
 
-LAYERS = _names("frame.protocols ip.proto ipv6.nxt eth.type tcp.srcport udp.srcport tcp.len")
-"""What an export's protocols are told from, where it does not name them."""
-
-_OTHERS = _names("departure size_tb2")
-"""The column that `simulate` adds to a trace, and the second half of a size in ns-3."""
+_OTHERS = names_in("departure")
+"""The column that `simulate` adds to a trace."""
 
 
+@lru_cache(maxsize=4096)
 def spelled(name: str) -> str:
     """Keep only a name's letters and digits: frame.len, frame_len and FrameLen are one name."""
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
@@ -139,7 +138,7 @@ def spelled(name: str) -> str:
 
 _KNOWN = {
     spelled(name)
-    for names in (*USUAL.values(), *FIELDS.values(), PAYLOADS, ADDRESSES, LAYERS, _OTHERS)
+    for names in (*USUAL.values(), *FIELDS.values(), PAYLOADS, ADDRESSES, _OTHERS)
     for name in names
 }
 
@@ -166,16 +165,35 @@ def _without_indices(name: str) -> str:
 
 
 class WantedColumns:
-    """The names that some role may need: the usual ones, and those that the user gave."""
+    """The names that may be needed: the usual ones, those that the user gave, and the formats'."""
 
-    def __init__(self, given: Iterable[str]) -> None:
+    def __init__(self, given: Iterable[str], needed: Iterable[str]) -> None:
+        needed = list(needed)
+        # A number stands for a column's place, and a row of data must not score by holding it.
         self._given = {spelled(_without_indices(name)) for name in given}
-        self._names = _KNOWN | self._given
-        self._times = {spelled(name) for name in USUAL["time"]} | self._given
+        named = {spelled(name) for name in self._given if not name.isdecimal()}
+        self._names = _KNOWN | named
+        self._keys = self._names | self._given | set(map(spelled, needed))
+        self._times = {spelled(name) for name in USUAL["time"]} | named
+        usual = (name for names in (needed, *USUAL.values(), *FIELDS.values()) for name in names)
+        self._fields = {spelled(name) for name in usual if "." in name}
 
     def has_key(self, key: str) -> bool:
         """Tell whether a JSON key may be needed."""
-        return not self._names.isdisjoint(_meanings(key, is_nested=True))
+        return not self._keys.isdisjoint(_meanings(key, is_nested=True))
+
+    def has_field(self, key: str) -> bool:
+        """Tell whether one of all the fields that tshark decodes may be needed.
+
+        Thousands of them end in a usual name, as dns.qry.class does, and mean something else.
+        """
+        is_given = not self._given.isdisjoint(_meanings(key, is_nested=True))
+        return spelled(key) in self._fields or (is_given and not self._is_own_name(key))
+
+    def _is_own_name(self, key: str) -> bool:
+        """Tell whether a field merely ends in the name of one of a capture's, such as port."""
+        ends = self._given.intersection(_meanings(key, is_nested=True))
+        return ends.issubset(FIELDS)
 
     def score(self, row: Sequence[str]) -> int:
         """Say how much a row looks like the header. One with a time outranks all without."""
@@ -189,6 +207,7 @@ class TraceHeader:
 
     def __init__(self, cells: Sequence[str], is_nested: bool) -> None:
         self._cells = [cell.strip() for cell in cells]
+        self._is_nested = is_nested
         self._meanings = [_meanings(cell, is_nested=is_nested) for cell in cells]
 
     def ranked(self, names: Sequence[str]) -> list[tuple[str, list[Column]]]:
@@ -211,12 +230,37 @@ class TraceHeader:
         return [(name, columns) for _, name, columns in found]
 
     def named(self, name: str) -> list[Column]:
-        """Find the columns that a user's name stands for. The very spelling wins."""
+        """Find the columns that a user's name stands for. The very spelling wins.
+
+        A number that is no heading is a table's column by its place, from 1.
+        """
         if self._cells.count(name) == 1:
             at = self._cells.index(name)
             units = [unit for _, unit in self._meanings[at].values()]
             return [Column(at, max(units, default=""))]
-        return self.best([name])
+        columns = self.best([name])
+        if not columns and re.fullmatch(r"[1-9]\d{0,3}", name) and int(name) <= len(self._cells):
+            heading = self._cells[int(name) - 1]
+            if heading and heading != name and not self._is_nested:
+                return self.named(heading)
+        return columns
+
+    def depth(self, name: str) -> int:
+        """Tell how deeply a name is nested. It is 0 for a whole heading, or one that is not here."""
+        key = spelled(name)
+        return min((meanings[key][0] for meanings in self._meanings if key in meanings), default=0)
+
+    def outer(self, names: Sequence[str]) -> Column | None:
+        """Find the first of the names that is a whole heading."""
+        for key in map(spelled, names):
+            for position, meanings in enumerate(self._meanings):
+                if key in meanings and not meanings[key][0]:
+                    return Column(position, meanings[key][1])
+        return None
+
+    def answers_to(self, position: int, names: Sequence[str]) -> bool:
+        """Tell whether the column at a position has any of these names, at any depth."""
+        return not self._meanings[position].keys().isdisjoint(map(spelled, names))
 
     def best(self, names: Sequence[str]) -> list[Column]:
         """Find the columns of the likeliest name that is here, if any is."""

@@ -10,10 +10,10 @@ Both are read in the same steps:
 """
 
 import re
+import shlex
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -26,20 +26,8 @@ from m2msched.tables.table import Cells
 from m2msched.text import limits
 from m2msched.text.notes import note
 from m2msched.text.problems import Problems, quoted, suggestion
-from m2msched.traces import protocols
 from m2msched.traces.columns import ADDRESSES, FIELDS, LEFT_OUT, USUAL, ColumnChoice, spelled
 from m2msched.traces.trace_table import TraceTable
-
-_BY_LAYER = {
-    **{name.lower(): name for name in protocols.BY_IP_NUMBER.values()},
-    **{name.lower(): name for name in (*protocols.BY_ETHERTYPE.values(), "STP")},
-    "sv": protocols.BY_ETHERTYPE[0x88BA],
-    "ptp": protocols.BY_ETHERTYPE[0x88F7],
-    "pn_rt": protocols.BY_ETHERTYPE[0x8892],
-    "ecatf": protocols.BY_ETHERTYPE[0x88A4],
-    "epl": protocols.BY_ETHERTYPE[0x88AB],
-}
-"""A protocol's name, by what tshark calls its layer."""
 
 
 class GroupField(NamedTuple):
@@ -60,9 +48,6 @@ def _find_field(source: TraceTable, role: str, name: str) -> GroupField | None:
         return GroupField(source.name(column), source.cells(column), [column])
     if name not in FIELDS:
         return None
-    is_protocol = name in ("protocol", "application")
-    if is_protocol and not source.header.named("_ws.col.Protocol"):
-        return _from_layers(source, name) or _first_filled(source, name, FIELDS[name])
     return _first_filled(source, name, FIELDS[name])
 
 
@@ -86,51 +71,6 @@ def _first_filled(source: TraceTable, name: str, names: tuple[str, ...]) -> Grou
         ]
     shown = name if len(columns) > 1 else source.name(columns[0])
     return GroupField(shown, np.array(values, StringDType()), columns)
-
-
-def _from_layers(source: TraceTable, name: str) -> GroupField | None:
-    """Work out the protocol or application from tshark's fields, as from a capture's frames."""
-    layers = _first_filled(source, name, ("frame.protocols", "ip.proto", "ipv6.nxt"))
-    if layers is None:
-        return None
-    source_port = _first_filled(source, name, ("tcp.srcport", "udp.srcport"))
-    destination_port = _first_filled(source, name, ("tcp.dstport", "udp.dstport"))
-    tcp_payload = _first_filled(source, name, ("tcp.len",))
-
-    def cells(part: GroupField | None) -> list[str]:
-        return list(part.values.tolist()) if part else [""] * len(source.table)
-
-    if name == "protocol":
-        values = map(_protocol, cells(layers))
-    else:
-        values = map(
-            _application,
-            cells(layers),
-            cells(source_port),
-            cells(destination_port),
-            cells(tcp_payload),
-        )
-    parts = (layers, source_port, destination_port, tcp_payload)
-    columns = [column for part in parts if part for column in part.columns]
-    return GroupField(name, np.array(list(values), StringDType()), columns)
-
-
-@lru_cache(maxsize=1024)
-def _protocol(layers: str) -> str:
-    """Name a protocol from its IP number, or from a list such as eth:ethertype:ip:tcp:mqtt."""
-    if layers.isdecimal() and len(layers) <= 3:
-        return protocols.BY_IP_NUMBER.get(int(layers), f"IP protocol {layers}")
-    names = layers.split(":")
-    return next((_BY_LAYER[name] for name in names if name in _BY_LAYER), names[-1].upper())
-
-
-def _application(layers: str, source: str, destination: str, tcp_payload: str) -> str:
-    """Name one row's application, from its layers, its two ports and its bytes of TCP payload."""
-    if (protocol := _protocol(layers)) not in ("TCP", "UDP"):
-        return protocol
-    ports = tuple(int(port) for port in (source, destination) if port.isdecimal() and len(port) < 6)
-    has_payload = tcp_payload != "0" if tcp_payload else not layers.endswith(":tcp")
-    return protocols.application(protocol, ports, has_payload)
 
 
 OTHER = "other"
@@ -181,12 +121,17 @@ def _candidates(source: TraceTable, role: str, names: Sequence[str]) -> Iterator
 
 
 def choose_grouping(
-    source: TraceTable, role: str, choice: ColumnChoice | None, known: Sequence[str] | None
+    source: TraceTable,
+    role: str,
+    choice: ColumnChoice | None,
+    known: Sequence[str] | None,
+    preferred: Sequence[str],
 ) -> Grouping | None:
     """Group the rows by the user's column, the one named as the role, or else the likeliest.
 
-    With a scenario's `known` names, the likeliest is the usual column in which most rows have one
-    of them. The answer is None where no column fits, or where the scenario leaves no choice.
+    That is one which the format has `preferred`, or else a usual one, outer keys before inner ones.
+    With a scenario's `known` names, it is the one of those in which most rows have such a name.
+    The answer is None where no column fits, or where the scenario leaves no choice.
     """
     if choice is not None:
         if not (field := _find_field(source, role, choice.name)):
@@ -195,10 +140,11 @@ def choose_grouping(
     field = _find_field(source, role, role)
     if field and spelled(field.name) == role:
         return _group(role, field, ColumnChoice(role))
+    usual = [*preferred, *sorted(USUAL[role], key=source.header.depth)]
     if known is None:
         most = limits.CLASSES if role == "class" else limits.AGGREGATORS
-        usual = _candidates(source, role, USUAL[role])
-        return next((grouping for grouping in usual if len(grouping.labels) <= most), None)
+        groupings = _candidates(source, role, usual)
+        return next((grouping for grouping in groupings if len(grouping.labels) <= most), None)
     if len(known) == 1:
         return None
     names = set(map(folded, known))
@@ -209,8 +155,8 @@ def choose_grouping(
 
     if role == "class":
         # Classes are needed, so even a column with no match is taken, for the error to show.
-        return max(_candidates(source, role, USUAL[role]), key=matches, default=None)
-    best = max(_candidates(source, role, USUAL[role] + ADDRESSES), key=matches, default=None)
+        return max(_candidates(source, role, usual), key=matches, default=None)
+    best = max(_candidates(source, role, [*usual, *ADDRESSES]), key=matches, default=None)
     return best if best and matches(best) else None
 
 
@@ -287,7 +233,8 @@ def _unknown(
         rule = f"{role}={field.name}:{grouping.labels[labels[0]][:60]}={names[0]},*={LEFT_OUT}"
         problems.add(
             source.place,
-            f"say which value is which {role}, as in --column '{rule}', where *={LEFT_OUT} leaves "
+            f"say which value is which {role}, as in --column {shlex.quote(rule)}, where "
+            f"*={LEFT_OUT} leaves "
             "out the other packets. Or choose another column.",
         )
     return InputError("\n".join(problems.found))

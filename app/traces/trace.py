@@ -6,27 +6,45 @@ a trace keeps its rows, so that it can be written back with the time at which ea
 """
 
 import os
+import shlex
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
+from typing import Unpack
 
 import numpy as np
 
 from m2msched.core.arrays import Floats, Ints
 from m2msched.core.errors import InputError
+from m2msched.core.framing import Framing
 from m2msched.core.scenario import SERVER, Scenario
 from m2msched.core.simulator.state import Arrivals
-from m2msched.tables.headers import folded, readings
+from m2msched.tables.headers import folded
 from m2msched.tables.table import note_unread
 from m2msched.tables.times import EXACT, Times
 from m2msched.text import limits
-from m2msched.text.notes import note
+from m2msched.text.formatting import counted
+from m2msched.text.notes import ShownNote, kept_notes, note
 from m2msched.text.problems import quoted
-from m2msched.traces.columns import LEFT_OUT, ROLES, parse_choices
+from m2msched.traces.account import (
+    AccountBook,
+    Omission,
+    SizeMeaning,
+    TraceAccount,
+    correction_lines,
+)
+from m2msched.traces.columns import LEFT_OUT, ROLES, ColumnChoice, parse_choices
+from m2msched.traces.duplicates import SEEN_TWICE
+from m2msched.traces.formats.plain import TraceFormat
 from m2msched.traces.groups import OTHER, Grouping, choose_grouping, label_indices, own_names
+from m2msched.traces.opening import open_trace
+from m2msched.traces.options import Reading, ReadingOptions
 from m2msched.traces.times_and_sizes import read_measures
-from m2msched.traces.trace_table import TraceTable, open_trace
+from m2msched.traces.trace_table import TraceTable
+
+_BY_RULE = Omission("rules", f"named {LEFT_OUT} by a rule of --column")
+_PLAIN_KINDS = {"row": "a table", "record": "a JSON log"}
 
 ONLY_CLASS = "packets"
 """The class of all packets, in a trace that names none."""
@@ -50,7 +68,14 @@ class PacketTrace:
     entry: Ints
     """The index of each packet's aggregator; their number where it goes straight to the server."""
     size: Floats
-    """Bytes, or NaN where neither the trace nor a scenario gives them."""
+    """Bytes, or NaN where neither the trace nor a scenario gives them.
+
+    They are without the scenario's header, which the simulator adds. Where there is none, they
+    include all the headers that are known.
+    """
+    meaning: SizeMeaning | None
+    """What the recorded sizes stand for. None where there are none."""
+    account: TraceAccount
 
     def __len__(self) -> int:
         return len(self.time)
@@ -77,51 +102,97 @@ class ScenarioTrace(PacketTrace):
 
 
 def read_recording(
-    path: str | os.PathLike[str], columns: Mapping[str, str] | None = None
+    path: str | os.PathLike[str],
+    columns: Mapping[str, str] | None = None,
+    **reading: Unpack[ReadingOptions],
 ) -> PacketTrace:
     """Read a trace with no scenario: its classes and aggregators are those that it names."""
-    return _read(Path(path), None, columns)
+    return _accounted(Path(path), None, columns, Reading.of(reading))
 
 
 def read_trace(
-    path: str | os.PathLike[str], scenario: Scenario, columns: Mapping[str, str] | None = None
+    path: str | os.PathLike[str],
+    scenario: Scenario,
+    columns: Mapping[str, str] | None = None,
+    **reading: Unpack[ReadingOptions],
 ) -> ScenarioTrace:
     """Read a trace of a scenario's traffic. `columns` says which column has which role.
 
     With no aggregator the packets arrive at the server, and with no size they have their class's
     mean size.
     """
-    return _read(Path(path), scenario, columns)
+    return _accounted(Path(path), scenario, columns, Reading.of(reading))
+
+
+def _accounted(
+    path: Path, scenario: Scenario | None, columns: Mapping[str, str] | None, reading: Reading
+) -> ScenarioTrace:
+    """Read a trace, and enter every note on it in its account.
+
+    A program still gets those notes as warnings, with one for each correction.
+    """
+    with kept_notes(ShownNote) as notes:
+        trace = _read(path, scenario, parse_choices(columns), reading)
+        trace.account["notes"] += notes
+        for line in correction_lines(trace.account):
+            note(f"{path}: {line}")
+    return trace
 
 
 def _read(
-    path: Path, scenario: Scenario | None, columns: Mapping[str, str] | None
+    path: Path, scenario: Scenario | None, choices: Mapping[str, ColumnChoice], reading: Reading
 ) -> ScenarioTrace:
     """Read a trace, under a scenario's names if there is one."""
-    choices = parse_choices(columns)
-    source = open_trace(path, choices)
-    times, size, measured = read_measures(source, choices.get("time"), choices.get("size"))
+    book = AccountBook(reading.keep)
+    source, formats = open_trace(path, choices, book)
+    source, times, size, meaning, measured = read_measures(source, formats, choices, reading.dates)
+
+    def grouping(role: str, known: Sequence[str] | None) -> Grouping | None:
+        preferred = [name for each in formats for name in each.preferred(source, role)]
+        return choose_grouping(source, role, choices.get(role), known, preferred)
+
     classes = None if scenario is None else scenario.classes.names
     sites = None if scenario is None else (*scenario.aggregators, SERVER)
-    by_class = choose_grouping(source, "class", choices.get("class"), classes)
-    by_site = choose_grouping(source, "aggregator", choices.get("aggregator"), sites)
-    groupings = [grouping for grouping in (by_class, by_site) if grouping]
-    order = _order(source, times.elapsed, groupings)
+    by_class = grouping("class", classes)
+    by_site = grouping("aggregator", sites)
+    groupings = [each for each in (by_class, by_site) if each]
+    order = _order(source, formats, times.elapsed, groupings)
     classes, kind = _classes(source, by_class, classes, order)
     sites, entry = _sites(source, by_site, sites, order)
+    time = times.elapsed[order] - times.elapsed[order[0]]
 
-    size = size[order]
-    unsized = np.isnan(size).sum()
-    if unsized and "size" in measured and source.table.item == "record":
-        note(f"{path}: {unsized:,} of the records have no size, so their class's mean stands in.")
+    if meaning and not book.corrects("sizes"):
+        meaning = SizeMeaning("unknown", "A size is as it was recorded.")
+    framing = Framing() if scenario is None else scenario.framing
+    size, size_words = _without_header(size[order], meaning, framing.header)
+    unsized = int(np.isnan(size).sum())
+    if unsized and meaning:
+        note(
+            f"{path}: {counted(unsized, 'packet')} with no size, for which its class's mean stands."
+        )
     if scenario is not None:
         size = np.where(np.isnan(size), scenario.classes.size[kind], size)
+    _, link_size = framing.cut(size[~np.isnan(size)])
 
     used = {role: source.name(column) for role, column in measured.items()}
-    used |= {grouping.role: grouping.field.name for grouping in groupings}
+    used |= {each.role: each.field.name for each in groupings}
     used = {role: used[role] for role in ROLES if role in used}
-    guessed = {role: name for role, name in used.items() if role not in choices}
-    _note_columns(source, guessed, used)
+    _note_unread(source)
+    account: TraceAccount = {
+        "kind": next((each.kind for each in formats if each.kind), "")
+        or _PLAIN_KINDS[source.table.item],
+        "parts": book.parts,
+        "records": book.records,
+        "added": book.added,
+        "left_out": book.omissions(),
+        "packets": len(order),
+        "bytes": float(link_size.sum()) if len(link_size) else None,
+        "seconds": float(time[-1]),
+        "columns": used,
+        "scope": meaning.scope if meaning else "unknown",
+        "sizes": size_words,
+        "notes": [],
+    }
 
     positions = {role: column.position for role, column in measured.items()}
     positions |= {each.role: each.field.columns[0].position for each in groupings}
@@ -129,28 +200,80 @@ def _read(
         path=path,
         sha256=source.sha256,
         columns=used,
-        time=times.elapsed[order] - times.elapsed[order[0]],
+        time=time,
         classes=classes,
         kind=kind,
         aggregators=sites[:-1],
         entry=entry,
         size=size,
+        meaning=meaning,
+        account=account,
         rows=TraceRows(source, times, order, positions),
     )
 
 
-def _order(source: TraceTable, elapsed: Floats, groupings: Sequence[Grouping]) -> Ints:
-    """List the rows that no rule leaves out, by time. Those of one time keep their order."""
+def _order(
+    source: TraceTable,
+    formats: Sequence[TraceFormat],
+    elapsed: Floats,
+    groupings: Sequence[Grouping],
+) -> Ints:
+    """List the rows that are no copies and that no rule leaves out, by time.
+
+    Those of one time keep their order.
+    """
+    book = source.book
     kept = np.ones(len(elapsed), np.bool_)
     for grouping in groupings:
         kept &= grouping.codes >= 0
-    path = source.table.path
+    if not kept.any():
+        raise InputError(
+            f"{source.table.path}: the rules of --column leave out every packet. Check the values."
+        )
+    book.count(_BY_RULE, int((~kept).sum()))
     rows = np.flatnonzero(kept)
-    if not len(rows):
-        raise InputError(f"{path}: the rules of --column leave out every packet. Check the values.")
-    if len(rows) < len(kept):
-        note(f"{path}: --column leaves out {len(kept) - len(rows):,} of {len(kept):,} packets.")
-    return rows[np.argsort(elapsed[rows], kind="stable")]
+    rows = rows[np.argsort(elapsed[rows], kind="stable")]
+    # The rules come first, so a packet stays if any of the gateways that they keep has heard it.
+    for each in formats if book.corrects("duplicates") else ():
+        copies = each.copies(source, rows, elapsed)
+        if copies is not None:
+            book.count(SEEN_TWICE, int(copies.sum()))
+            rows = rows[~copies[rows]]
+    return rows
+
+
+def _without_header(size: Floats, meaning: SizeMeaning | None, header: float) -> tuple[Floats, str]:
+    """Give the sizes to which a scenario's `header` is yet to be added, and say what they include.
+
+    This is the one place that keeps a header from being counted twice, or not at all.
+    """
+    added = f"The scenario's header of {header:g} B is added to it."
+    if meaning is None:
+        words = (
+            "The trace gives no sizes, so each packet has its class's mean. If it does give them,"
+        )
+        return size, f"{words} name their column with --column size=NAME."
+    if meaning.scope == "link" and header:
+        words = f"The scenario's header of {header:g} B is not added again."
+        if short := int((size < header).sum()):
+            words += f" For {counted(short, 'packet')} shorter than that, the header's size stands."
+        return np.maximum(size - header, 0), f"{meaning.words} {words}"
+    if meaning.scope == "link":
+        return size, meaning.words
+    if header:
+        return size, f"{meaning.words} {added}"
+    if meaning.is_header_sure:
+        words = f"{meaning.header:g} B are added for {meaning.header_name}; --keep sizes adds none."
+        return size + meaning.header, f"{meaning.words} {words}"
+    if meaning.scope == "unknown":
+        return size, f"{meaning.words} The trace does not say whether that includes headers."
+    lacking = "the packet's headers"
+    if meaning.header:
+        lacking = f"{meaning.header_name}, which are {meaning.header:g} B or more"
+    return (
+        size,
+        f"{meaning.words} That leaves out {lacking}. A scenario's [links] header adds them.",
+    )
 
 
 def _classes(
@@ -168,10 +291,11 @@ def _classes(
     names = names or own_names(source, grouping, OTHER, order)
     if len(names) > limits.CLASSES:
         column = grouping.field.name
+        rule = shlex.quote(f"class={column}:{names[0][:60]}=first,*={OTHER}")
         raise InputError(
             f"{source.place}: {quoted(column)} gives {len(names):,} classes, over the limit of "
             f"{limits.CLASSES}. Choose another column with --column class=NAME, or group its "
-            f"values, as in --column 'class={column}:{names[0][:60]}=first,*={OTHER}'."
+            f"values, as in --column {rule}."
         )
     return tuple(names), label_indices(source, grouping, names, OTHER, order)
 
@@ -199,27 +323,17 @@ def _sites(
         lack = int(np.sum(grouping.codes[order] == grouping.labels.index("")))
     if lack:
         column = grouping.field.name
+        rule = shlex.quote(f"aggregator={column}:={LEFT_OUT}")
         note(
             f"{path}: {lack:,} of the packets have no {quoted(column)}, so they pass the server "
-            f"alone. To leave them out, give --column 'aggregator={column}:={LEFT_OUT}'."
+            f"alone. To leave them out, give --column {rule}"
         )
     return tuple(names), entry
 
 
-def _note_columns(source: TraceTable, guessed: Mapping[str, str], used: Mapping[str, str]) -> None:
-    """Note which columns were `guessed` for their roles, and which were passed over."""
+def _note_unread(source: TraceTable) -> None:
+    """Note a table's columns that were passed over."""
     table = source.table
-    # A column with the role's own name is no guess, and nor is a capture's length.
-    guesses = [
-        f"{quoted(name)} as the {role}"
-        for role, name in guessed.items()
-        if all(folded(reading) != role for reading, _ in readings(name))
-        and (table.item, role) != ("packet", "size")
-    ]
-    if guesses:
-        note(f"{source.place}: reading {', '.join(guesses)}. --column ROLE=NAME chooses otherwise.")
-    if table.item == "record" and "size" not in used:
-        note(f"{table.path}: no key gives a size. If one does, name it with --column size=NAME.")
     if table.item == "row":
         unread = (cell.strip() for at, cell in enumerate(table.header) if at not in source.read)
         note_unread(table, [name for name in unread if name and folded(name) != "departure"])

@@ -139,7 +139,7 @@ def test_a_capture_cut_within_a_packet_is_refused_with_its_number(read, write):
         (pcapng(PACKETS)[:-4] + bytes(4), "packet 6.*two lengths differ"),
         (pcapng(PACKETS) + bytes(12), "packet 7.*a block of 0 bytes"),
         (pcapng([]) + block("<", 6, struct.pack("<5I", 2, 0, 0, 0, 9)), "interface 2"),
-        (pcapng([]) + block("<", 3, bytes(8)), "without its time"),
+        (pcapng([]) + block("<", 3, bytes(8)), "whole, but has no times"),
         (gzip.compress(pcap(PACKETS))[:-9], r"gzip file is cut short, at byte \d"),
         (gzip.compress(pcap(PACKETS))[:-8] + bytes(8), "gzip file is damaged"),
         (b"snoop\0\0\0" + bytes(20), "a snoop capture.*editcap"),

@@ -152,7 +152,7 @@ UPLINKS = [uplink(1, 2, "roof", "AQID"), uplink(3, 8, "mast", "AQIDBA==")]
 )
 def test_a_lorawan_log_needs_no_option(saved, text):
     recording = read_recording(path := saved(text))
-    assert (recording.time.tolist(), recording.size.tolist()) == ([0, 2], [3, 4])
+    assert (recording.time.tolist(), recording.size.tolist()) == ([0, 2], [3 + 13, 4 + 13])
     assert (recording.classes, recording.aggregators) == (("2", "8"), ("roof", "mast"))
     assert recording.sha256 == hashlib.sha256(path.read_bytes()).hexdigest()
 
@@ -162,7 +162,7 @@ def test_a_logs_status_messages_are_left_out_as_its_note_says(saved):
     with pytest.warns(InputNote) as notes:
         assert len(read_recording(path)) == 3
     said = "\n".join(str(note.message) for note in notes)
-    (advice,) = re.findall("leave them out, give --column '(.+)'", said)
+    (advice,) = re.findall("leave them out, give --column (.+)", said)
     assert len(read_recording(path, parse_columns([advice]))) == 2
 
 
@@ -232,7 +232,7 @@ def zipped():
         ('[{"time": 0},\n{"time": 1}\n', {}, "line 2.*cut short"),
         ('{"time": 0}\n{"time" 1}\n{"time": 2}', {}, "line 2, character 9: the JSON is damaged"),
         ('{"time": 0}\n7', {}, "line 2.*not an object"),
-        ('{"time": 0}\n{"other": 1}', {}, "record 2, field 'time': the cell is empty"),
+        ('{"time": 0}\n{"size": 1}', {}, "record 2, field 'time': the cell is empty"),
         ('{"time": NaN}', {}, "record 1.*not a finite number"),
         ('{"a":' * 5000, {}, "nested too deeply"),
         ("time,size\n0,1\n1,1\n2", {}, "row 4: the file is cut short"),
@@ -248,7 +248,7 @@ def zipped():
         ("time\n0\n1\n" + "\0" * 99, {}, "line 4: damaged"),
         (bytes(range(256)), {}, "not a text file. A trace is a pcap"),
         (bz2.compress(b"time\n0\n"), {}, "bzip2.*Unpack"),
-        (zipped(), {}, "ZIP archive"),
+        (zipped()[:-30], {}, "not a readable"),
         (b"PAR1\x15\x04", {}, "Parquet.*CSV"),
         ('<?xml version="1.0"?>\n<FlowMonitor>', {}, "FlowMonitor"),
         ("+ 2.5 /NodeList/0/DeviceList/0", {}, "ASCII trace of ns-3"),

@@ -5,7 +5,7 @@ each with its type and with its length at both ends. A section block sets the by
 blocks give each link's type and the resolution of its clock, and packet blocks refer to those.
 
 dpkt's own readers drop the length on the wire, round times to a float, know one interface only and
-pass over a file's cut end. So the records are walked here, and dpkt decodes the frames in them.
+pass over a file's cut end. So the records are walked here.
 """
 
 import struct
@@ -14,7 +14,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from m2msched.core.errors import InputError
+from m2msched.tables.table import NoRows
 from m2msched.text import limits
+from m2msched.text.notes import note
 
 _NANOSECONDS = 10**9
 
@@ -33,16 +35,22 @@ _SECTION = b"\n\r\r\n"
 _INTERFACE = 1
 _OLD_PACKET = 2
 _SIMPLE_PACKET = 3
+_STATISTICS = 5
 _PACKET = 6
 
 # The codes of an interface's options.
 _RESOLUTION = 9
 _OFFSET = 14
 
+# The codes of the options of its statistics.
+_DROPS = (5, 7)
+"""The packets that the interface dropped, and those that the system did."""
+
 _ORDERS = {b"\x4d\x3c\x2b\x1a": "<", b"\x1a\x2b\x3c\x4d": ">"}
 """A section's byte order, by how it writes its magic number."""
 _EMPTY_BLOCK_BYTES = 12
 _INTERFACE_HEADER_BYTES = 16
+_STATISTICS_HEADER_BYTES = 20
 _PACKET_HEADER_BYTES = 28
 
 _LONGEST = 1 << 27
@@ -56,6 +64,7 @@ class CapturedPacket(NamedTuple):
     length: int
     """The bytes on the wire, which may be more than were captured."""
     link_type: int
+    interface: int
     start: int
     end: int
     """The captured frame lies between these bytes of the file."""
@@ -80,28 +89,77 @@ def is_capture(data: bytes) -> bool:
     return data[:4] in _PCAP_STARTS or (data.startswith(_SECTION) and b"\0" in data[4:8])
 
 
-def read_packets(data: bytes, path: Path) -> Iterator[CapturedPacket]:
-    """Give a capture's packets in the file's order, and refuse it where it is damaged or cut."""
-    count = 0
-    try:
-        for packet in _pcapng(data) if data.startswith(_SECTION) else _pcap(data):
-            count += 1
-            if count > limits.TABLE_ROWS:
+class CaptureFile:
+    """A capture, and what a walk through its packets has shown of its recorder."""
+
+    def __init__(self, data: bytes, path: Path) -> None:
+        self.data = data
+        self.path = path
+        self.interfaces = 1
+        self._count = 0
+        self._drops: dict[tuple[int, int], int] = {}
+        """The latest count of each section's interfaces."""
+
+    def packets(self) -> Iterator[CapturedPacket]:
+        """Give the packets in the file's order, and refuse it where it is damaged or cut."""
+        path = self.path
+        count = 0
+        try:
+            for packet in self._pcapng() if self.data.startswith(_SECTION) else _pcap(self.data):
+                count += 1
+                if count > limits.TABLE_ROWS:
+                    raise InputError(
+                        f"{path}: over the limit of {limits.TABLE_ROWS:,} packets. "
+                        "Split it, as with editcap -c."
+                    )
+                yield packet
+        except _DamageError as error:
+            at, fault = error.args
+            keep = f", or keep the whole packets with: editcap -r FILE out.pcapng 1-{count}"
+            state = f"damaged ({fault})" if fault else "cut short"
+            raise InputError(
+                f"{path}, packet {count + 1}, byte {at:,}: the capture is {state}. "
+                f"Copy it again{keep if count else '.'}"
+            ) from None
+        if not count:
+            raise NoRows(f"{path}: this capture holds no packets. Record it again.")
+        self._count = count
+
+    def note_drops(self) -> None:
+        """Note the packets that the recorder says it lost. Call this after a walk."""
+        if dropped := sum(self._drops.values()):
+            note(
+                f"{self.path}: the recorder dropped {dropped:,} of {dropped + self._count:,} "
+                "packets, so the real traffic was heavier. Record again with a larger buffer (-B), "
+                "or with only the start of each packet (-s 128)."
+            )
+
+    def _pcapng(self) -> Iterator[CapturedPacket]:
+        """Give the packets of a pcapng file. Blocks of other types are passed over."""
+        data = self.data
+        interfaces: list[_Interface] = []
+        section = 0
+        for kind, order, at, end in _blocks(data):
+            if kind in (_PACKET, _OLD_PACKET):
+                yield _packet(data, kind, order, at, end, interfaces)
+            elif kind == _INTERFACE:
+                interfaces.append(_interface(data, order, at, end))
+                self.interfaces = max(self.interfaces, len(interfaces))
+            elif kind == _STATISTICS and at + _STATISTICS_HEADER_BYTES <= end:
+                (index,) = struct.unpack_from(f"{order}I", data, at + 8)
+                options = _options(data, order, at + _STATISTICS_HEADER_BYTES, end)
+                counts = [value for code, value in options if code in _DROPS and len(value) == 8]
+                # A count that is not known is written as -1.
+                drops = (max(struct.unpack(f"{order}q", count)[0], 0) for count in counts)
+                self._drops[section, index] = sum(drops)
+            elif kind == _SIMPLE_PACKET:
                 raise InputError(
-                    f"{path}: over the limit of {limits.TABLE_ROWS:,} packets. "
-                    "Split it, as with editcap -c."
+                    f"{self.path}: this capture is whole, but has no times: it holds pcapng's "
+                    "simple packet blocks. Record it again, as with dumpcap or tcpdump."
                 )
-            yield packet
-    except _DamageError as error:
-        at, fault = error.args
-        keep = f", or keep the whole packets with: editcap -r FILE out.pcapng 1-{count}"
-        state = f"damaged ({fault})" if fault else "cut short"
-        raise InputError(
-            f"{path}, packet {count + 1}, byte {at:,}: the capture is {state}. "
-            f"Copy it again{keep if count else '.'}"
-        ) from None
-    if not count:
-        raise InputError(f"{path}: this capture holds no packets. Record it again.")
+            elif data.startswith(_SECTION, at):
+                interfaces = []  # Each section numbers its own.
+                section = at
 
 
 def _check_lengths(at: int, captured: int, length: int) -> None:
@@ -135,7 +193,9 @@ def _pcap(data: bytes) -> Iterator[CapturedPacket]:
         end = start + captured
         if end > len(data):
             raise _DamageError(at, None)
-        yield CapturedPacket(seconds * _NANOSECONDS + ticks * tick, length, link_type, start, end)
+        yield CapturedPacket(
+            seconds * _NANOSECONDS + ticks * tick, length, link_type, 0, start, end
+        )
         at = end
 
 
@@ -162,32 +222,25 @@ def _blocks(data: bytes) -> Iterator[tuple[int, str, int, int]]:
         at = end
 
 
-def _pcapng(data: bytes) -> Iterator[CapturedPacket]:
-    """Give the packets of a pcapng file. Blocks of other types are passed over."""
-    interfaces: list[_Interface] = []
-    for kind, order, at, end in _blocks(data):
-        if kind in (_PACKET, _OLD_PACKET):
-            start = at + _PACKET_HEADER_BYTES
-            if start > end:
-                raise _DamageError(at, "a packet's block is too short")
-            layout = f"{order}{'I' if kind == _PACKET else 'H2x'}4I"
-            index, high, low, captured, length = struct.unpack_from(layout, data, at + 8)
-            _check_lengths(at, captured, length)
-            if start + captured > end:
-                raise _DamageError(at, "a packet is longer than its block")
-            if index >= len(interfaces):
-                raise _DamageError(at, f"interface {index} was never described")
-            link_type, ticks, offset = interfaces[index]
-            nanoseconds = (high << 32 | low) * _NANOSECONDS // ticks + offset * _NANOSECONDS
-            if not 0 <= nanoseconds < 2**32 * _NANOSECONDS:
-                raise _DamageError(at, "its time is not between 1970 and 2106")
-            yield CapturedPacket(nanoseconds, length, link_type, start, start + captured)
-        elif kind == _INTERFACE:
-            interfaces.append(_interface(data, order, at, end))
-        elif kind == _SIMPLE_PACKET:
-            raise _DamageError(at, "this packet was recorded without its time")
-        elif data.startswith(_SECTION, at):
-            interfaces = []  # Each section numbers its own.
+def _packet(
+    data: bytes, kind: int, order: str, at: int, end: int, interfaces: list[_Interface]
+) -> CapturedPacket:
+    """Read the packet block that starts `at` this byte."""
+    start = at + _PACKET_HEADER_BYTES
+    if start > end:
+        raise _DamageError(at, "a packet's block is too short")
+    layout = f"{order}{'I' if kind == _PACKET else 'H2x'}4I"
+    index, high, low, captured, length = struct.unpack_from(layout, data, at + 8)
+    _check_lengths(at, captured, length)
+    if start + captured > end:
+        raise _DamageError(at, "a packet is longer than its block")
+    if index >= len(interfaces):
+        raise _DamageError(at, f"interface {index} was never described")
+    link_type, ticks, offset = interfaces[index]
+    nanoseconds = (high << 32 | low) * _NANOSECONDS // ticks + offset * _NANOSECONDS
+    if not 0 <= nanoseconds < 2**32 * _NANOSECONDS:
+        raise _DamageError(at, "its time is not between 1970 and 2106")
+    return CapturedPacket(nanoseconds, length, link_type, index, start, start + captured)
 
 
 def _interface(data: bytes, order: str, block: int, end: int) -> _Interface:
@@ -198,16 +251,22 @@ def _interface(data: bytes, order: str, block: int, end: int) -> _Interface:
     (link_type,) = struct.unpack_from(f"{order}H", data, block + 8)
     ticks = 10**6
     offset = 0
+    for code, value in _options(data, order, at, end):
+        if code == _RESOLUTION and len(value) == 1:
+            is_binary, power = divmod(value[0], 128)
+            ticks = (2 if is_binary else 10) ** power
+        elif code == _OFFSET and len(value) == 8:
+            (offset,) = struct.unpack(f"{order}q", value)
+    return _Interface(link_type, ticks, offset)
+
+
+def _options(data: bytes, order: str, at: int, end: int) -> Iterator[tuple[int, bytes]]:
+    """Give the code and the value of each option that lies between these bytes."""
     while at < end:
         code, size = struct.unpack_from(f"{order}HH", data, at)
         value = at + 4
         if value + size > end:
             raise _DamageError(at, "an option is longer than its block")
-        if code == _RESOLUTION and size == 1:
-            is_binary, power = divmod(data[value], 128)
-            ticks = (2 if is_binary else 10) ** power
-        elif code == _OFFSET and size == 8:
-            (offset,) = struct.unpack_from(f"{order}q", data, value)
+        yield code, data[value : value + size]
         padding = -size % 4
         at = value + size + padding
-    return _Interface(link_type, ticks, offset)
