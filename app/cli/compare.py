@@ -1,6 +1,6 @@
 """`m2msched compare`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -21,8 +21,10 @@ from m2msched.cli.options import (
     parse_weights,
 )
 from m2msched.cli.terminal import print_result, progress
+from m2msched.cli.trace_options import with_trace_options
 
 
+@with_trace_options
 def compare(
     scenario: ScenarioArgument,
     policy: Annotated[
@@ -38,6 +40,7 @@ def compare(
     column: ColumnsOption = None,
     out: Out = None,
     as_json: Json = False,
+    **reading: Any,
 ) -> None:
     """Try every policy on the same packets, and rank them by utility and by late packets."""
     from m2msched.views.comparison import compare_view
@@ -55,5 +58,6 @@ def compare(
             columns=parse_columns(column),
             out=out,
             progress=show,
+            **reading,
         )
     print_result(result, compare_view(result), as_json=as_json)

@@ -15,7 +15,7 @@ import typer
 import m2msched
 from m2msched.cli.terminal import BAD_INPUT, FAILED, complain, note
 from m2msched.core.errors import ClusterError, InputError
-from m2msched.text.notes import InputNote
+from m2msched.text.notes import InputNote, ShownNote
 
 # The command NAME is the function, or the group of subcommands, NAME in cli/NAME.py.
 _COMMANDS = {
@@ -90,6 +90,7 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings(action="default", category=InputNote):
+            warnings.simplefilter("ignore", ShownNote)
             warnings.showwarning = _show_warning  # type: ignore[assignment]
             app(prog_name="m2msched")
     except InputError as error:

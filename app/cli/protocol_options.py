@@ -19,7 +19,11 @@ def with_protocol_options(
     The command's `**options` gets just the flags that the user gave, so that `--resume` can tell
     them from defaults.
     """
-    flags = [_flag(name) for name in OPTIONS if only is None or name in only]
+    return with_flags(command, [_flag(name) for name in OPTIONS if only is None or name in only])
+
+
+def with_flags(command: Callable[..., None], flags: list[inspect.Parameter]) -> Callable[..., None]:
+    """Put these flags in the place of a command's `**` parameter, which gets those that are set."""
     own = [
         parameter
         for parameter in inspect.signature(command).parameters.values()

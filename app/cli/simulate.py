@@ -1,7 +1,7 @@
 """`m2msched simulate`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -25,8 +25,10 @@ from m2msched.cli.terminal import (
     print_result,
     progress,
 )
+from m2msched.cli.trace_options import with_trace_options
 
 
+@with_trace_options
 def simulate(
     scenario: ScenarioArgument,
     policy: Annotated[
@@ -46,6 +48,7 @@ def simulate(
     ] = None,
     out: Out = None,
     as_json: Json = False,
+    **reading: Any,
 ) -> None:
     """Send packets through the network under one policy, and see which are on time."""
     from m2msched.views.simulation import simulate_view
@@ -64,5 +67,6 @@ def simulate(
             departures=departures,
             out=out,
             progress=show,
+            **reading,
         )
     print_result(result, simulate_view(result), as_json=as_json)

@@ -1,6 +1,6 @@
 """`m2msched size`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -17,9 +17,11 @@ from m2msched.cli.options import (
     parse_columns,
 )
 from m2msched.cli.terminal import UNFINISHED, note, print_result, progress, say
+from m2msched.cli.trace_options import with_trace_options
 from m2msched.sizing.choices import Sized
 
 
+@with_trace_options
 def size(
     scenario: ScenarioArgument,
     for_: Annotated[
@@ -47,6 +49,7 @@ def size(
     seed: Seed = 0,
     out: Out = None,
     as_json: Json = False,
+    **reading: Any,
 ) -> None:
     """Find the fewest subcarriers, the slowest server or the most devices that are on time."""
     from m2msched.views.sizing import size_view
@@ -62,6 +65,7 @@ def size(
             seed=seed,
             out=out,
             progress=show,
+            **reading,
         )
     print_result(result, size_view(result), as_json=as_json)
     if out and not as_json:

@@ -8,6 +8,7 @@ the first, batch by batch, and its `loss` has an interval of its own.
 from collections.abc import Mapping, Sequence
 from itertools import permutations
 from pathlib import Path
+from typing import Unpack
 
 import numpy as np
 
@@ -40,6 +41,7 @@ from m2msched.storage.files import PathLike, write_csv
 from m2msched.storage.outputs import writing
 from m2msched.text.formatting import listed
 from m2msched.text.progress import OnProgress, quiet
+from m2msched.traces.options import ReadingOptions, recorded_reading
 
 _TABLE = "comparison.csv"
 _PLOT = "comparison.png"
@@ -65,6 +67,7 @@ def compare(
     columns: Mapping[str, str] | None = None,
     out: PathLike | None = None,
     progress: OnProgress = quiet,
+    **reading: Unpack[ReadingOptions],
 ) -> Comparison:
     """Simulate `policies`, set each against the first, and rank them by utility and by lateness.
 
@@ -84,6 +87,7 @@ def compare(
         columns: Which of the trace's columns is the `time`, `class`, `aggregator` or `size`.
         out: A folder in which to write `result.json`, three tables and `comparison.png`.
         progress: Is called with the stage's name, and with how far it has come.
+        **reading: How to read the trace: `keep` and `dates`, as on the command line.
 
     Returns:
         Each policy's outcome with its loss against the first, and the two rankings.
@@ -106,6 +110,7 @@ def compare(
             storm=storm,
             trace=trace,
             columns=columns,
+            reading=reading,
             progress=progress,
         )
         left_out: list[str] = []
@@ -131,6 +136,7 @@ def compare(
             storm=storm,
             trace=trace,
             columns=columns and dict(columns),
+            **recorded_reading(reading),
         )
         summary = workload.summary(experiment, trials)
         summary["notes"] += left_out

@@ -1,7 +1,7 @@
 """What `simulate` and `compare` return. The attributes are the keys of their JSON."""
 
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, ClassVar, Literal, TypeAlias
+from typing import Any, ClassVar, Literal, NotRequired, TypeAlias
 
 from typing_extensions import TypedDict
 
@@ -11,6 +11,7 @@ from m2msched.results.stored import Stored
 from m2msched.results.verdicts import Sites, Verdict, WorstSite
 from m2msched.storage.bounds import Count, NonNegative, NotEmpty, Positive, Proportion
 from m2msched.text.user_code import CodeRecord
+from m2msched.traces.account import TraceAccount
 
 SiteBasis: TypeAlias = Literal["packets", "probes", "formula"]
 """What a site's figures rest on: its own packets, extra ones, or the queueing formulas."""
@@ -128,6 +129,7 @@ class ReplayedTrace(TypedDict):
     node: str
     load: NonNegative | None
     scenario_load: NonNegative
+    account: NotRequired[TraceAccount]
 
 
 @dataclass(frozen=True)

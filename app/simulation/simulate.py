@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Unpack
 
 from m2msched.core.errors import InputError
 from m2msched.core.simulator.policies import OPTIMAL
@@ -21,6 +22,7 @@ from m2msched.simulation.workload import Workload, recorded_options
 from m2msched.storage.files import PathLike, write_csv
 from m2msched.storage.outputs import writing
 from m2msched.text.progress import OnProgress, quiet
+from m2msched.traces.options import ReadingOptions, recorded_reading
 
 _FILES = (RESULT_FILE, LATENCY_FILE, SITES_FILE)
 
@@ -39,6 +41,7 @@ def simulate(
     departures: PathLike | None = None,
     out: PathLike | None = None,
     progress: OnProgress = quiet,
+    **reading: Unpack[ReadingOptions],
 ) -> Simulation:
     """Send packets through the network, and judge each class's latency at each site.
 
@@ -57,6 +60,7 @@ def simulate(
         departures: A CSV file in which to write when each of the trace's packets left.
         out: A folder in which to write `result.json`, `latency.csv` and `sites.csv`.
         progress: Is called with the stage's name, and with how far it has come.
+        **reading: How to read the trace: `keep` and `dates`, as on the command line.
 
     Returns:
         The utility, each class's latency and verdict, and notes on how far they can be trusted.
@@ -86,6 +90,7 @@ def simulate(
             storm=storm,
             trace=trace,
             columns=columns,
+            reading=reading,
             progress=progress,
         )
         experiment = Experiment.prepare(network, [named], saved, progress)
@@ -110,6 +115,7 @@ def simulate(
             storm=storm,
             trace=trace,
             columns=columns and dict(columns),
+            **recorded_reading(reading),
             departures=departures,
         )
         summary = workload.summary(experiment, [trial])

@@ -5,6 +5,7 @@ the policy, so all policies that run on one workload meet the very same packets.
 """
 
 import os
+import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -30,6 +31,7 @@ from m2msched.text.formatting import listed
 from m2msched.text.options import whole_number
 from m2msched.text.problems import quoted, suggestion
 from m2msched.text.progress import OnProgress
+from m2msched.traces.options import ReadingOptions, check_reading
 from m2msched.traces.trace import ScenarioTrace, read_trace
 
 PACKETS = 1_000_000
@@ -72,10 +74,12 @@ class Workload:
         storm: str | None,
         trace: PathLike | None,
         columns: Mapping[str, str] | None,
+        reading: ReadingOptions,
         progress: OnProgress,
     ) -> "Workload":
         """Check these options of `simulate` or `compare`, and read the trace if there is one."""
         seed = whole_number("seed", seed, 0)
+        check_reading(reading, has_trace=trace is not None)
         if trace is None:
             if columns:
                 raise InputError("--column: it names a column of a trace. Give a trace too.")
@@ -91,7 +95,7 @@ class Workload:
                 "--storm: a trace is replayed as it is. Give either a storm or a trace."
             )
         progress("Reading the trace")
-        recorded = read_trace(trace, scenario, columns)
+        recorded = read_trace(trace, scenario, columns, **reading)
         return cls(len(recorded), seed, trace=recorded)
 
     def kind(self, scenario: Scenario) -> TrafficKind:
@@ -184,7 +188,9 @@ class Workload:
         """Say where the drawn packets were too few, and which storms they leave out."""
         notes = list(sampling_notes(trials, self.kind(scenario)))
         if scenario.storms and self.storm is None:
-            options = listed([f"--storm {storm.name}" for storm in scenario.storms], last="or")
+            options = listed(
+                [f"--storm {shlex.quote(storm.name)}" for storm in scenario.storms], last="or"
+            )
             notes.append(f"This is normal traffic, with no storm. Add {options} to judge one.")
         return notes
 
@@ -225,6 +231,7 @@ def _describe_replay(
         "path": str(trace.path),
         "sha256": trace.sha256,
         "packets": len(trace),
+        "account": trace.account,
         "seconds": mismatch.seconds,
         "node": mismatch.name(mismatch.busiest),
         "load": mismatch.load(mismatch.busiest),

@@ -1,7 +1,7 @@
 """What `size` returns. The attributes are the keys of the JSON."""
 
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Literal, TypeAlias
+from typing import Any, ClassVar, Literal, NotRequired, TypeAlias
 
 from typing_extensions import TypedDict
 
@@ -12,6 +12,7 @@ from m2msched.results.verdicts import Sites, Verdict, WorstSite
 from m2msched.sizing.choices import Sized
 from m2msched.storage.bounds import Count, Positive
 from m2msched.text.user_code import CodeRecord
+from m2msched.traces.account import TraceAccount
 
 ConditionBasis: TypeAlias = Literal["formulas", "simulation", "replay"]
 """Where the figures of one condition come from."""
@@ -55,6 +56,7 @@ class TraceFile(TypedDict):
     path: str
     sha256: str
     packets: Count
+    account: NotRequired[TraceAccount]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

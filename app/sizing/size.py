@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -28,6 +28,7 @@ from m2msched.text.notes import note
 from m2msched.text.options import check_choice, whole_number
 from m2msched.text.problems import quoted
 from m2msched.text.progress import OnProgress, quiet
+from m2msched.traces.options import ReadingOptions, check_reading, recorded_reading
 from m2msched.traces.trace import read_trace
 
 _QUESTIONS: dict[Sized, Callable[[Scenario], Question]] = {
@@ -52,6 +53,7 @@ def size(
     seed: int = 0,
     out: PathLike | None = None,
     progress: OnProgress = quiet,
+    **reading: Unpack[ReadingOptions],
 ) -> Sizing:
     """Find what it takes for every class to meet its deadline at every site, also in every storm.
 
@@ -68,6 +70,7 @@ def size(
         seed: Fixes the simulated packets.
         out: A folder in which to write `result.json` and `sites.csv`.
         progress: Is called with the stage's name, and with how far it has come.
+        **reading: How to read the trace: `keep` and `dates`, as on the command line.
 
     Returns:
         The answer with its policy and its evidence. If there is none, `found` is false and
@@ -83,6 +86,7 @@ def size(
         for_ = "server" if network.spectrum is None else "subcarriers"
     check_choice("for", for_, Sized)
     _check_options(network, where, for_, trace, columns, packets)
+    check_reading(reading, has_trace=trace is not None)
     _check_the_rest_is_stable(network, where, for_)
     if packets is None and trace is None:
         wanted = _PACKETS_A_SITE * len(network.aggregators)
@@ -96,6 +100,7 @@ def size(
         "policy": given and given.name,
         "trace": None if trace is None else os.fspath(trace),
         "columns": dict(columns) if columns else None,
+        **recorded_reading(reading),
         "packets": packets,
         "seed": seed,
     }
@@ -106,9 +111,11 @@ def size(
         recorded = None
         if trace is not None:
             progress("Reading the trace")
-            read = read_trace(trace, network, columns)
+            read = read_trace(trace, network, columns, **reading)
             evaluator.trace = read.arrivals
-            recorded = TraceFile(path=os.fspath(trace), sha256=read.sha256, packets=len(read))
+            recorded = TraceFile(
+                path=os.fspath(trace), sha256=read.sha256, packets=len(read), account=read.account
+            )
             if for_ == "subcarriers" and read.arrivals.entry.min() == len(network.aggregators):
                 raise InputError(
                     f"{trace}: no packet passes an aggregator, so subcarriers change nothing. "

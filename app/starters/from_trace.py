@@ -6,8 +6,10 @@ those get stand-ins that let the scenario load, and each is marked FILL IN. Ever
 note for as long as a mark is left.
 """
 
+import shlex
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,9 +24,19 @@ from m2msched.text import limits
 from m2msched.text.formatting import counted, duration, printable
 from m2msched.text.notes import note
 from m2msched.text.problems import Problems, quoted
+from m2msched.traces.account import TraceAccount, account_summary, correction_lines
 from m2msched.traces.dispersion import FEWEST_PACKETS, Dispersion, dispersion
+from m2msched.traces.options import ReadingOptions, recorded_reading
 from m2msched.traces.trace import PacketTrace, read_recording
 
+_SIZE = 100.0
+"""The stand-in for a size, in bytes."""
+_HEADER = 28.0
+"""The stand-in for a header: UDP and IPv4."""
+_EMPTY = 0.001
+"""The size of a class whose payloads are all empty, as a scenario's must be above 0."""
+_LOAD = 0.5
+"""The most load that a node has on its stand-in rate."""
 _INSTANT = 1e-12
 """Seconds that no clock tells apart."""
 _SILENCE = 0.2
@@ -104,23 +116,24 @@ def _measured(recording: PacketTrace, i: int, span: float) -> ClassTraffic:
     if sizes.any() and sizes.mean() >= limits.SMALLEST:
         size = float(sizes.mean())
         cv = float(sizes.std()) / size if np.ptp(sizes) else 0.0
+    elif len(sizes) and recording.account["scope"] == "payload":
+        size, cv = _EMPTY, 0.0
     timing = dispersion(recording.time[own], span)
     return ClassTraffic(recording.classes[i], int(own.sum()), size, cv, timing)
 
 
-_SIZE = 100.0
-"""The stand-in for a size, in bytes."""
-_LOAD = 0.5
-"""The most load that a node has on its stand-in rate."""
-
-
-def write_from_trace(folder: Path, trace: PathLike, columns: Mapping[str, str] | None) -> None:
-    """Write the scenario, and note how far each class is from Poisson."""
-    recording = read_recording(trace, columns)
+def write_from_trace(
+    folder: Path, trace: PathLike, columns: Mapping[str, str] | None, reading: ReadingOptions
+) -> TraceAccount:
+    """Write the scenario, note how far each class is from Poisson, and give the trace's account."""
+    recording = read_recording(trace, columns, **reading)
+    header, links_section = _header(recording)
+    if recording.meaning and recording.meaning.is_header_sure:
+        recording = replace(recording, size=recording.size - header)
     measured = measure(recording)
     sites = recording.aggregators
     names = [each.name for each in measured.classes]
-    offered = measured.arrivals @ [each.size or _SIZE for each in measured.classes]
+    offered = measured.arrivals @ [(each.size or _SIZE) + header for each in measured.classes]
     links = _stand_in_rates(offered)
     (server_rate,) = _stand_in_rates(offered.sum(keepdims=True))
 
@@ -132,6 +145,8 @@ def write_from_trace(folder: Path, trace: PathLike, columns: Mapping[str, str] |
         f"{duration(measured.span)}. A trace does not show links or deadlines, so each line marked "
         "FILL IN has a stand-in. Give it your own value, and remove the mark."
     )
+    account = recording.account
+    head += _comment(" ".join([account_summary(account), *correction_lines(account)]))
     head += f"\nformat = 1\nname = {toml_text(source.split('.')[0] or 'trace')}\n"
     server = f'[server]\nrate = "{server_rate:g} kbps"  {FILL_IN}\n'
     sections = [_class_section(each) for each in measured.classes]
@@ -143,16 +158,40 @@ def write_from_trace(folder: Path, trace: PathLike, columns: Mapping[str, str] |
         write_table(folder / TABLE_FILE, ["rate (kbps)", *names], sites, values)
     else:
         sections += _aggregator_sections(measured, sites, links)
-    write_text(folder / SCENARIO_FILE, "\n".join([head, server, *sections]))
+    write_text(folder / SCENARIO_FILE, "\n".join([head, server, links_section, *sections]))
 
     for each in measured.classes:
         note(f"class {quoted(each.name)}: {_finding(each)}")
     if any(each.dispersion.kind in ("bursty", "regular") for each in measured.classes):
-        options = f"--trace {recording.path}" + (" and the same --column" if columns else "")
+        options = shlex.join(["--trace", str(recording.path), *_flags(columns, reading)])
         note(
             "The scenario takes all traffic as Poisson, and bursts wait longer than that. To judge "
             f"the packets as they really came, give {options} to simulate, compare or size."
         )
+    return account
+
+
+def _flags(columns: Mapping[str, str] | None, reading: ReadingOptions) -> Iterator[str]:
+    """Spell the options with which the trace was read, as the words of a command."""
+    for role, name in (columns or {}).items():
+        yield from ("--column", f"{role}={name}")
+    for name, value in recorded_reading(reading).items():
+        yield from (f"--{name}", ",".join(value) if isinstance(value, list) else value)
+
+
+def _header(recording: PacketTrace) -> tuple[float, str]:
+    """Give the header that the trace's sizes leave out, and the file's lines on it."""
+    meaning = recording.meaning
+    if meaning is not None and meaning.scope == "link":
+        return 0.0, _comment("The sizes below include their headers, so [links] adds none.")
+    if meaning is None or meaning.scope == "unknown":
+        advice = _comment("If the sizes below leave out the links' headers, give those here.")
+        return 0.0, f'{advice}# [links]\n# header = "{_HEADER:g} B"\n'
+    if not meaning.header:
+        advice = _comment("The sizes below are payloads. This stand-in is for UDP over IP.")
+        return _HEADER, f'{advice}[links]\nheader = "{_HEADER:g} B"  {FILL_IN}\n'
+    advice = _comment(f"The sizes below are payloads, which leave out {meaning.header_name}.")
+    return meaning.header, f'{advice}[links]\nheader = "{meaning.header:g} B"\n'
 
 
 def _finding(measured: ClassTraffic) -> str:

@@ -246,7 +246,7 @@ class TraceHeader:
         return columns
 
     def depth(self, name: str) -> int:
-        """Tell how deeply a name is nested. It is 0 for a whole heading, or one that is not here."""
+        """Tell how deeply a name is nested. It is 0 for a whole heading, or a missing one."""
         key = spelled(name)
         return min((meanings[key][0] for meanings in self._meanings if key in meanings), default=0)
 

@@ -48,34 +48,35 @@ FLAGS = {
 }
 
 
-class Reading(NamedTuple):
+class CheckedReading(NamedTuple):
     """The options, checked."""
 
-    keep: frozenset[str] = frozenset()
-    dates: Dates | None = None
+    keep: frozenset[str]
+    dates: Dates | None
 
-    @classmethod
-    def of(cls, options: Mapping[str, Any], *, has_trace: bool = True) -> "Reading":
-        """Check a function's `**reading`. Where it was given no trace, there must be none."""
-        from m2msched.text.options import check_choice  # Here, as --help needs no NumPy.
 
-        for name, value in options.items():
-            if name not in FLAGS:
-                raise TypeError(f"got an unexpected keyword argument {name!r}")
-            if value and not has_trace:
-                raise InputError(f"--{name}: it says how to read a trace. Give a trace too.")
-        dates = options.get("dates")
-        if dates is not None:
-            check_choice("dates", dates, Dates)
-        keep = _listed(options.get("keep") or ())
-        for name in keep:
-            check_choice("keep", name, Literal[Correction, "all"])
-        return cls(frozenset(get_args(Correction) if _ALL in keep else keep), dates)
+def check_reading(options: Mapping[str, Any], *, has_trace: bool = True) -> CheckedReading:
+    """Check a function's `**reading`. Where it was given no trace, there must be none."""
+    from m2msched.text.options import check_choice  # Here, as --help needs no NumPy.
 
-    def recorded(self) -> dict[str, Any]:
-        """Give the options that were set, as a result stores them."""
-        options = {"keep": sorted(self.keep), "dates": self.dates}
-        return {name: value for name, value in options.items() if value}
+    for name, value in options.items():
+        if name not in FLAGS:
+            raise TypeError(f"got an unexpected keyword argument {name!r}")
+        if value and not has_trace:
+            raise InputError(f"--{name}: it says how to read a trace. Give a trace too.")
+    dates = options.get("dates")
+    if dates is not None:
+        check_choice("dates", dates, Dates)
+    keep = _listed(options.get("keep") or ())
+    for name in keep:
+        check_choice("keep", name, Literal[Correction, "all"])
+    return CheckedReading(frozenset(get_args(Correction) if _ALL in keep else keep), dates)
+
+
+def recorded_reading(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Give the options that were set, as a result stores them."""
+    keep, dates = check_reading(options)
+    return {name: value for name, value in (("keep", sorted(keep)), ("dates", dates)) if value}
 
 
 def _listed(keep: object) -> list[str]:

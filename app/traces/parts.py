@@ -88,7 +88,7 @@ def _in_zip(data: bytes) -> Iterator[_Member]:
 
 
 def _chosen(path: Path, members: Iterator[_Member]) -> list[TracePart]:
-    """Read the members that may be parts of a log, each once, within the limit on a trace's bytes."""
+    """Read the members that may be parts of a log, each once, within a trace's limit."""
     parts = []
     passed_over = []
     seen = set()

@@ -1,8 +1,8 @@
 """A trace's times and sizes: finding their columns, reading them, and doubting them.
 
 A trace must have times, and need not have sizes. A log that has none may hold the messages
-themselves, whose lengths then stand in. Whatever could make latencies look wrong gets a note, such as
-whole seconds or rows out of order.
+themselves, whose lengths then stand in. Whatever could make latencies look wrong gets a note, such
+as whole seconds or rows out of order.
 """
 
 import re

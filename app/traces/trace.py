@@ -39,7 +39,7 @@ from m2msched.traces.duplicates import SEEN_TWICE
 from m2msched.traces.formats.plain import TraceFormat
 from m2msched.traces.groups import OTHER, Grouping, choose_grouping, label_indices, own_names
 from m2msched.traces.opening import open_trace
-from m2msched.traces.options import Reading, ReadingOptions
+from m2msched.traces.options import CheckedReading, ReadingOptions, check_reading
 from m2msched.traces.times_and_sizes import read_measures
 from m2msched.traces.trace_table import TraceTable
 
@@ -107,7 +107,7 @@ def read_recording(
     **reading: Unpack[ReadingOptions],
 ) -> PacketTrace:
     """Read a trace with no scenario: its classes and aggregators are those that it names."""
-    return _accounted(Path(path), None, columns, Reading.of(reading))
+    return _accounted(Path(path), None, columns, check_reading(reading))
 
 
 def read_trace(
@@ -121,11 +121,14 @@ def read_trace(
     With no aggregator the packets arrive at the server, and with no size they have their class's
     mean size.
     """
-    return _accounted(Path(path), scenario, columns, Reading.of(reading))
+    return _accounted(Path(path), scenario, columns, check_reading(reading))
 
 
 def _accounted(
-    path: Path, scenario: Scenario | None, columns: Mapping[str, str] | None, reading: Reading
+    path: Path,
+    scenario: Scenario | None,
+    columns: Mapping[str, str] | None,
+    reading: CheckedReading,
 ) -> ScenarioTrace:
     """Read a trace, and enter every note on it in its account.
 
@@ -140,7 +143,10 @@ def _accounted(
 
 
 def _read(
-    path: Path, scenario: Scenario | None, choices: Mapping[str, ColumnChoice], reading: Reading
+    path: Path,
+    scenario: Scenario | None,
+    choices: Mapping[str, ColumnChoice],
+    reading: CheckedReading,
 ) -> ScenarioTrace:
     """Read a trace, under a scenario's names if there is one."""
     book = AccountBook(reading.keep)

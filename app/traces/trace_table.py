@@ -35,7 +35,7 @@ class TraceTable:
     # Finding columns
 
     def outer(self, *names: str) -> Column | None:
-        """Find the first of these names that is a whole heading, and not the end of a nested one."""
+        """Find the first of these names that is a whole heading, not the end of a nested one."""
         return self.header.outer(names)
 
     def anywhere(self, *names: str) -> Column | None:

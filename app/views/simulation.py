@@ -47,6 +47,7 @@ from m2msched.views.parts import (
     sentences,
 )
 from m2msched.views.schedules import policy_in_words
+from m2msched.views.trace_account import with_trace_account
 
 _WIDE_ERROR = 0.2
 """Past this half-width in log V, the error in V is too lopsided for a ± in percent."""
@@ -99,7 +100,7 @@ def outcome_view(
 
     opening = "" if replayed else assumptions.in_which_traffic(scenario, run.storm)
     caption = f"Deadlines under {outcome.policy}"
-    return View(
+    view = View(
         name=scenario.name,
         subject=f"{counted(run.packets, 'packet')}, {'replayed' if replayed else 'simulated'}",
         headline=headline_tag(worst_site, opening),
@@ -112,6 +113,7 @@ def outcome_view(
         warnings=list(dict.fromkeys(run.notes)),
         sections=sections,
     )
+    return with_trace_account(view, run.trace)
 
 
 def _precision(error: float | None) -> str:

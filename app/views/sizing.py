@@ -27,6 +27,7 @@ from m2msched.views.parts import (
     explanation,
 )
 from m2msched.views.schedules import policy_in_words, schedules_section
+from m2msched.views.trace_account import with_trace_account
 
 _MOST_SITES = 30
 """The subcarriers are the answer here, so more sites are listed than elsewhere."""
@@ -66,7 +67,7 @@ def size_view(result: Sizing) -> View:
     if schedules := result.schedules:
         sections.append(ReportOnly(lambda: schedules_section(schedules)))
 
-    return View(
+    view = View(
         name=scenario.name,
         subject=_SUBJECTS[result.sized_for],
         headline=Tag(result.answer, _answer_tone(result)),
@@ -79,6 +80,7 @@ def size_view(result: Sizing) -> View:
         warnings=result.caveats,
         sections=sections,
     )
+    return with_trace_account(view, result.trace)
 
 
 def _answer_tone(result: Sizing) -> Tone:

@@ -28,7 +28,7 @@ from m2msched.traces.formats.pcap import CaptureFile
 # The link types, by their numbers in a capture.
 _ETHERNET = 1
 _COOKED = {113: (14, 2, 16), 276: (0, 8, 20)}
-"""Linux's captures on "any" interface: where the EtherType, the kind of device and the payload are."""
+"""Linux's captures of "any": where the EtherType, the kind of device and the payload are."""
 _IP_STARTS = {0: 4, 108: 4, 12: 0, 14: 0, 101: 0, 228: 0, 229: 0}
 """Loopback and raw IP: where the IP header starts."""
 _PPP = (9, 50)
@@ -41,7 +41,7 @@ _SNIFFERS: dict[int, tuple[slice, Literal["little", "big"]]] = {
     _LORATAP: (slice(2, 4), "big"),
     283: (slice(2, 4), "little"),  # IEEE 802.15.4 TAP
 }
-"""Radios whose sniffer puts its own header first: where that gives its length, and in which order."""
+"""Radios whose sniffer puts its own header first: where its length is, and in which byte order."""
 
 _VLAN_TAGS = (0x8100, 0x88A8, 0x9100)
 _IP_TYPES = (0x0800, 0x86DD)

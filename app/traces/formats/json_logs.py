@@ -216,7 +216,7 @@ def _tshark_layers(record: dict[str, Any]) -> dict[str, Any] | None:
 
 
 def _tshark_leaves(members: dict[str, Any], layer: str = "") -> Iterator[tuple[str, str]]:
-    """Give tshark's fields, from the outermost header in. Its keys are whole names, as ip.src is."""
+    """Give tshark's fields, from the outermost header in. Its keys are whole, as ip.src is."""
     for key, value in members.items():
         while isinstance(value, list):
             value = value[0] if value else None

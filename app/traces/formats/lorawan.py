@@ -35,7 +35,7 @@ _DOWN_TYPE = re.compile(r"(?i).*down(?:link)?|join_?accept")
 _DOWN_TOPIC = re.compile(r".*/(?:down(?:/\w+)?|tx|txack)")
 _STATUS = Omission("status", "a gateway's own status")
 _HEARD_WITHIN = 0.9
-"""The seconds between two gateways' records of one frame. A device waits longer to send it again."""
+"""The seconds between two gateways' records of one frame. A device repeats it only later."""
 
 
 class LorawanLog(TraceFormat):

@@ -73,7 +73,7 @@ class AnyTable(TraceFormat):
         ),
         r"version \d\nrun ": Unread(
             "an OMNeT++ result",
-            "Export a vector of packet sizes with opp_scavetool, as CSV with a row for each packet.",
+            "Export a vector of packet sizes with opp_scavetool, as CSV with a row for each.",
         ),
     }
 
