@@ -25,7 +25,7 @@ Bidding: TypeAlias = Literal["greedy", "priced", "exact"]
 Start: TypeAlias = Literal["listed", "uniform"]
 """The schedules before the first round: the classes as listed, or all orders alike."""
 Dates: TypeAlias = Literal["day-first", "month-first", "serial", "none"]
-"""How a table writes dates: as 31/03/2025, as 03/31/2025, as a spreadsheet's days, or not at all."""
+"""How a table writes dates: 31/03/2025, 03/31/2025, a spreadsheet's days, or not at all."""
 BackendName: TypeAlias = Literal["ray", "local"]
 """Where the nodes run: as Ray actors, or all in this process."""
 
