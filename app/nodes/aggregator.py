@@ -87,6 +87,7 @@ class AggregatorEndpoint(Endpoint):
         """When to leave its server for another that it has heard."""
         self._round_trip = RoundTrip()
         self._joined_at = 0.0
+        self._first_knock = min(_FIRST_KNOCK, patience / 4)
 
         # The session.
         self._serial = 0
@@ -176,7 +177,7 @@ class AggregatorEndpoint(Endpoint):
             self._joined_at = now
         self._signal(SERVER, join, receipt=in_full)
         if self._server is None:
-            wait = min(_FIRST_KNOCK, self._patience / 4) * 2.0 ** min(self._tries, 16)
+            wait = self._first_knock * 2.0 ** min(self._tries, 16)
             self._retry_at = now + min(wait, _LONGEST_KNOCK)
             self._tries += 1
 
@@ -194,8 +195,10 @@ class AggregatorEndpoint(Endpoint):
     def _hear_signal(self, origin: Origin, signal: s.Signal, now: float) -> None:
         if origin.sender != SERVER:
             raise BadFrame("address")
-        if origin.was_split:
+        if origin.was_split and not self.topics.hides_dots:
             self.topics = self.topics._replace(hides_dots=True)
+            if self._server is None:
+                self._join(now)
         match signal:
             case s.Beat():
                 self._hear_beat(signal, now)
@@ -220,10 +223,11 @@ class AggregatorEndpoint(Endpoint):
                 self._leave_at = min(self._leave_at, now + doubt)
             return
         self._note_life(now)
-        if beat.session != self._session:
+        if beat.session == self._session:
+            if self._address in beat.asked:
+                self._tell_position(beat.probe)
+        elif now >= self._joined_at + self._first_knock:  # Otherwise the two may have crossed.
             self._join(now)
-        elif self._address in beat.asked:
-            self._tell_position(beat.probe)
 
     def _hear_refusal(self, refusal: s.Refusal) -> None:
         is_for_us = refusal.incarnation in (None, self._incarnation)
@@ -258,6 +262,7 @@ class AggregatorEndpoint(Endpoint):
                 first=welcome.address,
                 arrivals=setup.arrivals[None],
                 links=np.array([setup.link]),
+                delays=np.array([setup.delay]),
             )
             self._transfer = answer_size(exchange, setup.classes) / SLOWEST_RATE
         if self._server is None:

@@ -116,9 +116,7 @@ class _GapAllocator(DirectAllocator):
 
     def allocate(self) -> Steps[None]:
         state = self._state
-        heard = self._conditions()
-        bidders = Bidders(
-            state.spec.classes, heard.arrivals, heard.links, state.queue.totals, state.methods.local
-        )
+        queues = self._conditions().per_subcarrier
+        bidders = Bidders(state.spec.classes, queues, state.queue.totals, state.methods.local)
         state.subcarriers = self._layout.share_out(bidders)
         yield from state.tell(m.Award(state.subcarriers, final=True))
