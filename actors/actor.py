@@ -22,11 +22,15 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from m2msched.actors.channel import Faults
+from m2msched.actors.ledger import Cost, Stage
+from m2msched.actors.links import IdealLinks, LinkFigures, WiredLinks
 from m2msched.actors.log import LogEntry, entry_of
 from m2msched.actors.observer import Boundary, Readings
 from m2msched.actors.radio import Flight, Radios
+from m2msched.actors.wire import Wire
+from m2msched.core.arrays import Floats, Ints
 from m2msched.core.choices import Start
-from m2msched.protocol.meter import FrameTally, Meter
+from m2msched.protocol.meter import Meter
 from m2msched.protocol.node import ProtocolNode, Sent
 from m2msched.protocol.tree import Tree
 
@@ -45,6 +49,16 @@ class Emulation:
     """Whether reports carry the nodes' schedules after each round. See `observer`."""
     start: Start | None = None
     """The schedules with which the MAs are switched on. With None, the exchange chooses."""
+    wire: Wire | None = None
+    """What carries the frames. With None, the links are ideal."""
+
+    def radios(self, addresses: Ints, rates: Floats, figures: LinkFigures | None) -> Radios:
+        """Make the radios of some nodes. With no `figures`, their links have no data or delay."""
+        if self.wire is None:
+            return Radios(addresses, IdealLinks(rates), self.faults)
+        figures = figures or LinkFigures.bare(len(addresses))
+        links = WiredLinks(rates, addresses, self.wire, figures, self.faults)
+        return Radios(addresses, links, self.faults)
 
 
 class Parcel(NamedTuple):
@@ -71,12 +85,12 @@ class ServerProgress(NamedTuple):
 
 @dataclass
 class StepReport:
-    """What an actor's step came to. Only the AS's actor fills in the fields from `heard` on."""
+    """What an actor's step came to. Only the AS's actor fills in the fields from `rounds` on."""
 
     meter: Meter = field(default_factory=Meter)
     """The count of the frames that were sent."""
-    by_turn: dict[int, FrameTally] = field(default_factory=dict)
-    """The same frames, by their turn."""
+    costs: list[tuple[int, Cost]] = field(default_factory=list)
+    """Pairs of a turn and a part of its cost: some frames, or what a real wire carried."""
     readings: Readings = field(default_factory=Readings)
     refused: Counter[str] = field(default_factory=Counter)
     """The deliveries that nodes did not act on, by reason."""
@@ -85,10 +99,10 @@ class StepReport:
     """Pairs of a turn and a time at which its frames had all been sent or heard by some radios."""
     clock: float = 0.0
     """The latest of those times."""
-    heard: Counter[str] = field(default_factory=Counter)
-    """The `frames` and `bytes` that the AS received."""
     rounds: dict[int, int] = field(default_factory=dict)
     """The round of stage 2 to which each new turn belongs."""
+    stages: dict[int, Stage] = field(default_factory=dict)
+    """The stage that begins or goes on at some of the new turns."""
     has_frames: bool = False
     """Whether the AS sent anything, so that the MAs have a step to take."""
     finished: bool = False
@@ -106,7 +120,7 @@ class NodeActor:
     def _transmit(self, radios: Radios, sent: Sent) -> Flight:
         """Count and log some frames, and put them on the air."""
         tally = self._report.meter.count(sent)
-        self._report.by_turn.setdefault(sent.turn, FrameTally()).add(tally)
+        self._report.costs.append((sent.turn, Cost(tally.frames, tally.values, tally.bytes)))
         if self._emulation.logs:
             self._report.entries.append(entry_of(sent, self._emulation.tree.aggregators))
         return radios.transmit(sent)
@@ -120,5 +134,7 @@ class NodeActor:
             node.refused = Counter()
             report.turn_ends += radio.turn_ends.items()
             radio.turn_ends = {}
+            report.costs += radio.links.costs
+            radio.links.costs = []
         report.clock = max((time for _, time in report.turn_ends), default=0.0)
         return report

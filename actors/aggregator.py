@@ -25,9 +25,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from m2msched.actors.actor import Emulation, NodeActor, Parcel, StepReport
+from m2msched.actors.links import LinkFigures
 from m2msched.actors.observer import AggregatorObserver
 from m2msched.actors.plans import PlanPart
-from m2msched.actors.radio import Flight, Radios, by_turn
+from m2msched.actors.radio import Flight, NodeTotals, Radios, by_turn
 from m2msched.core.arrays import Floats, Ints
 from m2msched.core.scenario import Classes
 from m2msched.protocol.aggregator import Aggregators, Transcript
@@ -72,6 +73,7 @@ class AggregatorActor(NodeActor):
         links: The link of each of its own MAs.
         delays: The delay of each of those links.
         recorded: The frames by turn of a run that is being resumed. They save solving again.
+        figures: What a real wire needs to know of its MAs' links.
     """
 
     def __init__(
@@ -84,6 +86,7 @@ class AggregatorActor(NodeActor):
         links: Floats,
         delays: Floats,
         recorded: Mapping[int, Sequence[bytes]],
+        figures: LinkFigures | None = None,
     ) -> None:
         super().__init__(emulation)
         tree = emulation.tree
@@ -103,7 +106,7 @@ class AggregatorActor(NodeActor):
         )
         self._observer = AggregatorObserver(self.aggregators) if emulation.observed else None
         self.aggregators.transcript = Transcript(self.aggregators.codec, recorded)
-        radios = Radios(self.aggregators.addresses, self.aggregators.rates, faults)
+        radios = emulation.radios(self.aggregators.addresses, self.aggregators.rates, figures)
         self._tiers = [_Tier(self.aggregators, radios)]
 
         self._quorum_turns: set[int] = set()
@@ -129,17 +132,17 @@ class AggregatorActor(NodeActor):
                 emulation.start,
             )
             rates = np.full(len(own), emulation.server_rate)
-            self._tiers.append(_Tier(relays, Radios(addresses, rates, faults)))
+            self._tiers.append(_Tier(relays, emulation.radios(addresses, rates, figures=None)))
             self._relays[level] = relays
             self._first_children[level] = below.bounds[:-1]
 
     # The steps. Each takes the parcels of other actors, though the first two have none to hear.
 
-    def start(self, _: Sequence[Parcel]) -> tuple[StepReport, Parcel]:
+    def start(self, _: Sequence[Parcel], now: float = 0.0) -> tuple[StepReport, Parcel]:
         """Switch the nodes on. Each MA says hello with its traffic and its link."""
         for relays in self._relays.values():
-            relays.start(0.0)
-        self._send(0, self.aggregators.start(0.0))
+            relays.start(now)
+        self._send(0, self.aggregators.start(now))
         return self._run_until(-np.inf)
 
     def measure(
@@ -167,6 +170,10 @@ class AggregatorActor(NodeActor):
         """Return what its MAs now do, apart from those at the `lost` addresses."""
         node = self.aggregators
         return PlanPart.of(node, rows=np.flatnonzero(~np.isin(node.addresses, lost)))
+
+    def totals(self) -> list[tuple[int, NodeTotals]]:
+        """Return what its nodes have sent and heard, with the first address of each tier."""
+        return [(int(tier.node.addresses[0]), tier.radios.totals) for tier in self._tiers]
 
     def _hear_peers(self, parcels: Sequence[Parcel]) -> None:
         """Deliver the MAs' broadcasts. Their other frames were for the AS alone."""

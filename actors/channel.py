@@ -96,8 +96,11 @@ class Channel:
         one_path = np.zeros(1, np.int64)
         cls(Faults(), senders=one_path, receivers=one_path).fates(one_path)
 
-    def fates(self, paths: Ints) -> Fates:
-        """Draw the fate of the next delivery on each of these paths. A path may come again."""
+    def fates(self, paths: Ints, datagrams: Ints | None = None) -> Fates:
+        """Draw the fate of the next delivery on each of these paths. A path may come again.
+
+        A delivery that goes in several `datagrams` is lost if any of them is.
+        """
         faults = self._faults
         lost, kept, doubled, delay = _draw_fates(
             seed=np.uint64(faults.seed % 2**64),
@@ -110,6 +113,7 @@ class Channel:
             deliveries=self._deliveries,
             was_lost=self._was_lost,
             paths=paths,
+            datagrams=np.ones_like(paths) if datagrams is None else datagrams,
         )
         return Fates(lost, kept, doubled, delay)
 
@@ -123,8 +127,44 @@ def _hash(x: np.uint64) -> np.uint64:
     return x ^ x >> np.uint64(31)
 
 
-# The place of each of a delivery's uniform draws.
-_RENEWAL, _LOSS, _DUPLICATE, _CUT_AT, _CORRUPT, _DELAY = range(6)
+@lean_kernel
+def _state_of(seed: np.uint64, path_id: int, deliveries: int) -> np.uint64:
+    """Return the state from which a path's next delivery takes its draws, a hash each."""
+    state = _hash(seed)
+    state = _hash(state ^ np.uint64(path_id))
+    return _hash(state ^ np.uint64(deliveries))
+
+
+@lean_kernel
+def _as_share(state: np.uint64) -> float:
+    """Return the top 53 bits, as a share of 1."""
+    return float((state >> np.uint64(11)) * 2.0**-53)
+
+
+@lean_kernel
+def is_next_lost(
+    seed: np.uint64,
+    loss: float,
+    renewal: float,
+    path_ids: Ints,
+    deliveries: Ints,
+    was_lost: Flags,
+    path: int,
+) -> bool:
+    """Draw whether the next packet on a path is lost, and move `deliveries` and `was_lost` on.
+
+    Loss is a two-state Markov chain. With chance `renewal` a packet draws its fate afresh, and
+    otherwise it shares that of the one before. So the long-run loss is `loss`, whatever the bursts.
+    """
+    for_renewal = _hash(_state_of(seed, path_ids[path], deliveries[path]))
+    if deliveries[path] == 0 or _as_share(for_renewal) < renewal:
+        was_lost[path] = _as_share(_hash(for_renewal)) < loss
+    deliveries[path] += 1
+    return bool(was_lost[path])
+
+
+# The place of each of a delivery's uniform draws. `is_next_lost` takes the first two.
+_DUPLICATE, _CUT_AT, _CORRUPT, _DELAY = range(2, 6)
 
 
 @kernel
@@ -139,30 +179,22 @@ def _draw_fates(
     deliveries: Ints,
     was_lost: Flags,
     paths: Ints,
+    datagrams: Ints,
 ) -> tuple[Flags, Floats, Flags, Floats]:
-    """Return the columns of `Fates`, and move each path's `deliveries` and `was_lost` on.
-
-    Loss is a two-state Markov chain. With chance `renewal` a delivery draws its fate afresh, and
-    otherwise it shares that of the one before. So the long-run loss is `loss`, whatever the bursts.
-    """
+    """Return the columns of `Fates`, and move each path's `deliveries` and `was_lost` on."""
     lost = np.zeros(len(paths), np.bool_)
     kept = np.ones(len(paths))
     doubled = np.zeros(len(paths), np.bool_)
     delay = np.zeros(len(paths))
     draws = np.empty(_DELAY + 1)
     for at, path in enumerate(paths):
-        state = _hash(seed)
-        state = _hash(state ^ np.uint64(path_ids[path]))
-        state = _hash(state ^ np.uint64(deliveries[path]))
+        state = _state_of(seed, path_ids[path], deliveries[path])
         for j in range(len(draws)):
             state = _hash(state)
-            draws[j] = (state >> np.uint64(11)) * 2.0**-53  # The top 53 bits, as a share of 1.
+            draws[j] = _as_share(state)
 
-        if deliveries[path] == 0 or draws[_RENEWAL] < renewal:
-            was_lost[path] = draws[_LOSS] < loss
-        deliveries[path] += 1
-
-        lost[at] = was_lost[path]
+        for _ in range(datagrams[at]):
+            lost[at] |= is_next_lost(seed, loss, renewal, path_ids, deliveries, was_lost, path)
         doubled[at] = draws[_DUPLICATE] < duplicate
         if draws[_CORRUPT] < corrupt:
             kept[at] = draws[_CUT_AT]

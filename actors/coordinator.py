@@ -25,7 +25,9 @@ from m2msched.actors.actor import Emulation, StepReport
 from m2msched.actors.aggregator import AggregatorActor
 from m2msched.actors.backend import SERVER_ACTOR, Backend
 from m2msched.actors.plans import LostPlan, join_plan, lost_plan
+from m2msched.actors.radio import NodeTotals
 from m2msched.actors.server import ServerActor
+from m2msched.actors.sessions import aggregator_figures, server_figures
 from m2msched.actors.supervisor import ActorStep, ParcelId, Supervisor
 from m2msched.core.arrays import Floats, Ints
 from m2msched.core.scenario import Scenario
@@ -79,6 +81,7 @@ class Coordinator:
     ) -> None:
         self._scenario = scenario
         self._peers_listen = agreement.exchange.shared
+        self._emulation = emulation
         self._watch = watch
 
         self.meter = Meter()
@@ -86,7 +89,6 @@ class Coordinator:
         self.clock = 0.0
         """The emulated time, in seconds."""
         self.refused: Counter[str] = Counter()
-        self.server_heard = Counter(frames=0, bytes=0)
 
         tree = emulation.tree
         self.children = share_out_children(tree, actors)
@@ -96,7 +98,9 @@ class Coordinator:
         }
         """The addresses of the MAs that each of them holds. Without relays, these are the same."""
 
-        builders: list[Callable[[], Any]] = [partial(ServerActor, emulation, agreement)]
+        is_wired = emulation.wire is not None
+        figures = server_figures(scenario) if is_wired else None
+        builders: list[Callable[[], Any]] = [partial(ServerActor, emulation, agreement, figures)]
         for actor, children in self.children.items():
             arrivals, links = self._own_figures(scenario, actor)
             own = self.aggregators[actor]
@@ -110,19 +114,22 @@ class Coordinator:
                 links=links,
                 delays=scenario.link_delays[own.start : own.stop],
                 recorded=recorded or {},
+                figures=aggregator_figures(scenario, own) if is_wired else None,
             )
             builders.append(builder)
         self.supervisor = Supervisor(backend, builders)
 
-    def run(self) -> None:
-        """Play the whole protocol: the hellos, stage 1 and stage 2."""
+    def run(self, now: float = 0.0) -> None:
+        """Play the whole protocol from this emulated time: the hellos, stage 1 and stage 2."""
+        self.clock = now
         hellos = self.switch_on()
         self.play("stage_1", hellos)
         self.play("stage_2")
 
     def switch_on(self) -> list[ParcelId]:
         """Start the MAs, and return the parcels with their hellos."""
-        _, hellos = self._step(dict.fromkeys(self.children, ActorStep(AggregatorActor.start)))
+        step = ActorStep(partial(AggregatorActor.start, now=self.clock))
+        _, hellos = self._step(dict.fromkeys(self.children, step))
         return hellos
 
     def measure(self, block: Scenario) -> list[ParcelId]:
@@ -177,6 +184,25 @@ class Coordinator:
         parts.append(last_known.part(self._scenario))
         return join_plan(self._scenario, own_mix, parts), history._replace(lost=lost)
 
+    def totals(self) -> NodeTotals:
+        """Ask what each node has sent and heard. The arrays are by address, with the AS's last.
+
+        The nodes of an actor that could not be brought back have −1.
+        """
+        questions: dict[int, Callable[[Any], Any]] = {SERVER_ACTOR: ServerActor.totals}
+        questions |= dict.fromkeys(self.children, AggregatorActor.totals)
+        answers = self.supervisor.ask(questions)
+        count = sum(self._emulation.tree.sizes) + 1
+        parts = [(count - 1, answers.pop(SERVER_ACTOR))]
+        parts += [part for tiers in answers.values() for part in tiers]
+
+        lengths = [count if len(column) else 0 for column in parts[0][1]]
+        totals = NodeTotals._make(np.full(length, -1) for length in lengths)
+        for first, own in parts:
+            for whole, column in zip(totals, own, strict=True):
+                whole[first : first + len(column)] = column
+        return totals
+
     def _own_figures(self, scenario: Scenario, actor: int) -> tuple[Floats, Floats]:
         """Return the arrivals and the links of an actor's own MAs."""
         own = self.aggregators[actor]
@@ -189,7 +215,6 @@ class Coordinator:
         for report in reports.values():
             self.meter.add(report.meter)
             self.refused.update(report.refused)
-            self.server_heard.update(report.heard)
             self.clock = max(self.clock, report.clock)
             self._watch(report)
         return reports, parcels

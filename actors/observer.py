@@ -13,40 +13,25 @@ first turn that is no longer a part of it, and the MAs are read just before they
                         travels to the MAs' actors beside the frames. Once the AS is past the
                         boundary, it adds what it knows of the MAs that were lost by then.
     AggregatorObserver  Reads the MAs' schedules and subcarriers when they come to a boundary.
-    RunObserver         At the coordinator, joins the readings of a round into a plan. It also adds
-                        up the frames of each turn, and so knows the cost up to any boundary.
+    RunObserver         At the coordinator, joins the readings of a round into a plan, and takes
+                        the cost up to its boundary from the ledger.
 
 A lost MA counts as it does in the run's result, with the schedule that the AS last knew it to have.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
+from m2msched.actors.ledger import Cost, Ledger
 from m2msched.actors.plans import LostPlan, PlanPart, join_plan, lost_plan
 from m2msched.core.scenario import Scenario
 from m2msched.core.schedule import Mix, Plan
-from m2msched.protocol import messages as m
 from m2msched.protocol.aggregator import Aggregators
-from m2msched.protocol.meter import FrameTally
-from m2msched.protocol.node import Sent
 from m2msched.protocol.server import Server
-
-Stage: TypeAlias = Literal["hello", "stage_1", "stage_2"]
-STAGES: tuple[Stage, ...] = "hello", "stage_1", "stage_2"
-
-_STAGE_OPENED_BY: dict[int, Stage] = {
-    m.Setup.tag: "stage_1",
-    m.Call.tag: "stage_1",
-    m.Award.tag: "stage_1",
-    m.Thresholds.tag: "stage_1",
-    m.Clearing.tag: "stage_1",
-    m.Roster.tag: "stage_2",
-}
-"""With priced allocation the two stages take turns, and an auction counts as stage 1."""
 
 
 class Boundary(NamedTuple):
@@ -80,8 +65,6 @@ class Readings:
 
     server: list[ServerReading] = field(default_factory=list)
     aggregators: list[AggregatorReading] = field(default_factory=list)
-    stages: dict[int, Stage] = field(default_factory=dict)
-    """The stage that begins or goes on at some turns."""
 
 
 class ServerObserver:
@@ -102,11 +85,8 @@ class ServerObserver:
             own_mix = None
         self._ended.append((round, self._node.last_turn, own_mix))
 
-    def end_step(self, sent: Sequence[Sent], readings: Readings) -> list[Boundary]:
+    def end_step(self, readings: Readings) -> list[Boundary]:
         """Add what this step has settled to `readings`, and return the new boundaries."""
-        for each in sent:
-            if each.tag in _STAGE_OPENED_BY:
-                readings.stages[each.turn] = _STAGE_OPENED_BY[each.tag]
         boundaries = self._find_boundaries()
 
         # A boundary may be a poll, whose replies have the next turn.
@@ -165,52 +145,32 @@ class AggregatorObserver:
         self._readings = []
 
 
-class Cost(NamedTuple):
-    """What some turns have put on the air, and the emulated time that they took."""
-
-    frames: int
-    values: int
-    bytes: int
-    seconds: float
-
-
 class RunObserver:
-    """Joins the actors' readings into a plan for each round, and keeps the cost of each turn.
+    """Joins the actors' readings into a plan for each round.
 
     Args:
         scenario: The network.
+        ledger: Has the cost of each turn.
         on_round: Is given each round's number, its plan and the cost so far, in order. The plan is
             None if the exchange could not give its schedules at that point.
     """
 
     def __init__(
-        self, scenario: Scenario, on_round: Callable[[int, Plan | None, Cost], None]
+        self, scenario: Scenario, ledger: Ledger, on_round: Callable[[int, Plan | None, Cost], None]
     ) -> None:
         self._scenario = scenario
+        self._ledger = ledger
         self._on_round = on_round
         self._waiting: list[ServerReading] = []
         """The rounds that the AS has settled, and whose plan is not yet whole."""
         self._parts: defaultdict[int, list[PlanPart | None]] = defaultdict(list)
         self._boundaries: list[Boundary] = []
         """Those of the rounds that have been handed on."""
-        self._tallies: defaultdict[int, FrameTally] = defaultdict(FrameTally)
-        self._ends: defaultdict[int, float] = defaultdict(float)
-        self._stages: dict[int, Stage] = {}
-        self._cost = Cost(frames=0, values=0, bytes=0, seconds=0.0)
+        self._cost = ledger.before_first_turn
         """The cost up to the last of `_boundaries`, as it was known then."""
 
-    def add(
-        self,
-        readings: Readings,
-        tallies: Mapping[int, FrameTally],
-        turn_ends: Sequence[tuple[int, float]],
-    ) -> None:
-        """Take in one actor's step: what it read, and its frames and times by turn."""
-        for turn, tally in tallies.items():
-            self._tallies[turn].add(tally)
-        for turn, end in turn_ends:
-            self._ends[turn] = max(self._ends[turn], end)
-        self._stages |= readings.stages
+    def add(self, readings: Readings) -> None:
+        """Take in what one actor has read in a step. The ledger must have that step already."""
         self._waiting += readings.server
         for round, part in readings.aggregators:
             if round >= len(self._boundaries):  # A lost MA may come to a boundary long after it.
@@ -237,7 +197,7 @@ class RunObserver:
                 plan = join_plan(self._scenario, own_mix, parts)
 
             first_turn = self._boundaries[-1].turn if self._boundaries else 0
-            self._cost = self._after(self._cost, range(first_turn, boundary.turn))
+            self._cost = self._ledger.after(self._cost, range(first_turn, boundary.turn))
             self._boundaries.append(boundary)
             del self._waiting[0]
             del self._parts[boundary.round]
@@ -250,45 +210,16 @@ class RunObserver:
             covered[part.places] = True
         return bool(covered.all())
 
-    def _after(self, cost: Cost, turns: range) -> Cost:
-        """Add some turns to the cost of all those before them."""
-        frames, values, size, seconds = cost
-        for turn in turns:
-            tally = self._tallies[turn]
-            frames += tally.frames
-            values += tally.values
-            size += tally.bytes
-            seconds = max(seconds, self._ends[turn])
-        return Cost(frames, values, size, seconds)
-
-    # Once the run is over. A straggler's frames then count too, in the turn that they answer.
-
     def cost_by_round(self) -> list[Cost]:
-        """Return the cost from the first hello to the end of each round."""
+        """Return the cost up to the end of each round, once the run is over.
+
+        A straggler's frames then count too, in the turn that they answer.
+        """
         costs = []
-        cost = Cost(frames=0, values=0, bytes=0, seconds=0.0)
+        cost = self._ledger.before_first_turn
         first_turn = 0
         for boundary in self._boundaries:
-            cost = self._after(cost, range(first_turn, boundary.turn))
+            cost = self._ledger.after(cost, range(first_turn, boundary.turn))
             first_turn = boundary.turn
             costs.append(cost)
-        return costs
-
-    def cost_by_stage(self) -> dict[Stage, Cost]:
-        """Return the cost of each stage by itself. Together they are the cost of the run."""
-        costs = dict.fromkeys(STAGES, Cost(frames=0, values=0, bytes=0, seconds=0.0))
-        stage: Stage = "hello"
-        clock = 0.0
-        for turn in sorted(self._tallies.keys() | self._ends.keys()):
-            stage = self._stages.get(turn, stage)
-            tally = self._tallies[turn]
-            lasted = max(self._ends[turn] - clock, 0.0)
-            clock = max(clock, self._ends[turn])
-            so_far = costs[stage]
-            costs[stage] = Cost(
-                frames=so_far.frames + tally.frames,
-                values=so_far.values + tally.values,
-                bytes=so_far.bytes + tally.bytes,
-                seconds=so_far.seconds + lasted,
-            )
         return costs

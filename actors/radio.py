@@ -1,9 +1,9 @@
 """The emulated links between nodes, and their clock.
 
-Each node has a radio with one rate. It sends one frame at a time, and it hears one frame at a time,
-so frames queue at both ends. A frame has arrived once it has been both sent and heard, and has
-waited out its delay. This is what makes a thousand answers at once take the AS a thousand times as
-long as one.
+Each node has a radio on a link with one rate. It sends one frame at a time, and it hears one frame
+at a time, so frames queue at both ends. A frame has arrived once it has been both sent and heard,
+and has waited out its delay. This is what makes a thousand answers at once take the AS a thousand
+times as long as one. How long each half takes is up to `links`, and depends on the wire.
 
 A frame's life has two halves, which may lie in different actors:
 
@@ -21,7 +21,8 @@ from typing import NamedTuple
 import numpy as np
 
 from m2msched.actors.channel import Channel, Fates, Faults
-from m2msched.core.arrays import Flags, Floats, Ints, kernel
+from m2msched.actors.links import IdealLinks, Passage, total_of_others
+from m2msched.core.arrays import Flags, Floats, Ints, lean_kernel
 from m2msched.protocol.messages import EVERYONE
 from m2msched.protocol.node import Heard, Sent
 
@@ -32,12 +33,18 @@ class Flight(NamedTuple):
     frames: list[bytes]
     sources: Ints
     targets: Ints
+    lengths: Floats
+    """Each frame's own bytes."""
     sizes: Floats
-    """In bytes."""
+    """The bytes that the wire carries for it, but for the headers of IP packets."""
     starts: Floats
     """When the sender's radio began to send it."""
     ends: Floats
     turn: int
+
+    def passage(self, which: Ints | slice = slice(None)) -> Passage:
+        """Return the sizes and the times of these frames, as links take them."""
+        return Passage(self.sizes[which], self.starts[which], self.ends[which])
 
     def only(self, keep: Flags) -> "Flight":
         """Return the flight of just these frames."""
@@ -47,6 +54,7 @@ class Flight(NamedTuple):
             frames=[self.frames[at] for at in np.flatnonzero(keep).tolist()],
             sources=self.sources[keep],
             targets=self.targets[keep],
+            lengths=self.lengths[keep],
             sizes=self.sizes[keep],
             starts=self.starts[keep],
             ends=self.ends[keep],
@@ -62,6 +70,7 @@ class Flight(NamedTuple):
             frames=[frame for flight in flights for frame in flight.frames],
             sources=np.concatenate([flight.sources for flight in flights]),
             targets=np.concatenate([flight.targets for flight in flights]),
+            lengths=np.concatenate([flight.lengths for flight in flights]),
             sizes=np.concatenate([flight.sizes for flight in flights]),
             starts=np.concatenate([flight.starts for flight in flights]),
             ends=np.concatenate([flight.ends for flight in flights]),
@@ -80,8 +89,20 @@ class _Arrivals(NamedTuple):
 
     ready: Floats
     """When each can start to be heard."""
-    durations: Floats
+    sizes: Floats
+    """The bytes that each has yet to put on the link, with all headers."""
     ends: Floats
+
+
+class NodeTotals(NamedTuple):
+    """What some nodes have sent and heard. A frame that is heard twice counts twice."""
+
+    frames_sent: Ints
+    bytes_sent: Ints
+    frames_heard: Ints
+    bytes_heard: Ints
+    wire_bytes: Ints
+    """The bytes of IP that have crossed each one's link, both ways. Only a real wire has any."""
 
 
 class Radios:
@@ -89,20 +110,19 @@ class Radios:
 
     Args:
         addresses: The address of each member.
-        rates: The bytes a second of each member's link. The array is shared, not copied: MAs
-            change it in place as they win subcarriers.
+        links: Their links.
         faults: What is wrong with the network.
     """
 
-    def __init__(self, addresses: Ints, rates: Floats, faults: Faults) -> None:
-        self.rates = rates
+    def __init__(self, addresses: Ints, links: IdealLinks, faults: Faults) -> None:
+        self.links = links
+        counts = np.zeros((4, len(addresses)), np.int64)
+        self.totals = NodeTotals._make([*counts, links.bytes])
         self.turn_ends: dict[int, float] = {}
         """When these radios were done with each turn, for the step's report to take away."""
         self._addresses = addresses
         self._first = int(addresses[0])
         self._faults = faults
-        self._sending_until = np.zeros(len(addresses))
-        self._hearing_until = np.zeros(len(addresses))
         self._channels: dict[str, Channel] = {}
         self._undoable: list[_Arrivals] | None = None
         """What has been heard since `may_stop_early`, if that is in force."""
@@ -120,19 +140,18 @@ class Radios:
     @property
     def idle(self) -> Floats:
         """When each radio has nothing more to send or hear."""
-        return np.maximum(self._sending_until, self._hearing_until)
+        return np.maximum(self.links.sending_until, self.links.hearing_until)
 
     def transmit(self, sent: Sent) -> Flight:
         """Send frames, each once its radio is free. Those of a member that is cut off vanish."""
         rows = sent.sources - self._first
-        sizes = np.fromiter(map(len, sent.frames), float)
-        durations = sizes / self.rates[rows]
-        as_given = np.arange(len(rows))
-        ends = _queue_up(as_given, rows, sent.times, durations, self._sending_until)
-        starts = ends - durations
-        self._note_end(sent.turn, ends)
-        flight = Flight(sent.frames, sent.sources, sent.targets, sizes, starts, ends, sent.turn)
-        return flight.only(~self._is_cut(rows, sent.turn, starts))
+        lengths = np.fromiter(map(len, sent.frames), float)
+        _add_up(rows, lengths, self.totals.frames_sent, self.totals.bytes_sent)
+        sizes = self.links.sizes(lengths, sent.sources, sent.targets)
+        passage = self.links.send(rows, sent.times, sizes, sent.turn)
+        self._note_end(sent.turn, passage.ends)
+        flight = Flight(sent.frames, sent.sources, sent.targets, lengths, *passage, sent.turn)
+        return flight.only(~self._is_cut(rows, sent.turn, passage.starts))
 
     def hear_parents(self, flight: Flight, parents: Ints) -> Heard:
         """Let each member hear its parent's broadcasts, and what is addressed to it.
@@ -182,28 +201,31 @@ class Radios:
         self._undoable = None
         if time is None or not heard:
             return
-        ready, durations, ends = map(np.concatenate, zip(*heard, strict=True))
+        ready, sizes, ends = map(np.concatenate, zip(*heard, strict=True))
         late = ends > time
-        left = np.minimum(durations[late], ends[late] - time)
+        left = np.minimum(sizes[late], (ends[late] - time) * self.links.rates[0])
         rest = _Arrivals(ready[late], left, ends[late])
         self._stragglers = _Arrivals(*map(np.concatenate, zip(self._stragglers, rest, strict=True)))
-        self._hearing_until[:] = time
+        self.links.stop_hearing_at(time)
         self.turn_ends = {turn: min(end, time) for turn, end in self.turn_ends.items()}
 
-    def _queue_with_stragglers(self, order: Ints, ready: Floats, durations: Floats) -> Floats:
+    def _queue_with_stragglers(
+        self, order: Ints, ready: Floats, sizes: Floats, turn: int
+    ) -> Floats:
         """Return when these deliveries end, if they share the radio with frames of closed turns."""
         stragglers = self._stragglers
         is_due = stragglers.ready <= ready.max(initial=-np.inf)
         self._stragglers = _Arrivals(*(column[~is_due] for column in stragglers))
         count = int(is_due.sum())
         ready = np.concatenate([stragglers.ready[is_due], ready])
-        durations = np.concatenate([stragglers.durations[is_due], durations])
+        on_link = np.concatenate([stragglers.sizes[is_due], self.links.with_headers(sizes)])
+        sizes = np.concatenate([on_link[:count], sizes])
         order = np.concatenate([np.arange(count), order + count])
         order = order[np.argsort(ready[order], kind="stable")]
         rows = np.zeros(len(order), np.int64)
-        ends = _queue_up(order, rows, ready, durations, self._hearing_until)
+        ends = self.links.hear(order, rows, ready, sizes, turn, remnants=count)
         if self._undoable is not None:
-            self._undoable.append(_Arrivals(ready, durations, ends))
+            self._undoable.append(_Arrivals(ready, on_link, ends))
         return ends[count:]
 
     def hear_peers(self, flight: Flight, aggregators: int) -> Heard:
@@ -222,26 +244,16 @@ class Radios:
         return self._hear(flight, which, rows, channel, paths, contended=True)
 
     def _hear_peers_in_bulk(self, flight: Flight) -> Heard:
-        """Charge each MA the time to hear all its peers, without playing the deliveries.
-
-        M² deliveries are too many to play, and on a reliable link only their total matters.
-        """
+        """Charge each MA for hearing all its peers, without playing the deliveries."""
         members = len(self._addresses)
-        source_rows = flight.sources - self._first
-        is_ours = (source_rows >= 0) & (source_rows < members)
-        to_hear = np.full(members, flight.sizes.sum())
-        to_hear[source_rows[is_ours]] -= flight.sizes[is_ours]
-
-        # The least delay is half the mean. The largest of n is n / (n + 1) above that, on average.
-        delay = self._faults.delay
-        count = len(flight.frames)
-        first_comes = flight.starts.min() + delay / 2
-        last_comes = flight.ends.max() + delay * (0.5 + count / (count + 1))
-
-        start = np.maximum(self._hearing_until, first_comes)
-        done = np.maximum(start + to_hear / self.rates, last_comes)
-        self._hearing_until = np.where(to_hear > 0, done, self._hearing_until)
-        self._note_end(flight.turn, self._hearing_until)
+        senders = flight.sources - self._first
+        times = self.links.hear_all(flight.passage(), senders, self._faults.delay, flight.turn)
+        self._note_end(flight.turn, times)
+        for total, each in (
+            (self.totals.frames_heard, np.ones(len(senders))),
+            (self.totals.bytes_heard, flight.lengths),
+        ):
+            total += total_of_others(each, senders, members).astype(np.int64)
         return Heard(flight.frames, None, None, flight.ends)
 
     def _channel(self, direction: str, senders: Ints, receivers: Ints) -> Channel | None:
@@ -273,25 +285,30 @@ class Radios:
                 come. The frames of a single sender stay in the order in which they were sent.
         """
         at = slice(None) if which is None else which
-        fates = None if channel is None else channel.fates(paths)
+        passage = flight.passage(at)
+        fates = None
+        if channel is not None:
+            fates = channel.fates(paths, self.links.datagrams(passage.sizes))
         delay = 0.0 if fates is None else fates.delay
 
-        # A fast receiver cannot finish before a slow sender does, so it starts late enough.
-        durations = flight.sizes[at] / self.rates[rows]
-        ready = np.maximum(flight.starts[at], flight.ends[at] - durations) + delay
+        ready = self.links.earliest(rows, passage) + delay
         order = np.lexsort((flight.sources[at], ready)) if contended else np.arange(len(rows))
         if self._undoable is None and not len(self._stragglers.ready):
-            times = _queue_up(order, rows, ready, durations, self._hearing_until)
+            times = self.links.hear(order, rows, ready, passage.sizes, flight.turn)
         else:
-            times = self._queue_with_stragglers(order, ready, durations)
+            times = self._queue_with_stragglers(order, ready, passage.sizes, flight.turn)
         self._note_end(flight.turn, times)
 
         if fates is None or self._faults.reliable:
+            _add_up(rows, flight.lengths[at], self.totals.frames_heard, self.totals.bytes_heard)
             return Heard(flight.frames, which, rows, times)
         vanishes = fates.lost | self._is_cut(rows, flight.turn, ready)
         copies = np.where(vanishes, 0, 1 + fates.doubled)
         frames, which = _damaged(flight.frames, which, fates, copies)
-        return Heard(frames, which, rows.repeat(copies), times.repeat(copies))
+        rows = rows.repeat(copies)
+        lengths = np.fromiter(map(len, frames), float)[which]
+        _add_up(rows, lengths, self.totals.frames_heard, self.totals.bytes_heard)
+        return Heard(frames, which, rows, times.repeat(copies))
 
     def _is_cut(self, rows: Ints, turn: int, times: Floats) -> Flags:
         """Say whether each of these members is cut off at its time.
@@ -332,17 +349,9 @@ def _damaged(
     return [frames[at] for at in arriving.tolist()], which
 
 
-@kernel
-def _queue_up(
-    order: Ints, rows: Ints, ready: Floats, durations: Floats, busy_until: Floats
-) -> Floats:
-    """Return when each frame ends, if each row handles its own in this order, one at a time.
-
-    This is Lindley's recursion. It moves each row's `busy_until` on.
-    """
-    ends = np.empty(len(rows))
-    for at in order:
-        row = rows[at]
-        ends[at] = max(busy_until[row], ready[at]) + durations[at]
-        busy_until[row] = ends[at]
-    return ends
+@lean_kernel
+def _add_up(rows: Ints, lengths: Floats, frames: Ints, sizes: Ints) -> None:
+    """Add frames of these lengths to the counts of their rows."""
+    for at, row in enumerate(rows):
+        frames[row] += 1
+        sizes[row] += int(lengths[at])

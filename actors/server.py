@@ -5,9 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from m2msched.actors.actor import Emulation, NodeActor, Parcel, ServerProgress, StepReport
+from m2msched.actors.ledger import stages_opened
+from m2msched.actors.links import LinkFigures
 from m2msched.actors.observer import ServerObserver
-from m2msched.actors.radio import Radios, by_turn
-from m2msched.protocol.node import Heard, Sent
+from m2msched.actors.radio import NodeTotals, by_turn
+from m2msched.protocol.node import Sent
 from m2msched.protocol.server import Agreement, Server
 
 
@@ -18,13 +20,15 @@ class ServerActor(NodeActor):
     run out. Its `agreement` makes the decisions of both stages, and holds their outcome.
     """
 
-    def __init__(self, emulation: Emulation, agreement: Agreement) -> None:
+    def __init__(
+        self, emulation: Emulation, agreement: Agreement, figures: LinkFigures | None = None
+    ) -> None:
         super().__init__(emulation)
         self.agreement = agreement
         self._node = Server(agreement, emulation.faults.timers)
         self._observer = ServerObserver(self._node) if emulation.observed else None
         rates = np.array([emulation.server_rate])
-        self._radios = Radios(self._node.addresses, rates, emulation.faults)
+        self._radios = emulation.radios(self._node.addresses, rates, figures)
 
         tree = emulation.tree
         top_tier = range(tree.sizes[-1])
@@ -57,11 +61,10 @@ class ServerActor(NodeActor):
 
         flights = [self._transmit(self._radios, each) for each in sent]
         report = self._end_step([node], [self._radios])
-        boundaries = (
-            [] if self._observer is None else self._observer.end_step(sent, report.readings)
-        )
+        boundaries = [] if self._observer is None else self._observer.end_step(report.readings)
         report.rounds = node.rounds
         node.rounds = {}
+        report.stages = stages_opened(sent)
         report.has_frames = bool(sent)
         report.finished = node.idle
         report.progress = ServerProgress(
@@ -72,6 +75,10 @@ class ServerActor(NodeActor):
         parcel = Parcel(flights, float(node.deadlines[0]), boundaries, node.quorum_turns)
         node.quorum_turns = []
         return report, parcel
+
+    def totals(self) -> NodeTotals:
+        """Return what the AS has sent and heard."""
+        return self._radios.totals
 
     def _hear(self, parcels: Sequence[Parcel]) -> list[Sent]:
         """Deliver the children's frames to the AS, and return what it sends in answer."""
@@ -84,14 +91,6 @@ class ServerActor(NodeActor):
             self._radios.may_stop_early()
         for flight in by_turn(flights):
             heard = self._radios.hear_children(flight, self._children, self._parents)
-            self._count(heard)
             sent += self._node.receive(heard)
         self._radios.stop_at(self._node.take_closing_time())
         return sent
-
-    def _count(self, heard: Heard) -> None:
-        """Add deliveries to the load on the AS. A frame that comes twice counts twice."""
-        sizes = np.fromiter(map(len, heard.frames), int)
-        if heard.which is not None:
-            sizes = sizes[heard.which]
-        self._report.heard.update(frames=len(sizes), bytes=int(sizes.sum()))

@@ -9,7 +9,7 @@ from unittest.mock import patch
 import numpy as np
 
 from benchmarks.harness import timed
-from m2msched.actors import aggregator, server
+from m2msched.actors import actor
 from m2msched.actors.backend import Backend, LocalBackend
 from m2msched.actors.radio import Flight, Radios
 from m2msched.core.arrays import Ints
@@ -29,7 +29,7 @@ class TimelessRadios(Radios):
 
     def transmit(self, sent: Sent) -> Flight:
         never = np.zeros(len(sent.frames))
-        return Flight(sent.frames, sent.sources, sent.targets, never, never, never, sent.turn)
+        return Flight(sent.frames, sent.sources, sent.targets, *[never] * 4, sent.turn)
 
     def _hear(self, flight: Flight, which: Ints | None, rows: Ints, *_: Any, **__: Any) -> Heard:
         return Heard(flight.frames, which, rows, np.zeros(len(rows)))
@@ -48,9 +48,6 @@ def cost_of_fault_tolerance(scenario: Scenario) -> float:
     start = time.process_time()
     warm_run(LocalBackend(), scenario)
     middle = time.process_time()
-    with (
-        patch.object(aggregator, "Radios", TimelessRadios),
-        patch.object(server, "Radios", TimelessRadios),
-    ):
+    with patch.object(actor, "Radios", TimelessRadios):
         agree(scenario, Settings(), (LocalBackend(), ACTORS))
     return (middle - start) / (time.process_time() - middle) - 1

@@ -26,6 +26,8 @@ Start: TypeAlias = Literal["listed", "uniform"]
 """The schedules before the first round: the classes as listed, or all orders alike."""
 Dates: TypeAlias = Literal["day-first", "month-first", "serial", "none"]
 """How a table writes dates: 31/03/2025, 03/31/2025, a spreadsheet's days, or not at all."""
+WireName: TypeAlias = Literal["ideal", "udp", "mqtt", "mqtts"]
+"""What carries the frames of a run. `ideal` adds nothing to them, as in the paper."""
 BackendName: TypeAlias = Literal["ray", "local"]
 """Where the nodes run: as Ray actors, or all in this process."""
 

@@ -17,7 +17,7 @@ _FLOOR = 1e-12
 
 def draw_convergence(path: PathLike, result: RunResult) -> None:
     """Draw the score beside the optimum on the same subcarriers, and how far short it falls."""
-    history = np.array(result.history)
+    history = np.array(result.log_utility_by_round(), float)
     best = result.log_utility + (result.gap or 0.0)
     with figure(path, (9.0, 3.8)) as drawing:
         drawing.suptitle(f"Convergence: {shortened(result.scenario.name)}")

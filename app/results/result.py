@@ -9,14 +9,16 @@ import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, NamedTuple, NotRequired, TypeAlias
+from typing import Annotated, Any, ClassVar, NamedTuple, NotRequired, TypeAlias, cast
 
 import numpy as np
 from typing_extensions import TypedDict
 
-from m2msched.core.scenario import Scenario
+from m2msched.core.arrays import Ints
+from m2msched.core.scenario import SERVER, Scenario
 from m2msched.core.schedule import Plan
 from m2msched.core.utility import Utility
+from m2msched.protocol.tree import relay_name
 from m2msched.results.plans import (
     MOST_SITES,
     PLANNERS,
@@ -185,6 +187,8 @@ class RoundFigures(NamedTuple):
     values: int
     bytes: int
     seconds: float
+    wire_bytes: int | None
+    """It is None on ideal links."""
 
 
 class ByRound(TypedDict):
@@ -201,6 +205,7 @@ class ByRound(TypedDict):
     values: list[Count]
     bytes: list[Count]
     seconds: list[NonNegative]
+    wire_bytes: NotRequired[list[Count]]
 
 
 class StageCost(TypedDict):
@@ -210,6 +215,28 @@ class StageCost(TypedDict):
     values: Count
     bytes: Count
     seconds: NonNegative
+    wire_bytes: NotRequired[Count]
+
+
+class WireTotals(TypedDict):
+    """The IP packets on all links, both ways, from the first connection to the last leave."""
+
+    bytes: Count
+    packets: Count
+
+
+class ByNode(TypedDict):
+    """A list for each figure, with an entry for each MA, then each relay, and last the AS.
+
+    An entry is None where the node's actor died for good.
+    """
+
+    node: list[str]
+    frames_sent: list[Count | None]
+    bytes_sent: list[Count | None]
+    frames_heard: list[Count | None]
+    bytes_heard: list[Count | None]
+    wire_bytes: NotRequired[list[Count | None]]
 
 
 Messages: TypeAlias = Annotated[dict[str, dict[str, int]], Shape(dict[str, FrameCounts])]
@@ -253,7 +280,30 @@ class RunResult(Result):
     by_round: ByRound | None = field(default=None, repr=False)
     """What the nodes' plan was worth after each round, and what the run had cost by then."""
     by_stage: dict[str, StageCost] | None = field(default=None, repr=False)
-    """The cost of `hello`, `stage_1` and `stage_2`, which add up to that of the run."""
+    """The cost of `hello`, `stage_1`, `stage_2`, and with a broker `joining` and `leaving`."""
+    wire: WireTotals | None = None
+    """What crossed the links with `--wire`. It is None on ideal links."""
+    node_totals: dict[str, Ints] | None = field(default=None, repr=False, metadata=UNSTORED)
+    """The columns of `by_node` as arrays, with −1 for None. A stored result has only the lists."""
+
+    @computed
+    def by_node(self) -> Added[ByNode | None]:
+        """What each node sent and heard."""
+        if self.node_totals is None:
+            return None
+        aggregators = self.scenario.aggregators
+        relays = len(self.node_totals["frames_sent"]) - len(aggregators) - 1
+        by_node: Any = {"node": [*aggregators, *map(relay_name, range(relays)), SERVER]}
+        for name, column in self.node_totals.items():
+            is_known = column >= 0
+            by_node[name] = (
+                column if is_known.all() else np.where(is_known, column, None)
+            ).tolist()
+        return cast(ByNode, by_node)
+
+    def log_utility_by_round(self) -> list[float | None]:
+        """Return `by_round`'s log V, or the AS's `history` for a run from before there was one."""
+        return list(self.history if self.by_round is None else self.by_round["log_utility"])
 
 
 def write_result(folder: Path, result: Result) -> None:

@@ -17,7 +17,6 @@ from typing import Any, Unpack
 from m2msched.actors.actor import StepReport
 from m2msched.actors.backend import SERVER_ACTOR, Backend
 from m2msched.actors.coordinator import Coordinator
-from m2msched.actors.observer import RunObserver
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import SERVER, Scenario
 from m2msched.protocol.codec import Codec
@@ -30,7 +29,7 @@ from m2msched.results.verdicts import SITES_FILE
 from m2msched.scenarios.document import fingerprint
 from m2msched.scenarios.sources import ScenarioSource, load_scenario, scenario_files, source_name
 from m2msched.solving.advice import advise, yardstick
-from m2msched.solving.curve import STAGE_2, Curve
+from m2msched.solving.measuring import STAGE_2, Measurement
 from m2msched.solving.options import RunOptions
 from m2msched.solving.placement import place_actors
 from m2msched.solving.score import score
@@ -83,7 +82,7 @@ def run(
         settings = _resumed_settings(saved, options, resume)
     settings.emulation(
         network
-    )  # This refuses a bad --silence or --start before anything is written.
+    )  # This refuses options that do not fit it, before anything is written.
 
     folder = resume if out is None else out
     inputs = [*scenario_files(scenario), settings.exchange.file]
@@ -122,20 +121,22 @@ def agree(
     """Take a network from the first hello to its result, on the actors from `place_actors`."""
     backend, actors = placed
     start = time.process_time()
-    curve = Curve(network, progress)
+    emulation = settings.emulation(network, logs=recorder is not None, observed=True)
+    measurement = Measurement(network, emulation, settings.exchange.exchange.shared, progress)
     coordinator = Coordinator(
         backend,
         network,
         agreement=settings.agreement(network),
-        emulation=settings.emulation(network, logs=recorder is not None, observed=True),
+        emulation=emulation,
         actors=actors,
         recorded=None if recorder is None else recorder.recorded,
-        watch=_watcher(recorder, curve.observer, progress),
+        watch=_watcher(recorder, measurement, progress),
     )
     progress("Saying hello")
-    coordinator.run()
+    coordinator.run(now=measurement.joining.seconds)
     plan, history = coordinator.collect()
-    curve.observer.finish(plan)
+    measurement.finish(plan)
+    totals = coordinator.totals()
 
     progress("Checking against the centralized optimum")
     log_utility, gap, latency = score(network, plan)
@@ -159,25 +160,27 @@ def agree(
         history=history.log_utilities,
         grants=[network.aggregators[address] for address in history.grants],
         messages=coordinator.meter.read(),
-        emulated_time=coordinator.clock,
+        emulated_time=coordinator.clock + measurement.leaving.seconds,
         lost=lost,
         refused=dict(coordinator.refused),
         restarts=coordinator.supervisor.restarts,
         placement=_placement(network, settings, coordinator, backend),
         advice=list(advise(settings, converged, rounds, lost, log_utility, gap, others)),
         server_heard={
-            "frames": coordinator.server_heard["frames"],
-            "bytes": coordinator.server_heard["bytes"],
+            "frames": int(totals.frames_heard[-1]),
+            "bytes": int(totals.bytes_heard[-1]),
         },
         processor_time=_processor_time(settings, coordinator, time.process_time() - start),
         code=settings.exchange.code,
-        by_round=curve.by_round(),
-        by_stage=curve.by_stage(),
+        by_round=measurement.by_round(),
+        by_stage=measurement.by_stage(),
+        wire=measurement.wire(),
+        node_totals=measurement.by_node(totals),
     )
 
 
 def _watcher(
-    recorder: Recorder | None, observer: RunObserver, progress: OnProgress
+    recorder: Recorder | None, measurement: Measurement, progress: OnProgress
 ) -> Callable[[StepReport], None]:
     """Make the function that records each step's frames, and tells how far the AS has come."""
 
@@ -185,7 +188,7 @@ def _watcher(
         if recorder is not None:
             recorder.checkpoint.add(report)
             recorder.log.add(report)
-        observer.add(report.readings, report.by_turn, report.turn_ends)
+        measurement.add(report)
         server = report.progress
         if server.round:
             progress(STAGE_2, server.round, None)

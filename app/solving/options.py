@@ -14,7 +14,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any, TypeAlias, TypedDict, get_args
 
-from m2msched.core.choices import BackendName, Bidding, Local, Start, Update
+from m2msched.core.choices import BackendName, Bidding, Local, Start, Update, WireName
 from m2msched.protocol.methods import Methods
 
 if TYPE_CHECKING:
@@ -148,6 +148,14 @@ class RunOptions(TypedDict, total=False):
         ),
     ]
 
+    wire: Annotated[
+        WireName,
+        Option(
+            BAD_NETWORK,
+            "What carries the frames. All but ideal count headers, delays and waits for data.",
+            default="ideal",
+        ),
+    ]
     loss: Annotated[
         float,
         Option(

@@ -7,7 +7,7 @@ against one another, and builds what they describe: the tree, the faults and the
 import math
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from typing import TYPE_CHECKING, Any, Literal, get_origin
 
 from m2msched.actors.actor import Emulation
@@ -23,10 +23,14 @@ from m2msched.protocol.start import MOST_CLASSES_FOR_UNIFORM
 from m2msched.protocol.tree import Tree, relay_name
 from m2msched.solving.exchanges import BUILT_IN, ChosenExchange, choose_exchange
 from m2msched.solving.options import OPTIONS, WHERE_IT_RUNS, Duration, value_type
+from m2msched.solving.wires import wire_of
 from m2msched.text.notes import note
 from m2msched.text.options import check_choice, number, seconds, whole_number
 from m2msched.text.problems import quoted, suggestion
 
+_OVER_TCP = "mqtt", "mqtts"
+_MOST_LOSS_OVER_TCP = 0.4
+"""TCP doubles its wait with each loss in a row, so from 0.5 on its mean wait has no bound."""
 _SILENCE = re.compile(r"(?P<name>.+?)(?:@(?P<turn>\d{1,12})(?:\+(?P<length>[^@]+))?)?", re.DOTALL)
 
 
@@ -108,7 +112,9 @@ class Settings:
             nodes = [*scenario.aggregators, *relays]
             self._silences = tuple(_silence(text, nodes) for text in self.silence)
             self._silences_among = scenario.aggregators
-        return Faults(silences=self._silences, **self._options_for(Faults))
+        faults = Faults(silences=self._silences, **self._options_for(Faults))
+        # TCP makes good its own losses, so the protocol sees none.
+        return replace(faults, loss=0.0) if self.wire in _OVER_TCP else faults
 
     def emulation(
         self, scenario: Scenario, logs: bool = False, observed: bool = False
@@ -121,7 +127,7 @@ class Settings:
             observed: Whether they report the nodes' schedules after each round.
 
         Raises:
-            InputError: If the scenario has too many classes for `start`.
+            InputError: If the scenario has too many classes for `start`, or no room for `wire`.
         """
         classes = len(scenario.classes)
         if self.start == "uniform" and classes > MOST_CLASSES_FOR_UNIFORM:
@@ -136,6 +142,7 @@ class Settings:
             logs=logs,
             observed=observed,
             start=self.start,
+            wire=wire_of(self.wire, scenario, self.tree(scenario), self.loss),
         )
 
     def agreement(self, scenario: Scenario) -> Agreement:
@@ -181,6 +188,8 @@ def _reconciled(values: dict[str, Any]) -> dict[str, Any]:
     """Refuse options that do not go together, and set those that the exchange fixes."""
     if values["address"] is not None and values["backend"] == "local":
         raise InputError("--address names a Ray cluster. Leave out it or --backend local.")
+    if values["wire"] in _OVER_TCP:
+        _check_faults_over_tcp(values)
     chosen = values["exchange"]
     if chosen.code is None and not isinstance(chosen.exchange, ShareExchange):
         if values["update"] != "mixed":
@@ -211,6 +220,26 @@ def _check_relays(values: Mapping[str, Any]) -> None:
         raise InputError(
             "--update sequential polls each aggregator alone, and with --fan-in the server hears "
             "only sums. Leave out one of them."
+        )
+
+
+def _check_faults_over_tcp(values: Mapping[str, Any]) -> None:
+    """Refuse the faults that the emulation of a broker's connections does not play."""
+    wire = f"--wire {values['wire']}"
+    for name in ("duplicate", "corrupt"):
+        if values[name]:
+            raise InputError(
+                f"--{name}: with {wire}, TCP hands on each frame whole and once. "
+                "Use --loss, or --wire udp."
+            )
+    if values["silence"]:
+        raise InputError(
+            f"--silence: {wire} does not play a connection that breaks. Use --wire udp."
+        )
+    if values["loss"] > _MOST_LOSS_OVER_TCP:
+        raise InputError(
+            f"--loss: with {wire} it can be at most {_MOST_LOSS_OVER_TCP:g}, since TCP's "
+            "connections do not stand more. Use --wire udp."
         )
 
 

@@ -30,6 +30,7 @@ def warm_up_run(scenario: Scenario, settings: Settings) -> None:
         "update": settings.update,
         "local": settings.local,
         "allocation": settings.allocation,
+        "wire": settings.wire,
     }
     if settings.tree(scenario).relays:
         methods["fan_in"] = 2

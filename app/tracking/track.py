@@ -70,7 +70,7 @@ def track(
         baselines: Whether to compare with never solving again, and with solving each block afresh.
         out: A folder for result.json, blocks.csv and timeline.png.
         progress: Called with a stage's name, the steps done and their total.
-        **options: Those of the protocol, as for `run`, except `fan_in`.
+        **options: Those of the protocol, as for `run`, except `fan_in` and `wire`.
 
     Returns:
         Each block's figures and verdict, the outage, and each strategy's utility and cost.
@@ -96,6 +96,11 @@ def track(
         raise InputError(
             "--fan-in: to judge a plan the server needs each aggregator's figures, and relays give "
             "it only sums. Leave it out."
+        )
+    if settings.wire != "ideal":
+        raise InputError(
+            "--wire: a fading link may be overloaded, and a frame would then wait for ever behind "
+            "its data. So track has only ideal links. Leave it out."
         )
     settings.faults(network)  # This refuses a fault that names no node, before any work is done.
 

@@ -18,8 +18,8 @@ from m2msched.views.network import Uplinks, allocation_section, network_section
 from m2msched.views.parts import ReportOnly, Tag, View, ViewSection, ViewTable, explanation
 from m2msched.views.protocol import (
     convergence_section,
+    cost_section,
     lost_warning,
-    messages_section,
     work_section,
 )
 from m2msched.views.schedules import schedules_section
@@ -59,7 +59,7 @@ def run_view(result: RunResult) -> View:
     sections = [
         *view.sections,
         convergence_section(result),
-        messages_section(result.messages, result.emulated_time),
+        cost_section(result),
         work_section(result),
     ]
     faults = []

@@ -5,11 +5,12 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from m2msched.results.result import RunResult
+from m2msched.results.result import RunResult, StageCost
 from m2msched.text.formatting import byte_count, counted, duration, listed, percent
 from m2msched.views.findings import score
 from m2msched.views.parts import (
     MOST_ROWS,
+    NO_VALUE,
     Bar,
     Cell,
     Parts,
@@ -46,6 +47,18 @@ _PURPOSES = {
     "relay": "Sums and copies that relays pass on",
     "survey": "The delays of the orders in use",
 }
+_STAGES = {
+    "joining": "Connecting and joining",
+    "hello": "Hellos",
+    "stage_1": "1: subcarriers",
+    "stage_2": "2: schedules",
+    "leaving": "Confirming and leaving",
+}
+_WIRES = {
+    "udp": "Over UDP",
+    "mqtt": "Through an MQTT broker",
+    "mqtts": "Through an MQTT broker with TLS",
+}
 
 
 def rounds_in_words(rounds: int, converged: bool) -> str:
@@ -56,8 +69,10 @@ def rounds_in_words(rounds: int, converged: bool) -> str:
 
 def convergence_section(result: RunResult) -> ViewSection:
     """Follow the score through the rounds of stage 2."""
-    first = score(math.exp(result.history[0]))
-    last = score(math.exp(result.history[-1]))
+    history = result.log_utility_by_round()
+    known = [log_utility for log_utility in history if log_utility is not None]
+    first = score(math.exp(known[0] if known else result.log_utility))
+    last = score(result.utility)
     outcome = (
         f"The nodes {rounds_in_words(result.rounds, result.converged)}, and the score went from "
         f"{first} to {last}."
@@ -77,19 +92,21 @@ def convergence_section(result: RunResult) -> ViewSection:
         ),
         outcome,
         Plot(draw, caption),
-        _rounds_table(result.history),
+        _rounds_table(history),
     ]
     # The terminal's reader ran the command, and is given the advice last, on standard error.
     parts.extend(explanation(f"For whoever runs it again: {text}") for text in result.advice)
     return ViewSection("Convergence", parts)
 
 
-def _rounds_table(history: Sequence[float]) -> ViewTable:
+def _rounds_table(history: Sequence[float | None]) -> ViewTable:
     """List log V at the start and after each round. A long list loses its middle."""
-    rows = [
-        [str(number or "start"), score(math.exp(log_utility)), f"{log_utility:.9g}"]
-        for number, log_utility in enumerate(history)
-    ]
+    rows = []
+    for number, log_utility in enumerate(history):
+        figures = [NO_VALUE, NO_VALUE]
+        if log_utility is not None:
+            figures = [score(math.exp(log_utility)), f"{log_utility:.9g}"]
+        rows.append([str(number or "start"), *figures])
     if len(rows) > MOST_ROWS:
         half = MOST_ROWS // 2
         rows[half : 1 - half] = [["…", "", ""]]
@@ -129,6 +146,40 @@ def messages_section(
         )
         parts.append(table)
     return ViewSection("The messages", parts)
+
+
+def cost_section(result: RunResult) -> ViewSection:
+    """Count a run's frames, and say what a real wire adds to them or that none was counted."""
+    total, *by_kind = messages_section(result.messages, result.emulated_time).parts
+    parts: Parts = [total, _wire_in_words(result), *by_kind]
+    if result.by_stage is not None:
+        parts.append(_stages_table(result.by_stage))
+    return ViewSection("The messages", parts)
+
+
+def _wire_in_words(result: RunResult) -> str:
+    if result.wire is None:
+        return (
+            "That is on ideal links: it leaves out headers, connecting, the links' delay and "
+            "waiting behind data. --wire udp or mqtt counts them."
+        )
+    packets = counted(result.wire["packets"], "IP packet")
+    return (
+        f"{_WIRES[result.options['wire']]}, the nodes' links carried {packets} of "
+        f"{byte_count(result.wire['bytes'])} in all, counting each at its sender and its receivers."
+    )
+
+
+def _stages_table(by_stage: Mapping[str, StageCost]) -> ViewTable:
+    """List what each stage cost."""
+    is_wired = any("wire_bytes" in cost for cost in by_stage.values())
+    rows = []
+    for stage, cost in by_stage.items():
+        counts = [cost["frames"], cost["bytes"], *([cost["wire_bytes"]] if is_wired else [])]
+        name = _STAGES.get(stage, stage)
+        rows.append([name, *(f"{count:,}" for count in counts), duration(cost["seconds"])])
+    header = ["Stage", "Sent", "Bytes", *(["On the wire"] if is_wired else []), "Time"]
+    return ViewTable("By stage", header, rows)
 
 
 def work_section(result: RunResult) -> ViewSection:

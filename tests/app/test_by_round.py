@@ -148,6 +148,6 @@ def test_progress_sees_each_rounds_figures_only_if_it_asks():
             seen.append(figures)
 
     curve = run_locally(FIXED_LINKS, progress=curious).by_round
-    assert seen == list(zip(*curve.values(), strict=True))
+    assert curve == {key: [getattr(figures, key) for figures in seen] for key in curve}
     run_locally(FIXED_LINKS, progress=lambda *steps, **others: seen.append(others))
     assert seen[-1] == {}
