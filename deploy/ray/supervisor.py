@@ -44,7 +44,7 @@ _WATCHFUL = {
 
 _NODE = "ray._private.node:Node"
 # Of no use to us. They take half of the start's time, and the API server is what reports on usage.
-_SKIPPED = ("start_api_server", "start_log_monitor", "start_monitor")
+_SKIPPED = ("start_api_server", "start_log_monitor", "start_monitor", "start_ray_client_server")
 _EXPECTED = {"gcs_server", "raylet", "reaper"}
 
 
