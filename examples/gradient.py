@@ -25,8 +25,9 @@ class Latencies(Message):
 class Averages:
     """Some nodes' schedules: for each order, the share that each node gives it."""
 
-    def __init__(self, nodes, first):
-        self.nodes, self.shares = nodes, {first: np.ones(nodes)}
+    def __init__(self, nodes, start):
+        self.nodes = nodes
+        self.shares = {(order, way): np.full(nodes, share) for order, share, way in start}
 
     def move(self, rows, choice, step):
         self.shares.setdefault(choice, np.zeros(self.nodes))
@@ -39,8 +40,8 @@ class Averages:
 
 class Aggregators(AggregatorSide):
     def __init__(self, view, last):
-        listed = tuple(range(view.classes)), False
-        self.view, self.averages = view, last.averages if last else Averages(view.rows, listed)
+        self.view = view
+        self.averages = last.averages if last else Averages(view.rows, view.start_mix())
 
     def hear(self, message):
         self.order, self.step = self.view.best_order(message.price), message.step
@@ -56,10 +57,9 @@ class Aggregators(AggregatorSide):
 class Server(ServerSide):
     def __init__(self, view, last):
         self.view, self.round = view, 0
-        (start,) = view.cheapest(np.ones(view.classes))
-        listed = tuple(range(view.classes)), False
-        self.own = last.own if last else Averages(1, (start.order, start.preemptive))
-        self.theirs = last.theirs if last else Averages(view.aggregators, listed)
+        start = view.own_start_mix() if view.start else view.cheapest(np.ones(view.classes))
+        self.own = last.own if last else Averages(1, start)
+        self.theirs = last.theirs if last else Averages(view.aggregators, view.start_mix())
         self.at_aggregators = sum(
             shares[:, None] * view.aggregator_latency(order)
             for (order, _), shares in self.theirs.shares.items()

@@ -19,7 +19,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
 import msgpack
 import numpy as np
 
-from m2msched.core.arrays import Ints
+from m2msched.core.arrays import Floats, Ints
 from m2msched.protocol import messages
 from m2msched.protocol.messages import POLL, SERVER_ADDRESS, BuiltIn, Message, WireType
 
@@ -57,7 +57,10 @@ _UNPACKED_TYPES = {
     "str": str,
     "bytes": bytes,
     "octets": bytes,
+    "packed": bytes,
 }
+_PACKED_FLOAT = np.dtype(">f8")
+"""It is big-endian, as msgpack's own floats are."""
 _unpack = partial(msgpack.unpackb, use_list=False)
 
 _Parts: TypeAlias = tuple[Any, ...]
@@ -240,6 +243,9 @@ def _packable(column: Any, wire_type: WireType) -> Iterable[Any]:
     """Convert a column to the plain Python values that msgpack packs."""
     if wire_type == "octets":
         return map(bytes, np.ascontiguousarray(column, np.uint8))
+    if wire_type == "packed":
+        rows = np.ascontiguousarray(column, _PACKED_FLOAT)
+        return map(np.ndarray.tobytes, rows)
     if wire_type in ("float", "floats"):
         column = np.asarray(column, np.float64)
     cells: Iterable[Any] = column.tolist() if isinstance(column, np.ndarray) else column
@@ -317,13 +323,26 @@ def _checked_field(cells: Sequence[Any], wire_type: WireType, signed: bool) -> A
     if not _all_are(_UNPACKED_TYPES[wire_type], cells):
         raise BadFrame("values")
     if wire_type == "octets":
-        if not _equally_long(cells):
-            raise BadFrame("values")
-        return np.frombuffer(b"".join(cells), np.uint8).reshape(len(cells), len(cells[0]))
+        return _rows_of_binary(cells, np.dtype(np.uint8))
+    if wire_type == "packed":
+        return _checked_numbers(
+            _rows_of_binary(cells, _PACKED_FLOAT).astype(float), "float", signed
+        )
     if wire_type not in ("float", "int"):
         return cells
+    return _checked_numbers(np.fromiter(cells, np.float64, len(cells)), wire_type, signed)
 
-    numbers = np.fromiter(cells, np.float64, len(cells))
+
+def _rows_of_binary(cells: Sequence[bytes], dtype: np.dtype[Any]) -> Any:
+    """Read binary fields as rows of numbers. They must be equally long, and end on a whole one."""
+    width, left_over = divmod(len(cells[0]), dtype.itemsize)
+    if left_over or not _equally_long(cells):
+        raise BadFrame("values")
+    return np.frombuffer(b"".join(cells), dtype).reshape(len(cells), width)
+
+
+def _checked_numbers(numbers: Floats, wire_type: WireType, signed: bool) -> Any:
+    """Check that numbers are finite and in range, and return them as floats or as integers."""
     limit = np.inf if wire_type == "float" else _LARGEST_COUNT
     if not (abs(numbers) < limit).all():  # A NaN fails this too.
         raise BadFrame("values")
@@ -378,4 +397,6 @@ def peek(frame: bytes, user_kinds: Mapping[int, str]) -> Header:
         kind = user_kinds[tag]
         counted = fields
     values = sum(len(field) if isinstance(field, list | bytes) else 1 for field in counted)
+    if tag in MESSAGES and "packed" in MESSAGES[tag].fields.values():
+        values //= _PACKED_FLOAT.itemsize  # No message of ours has another field beside such a one.
     return Header(tag, kind, sender, recipient, values, fields, turn)

@@ -7,7 +7,7 @@ order of fields, are in stored frame logs and so must never change.
 
 import inspect
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, TypeAlias, dataclass_transform, get_origin
+from typing import Annotated, Any, ClassVar, Literal, TypeAlias, dataclass_transform, get_origin
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,6 +23,8 @@ POLL = -3
 """The recipient of a broadcast that the MAs whom it concerns are to answer."""
 
 Octets: TypeAlias = NDArray[np.uint8]
+PackedFloats: TypeAlias = Annotated[Floats, "packed"]
+"""Reals that travel as one binary field, so that reading them makes no object for each."""
 
 WireType: TypeAlias = str | tuple[str, ...]
 """The name of a field's type, or for a `Literal` the words that it may hold."""
@@ -31,6 +33,7 @@ _WIRE_TYPES: dict[Any, str] = {
     Floats: "floats",
     Ints: "ints",
     Octets: "octets",
+    PackedFloats: "packed",
     float: "float",
     int: "int",
     bool: "bool",
@@ -265,7 +268,7 @@ class Sums(BuiltIn):
     tag = 33
     kind = "sums"
 
-    latency: Floats
+    latency: PackedFloats
 
 
 class Schedule(BuiltIn):

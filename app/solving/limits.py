@@ -12,7 +12,7 @@ from m2msched.core.errors import InputError
 from m2msched.core.scenario import Scenario
 from m2msched.core.solvers.lattice import MOST_CLASSES_BY_EDGES, MOST_CLASSES_BY_ORDERS
 from m2msched.core.solvers.orders import MOST_CLASSES_BY_SUBSETS, ServerQueue
-from m2msched.protocol.codec import CHUNK, LONGEST_FRAME
+from m2msched.protocol.codec import LONGEST_FRAME
 from m2msched.protocol.exchanges.interface import Exchange
 from m2msched.protocol.exchanges.one_round import (
     MOST_CLASSES_BY_SUMS,
@@ -107,13 +107,18 @@ def check_run_fits(
     else:
         values = exchange.width(classes)
         most = MOST_CLASSES_BY_SUMS if isinstance(exchange, SumsExchange) else classes
-    size = byte_count(_VALUE_BYTES * values)
+    size = byte_count(_value_bytes(exchange) * values)
     remedy = f"Each frame would carry {values:,} values ({size}). {_USE_PRICE}"
     _check_classes(scenario, where, f"--exchange {exchange.name}", most, remedy)
     if exchange.shared:
         _check_broadcasts(scenario, where, settings)
     check_solve_fits(scenario, where, "exact")  # Every run is scored against it.
     _check_memory(scenario, where, settings, values, actors, memory)
+
+
+def _value_bytes(exchange: Exchange) -> int:
+    """Return what a value takes in an answer. Those of `sums` have no type byte."""
+    return _VALUE_BYTES - 1 if isinstance(exchange, SumsExchange) else _VALUE_BYTES
 
 
 def _check_classes(scenario: Scenario, where: str, method: str, most: int, remedy: str) -> None:
@@ -145,13 +150,12 @@ def _check_memory(
     count = len(scenario.aggregators)
 
     has_relays = settings.tree(scenario).relays > 0
-    frame_bytes = _VALUE_BYTES * values + _FRAME_BYTES
+    frame_bytes = _value_bytes(settings.exchange.exchange) * values + _FRAME_BYTES
     for_each_actor = _ACTOR_BYTES if settings.backend == "ray" else 0
     if isinstance(settings.exchange.exchange, OneRoundExchange):
-        # The one round is held as frames and as arrays, and is decoded a chunk at a time.
+        # The one round is held as frames, and again as arrays.
         copies = _COPIES_BEHIND_RELAYS if has_relays else _COPIES_AT_THE_SERVER
         for_frames = copies * count * frame_bytes
-        for_frames += min(count, CHUNK) * _DECODED_VALUE_BYTES * values
     else:
         # All frames that leave an actor are kept, for restarts. With relays, fewer leave.
         rounds = _TYPICAL_ROUNDS // 2 if has_relays else _TYPICAL_ROUNDS

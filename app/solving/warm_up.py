@@ -42,7 +42,7 @@ def warm_up_run(scenario: Scenario, settings: Settings) -> None:
 def warm_up_node(classes: Classes, progress: OnProgress) -> None:
     """Compile or load the kernels of all methods, since an MA learns the AS's choice only later."""
     with announcing_compilation(progress):
-        for exchange, allocation in (("alpha", "greedy"), ("price", "priced")):
+        for exchange, allocation in (("alpha", "greedy"), ("price", "priced"), ("sums", "greedy")):
             methods = {"exchange": exchange, "allocation": allocation}
             _play_one_round(classes, methods, has_spectrum=True)
 

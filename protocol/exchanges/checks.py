@@ -22,7 +22,7 @@ from m2msched.protocol.exchanges.interface import Exchange
 from m2msched.protocol.exchanges.proposals import SUM_TOLERANCE
 from m2msched.protocol.messages import BuiltIn, Message
 
-_DTYPES = {"floats": np.float64, "ints": np.int64, "octets": np.uint8}
+_DTYPES = {"floats": np.float64, "packed": np.float64, "ints": np.int64, "octets": np.uint8}
 
 
 def _mistake(method: Callable[..., Any], problem: str) -> InputError:

@@ -1,4 +1,5 @@
 import math
+import struct
 from collections import Counter
 from contextlib import suppress
 
@@ -24,6 +25,7 @@ CODEC = Codec()
 reals, counts = st.floats(0, 1e300), st.integers(0, 2**40)
 BY_TYPE = {
     "floats": st.lists(reals, max_size=6).map(np.array),
+    "packed": st.lists(reals, max_size=6).map(np.array),
     "ints": st.lists(counts, max_size=6).map(lambda cells: np.array(cells, np.int64)),
     "float": reals,
     "int": counts,
@@ -155,3 +157,11 @@ def test_a_users_message_may_be_negative_or_in_bytes():
     assert msgpack.unpackb(frame) == [2, 64, 3, -1, 7, -0.5, b"\x00\xff"]
     assert read([frame], codec)[0][0].row(0).levels.tolist() == [0, 255]
     assert read([frame]) == ([], {"malformed": 1})
+
+
+def test_packed_floats_are_big_endian_doubles_and_are_checked_as_any_others():
+    frame = frame_of(m.Sums(np.array([1.0, 0.1])))
+    *header, body = msgpack.unpackb(frame)
+    assert body == struct.pack(">2d", 1.0, 0.1) and peek(frame, {}).values == 2
+    for bad in (body[:-1], struct.pack(">d", math.nan), struct.pack(">d", -1), [1.0, 0.1]):
+        assert read([msgpack.packb([*header, bad])]) == ([], {"values": 1})
