@@ -8,6 +8,7 @@ ALL = (
     "solvers",
     "scale",
     "million",
+    "study",
     "tracking",
     "simulator",
     "timings",

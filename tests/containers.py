@@ -84,9 +84,11 @@ class Project:
     def compose(self, *arguments):
         return output(*self.command, *arguments, env=self.environment)
 
-    def start_job(self, run):
+    def start_job(self, run, command=(), variables=()):
+        """Start the Compose file's job on the arguments of `run`, or else on another `command`."""
+        settings = [word for each in variables for word in ("-e", each)]
         return subprocess.Popen(
-            [*self.command, "run", "--rm", "--no-deps", "-T", "job"],
+            [*self.command, "run", "--rm", "--no-deps", "-T", *settings, "job", *command],
             env=self.environment | {"M2MSCHED_RUN": run},
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,

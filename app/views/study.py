@@ -8,6 +8,7 @@ the gap with every seed, and then by its median.
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 from m2msched.core.queueing.assumptions import formulas_hold
 from m2msched.studies.study import Study
@@ -50,6 +51,13 @@ _WRITERS: dict[CostName, Callable[[float], str]] = {
     "bytes": byte_count,
     "seconds": duration,
 }
+_CASE_COLUMNS: dict[str, tuple[str, Callable[[Any], str]]] = {
+    "aggregators": ("M", "{:,}".format),
+    "classes": ("R", str),
+    "loss": ("Loss", lambda share: f"{100 * share:g}%"),
+    "delay": ("Delay", duration),
+}
+"""The header of each option of a case, and how its values are written."""
 
 
 class _Contest:
@@ -145,28 +153,32 @@ def _table(contest: _Contest) -> ViewTable:
     held = [option for option in CASE_OPTIONS if option not in by_case]
     has_spectrum = any(run.bound is not None for run in contest.runs)
 
-    header = ["Case"] if by_case else []
+    header = [_CASE_COLUMNS[option][0] for option in by_case]
     header += ["Method", "Reached", "Rounds", "Bytes", "Time", "Worst final gap"]
     header += ["log V"] if has_spectrum else []
     lines = []
-    for case in contest.cases:
-        for row in case:
-            line: list[Cell] = []
-            if by_case:
-                line.append(describe(row, by_case) if row is case[0] else "")
-            line += [contest.name(row), _reached(row), *(_cost(row, cost) for cost in _TOPICS)]
-            line.append(NO_VALUE if row.worst_gap is None else f"{row.worst_gap:.2g}")
-            if has_spectrum:
-                line.append(NO_VALUE if row.log_utility is None else f"{row.log_utility:.6g}")
-            lines.append(line)
+    for row in rows:
+        line: list[Cell] = [_case_cell(row, option) for option in by_case]
+        line += [contest.name(row), _reached(row), *(_cost(row, cost) for cost in _TOPICS)]
+        line.append(NO_VALUE if row.worst_gap is None else f"{row.worst_gap:.2g}")
+        if has_spectrum:
+            line.append(NO_VALUE if row.log_utility is None else f"{row.log_utility:.6g}")
+        lines.append(line)
 
     caption = f"The median cost of a gap of {contest.gap:g}"
     if held:
         caption += f", with {describe(rows[0], held)}"
     note = "Every seed counts: a run that failed or never reached the gap ranks last."
+    if {"aggregators", "classes"} & {*by_case}:
+        note += " There are M aggregators and R classes."
     if len(lines) > _MOST_ROWS:
         note += f" These are the first {_MOST_ROWS} of {len(lines):,} rows. summary.csv has all."
-    return ViewTable(caption, header, lines[:_MOST_ROWS], 2 if by_case else 1, note)
+    return ViewTable(caption, header, lines[:_MOST_ROWS], len(by_case) + 1, note)
+
+
+def _case_cell(row: StudySummary, option: str) -> str:
+    _, write = _CASE_COLUMNS[option]
+    return write(getattr(row, option))
 
 
 def _reached(row: StudySummary) -> Tag:

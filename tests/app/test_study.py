@@ -300,7 +300,7 @@ def test_the_report_has_the_medians_and_a_command_that_repeats_the_study(crossed
     with blank_plots():
         page = Page(m2msched.report(folder).file)
         assert page.tags.count("img") == 2
-        assert page.row("3 aggregators, no loss")[:2] == ["alpha", "3/3"]
+        assert page.row("3")[:4] == ["0%", "alpha", "3/3", f"{result.summary[0].gap_rounds:g}"]
         command = page.text[page.text.index("m2msched study") :].partition(" again ")[0]
         monkeypatch.chdir(folder)
         assert cli(*shlex.split(command)[1:], "again", "--workers", 1).status == 0

@@ -1,10 +1,12 @@
 """`make test-cluster`: the Compose files for real, with hosts that die and are cut off."""
 
+import csv
 import json
+import shutil
 from contextlib import contextmanager
 
 import pytest
-from containers import Project, built_project, inspect, output, succeeds
+from containers import ROOT, Project, built_project, inspect, output, succeeds
 from real_processes import (
     answer,
     finish,
@@ -116,6 +118,65 @@ def test_a_worker_is_cut_off_until_given_up_and_then_joins_again(project, expect
         output("docker", "network", "connect", *link)
     assert result["restarts"] > 0
     wait_for_workers(project, [victim, other])
+
+
+def job_with_own_code(project, line):
+    """Start a command in the job's container. The workers have none of its files."""
+    for name in ("quantised.py", "shortest_first.py"):
+        shutil.copy(ROOT / "examples" / name, project.results)
+    (project.results / "mine.py").write_text(
+        "import quantised\nfrom shortest_first import *\n\nexchange = quantised.exchange\n"
+    )
+    variables = ["PYTHONPATH=/results", "RAY_ADDRESS=head:6379"]
+    return project.start_job("", line.split(), variables)
+
+
+@pytest.mark.parametrize(
+    ("command", "line", "tables"),
+    [
+        (
+            "study",
+            "--exchange price --exchange mine.py:exchange --loss 0.1 --seeds 150 --rounds 4",
+            ("runs.csv", "rounds.csv", "summary.csv"),
+        ),
+        (
+            "sweep",
+            "smart-metering --vary traffic --values 0.5..1 --points 60 --policy mine.py:policy "
+            "--packets 300000",
+            ("sweep.csv", "latency.csv"),
+        ),
+    ],
+)
+def test_tasks_give_the_same_tables_though_a_worker_is_killed(project, command, line, tables):
+    victim, other = project.containers("worker")
+    wait_for_workers(project, [victim, other])
+    there, here = (project.results / f"{command}-{place}" for place in ("there", "here"))
+    for folder in (there, here):
+        folder.mkdir()
+        folder.chmod(0o777)  # The job is another user.
+
+    def finished():
+        assert job.poll() is None, finish(job).stderr
+        journal = there / f"{command}.journal"
+        return journal.read_bytes().count(b"\n") - 1 if journal.exists() else 0
+
+    job = job_with_own_code(project, f"{command} {line} --out {there.name}")
+    wait_for(lambda: finished() > 5 and "ray::_task" in output("docker", "top", victim), "tasks")
+    output("docker", "kill", victim)
+    at_the_kill = finished()
+    done = finish(job)
+    output("docker", "start", victim)
+    assert (done.returncode, "Joining head:6379" in done.stderr) == (0, True), done.stderr
+    assert at_the_kill < {"study": 300, "sweep": 60}[command] - 10
+
+    # The same image does it alone, so the tables must agree to the byte.
+    alone = job_with_own_code(project, f"{command} {line} --address local --out {here.name}")
+    done = finish(alone)
+    assert (done.returncode, "Joining" in done.stderr) == (0, False), done.stderr
+    for name in tables:
+        assert (there / name).read_bytes() == (here / name).read_bytes()
+    with (there / tables[0]).open(newline="") as file:
+        assert {row["status"] for row in csv.DictReader(file)} == {"ok"}
 
 
 def test_five_nodes_agree_through_the_broker_in_containers(project):
