@@ -20,7 +20,7 @@ from m2msched.figures.bands import Band, BandRow
 from m2msched.figures.style import figure, legend_label, log_scale, look, shortened
 from m2msched.storage.files import PathLike
 
-_DASHES = ("-", (0, (5, 1.5)), (0, (5, 1.5, 1, 1.5)), (0, (1, 1.2)))
+_DASHES = ("-", (0, (5, 1.5)), (0, (5, 1.5, 1, 1.5)), (0, (1, 1.2)), (0, (3, 3)))
 _FLOOR = 1e-10
 """A smaller gap is drawn here, unless the study asks for one: a logarithmic axis has no zero."""
 _MOST_MARKERS = 12
@@ -124,8 +124,8 @@ def _draw_gap(axes: Axes, band: Band, style: dict[str, Any], in_steps: bool) -> 
 
 
 def _shade(axes: Axes, band: Band, colour: str, in_steps: bool = False) -> None:
-    step = "post" if in_steps else None
-    axes.fill_between(band.x, band.low, band.high, step=step, color=colour, alpha=0.15, linewidth=0)  # type: ignore[arg-type]
+    shading: dict[str, Any] = {"color": colour, "alpha": 0.15, "linewidth": 0}
+    axes.fill_between(band.x, band.low, band.high, step="post" if in_steps else None, **shading)
 
 
 def _draw_cost_panel(
@@ -138,9 +138,13 @@ def _draw_cost_panel(
     most = finite.max(initial=0.0) or 1.0
     never = most * (most / finite.min() * 3) ** 0.15 if is_logarithmic else 1.2 * most
     for name, band in bands.items():
-        clipped = _clipped(band, 0.0, never)
-        axes.plot(clipped.x, clipped.median, **looks[name])
-        _shade(axes, clipped, looks[name]["color"])
+        # No line leads up to `never`: its slope would be read as a cost that levels off.
+        is_never = np.isinf(band.median)
+        axes.plot(band.x, np.where(is_never, np.nan, band.median), **looks[name])
+        alone = looks[name] | {"linestyle": ""}
+        axes.plot(band.x[is_never], np.full(is_never.sum(), never), **alone)
+        shaded = _clipped(band, 0.0, never)._replace(low=np.where(is_never, np.nan, band.low))
+        _shade(axes, shaded, looks[name]["color"])
 
     if is_logarithmic:
         _cost_axis(axes.yaxis, cost)

@@ -97,11 +97,11 @@ class StudyRun(RunChoice):
 def choose_exchanges(sources: Iterable[object]) -> dict[str, ChosenExchange]:
     """Load exchanges, and name each so that no two have one name. Repeats are dropped."""
     chosen = list({exchange_digest(each): each for each in map(choose_exchange, sources)}.values())
-    titles = Counter(each.exchange.name for each in chosen)
+    titles = Counter(each.title for each in chosen)
     named: dict[str, ChosenExchange] = {}
     for each in chosen:
-        is_clear = titles[each.exchange.name] == 1 or each.code is None
-        name = each.exchange.name if is_clear else f"{each.exchange.name} from {each.label}"
+        is_clear = titles[each.title] == 1 or each.code is None
+        name = each.title if is_clear else f"{each.title} from {each.label}"
         while name in named:
             name += "′"
         named[name] = each

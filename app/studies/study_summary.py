@@ -141,7 +141,7 @@ def varied(rows: Sequence[Combination], options: Sequence[str]) -> list[str]:
 
 def describe(row: Combination, options: Iterable[str]) -> str:
     """Word a row's values of these options, as in `100 aggregators, 10% loss`."""
-    return ", ".join(_in_words(option, getattr(row, option)) for option in options)
+    return ", ".join(filter(None, (_in_words(option, getattr(row, option)) for option in options)))
 
 
 def _in_words(option: str, value: object) -> str:
@@ -151,7 +151,7 @@ def _in_words(option: str, value: object) -> str:
         case "classes", int(count):
             return "1 class" if count == 1 else f"{count} classes"
         case "fan_in", int(children):
-            return f"fan-in {children:,}" if children else "no relays"
+            return f"fan-in {children:,}" if children else ""
         case "loss", float(share):
             return f"{100 * share:g}% loss" if share else "no loss"
         case "delay", float(seconds):

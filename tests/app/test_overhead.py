@@ -6,6 +6,8 @@ import pytest
 
 import m2msched
 
+OWN = Path(__file__).parents[1] / "cases" / "own-exchanges"
+
 
 def by_exchange(result):
     return {cost.exchange: cost for cost in result.costs}
@@ -53,6 +55,24 @@ def test_a_gap_that_io_never_closes_is_not_reported_as_reached():
     assert by_exchange(result)["alpha"].gap_bytes is None
     assert by_exchange(result)["price"].gap_bytes > 0
     assert "alpha ends with a gap" in result.notes[0]
+
+
+def test_an_exchange_is_judged_by_its_schedules_and_not_by_what_it_claims(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "examples")
+    result = m2msched.overhead(OWN, exchange=f"{OWN}/coarse.py:exchange")
+    assert by_exchange(result)["coarse"].gap_rounds is None
+    claimed = m2msched.run(OWN, exchange=f"{OWN}/coarse.py:exchange", backend="local")
+    best = m2msched.solve(OWN).log_utility
+    assert max(claimed.history) > best - 1e-6
+    assert f"coarse ends with a gap of {best - claimed.log_utility:.3g} " in result.notes[0]
+
+
+def test_two_settings_of_one_exchange_are_two_rows():
+    given = [f"{OWN}/two.py:{name}" for name in ("fine", "rough", "fine")]
+    result = m2msched.overhead(OWN, exchange=["sums", *given])
+    assert list(by_exchange(result))[3:] == ["sums", "rounded(steps=255)", "rounded(steps=3)"]
+    assert [code["settings"] for code in result.code] == [{"steps": 255}, {"steps": 3}]
+    assert "rounded" in by_exchange(m2msched.overhead(OWN, exchange=given[0]))
 
 
 def test_the_command_writes_a_table_and_marks_what_cannot_fit(cli, tmp_path):

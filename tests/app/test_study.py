@@ -64,9 +64,9 @@ def mine(tmp_path, monkeypatch):
 def crossed(tmp_path_factory):
     folder = tmp_path_factory.mktemp("study")
     options = {"exchange": ["alpha", "price"], "loss": "0,0.1", "aggregators": "3,5", "classes": 3}
-    result = m2msched.study(
-        **options, delay="20ms", seeds=3, seed=7, rounds=5, workers=1, out=folder
-    )
+    options |= {"delay": "20ms", "seeds": 3, "seed": 7, "rounds": 5}
+    with blank_plots():
+        result = m2msched.study(**options, workers=1, out=folder)
     return result, folder
 
 
@@ -108,6 +108,19 @@ def test_all_exchanges_start_alike_unless_told_otherwise():
     assert starts() == (pytest.approx(0, abs=1e-12), False)
     spread, warned = starts(start="own")
     assert spread > 0.01 and warned
+
+
+def test_instances_are_told_apart_by_their_settings_or_else_by_their_files(tmp_path):
+    two = Path(__file__).parents[1] / "cases/own-exchanges/two.py"
+    other = tmp_path / "other.py"
+    other.write_text(two.read_text().replace("np.floor", "np.trunc"))
+    given = [f"{two}:fine", f"{two}:rough", f"{other}:rough"]
+    result = m2msched.study(exchange=given, **SMALL, seeds=1, rounds=1)
+    assert [run.exchange for run in result.runs] == [
+        "rounded(steps=255)",
+        f"rounded(steps=3) from {two}:rough",
+        f"rounded(steps=3) from {other}:rough",
+    ]
 
 
 def test_a_run_that_ended_keeps_its_last_figures(crossed):
