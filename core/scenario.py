@@ -183,6 +183,8 @@ class Scenario:
 
     It is None if no link has a delay.
     """
+    notes: tuple[str, ...] = ()
+    """What was passed over or assumed in reading its files. A result keeps them for its report."""
 
     @property
     def framing(self) -> Framing:

@@ -13,6 +13,7 @@ from typing import Annotated, NoReturn
 import typer
 
 import m2msched
+from m2msched.cli.help import BareFlags
 from m2msched.cli.terminal import BAD_INPUT, FAILED, complain, note
 from m2msched.core.errors import ClusterError, InputError
 from m2msched.text.notes import InputNote, ShownNote
@@ -33,6 +34,7 @@ app = typer.Typer(
     "Devices send packets through aggregators (MAs), such as gateways, to one application server "
     "(the AS). Each class of packets has a deadline. A scenario describes such a network, and "
     "m2msched init writes one to start from.",
+    cls=BareFlags,
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,

@@ -3,7 +3,6 @@
 The options of the distributed protocol are in `protocol_options`.
 """
 
-import re
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, get_args
@@ -93,12 +92,12 @@ def packets_option(
 
 
 def _count(given: object) -> int:
-    """Read a count that is large enough for people to write it as 1e6 or 1,000,000."""
+    """Read a count that is large enough for people to write it as 1e6, 100.000 or 50k."""
+    from m2msched.text.units import COUNT
+
     text = str(given).strip()
-    if re.fullmatch(r"\d{1,3}(,\d{3})+", text):
-        text = text.replace(",", "")
-    with suppress(ValueError):
-        value = float(text)
+    with suppress(InputError):
+        value = COUNT.parse(text.replace("_", ""))
         if value.is_integer():
             return int(value)
     raise typer.BadParameter(f"{text!r} will not do. Give a whole number, such as 50000 or 1e6.")

@@ -133,6 +133,8 @@ def _page(result: Reportable, path: Path | None, made_by: str) -> tuple[View, st
     result = upgraded(result)
     command = _COMMANDS[result.command]
     view = command.view(result)
+    # The terminal gave these as the files were read. The page's reader did not see that.
+    view = replace(view, warnings=list(dict.fromkeys([*result.scenario.notes, *view.warnings])))
     sections = list(view.sections)
     if isinstance(result, RunResult):
         folder = None if path is None else path.parent

@@ -43,6 +43,7 @@ from m2msched.scenarios.document import (
     scenario_from_document,
     scenario_to_document,
 )
+from m2msched.scenarios.sources import with_notes
 from m2msched.storage.bounds import Count
 from m2msched.storage.files import PathLike, check_format, file_in, make_folder, write_text
 from m2msched.text.formatting import listed
@@ -106,6 +107,8 @@ class Stored:
             head["options"] = options
             head["seed"] = options.get("seed")
             head["scenario"] = own.pop("scenario", None)
+            if notes := getattr(getattr(self, "scenario", None), "notes", None):
+                head["input_notes"] = list(notes)
         return head | own
 
     @classmethod
@@ -190,6 +193,7 @@ def model_of(kind: type[Stored], with_scenario: bool = True) -> type[BaseModel]:
     if kind.rerunnable:
         keys["seed"] = (Count | None, ...)
         keys["scenario"] = (None, ...)
+        keys["input_notes"] = (list[str], Field(default_factory=list))
     for name, key in keys_of(kind).items():
         annotation = _DOCUMENTS[key.annotation] if name == "scenario" else key.annotation
         # A factory, so that the schema names no default: the dataclass has the real one.
@@ -224,6 +228,7 @@ def from_record(kind: type[_Kind], record: Record, where: str) -> _Kind:
             arguments["scenario"] = None
         else:
             scenario = scenario_from_document(document, where)
+            scenario = with_notes(scenario, record.get("input_notes", ()))
             arguments["scenario"] = scenario
             arguments |= kind.restore(record, scenario, where)
 

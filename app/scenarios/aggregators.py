@@ -26,6 +26,7 @@ from m2msched.core.errors import InputError
 from m2msched.core.scenario import SERVER
 from m2msched.scenarios.schema import MOST_DECIBELS, AggregatorSection, ClassSection
 from m2msched.scenarios.shorthands import NOT_A_CQI, is_cqi
+from m2msched.scenarios.totals import rows_of_totals, sum_of_the_others
 from m2msched.scenarios.validity import name_problems, out_of_range, range_problem
 from m2msched.tables.headers import LONGEST_HEADING, folded, lacking
 from m2msched.tables.table import Table, read_table
@@ -44,9 +45,6 @@ _YIELDING_COLUMNS = ("cqi", "buffer", "delay", "devices")
 """A class may take one of these names, and the column is then its traffic."""
 OWN_COLUMNS = (*_RESERVED_COLUMNS, *_YIELDING_COLUMNS)
 """The table's columns that belong to no class."""
-
-TOTALS = ("total", "totals", "total:", "grand total", "sum", "all")
-"""What a spreadsheet's row of totals is called."""
 
 _CQI = units.Quantity("a CQI", "7", units.no_unit)
 
@@ -174,9 +172,8 @@ def from_table(
     delay = reader.own("delay", units.DELAY)
     arrivals = np.column_stack([reader.numbers(name, units.TRAFFIC, blank=0.0) for name in classes])
     devices = reader.devices(classes, with_interval)
-    if _ends_in_totals(names, arrivals, devices):
-        reader.problems.add(table.place(len(table) - 1, "name"), "a row of totals. Remove it.")
     reader.problems.stop()
+    _check_totals(table, names, np.hstack([arrivals, devices]))
 
     first_rate = ""
     if not shared:
@@ -201,12 +198,14 @@ def from_table(
     )
 
 
-def _ends_in_totals(names: Sequence[str], arrivals: Floats, devices: Floats) -> bool:
-    """Tell whether the last row sums the others. As an aggregator it would double the traffic."""
-    if len(names) < 2 or folded(names[-1]) not in TOTALS:
-        return False
-    traffic = np.hstack([arrivals, devices])
-    return np.allclose(traffic[-1], traffic[:-1].sum(axis=0), rtol=1e-2, atol=0)
+def _check_totals(table: Table, names: Sequence[str], traffic: Floats) -> None:
+    """Refuse the rows of totals, and note a row that may be one."""
+    table.refuse(rows_of_totals(names, traffic), "name", "is a row of totals. Remove it.")
+    if (row := sum_of_the_others(traffic)) is not None:
+        note(
+            f"{table.place(row, 'name')}: {quoted(names[row])} has as much traffic as all other "
+            "rows together. If it is their total, remove it, as it doubles the traffic."
+        )
 
 
 class _ColumnReader:

@@ -101,6 +101,9 @@ def _count_class(
             f"each sending every {duration(every)}."
         )
     counts = given + implied
+    if (given > MOST_DEVICES).any():
+        found = _describe_fraction(scenario, given, row=int(given.argmax()))
+        raise InputError(f"{place}: {found}, which is the limit. Check the count.")
     whole = whole_devices(counts)
 
     # A count that is implied only for a storm's sake may be rounded, as the arrivals stay.

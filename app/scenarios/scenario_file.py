@@ -13,8 +13,9 @@ that failed, and the units and intervals as the user wrote them.
 
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -47,11 +48,19 @@ from m2msched.text import limits
 from m2msched.text.formatting import duration, listed
 from m2msched.text.notes import note
 from m2msched.text.problems import Problems, quoted
-from m2msched.text.units import split_number
+from m2msched.text.units import doubtful_point, split_number
 
 _MOST_PROBLEMS = 100
 _SUSPECT_ON_TIME = 0.1
 """Nearly any network meets an `on_time` this low, so it is likely the share that may be late."""
+_COUNT_KEYS = ("devices", "subcarriers")
+_LARGE_KEYS = (
+    *_COUNT_KEYS,
+    *("arrivals", "rate", "bandwidth", "size", "buffer", "header", "mtu"),
+    *("deadline", "delay", "every", "spread", "over"),
+)
+"""The keys whose numbers people may write with a mark for thousands."""
+_MOST_DOUBTS = 5
 
 
 def read_scenario_file(path: Path) -> Scenario:
@@ -76,7 +85,34 @@ def read_toml(path: Path) -> dict[str, Any]:
     except (ValueError, RecursionError) as error:
         raise _syntax_error(error, text, path) from error
     _note_stand_ins(text, path)
+    if re.search(r"\d\.\d{3}(?!\d)", text):
+        # Read again with each number as it was typed, since 12.000 has become 12.0.
+        doubts = _doubtful_points(tomllib.loads(text, parse_float=_BareNumber), place=str(path))
+        for doubt in islice(doubts, _MOST_DOUBTS):
+            note(doubt)
     return data
+
+
+class _BareNumber(str):
+    """A number with a point that stands in the TOML without quotes."""
+
+    __slots__ = ()
+
+
+def _doubtful_points(value: object, place: str, key: str = "") -> Iterator[str]:
+    """Tell of each number whose point may be meant for thousands. `key` is that of its quantity."""
+    if isinstance(value, dict):
+        for name, member in value.items():
+            own_key = key if key in ("arrivals", "devices") else name
+            yield from _doubtful_points(member, f"{place}, {name}", own_key)
+    elif isinstance(value, list):
+        for number, member in enumerate(value, 1):
+            name = member.get("name", number) if isinstance(member, dict) else number
+            yield from _doubtful_points(member, f"{place} {quoted(name)}", key)
+    elif isinstance(value, str) and key in _LARGE_KEYS:
+        is_read_as_thousands = key in _COUNT_KEYS and not isinstance(value, _BareNumber)
+        if not is_read_as_thousands and (doubt := doubtful_point(str(value))):
+            yield f"{place}: {doubt}"
 
 
 def _syntax_error(error: Exception, text: str, path: Path) -> InputError:

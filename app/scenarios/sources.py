@@ -8,6 +8,8 @@ import json
 import os
 import tomllib
 import warnings
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TypeAlias
 
@@ -17,6 +19,7 @@ from m2msched.scenarios.document import scenario_from_document
 from m2msched.scenarios.validity import check_form, check_stability
 from m2msched.text import limits
 from m2msched.text.encodings import decode, read_bytes
+from m2msched.text.notes import kept_notes
 from m2msched.text.problems import quoted, suggestion
 
 ScenarioSource: TypeAlias = str | os.PathLike[str] | Scenario
@@ -52,12 +55,19 @@ def load_scenario(source: ScenarioSource, *, feasible: bool = True) -> Scenario:
         # Here, so that arrays and results load no Pydantic.
         from m2msched.scenarios.scenario_file import read_scenario_file
 
-        scenario = read_scenario_file(path)
+        with kept_notes() as notes:
+            scenario = read_scenario_file(path)
+        scenario = with_notes(scenario, notes)
     else:
         scenario = _from_result(locate(source))
     if feasible:
         check_stability(scenario, source_name(source), as_written=True)
     return scenario
+
+
+def with_notes(scenario: Scenario, notes: Sequence[str]) -> Scenario:
+    """Give the scenario with these further notes on its input."""
+    return replace(scenario, notes=(*scenario.notes, *notes)) if notes else scenario
 
 
 def source_name(source: ScenarioSource) -> str:
@@ -107,13 +117,15 @@ def _from_result(path: Path) -> Scenario:
     """Read the scenario that a result's JSON file holds."""
     data = read_bytes(path, limits.TABLE_BYTES)
     try:
-        document = json.loads(data)["scenario"]
+        record = json.loads(data)
+        document = record["scenario"]
+        notes = list(map(str, record.get("input_notes") or ()))
     except (ValueError, RecursionError, KeyError, TypeError) as error:
         raise InputError(
             f"{path}: not a result of m2msched. Give a scenario file, or what --out wrote. "
             f"{IF_A_TRACE}"
         ) from error
-    return scenario_from_document(document, str(path))
+    return with_notes(scenario_from_document(document, str(path)), notes)
 
 
 def scenario_text(path: Path) -> str:

@@ -14,6 +14,7 @@ from m2msched.core.arrays import Floats
 from m2msched.core.scenario import Scenario
 from m2msched.scenarios.shorthands import SIZE_CV
 from m2msched.scenarios.sources import SCENARIO_FILE
+from m2msched.scenarios.totals import named_totals
 from m2msched.storage.files import write_csv, write_text
 from m2msched.tables.headers import ExpectedColumns, folded
 
@@ -32,9 +33,9 @@ def toml_text(text: str) -> str:
 def fits_a_table(classes: Sequence[str], aggregators: Sequence[str]) -> bool:
     """Tell whether a table with these names would be read back as it was written.
 
-    It would not if a class can be taken for another column, or the last aggregator for a total.
+    It would not if a class can be taken for another column, or an aggregator for a total.
     """
-    from m2msched.scenarios.aggregators import OWN_COLUMNS, TOTALS  # These load Pydantic.
+    from m2msched.scenarios.aggregators import OWN_COLUMNS  # It loads Pydantic.
 
     columns = [*OWN_COLUMNS, *classes, *(f"{name} devices" for name in classes)]
     if len(set(map(folded, columns))) < len(columns):
@@ -43,7 +44,7 @@ def fits_a_table(classes: Sequence[str], aggregators: Sequence[str]) -> bool:
     for name in classes:
         if expected.match(name) != (name, "") or folded(name).startswith("rate"):
             return False
-    return folded(aggregators[-1]) not in TOTALS
+    return not named_totals(aggregators)
 
 
 def write_table(path: Path, columns: Sequence[str], names: Sequence[str], values: Floats) -> None:

@@ -8,6 +8,7 @@ A run is deterministic, so resuming one means playing it again from the first he
 checkpoint's frames only spare the MAs the solving that they have done before.
 """
 
+import shlex
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -207,8 +208,8 @@ def _resumed_settings(saved: SavedRun, options: RunOptions, folder: PathLike) ->
     earlier_settings = earlier.pop("settings", None)  # Release 0.2.0 kept none.
     if earlier_code is not None and "exchange" not in options:
         raise InputError(
-            f"{folder}: that run had --exchange {earlier['exchange']}. A checkpoint never loads "
-            "code, so give that option again."
+            f"{folder}: that run had --exchange {shlex.quote(earlier['exchange'])}. A checkpoint "
+            "never loads code, so give that option again."
         )
 
     settings = Settings.of(earlier | dict(options), trusted="exchange" in options)

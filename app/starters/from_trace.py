@@ -6,6 +6,7 @@ those get stand-ins that let the scenario load, and each is marked FILL IN. Ever
 note for as long as a mark is left.
 """
 
+import re
 import shlex
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
@@ -219,7 +220,9 @@ def _class_section(measured: ClassTraffic) -> str:
     """Write a class's section, under a comment on its timing."""
     size = f'size = "{_SIZE:g} B"  {FILL_IN}\n'
     if measured.size is not None:
-        size = f'size = "{measured.size:.6g} B"\nsize_cv = {measured.size_cv:.4g}\n'
+        # A fourth decimal keeps 3.125 B from looking like thousands.
+        mean = re.sub(r"(\.\d{3})$", r"\g<1>0", f"{measured.size:.6g}")
+        size = f'size = "{mean} B"\nsize_cv = {measured.size_cv:.4g}\n'
     timing = ""
     if measured.dispersion.kind == "bursty":  # Or `solve` would call it on time, with no note.
         timing = (

@@ -8,9 +8,10 @@ from typing import NamedTuple, TypeAlias, TypeGuard
 import numpy as np
 
 from m2msched.core.errors import InputError
+from m2msched.text.notes import note
 from m2msched.text.options import whole_number
 from m2msched.text.problems import quoted
-from m2msched.text.units import INTERVAL, PLAIN, Quantity, split_number
+from m2msched.text.units import COUNT, INTERVAL, PLAIN, Quantity, doubtful_point, split_number
 
 Values: TypeAlias = str | Iterable[float | str]
 """`"20..60 B/s"`, `"20, 30, 45 B/s"`, or a sequence of numbers or of texts with units."""
@@ -56,6 +57,10 @@ def read_scale(
         points = whole_number("points", points, 2, MOST_POINTS)
     try:
         items, is_range = _items(values, kind, base)
+        if whole and kind is PLAIN:  # A count of 1.000 is a thousand, and one of 50k is known.
+            items = [f"{COUNT.parse(item):.17e}" for item in items]
+        if doubt := next(filter(None, map(doubtful_point, items)), None):
+            note(f"--{option}: {doubt}")
         scale = _in_one_unit(items, kind, base)
         numbers = np.sort(scale.values)
         fractions = numbers[numbers % 1 > 0]
@@ -86,12 +91,29 @@ def _split(text: str) -> tuple[list[str], bool]:
         if len(ends) != 2:
             raise InputError(f"{quoted(text)} has more than two ends. Write it as in 2..8.")
         return ends, True
-    if ";" not in text and re.search(r"\d,0\d", text):
+    if ";" in text:
+        return text.strip(" ,;").split(";"), False
+    text = text.strip(" ,")
+    if doubt := _doubtful_separator(text):
         raise InputError(
-            f"the commas in {quoted(text)} may be parts of numbers. Put ; between the values."
+            f"the {doubt} in {quoted(text)} may be parts of numbers, or stand between them. "
+            "Put ; between the values, and write each with no mark for thousands."
         )
-    separator = ";" if ";" in text else ","
-    return text.strip(" ,;").split(separator), False
+    return text.split(","), False
+
+
+def _doubtful_separator(text: str) -> str:
+    """Name the "commas" or "spaces" of a list, if it is not clear that they part its values."""
+    if re.search(r"\d,0\d", text) or (re.search(r"\d,\d", text) and ", " in text):
+        return "commas"
+    # As a list, 1,200,1,500 would fall and rise again.
+    if pairs := re.match(r"\d{1,3},\d{3}(?:,\d{1,3},\d{3})+(?![\d,.])", text):
+        numbers = list(map(int, pairs[0].split(",")))
+        if numbers not in (sorted(numbers), sorted(numbers, reverse=True)):
+            return "commas"
+    # No value starts with a zero, so 10 000 is one.
+    is_spaced = "," not in text and re.search(r"\d\s+\d", text) and not re.search(r"\d\s0\d", text)
+    return "spaces" if is_spaced else ""
 
 
 def _items(values: Values, kind: Quantity, base: str) -> tuple[list[str], bool]:

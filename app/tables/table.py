@@ -36,11 +36,17 @@ from m2msched.text.encodings import read_bytes
 from m2msched.text.notes import note
 from m2msched.text.problems import Problems, quoted, suggestion
 from m2msched.text.units import (
+    BYTES,
     COUNT,
+    DELAY,
     PLAIN,
     POINT,
+    RATE,
+    SIZE,
+    TRAFFIC,
     NumberMarks,
     Quantity,
+    doubtful_point,
     marks_of_counts,
     marks_shown,
 )
@@ -59,6 +65,8 @@ _REGULAR_ROWS = 2
 """After this many full rows and no other, a short last row is no habit of the writer's."""
 _MOST_NAMED = 12
 """The unread columns that a note lists."""
+_LARGE_KINDS = (RATE, SIZE, BYTES, TRAFFIC, DELAY)
+"""The quantities that people write with a mark for thousands."""
 _UNKNOWN = -2
 """The index of a cell that matches no name, or several."""
 
@@ -177,6 +185,8 @@ class Table:
         as_text = filled & self._written_as_text(column)
         as_number = filled & ~as_text
         marks = self._marks_for(column, kind)
+        if marks.get(".") == "." and kind in _LARGE_KINDS:
+            self._note_doubtful_point(column, kind)
         values = np.full(len(self), blank, np.float64)
         values[as_number] = self._convert(column, kind, as_number, POINT)
         values[as_text] = self._convert(column, kind, as_text, marks)
@@ -252,6 +262,18 @@ class Table:
                 f"{marked[0].removesuffix('.000')}. If it is thousands, leave out the point."
             )
         return {**default, **marks}
+
+    def _note_doubtful_point(self, column: str, kind: Quantity) -> None:
+        """Note a cell such as 1.500, unless another in its column shows a decimal point."""
+        sample = self.sample(column)
+        if not any("." in cell for cell in sample) or marks_shown(sample, default={}):
+            return
+        unit = self.columns[column].unit or ("B" if kind is BYTES else "")
+        for cell in sample:
+            if doubt := doubtful_point(f"{cell} {unit}".strip() if cell[-1:].isdigit() else cell):
+                row = int((self.column(column) == cell).argmax())
+                note(f"{self.place(row, column)}: {doubt}")
+                return
 
     # Errors
 

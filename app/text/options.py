@@ -11,8 +11,9 @@ from numbers import Integral, Real
 from typing import Any, get_args
 
 from m2msched.core.errors import InputError
+from m2msched.text.notes import note
 from m2msched.text.problems import quoted, suggestion
-from m2msched.text.units import parse_duration
+from m2msched.text.units import doubtful_point, parse_duration
 
 
 def is_whole(value: object, least: int, most: float = math.inf) -> bool:
@@ -63,6 +64,8 @@ def number(option: str, value: Any, least: float, most: float = math.inf) -> flo
 
 def seconds(option: str, value: str | float) -> float:
     """Read a duration, which is a number of seconds or a text such as "50 ms"."""
+    if isinstance(value, str) and (doubt := doubtful_point(value)):
+        note(str(_refusal(option, doubt)))
     try:
         return parse_duration(value)
     except InputError as error:

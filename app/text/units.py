@@ -51,6 +51,25 @@ _GROUPED = re.compile(
 )
 """1,234,567.5, 1 234,5 or India's 12,34,567. The groups are the separator and the decimal mark."""
 _IP_ADDRESS = re.compile(r"\d{1,3}(\.\d{1,3}){3}")
+_POINT_AND_THREE = re.compile(
+    r"(?<![\w.,])([1-9]\d{0,2}\.\d{3})(?![\d.,]\d|\d|[eE][-+\d])(?=\s*(.*))"
+)
+"""1.234 as a whole number in a text, and the rest of the text."""
+_INDIVISIBLE = re.compile(r"(?:b|bytes?|octets?|bits?|bps|hz)\b", re.IGNORECASE)
+
+_MULTIPLES = {"k": 1e3, "K": 1e3, "thousand": 1e3, "M": 1e6, "million": 1e6, "billion": 1e9}
+_MULTIPLIER = re.compile(r"(?:([kKM])|(?i:(thousand|million|billion)s?))(?![\w-])\s*(?:of )?")
+"""What may follow the number of a count, as in 50k or 3 million."""
+_NUMERAL = re.compile(
+    r"""
+    (?:[^\W\d_]|mil|mila|mille|miles|mill|mn|mm|mio|mln|mld|mrd|bn|tsd|tys|tis|bin|ribu|juta|ezer
+      |[mb]il+[ijhyóo]\w*|milyon|tausend\w*|duizend|tusen|tusind|tuhat\w*|tysi\w+|tisíc\w*
+      |hundreds?|hundert|dozens?|lakhs?|lacs?|crores?|grand|kilo|mega|тыс\w*|млн|миллион\w*
+    )(?<![\u2e80-\ud7ff])(?!\w)|[十百千万萬億亿천만억²³¹⁰-⁹]
+    """,
+    re.IGNORECASE | re.VERBOSE,
+)
+"""Other words for a multiple, and single letters. None may pass for the name of a device."""
 
 _LONGEST_TEXT = 400
 _FROM_FULL_WIDTH = {ord(character) + 0xFEE0: character for character in "0123456789.,+-"}
@@ -88,11 +107,53 @@ def split_number(text: str, marks: NumberMarks = POINT, example: str = "12.5") -
     return value, match[2]
 
 
+def _split_count(text: str, marks: NumberMarks, example: str) -> tuple[float, str]:
+    """Split a text as `split_number` does, where the number may be written as 50k or 3 million."""
+    count, rest = split_number(text, marks, example)
+    if multiplier := _MULTIPLIER.match(rest):
+        # Before a multiplier, 1.500 may be one and a half even where counts are whole.
+        count, _ = split_number(text, marks={})
+        multiple = _MULTIPLES[multiplier[1] or multiplier[2].lower()]
+        count = float(f"{count * multiple:.15g}")
+        rest = rest[multiplier.end() :]
+    if _DEVICES.fullmatch(" ".join(rest.split())) and (numeral := _NUMERAL.match(rest)):
+        raise InputError(
+            f"{quoted(numeral[0])} in {quoted(text)} may be a multiple. Write the whole number in "
+            "digits, as in 50000."
+        )
+    return count, rest
+
+
+def _counts_devices(text: str) -> bool:
+    """Tell whether the text after a number names devices, and not packets or nothing."""
+    noun = _COUNTED.search(text)
+    return noun is not None and _a_second(f"{noun[1]}/s") is None
+
+
 def _number_parts(number: str) -> tuple[str, ...]:
     """Split a number into its sign, its digits with their marks, and its exponent."""
     match = _SIGN_DIGITS_EXPONENT.fullmatch(number.replace("−", "-"))
     assert match
     return match.groups("")
+
+
+def doubtful_point(text: str) -> str:
+    """Say how a number in a text is read, if its point may have been meant to group thousands.
+
+    That is so where decimals make little sense: they end in a zero, as in 1.500 ms, or split a
+    byte, a bit or a hertz. There is no such doubt in 1.544 Mbps. With none, the answer is "".
+    """
+    for found in _POINT_AND_THREE.finditer(text[:_LONGEST_TEXT]):
+        number, rest = found.groups()
+        if _counts_devices(text) and _COUNTED.match(rest):  # Devices are whole, so it is thousands.
+            continue
+        if number.endswith("0") or _INDIVISIBLE.match(rest):
+            return (
+                f"the point in {quoted(text)} is read as a decimal point, which gives "
+                f"{float(number):g}. Write {number.replace('.', '')} if it groups thousands, and "
+                f"else {f'{float(number):g}' if number.endswith('0') else f'{number}0'}."
+            )
+    return ""
 
 
 def marks_shown(texts: Iterable[str], default: NumberMarks) -> NumberMarks:
@@ -291,7 +352,8 @@ class _Count(Quantity):
 
     def parse(self, text: str, marks: NumberMarks = WHOLE, unit: str = "") -> float:
         """Read a count, whose marks group thousands unless `marks` says otherwise."""
-        return super().parse(text, marks, unit)
+        count, rest = _split_count(text, marks, self.example)
+        return super().parse(text, marks, unit) if rest else count * self.scale(unit)
 
 
 class _Interval(Quantity):
@@ -314,9 +376,7 @@ class _Traffic(Quantity):
     def _term(self, text: str, marks: NumberMarks, unit: str) -> float:
         """Read one term, which is a count times the packets a second that each one brings."""
         # Devices come whole, so "1.700 meters every hour" is 1700. Packets may be a mean of 1.7.
-        noun = _COUNTED.search(text)
-        counts_devices = noun is not None and _a_second(f"{noun[1]}/s") is None
-        count, rest = split_number(text, WHOLE if counts_devices else marks, self.example)
+        count, rest = _split_count(text, WHOLE if _counts_devices(text) else marks, self.example)
 
         phrase = _DEVICES.fullmatch(" ".join(rest.split()))
         if phrase is None:

@@ -226,19 +226,7 @@ def _sizes(
     size = table.numbers(name, BYTES, blank=np.nan)
     table.refuse(size < 0, name, "is negative. Give the packet's bytes.")
     table.refuse(size > limits.LARGEST, name, "is too large. Give the packet's bytes.")
-    _note_thousands(table, name, size)
     return size, ""
-
-
-def _note_thousands(table: Table, name: str, size: Floats) -> None:
-    """Note sizes such as 1.400 if only they have fractions, as they may be thousands."""
-    rows = np.flatnonzero(size % 1 > 0)[:1000]
-    cells = [table.column(name)[row] for row in rows]
-    if cells and all(re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", cell) for cell in cells):
-        note(
-            f"{table.place(int(rows[0]), name)}: {quoted(cells[0])} is read as {size[rows[0]]:g} "
-            "bytes. If its mark groups thousands, leave the mark out."
-        )
 
 
 def _is_count(cell: str) -> bool:

@@ -16,13 +16,20 @@ from m2msched.core.scenario import Scenario
 from m2msched.results.plans import list_subcarriers
 from m2msched.results.stored import RESULT_FILE, write_record
 from m2msched.results.verdicts import Verdict, formula_caveats
-from m2msched.scenarios.sources import ScenarioSource, load_scenario, scenario_files, source_name
+from m2msched.scenarios.sources import (
+    ScenarioSource,
+    load_scenario,
+    scenario_files,
+    source_name,
+    with_notes,
+)
 from m2msched.solving.options import RunOptions
 from m2msched.solving.placement import place_actors
 from m2msched.solving.score import by_class
 from m2msched.solving.settings import Settings
 from m2msched.storage.files import PathLike, file_in
 from m2msched.storage.outputs import writing
+from m2msched.text.notes import kept_notes
 from m2msched.text.options import number, whole_number
 from m2msched.text.progress import OnProgress, quiet
 from m2msched.tracking.block_judge import BlockJudge
@@ -85,7 +92,9 @@ def track(
     correlation = number("correlation", correlation, 0, 1)
     drift = number("drift", drift, 0, 1)
     _check_changes(network, where, fading, correlation, drift, measured=conditions is not None)
-    measured = None if conditions is None else read_conditions(conditions, network)
+    with kept_notes() as notes:
+        measured = None if conditions is None else read_conditions(conditions, network)
+    network = with_notes(network, notes)
     if blocks is not None:
         count = whole_number("blocks", blocks, 1, len(measured) if measured else _MOST_BLOCKS)
     else:

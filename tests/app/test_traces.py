@@ -125,7 +125,7 @@ def test_one_name_in_two_forms_is_one_class(saved):
 
 
 def test_a_size_that_may_be_in_thousands_is_noted(saved):
-    with pytest.warns(InputNote, match="'1.400' is read as 1.4 bytes"):
+    with pytest.warns(InputNote, match="'1.400 B' is read as a decimal point, which gives 1.4"):
         read_recording(saved("time,size\n0,90\n1,1.400\n"))
 
 
