@@ -20,7 +20,7 @@ from m2msched.cli.terminal import (
     progress,
     say,
 )
-from m2msched.core.choices import BackendName
+from m2msched.core.choices import BackendName, WireName
 from m2msched.text.formatting import byte_count, duration
 from m2msched.views.parts import NO_VALUE, ViewTable
 
@@ -55,6 +55,7 @@ def overhead(
     delay: Annotated[
         str, typer.Option(metavar="T", help="The mean delay on the emulated clock, such as 50ms.")
     ] = "0",
+    wire: Annotated[WireName, choice("What carries the frames.", WireName)] = "ideal",
     seed: Seed = 0,
     exchange: Annotated[
         list[str] | None,
@@ -77,6 +78,7 @@ def overhead(
             fan_in=fan_in,
             gap=gap,
             delay=delay,
+            wire=wire,
             seed=seed,
             backend=backend,
             out=out,
@@ -94,14 +96,19 @@ def overhead(
 
 def _print(result: "m2msched.Overhead") -> None:
     """Print a table for each number that was varied, and the terms on which all were metered."""
+    wire = result.options["wire"]
     for _, costs in groupby(result.costs, key=lambda cost: cost.against):
-        print_table(_costs_table(list(costs)))
+        print_table(_costs_table(list(costs), on_a_wire=wire != "ideal"))
     gap = result.options["gap"]
     delay = duration(result.options["delay"])
     say(f"The gap is {gap:g} in log V, and the mean delay {delay}.")
+    if wire == "ideal":
+        say("These are the frames alone, with no headers and no data in their way. See --wire.")
+    else:
+        say(f"IP bytes and times are over {wire}. The other bytes are the frames alone.")
 
 
-def _costs_table(costs: Sequence["Cost"]) -> ViewTable:
+def _costs_table(costs: Sequence["Cost"], on_a_wire: bool) -> ViewTable:
     """List what each exchange cost, against the paper's R (classes) or its M (aggregators)."""
     first = costs[0]
     by_classes = first.against == "classes"
@@ -117,6 +124,7 @@ def _costs_table(costs: Sequence["Cost"]) -> ViewTable:
         "Values a round",
         "Rounds to gap",
         "Bytes to gap",
+        *(["IP bytes to gap"] if on_a_wire else []),
         "Server heard",
         "Time to converge",
     ]
@@ -126,10 +134,15 @@ def _costs_table(costs: Sequence["Cost"]) -> ViewTable:
             cost.exchange,
             NO_VALUE if cost.round_values is None else f"{cost.round_values:,.10g}",
             str(cost.gap_rounds or NO_VALUE),
-            NO_VALUE if cost.gap_bytes is None else byte_count(cost.gap_bytes),
-            NO_VALUE if cost.server_bytes is None else byte_count(cost.server_bytes),
+            _bytes(cost.gap_bytes),
+            *([_bytes(cost.gap_wire_bytes)] if on_a_wire else []),
+            _bytes(cost.server_bytes),
             duration(cost.run_seconds),
         ]
         for cost in costs
     ]
     return ViewTable(caption, header, rows, text_columns=2)
+
+
+def _bytes(count: int | None) -> str:
+    return NO_VALUE if count is None else byte_count(count)

@@ -9,7 +9,7 @@ import m2msched
 from m2msched.cli.options import AddressOption, Json, Out, WorkersOption
 from m2msched.cli.protocol_options import with_protocol_options
 from m2msched.cli.terminal import UNFINISHED, note, print_result, progress, say
-from m2msched.core.choices import Bidding, ExchangeName, Update
+from m2msched.core.choices import Bidding, ExchangeName, Update, WireName
 from m2msched.solving.options import SHARED_BY_A_STUDY
 
 _CROSSED = "Crossed: give several, with commas or by repeating the flag"
@@ -53,6 +53,7 @@ def study(
     delay: Annotated[
         list[str] | None, _crossed("VALUES", "The mean delay, as 0,50ms.", "0")
     ] = None,
+    wire: Annotated[list[str] | None, _crossed("NAME", f"{_names(WireName)}.", "ideal")] = None,
     seeds: Annotated[
         int, typer.Option(metavar="N", help="Run each combination with so many seeds.")
     ] = 10,
@@ -89,6 +90,7 @@ def study(
         "classes": classes,
         "loss": loss,
         "delay": delay,
+        "wire": wire,
     }
     options |= {name: values for name, values in crossed.items() if values}
     with progress() as show:

@@ -19,5 +19,7 @@ class BandRow(NamedTuple):
 
     title: str
     panels: dict[str, dict[str, Band]]
+    on_a_wire: bool
+    """Whether its bytes are those of IP, and not of the frames alone."""
     against: str = ""
     """The option that is on the x axes, where the costs are on the y axes."""

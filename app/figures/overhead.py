@@ -69,10 +69,12 @@ def draw_overhead(path: PathLike, record: Mapping[str, Any]) -> None:
     """Draw the record of `overhead`: a row of panels for each series."""
     options = record["options"]
     costs = record["costs"]
+    wire = options["wire"]
+    to_gap, noun = ("gap_bytes", "bytes") if wire == "ideal" else ("gap_wire_bytes", "IP bytes")
     panels = {
         "round_values": "values a round",
         "round_bytes": "bytes a round",
-        "gap_bytes": f"bytes to a gap of {options['gap']:g}",
+        to_gap: f"{noun} to a gap of {options['gap']:g}",
         "server_bytes": "bytes that the server hears",
         "run_seconds": "emulated time to converge (s)",
     }
@@ -90,6 +92,7 @@ def draw_overhead(path: PathLike, record: Mapping[str, Any]) -> None:
                 if key != "run_seconds":
                     axes.yaxis.set_major_formatter(EngFormatter())
         where = f" on {shortened(record['scenario']['name'])}" if record["scenario"] else ""
+        where += "" if wire == "ideal" else f" over {wire}"
         drawing.suptitle(
             f"Metered cost of each exchange{where}, at a delay of {options['delay']:g} s"
         )

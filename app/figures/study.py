@@ -31,11 +31,8 @@ _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _AGAINST = {"loss": "chance of a loss", "delay": "mean delay (s)"}
 
 
-def draw_gaps(
-    path: PathLike | None, rows: Sequence[BandRow], gap: float, caption: str, bytes_label: str
-) -> Figure:
+def draw_gaps(path: PathLike | None, rows: Sequence[BandRow], gap: float, caption: str) -> Figure:
     """Draw the gap against rounds, bytes and seconds. `gap` is the study's own, and gets a line."""
-    labels = {"rounds": "rounds", "bytes": bytes_label, "seconds": "emulated seconds"}
     floor = min(_FLOOR, gap / 100)
     gaps = np.concatenate([_figures(row.panels["rounds"]) for row in rows])
     ceiling = 10 * max(gaps[np.isfinite(gaps)].max(initial=0.0), gap)
@@ -48,7 +45,7 @@ def draw_gaps(
                     clipped = _clipped(band, floor, ceiling)
                     _draw_gap(axes, clipped, looks[name], in_steps=cost != "rounds")
                 axes.axhline(gap, color="0.35", linewidth=0.7, marker="", zorder=1)
-                axes.set_xlabel(labels[cost])
+                axes.set_xlabel(_label(row, cost))
                 axes.tick_params(labelbottom=True)
             _title(panels[0], row.title)
             panels[0].set_ylabel("gap in log V")
@@ -60,11 +57,8 @@ def draw_gaps(
     return drawing
 
 
-def draw_costs(
-    path: PathLike | None, rows: Sequence[BandRow], caption: str, bytes_label: str
-) -> Figure:
+def draw_costs(path: PathLike | None, rows: Sequence[BandRow], caption: str) -> Figure:
     """Draw the rounds, bytes and seconds that the gap took, against each option that was varied."""
-    labels = {"rounds": "rounds", "bytes": bytes_label, "seconds": "emulated seconds"}
     looks = _looks(rows)
     with figure(path, _size(rows), dpi=_DPI) as drawing:
         grid = drawing.subplots(len(rows), 3, squeeze=False)
@@ -72,10 +66,16 @@ def draw_costs(
             for axes, (cost, bands) in zip(panels, row.panels.items(), strict=True):
                 _draw_cost_panel(axes, bands, looks, cost)
                 _case_axis(axes, row.against, np.concatenate([band.x for band in bands.values()]))
-                axes.set_ylabel(labels[cost])
+                axes.set_ylabel(_label(row, cost))
             _title(panels[0], row.title)
         _legend(drawing, looks, caption)
     return drawing
+
+
+def _label(row: BandRow, cost: str) -> str:
+    if cost == "bytes":
+        return "IP bytes" if row.on_a_wire else "bytes of frames"
+    return "emulated seconds" if cost == "seconds" else cost
 
 
 def _size(rows: Sequence[BandRow]) -> tuple[float, float]:

@@ -224,7 +224,7 @@ OPTIONS: dict[str, Option] = {
 }
 """The declaration of each option, by name."""
 
-CROSSED_BY_A_STUDY = ("exchange", "update", "allocation", "fan_in", "loss", "delay")
+CROSSED_BY_A_STUDY = ("exchange", "update", "allocation", "fan_in", "loss", "delay", "wire")
 SHARED_BY_A_STUDY = [
     name
     for name, option in OPTIONS.items()

@@ -14,7 +14,7 @@ from dataclasses import astuple, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, ClassVar
 
-from m2msched.core.choices import BackendName
+from m2msched.core.choices import BackendName, WireName
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import Scenario
 from m2msched.protocol.exchanges.interface import Exchange
@@ -69,6 +69,9 @@ class Cost:
     run_seconds: float | None = None
     server_bytes: int | None = None
     """Those of the whole run that the AS had to hear."""
+    gap_wire_bytes: int | None = None
+    run_wire_bytes: int | None = None
+    """These two are of IP, on all links, from connecting to leaving. The ideal wire has none."""
 
 
 @dataclass(frozen=True)
@@ -94,6 +97,7 @@ def overhead(
     fan_in: int | None = None,
     gap: float = 1e-6,
     delay: float | str = 0.0,
+    wire: WireName = "ideal",
     seed: int = 0,
     backend: BackendName = "local",
     out: PathLike | None = None,
@@ -114,6 +118,8 @@ def overhead(
         fan_in: Also run prices through relays that each have up to so many children.
         gap: How near to the optimum's log V a run must come for the `gap_…` costs.
         delay: The time that a frame takes, in seconds or with a unit.
+        wire: What carries the frames. With any but `ideal`, the times and the `…_wire_bytes` count
+            what would really cross the links.
         seed: Fixes the generated networks and the runs.
         backend: `local` runs the nodes in this process, and `ray` as Ray actors.
         out: A folder in which to write `result.json`, `overhead.csv` and `overhead.png`.
@@ -126,6 +132,7 @@ def overhead(
         InputError: An option is wrong, or `scenario` is given with `classes` or `aggregators`.
     """
     check_choice("backend", backend, BackendName)
+    check_choice("wire", wire, WireName)
     gap = number("gap", gap, 1e-12, 1)
     delay = seconds("delay", delay)
     seed = whole_number("seed", seed, 0, 2**64)
@@ -173,6 +180,7 @@ def overhead(
                     classes=class_count,
                     loss=0.0,
                     delay=delay,
+                    wire=wire,
                     seed=seed,
                 )
                 cost, remarks = _meter(job, choice, against, name)
@@ -184,6 +192,7 @@ def overhead(
             "aggregators": aggregator_counts,
             "gap": gap,
             "delay": delay,
+            "wire": wire,
             "seed": seed,
             "backend": backend,
             "fan_in": fan_in,
@@ -258,6 +267,7 @@ def _meter(job: StudyJob, choice: RunChoice, against: str, name: str) -> tuple[C
         run_bytes=whole.bytes,
         run_seconds=whole.seconds,
         server_bytes=whole.server_bytes,
+        run_wire_bytes=whole.wire_bytes,
     )
 
     notes = []
@@ -268,7 +278,13 @@ def _meter(job: StudyJob, choice: RunChoice, against: str, name: str) -> tuple[C
         # Unlike the whole one's figures for that round, it also pays for telling the MAs to stop.
         cut_short = replace(job, options={**job.options, "max_rounds": max(whole.gap_rounds, 1)})
         part = cut_short.measure(choice)
-        cost = replace(cost, gap_rounds=part.rounds, gap_bytes=part.bytes, gap_seconds=part.seconds)
+        cost = replace(
+            cost,
+            gap_rounds=part.rounds,
+            gap_bytes=part.bytes,
+            gap_wire_bytes=part.wire_bytes,
+            gap_seconds=part.seconds,
+        )
     if not whole.converged:
         notes.append(f"{name} did not converge on {job.network(choice).name}.")
     return cost, notes

@@ -15,7 +15,7 @@ from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeAlias
 
-from m2msched.core.choices import Bidding, Update
+from m2msched.core.choices import Bidding, Update, WireName
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import Scenario
 from m2msched.protocol.exchanges.interface import Exchange
@@ -113,11 +113,12 @@ class Study(Stored):
             if run.by_round is None:
                 continue
             choice = {column: getattr(run, column) for column in _CHOICE_COLUMNS}
+            blank = choice | dict.fromkeys(ByRound.__annotations__)  # Only a wire has wire_bytes.
             columns: Mapping[str, Any] = run.by_round
             last = len(run.by_round["round"]) - 1
             for round in range(max(last, self.options["rounds"] or 0) + 1):
                 figures = {name: values[min(round, last)] for name, values in columns.items()}
-                yield choice | figures | {"round": round, "played": round <= last}
+                yield blank | figures | {"round": round, "played": round <= last}
 
     def plotted_runs(self) -> list[StudyRun]:
         """Return the runs that summaries and plots compare: all whose options go together."""
@@ -189,6 +190,7 @@ def study(
     classes: int | Values | None = None,
     loss: float | Values = (0.0,),
     delay: float | Values = (0.0,),
+    wire: WireName | Iterable[WireName] = ("ideal",),
     seeds: int = 10,
     seed: int = 0,
     spare: int | None = None,
@@ -202,7 +204,7 @@ def study(
 ) -> Study:
     """Run the protocol under every combination of the options, once for each seed.
 
-    Each option from `exchange` to `delay` takes one value or several. Numbers may also be a text,
+    Each option from `exchange` to `wire` takes one value or several. Numbers may also be a text,
     such as "10, 100" or "2..8". A study that was interrupted continues when it is called again with
     the same `out`.
 
@@ -216,6 +218,7 @@ def study(
         classes: Its classes. The default is 4.
         loss: The chance that a delivery is lost.
         delay: The mean delay on the emulated clock, in seconds or with a unit.
+        wire: What carries the frames: `ideal`, `udp`, `mqtt` or `mqtts`.
         seeds: How many seeds each combination is run with.
         seed: The first of them. A seed draws the faults, and the network if none is given.
         spare: Give generated networks a spectrum, with so many spare subcarriers.
@@ -249,6 +252,7 @@ def study(
         **_sizes(network, aggregators, classes),
         "loss": [number("loss", each, 0, 1) for each in _numbers("loss", loss)],
         "delay": [number("delay", each, 0) for each in _numbers("delay", delay, DURATION)],
+        "wire": _choices("wire", wire, WireName),
     }
     seeds = whole_number("seeds", seeds, 1, _MOST_RUNS)
     seed = whole_number("seed", seed, 0, 2**63 - seeds)

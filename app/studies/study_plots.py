@@ -49,9 +49,9 @@ def plot_gaps(path: PathLike | None, runs: Sequence[StudyRun], gap: float) -> "F
         unplayed = [name for name, seeds in methods.items() if not _any_finished(seeds)]
         if unplayed:
             title += f" (no result: {'; '.join(unplayed)})"
-        rows.append(BandRow(title, panels))
+        rows.append(BandRow(title, panels, on_a_wire=case[0].wire != "ideal"))
     caption = _caption(runs, shown=len(rows), of=len(cases))
-    return draw_gaps(path, rows, gap, f"{caption} The thin line is a gap of {gap:g}.", "bytes")
+    return draw_gaps(path, rows, gap, f"{caption} The thin line is a gap of {gap:g}.")
 
 
 def plot_costs(path: PathLike | None, runs: Sequence[StudyRun], gap: float) -> "Figure":
@@ -67,9 +67,12 @@ def plot_costs(path: PathLike | None, runs: Sequence[StudyRun], gap: float) -> "
         possible += len(all_series)
         for series in _spread(all_series, max(_MOST_ROWS // len(axes), 2)):
             title = describe(series[0], held)
-            rows.append(BandRow(title, _cost_panels(series, against, runs), against))
+            panels = _cost_panels(series, against, runs)
+            rows.append(
+                BandRow(title, panels, on_a_wire=series[0].wire != "ideal", against=against)
+            )
     caption = _caption(runs, shown=len(rows), of=possible)
-    return draw_costs(path, rows, f"The cost of a gap of {gap:g} in log V. {caption}", "bytes")
+    return draw_costs(path, rows, f"The cost of a gap of {gap:g} in log V. {caption}")
 
 
 def _cost_panels(

@@ -14,7 +14,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal, TypeAlias
 
-from m2msched.core.choices import Bidding, Update
+from m2msched.core.choices import Bidding, Update, WireName
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import Scenario
 from m2msched.results.result import ByRound, Messages, RunResult
@@ -32,7 +32,7 @@ RunStatus: TypeAlias = Literal["ok", "failed", "too large", "unsupported"]
 
 METHOD_OPTIONS = ("exchange", "update", "allocation", "fan_in")
 """The options that make the rivals. Each of their combinations is a *method*."""
-CASE_OPTIONS = ("aggregators", "classes", "loss", "delay")
+CASE_OPTIONS = ("aggregators", "classes", "loss", "delay", "wire")
 """The options that make the networks. Each of their combinations is a *case*."""
 
 
@@ -50,6 +50,7 @@ class Combination:
     classes: Count
     loss: Proportion
     delay: NonNegative
+    wire: WireName
 
     def values_of(self, options: Iterable[str]) -> tuple[Any, ...]:
         """Return the values of these options, as a key to group by."""
@@ -80,14 +81,19 @@ class StudyRun(RunChoice):
     """A proven upper bound on `log_utility` over all allocations, where there is a spectrum."""
     frames: Count | None = None
     bytes: Count | None = None
+    """Those of the frames alone, on any wire."""
+    wire_bytes: Count | None = None
+    wire_packets: Count | None = None
+    """These two are of IP, on all links. They are None on the ideal wire."""
     seconds: NonNegative | None = None
     server_bytes: Count | None = None
     """The bytes that the AS had to hear."""
     gap_rounds: Count | None = None
     """The round from which the run stays within the study's `gap`. None if it ends outside it."""
     gap_bytes: Count | None = None
+    gap_wire_bytes: Count | None = None
     gap_seconds: NonNegative | None = None
-    """These two are the costs up to the end of that round."""
+    """These three are the costs up to the end of that round."""
     note: str | None = None
     """Why there are no figures, or what to know about them."""
     by_round: ByRound | None = field(default=None, repr=False)
@@ -201,6 +207,8 @@ def _with_figures(choice: RunChoice, result: RunResult, gap: float, notes: list[
         bound=result.bound,
         frames=sum(tally["frames"] for tally in result.messages.values()),
         bytes=sum(tally["bytes"] for tally in result.messages.values()),
+        wire_bytes=None if result.wire is None else result.wire["bytes"],
+        wire_packets=None if result.wire is None else result.wire["packets"],
         seconds=result.emulated_time,
         server_bytes=result.server_heard["bytes"],
         note=" ".join(notes) or None,
@@ -214,6 +222,7 @@ def _with_figures(choice: RunChoice, result: RunResult, gap: float, notes: list[
         row,
         gap_rounds=settled,
         gap_bytes=by_round["bytes"][settled],
+        gap_wire_bytes=by_round["wire_bytes"][settled] if "wire_bytes" in by_round else None,
         gap_seconds=by_round["seconds"][settled],
     )
 

@@ -7,9 +7,9 @@ even number is the worse of the middle two. So a median is "never" unless most r
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal, TypeAlias, TypeVar
+from typing import Any, Literal, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -25,6 +25,7 @@ OPTION_NAMES = (*METHOD_OPTIONS, *CASE_OPTIONS)
 
 _BAND = (0.1, 0.9)
 _MOST_STEPS = 500
+_WIRES = {"ideal": "ideal wire", "udp": "UDP", "mqtt": "MQTT", "mqtts": "MQTT with TLS"}
 _Row = TypeVar("_Row", bound=Combination)
 
 
@@ -39,6 +40,7 @@ class StudySummary(Combination):
     """The runs that ended within the study's `gap`."""
     gap_rounds: NonNegative | None
     gap_bytes: NonNegative | None
+    gap_wire_bytes: NonNegative | None
     gap_seconds: NonNegative | None
     gap: NonNegative | None
     worst_gap: NonNegative | None
@@ -68,18 +70,29 @@ def _summary(seeds: Sequence[StudyRun]) -> StudySummary:
         runs=len(seeds),
         finished=sum(run.status == "ok" for run in seeds),
         reached=sum(run.gap_rounds is not None for run in seeds),
-        gap_rounds=_if_finite(_median(costs_to_gap(seeds, "rounds"))),
-        gap_bytes=_if_finite(_median(costs_to_gap(seeds, "bytes"))),
-        gap_seconds=_if_finite(_median(costs_to_gap(seeds, "seconds"))),
+        gap_rounds=_median_if_finite(run.gap_rounds for run in seeds),
+        gap_bytes=_median_if_finite(run.gap_bytes for run in seeds),
+        gap_wire_bytes=_median_if_finite(run.gap_wire_bytes for run in seeds),
+        gap_seconds=_median_if_finite(run.gap_seconds for run in seeds),
         gap=_if_finite(_median(gaps)),
         worst_gap=_if_finite(gaps.max()),
         log_utility=_if_finite(-_median(losses)),
     )
 
 
+def cost_to_gap(row: StudyRun | StudySummary, cost: CostName) -> float | None:
+    """Return what reaching the gap cost. On a real wire, the bytes to compare are those of IP."""
+    value: float | None = getattr(row, f"gap_{_column(row, cost)}")
+    return value
+
+
+def _column(row: Combination, cost: CostName) -> str:
+    return "wire_bytes" if cost == "bytes" and row.wire != "ideal" else cost
+
+
 def costs_to_gap(seeds: Iterable[StudyRun], cost: CostName) -> Floats:
     """Return what each run had spent when it reached the gap, which is infinite if it never did."""
-    return _or_infinite(getattr(run, f"gap_{cost}") for run in seeds)
+    return _or_infinite(cost_to_gap(run, cost) for run in seeds)
 
 
 def _or_infinite(values: Iterable[float | None]) -> Floats:
@@ -93,6 +106,10 @@ def _if_finite(value: float) -> float | None:
 def _median(values: Floats) -> float:
     """Return the middle value, or the greater of the middle two."""
     return float(np.sort(values)[len(values) // 2])
+
+
+def _median_if_finite(values: Iterable[float | None]) -> float | None:
+    return _if_finite(_median(_or_infinite(values)))
 
 
 def band_of(x: Floats, by_seed: Floats) -> Band:
@@ -127,10 +144,10 @@ def gap_band(seeds: Sequence[StudyRun], cost: CostName) -> Band:
 
 def _spent_and_gaps(run: StudyRun, cost: CostName) -> tuple[Floats, Floats]:
     """Return a run's cost and gap after each round. One with no figures has no rounds."""
-    by_round = run.by_round
+    by_round: Mapping[str, Any] | None = run.by_round
     if by_round is None:
         return np.empty(0), np.empty(0)
-    spent = by_round["round"] if cost == "rounds" else by_round[cost]
+    spent = by_round["round" if cost == "rounds" else _column(run, cost)]
     return np.array(spent, float), _or_infinite(by_round["gap"])
 
 
@@ -156,6 +173,8 @@ def _in_words(option: str, value: object) -> str:
             return f"{100 * share:g}% loss" if share else "no loss"
         case "delay", float(seconds):
             return f"{duration(seconds)} delay" if seconds else "no delay"
+        case "wire", str(wire):
+            return _WIRES.get(wire, wire)
         case "allocation", _:
             return f"{value} allocation"
     return str(value)

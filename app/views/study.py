@@ -1,10 +1,11 @@
 """The view of `study`.
 
 A study sets *methods* (an exchange, an update rule, an allocation and a fan-in) against each other
-in each *case* (a size of network, a loss and a delay). A method can win a case only if it reached
-the gap with every seed, and then by its median.
+in each *case* (a size of network, a loss, a delay and a wire). A method can win a case only if it
+reached the gap with every seed, and then by its median.
 """
 
+import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -18,6 +19,7 @@ from m2msched.studies.study_summary import (
     OPTION_NAMES,
     CostName,
     StudySummary,
+    cost_to_gap,
     describe,
     grouped,
     method_names,
@@ -56,6 +58,7 @@ _CASE_COLUMNS: dict[str, tuple[str, Callable[[Any], str]]] = {
     "classes": ("R", str),
     "loss": ("Loss", lambda share: f"{100 * share:g}%"),
     "delay": ("Delay", duration),
+    "wire": ("Wire", str),
 }
 """The header of each option of a case, and how its values are written."""
 
@@ -87,8 +90,8 @@ class _Contest:
 
 
 def _median(row: StudySummary, cost: CostName) -> float:
-    value: float = getattr(row, f"gap_{cost}")
-    return value
+    value = cost_to_gap(row, cost)
+    return math.inf if value is None else value
 
 
 def study_view(study: Study) -> View:
@@ -171,6 +174,11 @@ def _table(contest: _Contest) -> ViewTable:
     note = "Every seed counts: a run that failed or never reached the gap ranks last."
     if {"aggregators", "classes"} & {*by_case}:
         note += " There are M aggregators and R classes."
+    wires = {row.wire for row in rows}
+    if "ideal" in wires:
+        note += " The ideal wire has no headers, and no data in the way: see --wire."
+    if wires != {"ideal"}:
+        note += " On a real wire the bytes are IP's, on all links, with those of connecting."
     if len(lines) > _MOST_ROWS:
         note += f" These are the first {_MOST_ROWS} of {len(lines):,} rows. summary.csv has all."
     return ViewTable(caption, header, lines[:_MOST_ROWS], len(by_case) + 1, note)
@@ -190,7 +198,7 @@ def _reached(row: StudySummary) -> Tag:
 
 def _cost(row: StudySummary, cost: CostName) -> str:
     """Write a median. Only of runs that gave figures can it be said that they never got there."""
-    if getattr(row, f"gap_{cost}") is not None:
+    if cost_to_gap(row, cost) is not None:
         return _WRITERS[cost](_median(row, cost))
     return "never" if row.finished else NO_VALUE
 

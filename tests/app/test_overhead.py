@@ -75,6 +75,17 @@ def test_two_settings_of_one_exchange_are_two_rows():
     assert "rounded" in by_exchange(m2msched.overhead(OWN, exchange=given[0]))
 
 
+def test_a_wire_adds_ip_bytes_and_time_and_leaves_the_papers_counts(cli):
+    ideal, mqtt = (by_exchange(m2msched.overhead(OWN, wire=wire)) for wire in ("ideal", "mqtt"))
+    for exchange, cost in mqtt.items():
+        alone = m2msched.run(OWN, exchange=exchange, wire="mqtt", backend="local")
+        assert (cost.run_wire_bytes, cost.run_seconds) == (alone.wire["bytes"], alone.emulated_time)
+        assert cost.gap_bytes < cost.gap_wire_bytes < cost.run_wire_bytes
+        assert cost.round_values == ideal[exchange].round_values
+        assert ideal[exchange].run_wire_bytes is None
+    assert "IP bytes and times are over udp" in cli("overhead", OWN, "--wire", "udp").stdout
+
+
 def test_the_command_writes_a_table_and_marks_what_cannot_fit(cli, tmp_path):
     done = cli("overhead", "--classes", "2,20", "--aggregators", 7, "--out", tmp_path)
     assert done.status == 0

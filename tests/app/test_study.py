@@ -20,6 +20,7 @@ from real_processes import M2MSCHED, family, finish, new_machine, survivors, wai
 import m2msched
 from m2msched.studies.study_runs import _settling_round
 from m2msched.studies.study_summary import band_of, gap_band, summarise
+from m2msched.text.formatting import byte_count
 from m2msched.views.study import study_view
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -108,6 +109,22 @@ def test_all_exchanges_start_alike_unless_told_otherwise():
     assert starts() == (pytest.approx(0, abs=1e-12), False)
     spread, warned = starts(start="own")
     assert spread > 0.01 and warned
+
+
+def test_on_a_real_wire_it_is_ip_bytes_that_are_compared(tmp_path):
+    with blank_plots():
+        options = {"exchange": "price", "wire": "ideal,mqtt", "loss": "0,0.5", "seeds": 1}
+        result = m2msched.study(**SMALL, **options, out=tmp_path)
+    ideal, mqtt, _, refused = result.runs
+    network = m2msched.generate(3, classes=3)
+    alone = m2msched.run(network, exchange="price", wire="mqtt", start="listed", backend="local")
+    assert (mqtt.wire_bytes, mqtt.wire_packets) == (alone.wire["bytes"], alone.wire["packets"])
+    assert (ideal.wire_bytes, refused.status) == (None, "unsupported")
+    spent = alone.by_round["wire_bytes"]
+    rows = [row for row in table(tmp_path / "rounds.csv") if row["wire"] == "mqtt"]
+    assert [int(row["wire_bytes"]) for row in rows] == spent
+    assert gap_band([mqtt], "bytes").x.tolist() == spent
+    assert byte_count(spent[mqtt.gap_rounds]) in study_view(result).deadlines.rows[1]
 
 
 def test_instances_are_told_apart_by_their_settings_or_else_by_their_files(tmp_path):
