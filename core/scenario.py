@@ -211,6 +211,11 @@ class Scenario:
         """Which classes send by the clock. A class with no devices has no timing."""
         return self.classes.timed & (self.totals > 0)
 
+    def sending(self, timing: Timing) -> Flags:
+        """Which classes have this timing, and send anything."""
+        timings = self.classes.timing or ["random"] * len(self.classes)
+        return np.asarray(np.equal(timings, timing) & (self.totals > 0))
+
     @property
     def poisson(self) -> bool:
         """Whether all traffic is Poisson: there is no storm, and no timed class sends."""

@@ -5,6 +5,9 @@ its late share if it has `on_time`, and otherwise its mean latency. A figure com
 and the most that it could truly be. The class is met where all of that range is within its limit,
 missed where none of it is, and unsure between the two. `site_verdicts` decides this.
 
+Where devices are periodic, those figures are averages over their phases. A network that is built
+keeps one draw of them. So a class is met only if it also misses in few enough such deployments.
+
 `Concern` then decides what fares worst, be it a site, a class, a storm or a block.
 """
 
@@ -14,7 +17,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from m2msched.core.arrays import Floats, Ints
+from m2msched.core.arrays import Flags, Floats, Ints
 from m2msched.core.scenario import Classes
 
 IDLE, MET, UNSURE, MISSED = range(4)
@@ -63,6 +66,40 @@ class SiteLatency(NamedTuple):
     """The share of the packets that are past their deadline, or dropped."""
     at_server: Floats
     """The part of the mean that is spent at the server. One row may stand for all sites."""
+    deployments: Bounded | None = None
+    """The share of deployments in which this site and class misses, or any that fares better.
+
+    So the greatest is the whole network's. It is zero where phases do not matter, or where the
+    limits above already allow for them. None is zero everywhere.
+    """
+    moment: Floats | None = None
+    """Where the figures are for a storm's worst moment, its start in seconds after the mark.
+
+    It is NaN for all other sites and classes, and None is NaN everywhere.
+    """
+
+
+def merge_cells(cells: Flags, these: SiteLatency, others: SiteLatency) -> SiteLatency:
+    """Return `these` figures in the given cells, and the `others` in the rest."""
+
+    def pick(one: Floats | float, other: Floats | float) -> Floats:
+        return np.where(cells, one, other)
+
+    deployments = None
+    if these.deployments is not None or others.deployments is not None:
+        none = Bounded.exact(np.zeros(1))
+        deployments = Bounded(*map(pick, these.deployments or none, others.deployments or none))
+    moment = None
+    if these.moment is not None or others.moment is not None:
+        moment = pick(*(np.nan if each.moment is None else each.moment for each in (these, others)))
+    return SiteLatency(
+        traffic=pick(these.traffic, others.traffic),
+        mean=Bounded(*map(pick, these.mean, others.mean)),
+        late=Bounded(*map(pick, these.late, others.late)),
+        at_server=pick(these.at_server, others.at_server),
+        deployments=deployments,
+        moment=moment,
+    )
 
 
 def deadlines(classes: Classes) -> Floats:
@@ -103,6 +140,10 @@ def site_verdicts(classes: Classes, sites: SiteLatency) -> VerdictCodes:
     verdicts = np.full(sites.traffic.shape, UNSURE, np.int8)
     verdicts[figure.high <= limit] = MET
     verdicts[figure.low > limit] = MISSED
+    if sites.deployments is not None:
+        few_miss = sites.deployments.high <= MISSING_DEPLOYMENTS * _ROUNDING
+        verdicts[(verdicts == MET) & ~few_miss] = UNSURE
+        verdicts[sites.deployments.low > MISSING_DEPLOYMENTS * _ROUNDING] = MISSED
     verdicts[sites.traffic == 0] = IDLE
     return verdicts
 

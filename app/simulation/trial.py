@@ -26,7 +26,14 @@ from m2msched.core.simulator.probes import enough_packets
 from m2msched.core.simulator.statistics import Series, Statistics, half_width
 from m2msched.core.simulator.theory import ranked_latency
 from m2msched.core.utility import Utility
-from m2msched.core.verdict import UNSURE, Bounded, SiteLatency, allowed_late, site_verdicts
+from m2msched.core.verdict import (
+    UNSURE,
+    Bounded,
+    SiteLatency,
+    allowed_late,
+    merge_cells,
+    site_verdicts,
+)
 from m2msched.results.verdicts import SITES_FILE, Judgement
 from m2msched.simulation.experiment import Contender, Experiment
 from m2msched.simulation.results import (
@@ -57,20 +64,6 @@ def interval(deviations: Floats) -> float | None:
     """Return the half-width of a 95% interval, or None if the batches are too few for one."""
     width = float(half_width(deviations))
     return width if math.isfinite(width) else None
-
-
-def merge_cells(cells: Flags, these: SiteLatency, others: SiteLatency) -> SiteLatency:
-    """Return `these` figures in the given cells, and the `others` in the rest."""
-
-    def pick(one: Floats, other: Floats) -> Floats:
-        return np.where(cells, one, other)
-
-    return SiteLatency(
-        traffic=pick(these.traffic, others.traffic),
-        mean=Bounded(*map(pick, these.mean, others.mean)),
-        late=Bounded(*map(pick, these.late, others.late)),
-        at_server=pick(these.at_server, others.at_server),
-    )
 
 
 def _with_formulas(

@@ -11,8 +11,8 @@ them go together. Two things limit the bytes that it hands over in a window of l
 
 Either is true of every link. So the server is a node like any other, less the rates of the capped
 links, with the flowing links' traffic and their backlogs. A few ways of dividing the links are
-tried. Other links know nothing of when the packet leaves its own. That one does, so if it is
-flowing, its window is made x longer, which covers any time at which the packet may leave. A
+tried. Other links know nothing of when the packet leaves its own. That one does, so it is
+capped, or its window is made x longer, which covers any time at which the packet may leave. A
 packet's arrival at the server betrays its size, so blocking there is by the largest.
 
 **Policies.** A node keeps an order for a whole busy period, and busy periods do not depend on the
@@ -28,11 +28,10 @@ the bound for the worst phases is used, which holds for every deployment.
 """
 
 import math
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
@@ -46,11 +45,11 @@ from m2msched.core.bound.flows import (
     amounts,
     log_bytes_by_theta,
 )
-from m2msched.core.bound.node import AHEAD, BEHIND, LEVEL, Node, log_backlogs, slow_shares
+from m2msched.core.bound.node import Node, log_backlogs, slow_shares
+from m2msched.core.bound.roles import AHEAD, BEHIND, LEVEL, Precedence, Roles
 from m2msched.core.queueing.stability import is_stable
 from m2msched.core.scenario import Scenario, Storm
-from m2msched.core.simulator.policies import Policy, Setting
-from m2msched.core.simulator.schedulers.built_in import AccumulatingPriority, EarliestDeadline
+from m2msched.core.simulator.policies import Policy
 from m2msched.core.verdict import (
     MISSING_DEPLOYMENTS,
     Bounded,
@@ -59,9 +58,6 @@ from m2msched.core.verdict import (
     deadlines,
     limits,
 )
-
-Roles: TypeAlias = tuple[int, ...]
-"""For each class, whether it is BEHIND, LEVEL with or AHEAD of the class in question."""
 
 _MOST_APART = 1000
 """With more sites than this, those that are alike share one bound."""
@@ -77,6 +73,8 @@ _SAME_SPLIT = 0.01
 """A split is not tried if it gives the link under this share of the deadline more."""
 _CAPPED_SHARES = (0.0, 0.5, 0.9)
 """The capped links may take these shares of what the server has to spare."""
+_SMALL_LINK = 0.1
+"""A link is cheap to cap if it takes at most this share of what the server has to spare."""
 _MEAN_STEPS = (1 / 32, 1 / 8, 1 / 4, 0.375, 0.5, 0.7, 0.9, 1.2, 1.6, 2.5, 4, 8, 16, 64, 256)
 """The times, in deadlines, at which a mean's integral is sampled."""
 
@@ -123,6 +121,29 @@ def proven(
         late=Bounded(unknown, zero, late_high),
         at_server=unknown,
     )
+
+
+def server_seconds(
+    scenario: Scenario, link_rates: Floats, policy: Policy, storm: Storm | None, shares: Floats
+) -> Floats:
+    """Find how much of each class's deadline to set aside for the server, to judge links alone.
+
+    Args:
+        scenario: The network and its traffic.
+        link_rates: The bytes a second of each MA's link.
+        policy: How every node chooses what to serve.
+        storm: A storm, which may strike at any moment, or None for normal traffic.
+        shares: By class, the share of any one site's packets that may take longer at the server.
+            A class with no `on_time` ignores it, and gets a bound on its mean there.
+
+    Returns:
+        Seconds by class, with its own service. They are infinite where none could be shown.
+    """
+    bound = Bound(scenario, link_rates, policy, storm)
+    seconds = np.zeros(len(scenario.classes))
+    for own in np.flatnonzero(scenario.totals > 0).tolist():
+        seconds[own] = bound.server_seconds(own, float(shares[own]))
+    return seconds
 
 
 class _Links(NamedTuple):
@@ -225,6 +246,27 @@ class Bound:
             least = min(least, paths.slow_at_server(seconds, on_link, matters * risk) / risk)
         return least
 
+    def server_seconds(self, own: int, share: float) -> float:
+        """Find a time at the server that at most this share exceeds, as `at_server` counts them.
+
+        For a class that is judged by its mean, it is a time that the mean there does not exceed.
+        """
+        classes = self.scenario.classes
+        deadline = float(deadlines(classes)[own])
+        on_average = np.isnan(allowed_late(classes)[own])
+        if not self._applies:
+            return math.inf
+        if on_average:
+            # So few take longer that they add next to nothing, even if each took a century.
+            share = _LEAST_SERVER_TIME * deadline / CENTURY
+        least = math.inf
+        for flows, risk in self._phase_cases(own):
+            paths = _ClassPaths(self, flows, own)
+            # A mean counts the packets that are late on their link too.
+            reach = CENTURY if on_average else deadline
+            least = min(least, paths.seconds_at_server(deadline, reach, share * risk))
+        return least + on_average * share * CENTURY
+
     @cached_property
     def risk(self) -> Floats:
         """By class, the share of deployments in which one site may exceed its bound."""
@@ -234,18 +276,14 @@ class Bound:
         return exposed * self.tolerated / max(cells * conditions, 1)
 
     @cached_property
-    def exposed(self) -> Flags:
-        """Which classes some node serves after a periodic class, or together with one."""
-        periodic = (self.flows.timing == PERIODIC)[: len(self.scenario.classes)]
-        periodic = periodic & self.scenario.timed
-        if not periodic.any():
-            return periodic
-        return np.array([(self.rivals(own) & periodic).any() for own in range(len(periodic))])
+    def precedence(self) -> Precedence:
+        """Where the classes stand to each other under the policy."""
+        return Precedence(self.scenario, self.policy)
 
-    def rivals(self, own: int) -> Flags:
-        """Which classes some node may serve before the class `own`, or together with it."""
-        at_server = [roles for roles, _, _ in self.server_roles(own)]
-        return np.asarray((np.array([*self.link_roles(own), *at_server]) != BEHIND).any(axis=0))
+    @property
+    def exposed(self) -> Flags:
+        """Which classes fare better or worse by the periodic devices' phases."""
+        return self.precedence.exposed
 
     def _phase_cases(self, own: int) -> list[tuple[Flows, float]]:
         """The two ways to allow for phases, each with what its bound must be divided by."""
@@ -273,39 +311,6 @@ class Bound:
         """The links. A server alone counts as the one link, with no server behind it."""
         rates = self.link_rates if self.scenario.aggregators else [self.scenario.server_rate]
         return _Links.of(self.scenario, floats(rates), self.storm)
-
-    def link_roles(self, own: int) -> dict[Roles, Floats]:
-        """For each way in which a link may rank the other classes, its share in each mix."""
-        shares = defaultdict[Roles, Floats](lambda: np.zeros(len(self.policy.mixes)))
-        if self.scenario.aggregators:
-            for index, mix in enumerate(self.policy.mixes):
-                for setting in mix:
-                    shares[self._roles(setting, own, on_link=True)][index] += setting.share
-        return shares
-
-    def server_roles(self, own: int) -> list[tuple[Roles, bool, float]]:
-        """Each way in which the server ranks the classes, whether it preempts, and its share."""
-        shares = defaultdict[tuple[Roles, bool], float](float)
-        for setting in self.policy.server:
-            shares[self._roles(setting, own, on_link=False), setting.preemptive] += setting.share
-        return [(roles, preempts, share) for (roles, preempts), share in shares.items()]
-
-    def _roles(self, setting: Setting, own: int, on_link: bool) -> Roles:
-        """Say where each class stands to `own`. All that may overtake it is ahead."""
-        scheduler = self.policy.scheduler
-        ranks = setting.ranks
-        if self.policy.ranked:
-            roles = LEVEL + np.sign(ranks[own] - ranks)
-        elif isinstance(scheduler, AccumulatingPriority):
-            roles = np.where(ranks > ranks[own], BEHIND, AHEAD)
-        elif isinstance(scheduler, EarliestDeadline) and on_link:
-            # A packet that is born later, with a longer deadline, is due later.
-            due = deadlines(self.scenario.classes)
-            roles = np.where(due > due[own], LEVEL, AHEAD)
-        else:
-            roles = np.full(len(ranks), AHEAD)
-        roles[own] = LEVEL
-        return tuple(roles.astype(int).tolist())
 
 
 class _Division(NamedTuple):
@@ -370,7 +375,7 @@ class _ClassPaths:
     @cached_property
     def _link_nodes(self) -> list[tuple[Node, Floats]]:
         """Each way in which a link may treat the class, with its share in each mix."""
-        roles = self.bound.link_roles(self.own)
+        roles = self.bound.precedence.on_links[self.own]
         return [(self._link_node(each), shares) for each, shares in roles.items()]
 
     def _slow_on_links(self, rows: Ints, seconds: float, matters: float) -> Floats:
@@ -398,9 +403,11 @@ class _ClassPaths:
     def _slow_at_server_alone(self, seconds: float, matters: float) -> float:
         """With no links, packets reach the server as they are born, and are served whole."""
         links = self.bound.links
-        whole = self.bound.sizes._replace(mtu=math.inf, fragments=np.ones(len(self.bound.exposed)))
+        whole = self.bound.sizes._replace(
+            mtu=math.inf, fragments=np.ones(len(self.bound.scenario.classes))
+        )
         total = 0.0
-        for roles, preempts, share in self.bound.server_roles(self.own):
+        for roles, preempts, share in self.bound.precedence.at_server[self.own]:
             node = self._link_node(roles, whole, preempts)
             [slow] = slow_shares(
                 self.flows, node, links.amounts, links.rates, np.array([seconds]), matters
@@ -454,11 +461,18 @@ class _ClassPaths:
                 if slow(part) < 1:
                     yield part * seconds, slow(part)
 
+    def seconds_at_server(self, deadline: float, on_link: float, share: float) -> float:
+        """Find about the least time, within the deadline, that at most this share exceeds here."""
+        part = _least_part(
+            lambda part: self.slow_at_server(part * deadline, on_link, share) <= share
+        )
+        return math.inf if part is None else part * deadline
+
     def slow_at_server(self, seconds: float, on_link: float, matters: float) -> float:
         """Bound the share that spends at most `on_link` on its link, and over `seconds` here."""
         return sum(
             share * self._slow_under(roles, preempts, seconds, on_link, matters)
-            for roles, preempts, share in self.bound.server_roles(self.own)
+            for roles, preempts, share in self.bound.precedence.at_server[self.own]
         )
 
     def _slow_under(
@@ -525,7 +539,7 @@ class _ClassPaths:
         counted = role != BEHIND
         amount = links.amounts * counted
         feeding = np.flatnonzero(amount.any(axis=1))
-        log_held, log_pinned = self._log_held(counted, feeding)
+        log_held = self._log_held(counted, feeding, pinned=False)
 
         offered = links.summed_traffic[feeding] @ counted[: links.summed_traffic.shape[1]]
         spare = self.bound.scenario.server_rate - offered.sum()
@@ -534,47 +548,55 @@ class _ClassPaths:
         usable = np.isfinite(log_held).sum(axis=1)
         by_gain = np.lexsort((extra / (log_held[:, 0] * links.members[feeding] + 1e-300), usable))
         counts = np.searchsorted(np.cumsum(extra[by_gain]), spare * np.array(_CAPPED_SHARES))
+        partial = self._partial(counted)
+        fastest = float(self.bound.link_rates.max())
         for count in np.unique(counts).tolist():
             capped = feeding[by_gain[:count]]
             flowing = by_gain[count:]
-            begun = links.members[capped].sum() * self._partial(counted)
-            log_stored = flows.theta * begun + links.members[feeding[flowing]] @ log_held[flowing]
-            yield _Division(
+            division = _Division(
                 capped_rate=float(links.summed_rates[capped].sum()),
                 amount=links.summed_amounts[feeding[flowing]].sum(axis=0) * counted,
-                log_stored=log_stored + log_pinned[flowing].max(axis=0, initial=0),
-                own_link=amount[feeding[flowing]].max(axis=0, initial=0),
+                log_stored=flows.theta * partial * links.members[capped].sum()
+                + links.members[feeding[flowing]] @ log_held[flowing],
+                own_link=np.zeros(len(counted)),
             )
+            # The packet's own link may be one of the flowing. Among many, it is best capped too.
+            if fastest <= _SMALL_LINK * (spare - extra[by_gain[:count]].sum()):
+                yield division._replace(
+                    capped_rate=division.capped_rate + fastest,
+                    log_stored=division.log_stored + flows.theta * partial,
+                )
+                continue
+            log_stored = division.log_stored
+            if flows.timing[self.own] == PERIODIC:
+                # There, one device's phase is known, which may add to the backlog.
+                pinned = self._log_held(counted, feeding[flowing], pinned=True)
+                with np.errstate(invalid="ignore"):
+                    log_stored += np.fmax(pinned - log_held[flowing], 0).max(axis=0, initial=0)
+            own_link = amount[feeding[flowing]].max(axis=0, initial=0)
+            yield division._replace(log_stored=log_stored, own_link=own_link)
 
-    def _log_held(self, counted: Flags, groups: Ints) -> tuple[Floats, Floats]:
-        """Bound what these links hold of the `counted` flows, by θ.
-
-        Returns:
-            log E e^(θ·bytes) for each, and how much more that is for the packet's own link, where
-            the phase of its device is known.
-        """
+    def _log_held(self, counted: Flags, groups: Ints, pinned: bool) -> Floats:
+        """Bound log E e^(θ·bytes) of what each of these links holds of the `counted` flows."""
         flows = self.flows
         links = self.bound.links
         # A stretch must take in all that a link may serve before any of the counted classes.
-        taken = counted[: len(self.bound.exposed)]
+        taken = counted[: len(self.bound.scenario.classes)]
         while True:
-            roles = [each for own in np.flatnonzero(taken) for each in self.bound.link_roles(own)]
+            roles = [
+                each
+                for own in np.flatnonzero(taken)
+                for each in self.bound.precedence.on_links[own]
+            ]
             wider = (np.array(roles) != BEHIND).any(axis=0)
             if (wider == taken).all():
                 break
             taken = wider
         node = self._link_node(tuple(np.where(taken, LEVEL, BEHIND).tolist()))
-
-        def log_held(pinned: bool) -> Floats:
-            partial = self._partial(node.role != BEHIND)
-            amount = links.amounts[groups]
-            return log_backlogs(flows, node, amount, links.rates[groups], partial, pinned)
-
-        anywhere = log_held(pinned=False)
-        if flows.timing[self.own] != PERIODIC:
-            return anywhere, np.zeros_like(anywhere)
-        with np.errstate(invalid="ignore"):
-            return anywhere, np.fmax(log_held(pinned=True) - anywhere, 0)
+        partial = self._partial(node.role != BEHIND)
+        return log_backlogs(
+            flows, node, links.amounts[groups], links.rates[groups], partial, pinned
+        )
 
 
 def _least_part(suffices: Callable[[float], bool]) -> float | None:

@@ -43,9 +43,7 @@ from m2msched.core.bound.flows import (
     log_bytes,
     most_packets,
 )
-
-BEHIND, LEVEL, AHEAD = range(3)
-"""Where a flow stands to the packet in question."""
+from m2msched.core.bound.roles import AHEAD, BEHIND
 
 # A term says how a stretch began. From 0 on, it was with a fragment of the flow of that index.
 _ANYHOW, _WITH_ARRIVAL, _UNBLOCKED = -1, -2, -3

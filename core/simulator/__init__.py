@@ -4,8 +4,8 @@ The solvers trust queueing formulas, which hold for Poisson traffic and priority
 simulator assumes neither. It sends single packets over their MA's link and through the AS, so it
 can check the formulas, compare other policies, and judge timers, storms, buffers and traces.
 
-Start at `runs`, whose `measure` and `replay` are the two ways in. Packets then flow, a chunk at a
-time, through these modules:
+Start at `runs`, whose `measure` and `replay` are the two ways in. `judging` builds on the first, to
+give verdicts that hold for one deployment. Packets flow, a chunk at a time, through these modules:
 
     traffic  →  network  →  tally  →  statistics
 
@@ -17,7 +17,8 @@ time, through these modules:
 - `tally` sums up the departures by batch, and `statistics` turns those sums into intervals.
 
 `theory` and `time_scales` work out beforehand how long queues remember their past. That sets the
-pauses of a timetable, and tells whether a run was long enough for its intervals to hold.
+pauses of a timetable, and tells whether a run was long enough for its intervals to hold. `unseen`
+tells whether it has met all that can cause delay, and `deployments` judges each draw of phases.
 
 Throughout, times are in seconds and sizes in bytes. The MAs are nodes 0 to M − 1, and the AS,
 called the server, is node M. A `kind` is the index of a class, since `class` is a keyword. A *site*

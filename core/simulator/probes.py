@@ -16,7 +16,7 @@ from m2msched.core.scenario import Classes
 from m2msched.core.simulator.sources import Packets, storm_packets, stream_of
 from m2msched.core.simulator.state import NONE
 from m2msched.core.simulator.statistics import RARE
-from m2msched.core.simulator.time_scales import TimeScales, with_timing
+from m2msched.core.simulator.time_scales import TimeScales
 from m2msched.core.simulator.timetable import Timetable
 from m2msched.core.verdict import allowed_late
 
@@ -93,7 +93,7 @@ def _cells_to_probe(scales: TimeScales, table: Timetable, expected: Floats) -> F
     """Find the sites and classes that are rare, and have room for many more probes than packets."""
     classes = scales.scenario.classes
     few_packets = (expected > 0) & (expected < enough_packets(classes))
-    rare: Flags = few_packets & ~with_timing(classes, "aligned")
+    rare: Flags = few_packets & ~scales.scenario.sending("aligned")
     if not rare.any():
         return rare
     probes_a_class = _most_probes(scales, table, rare) / np.maximum(rare.sum(axis=1), 1)
@@ -107,7 +107,7 @@ def _most_probes(scales: TimeScales, table: Timetable, cells: Flags) -> Floats:
     classes = scenario.classes
 
     # What each node can take by itself. The server sees the probes of all sites.
-    largest = (cells * classes.size * (1 + classes.cv**2)).max(axis=1)
+    largest = (cells * classes.link_size * (1 + classes.link_cv**2)).max(axis=1)
     largest = np.append(largest[: len(scales.link_rates)], largest.max())
     memory = scales.relaxation + scales.phasing + scales.clearing_without_storm
     gap = _MEMORIES_A_GAP * memory + _SERVICES_A_GAP * largest / scales.spare

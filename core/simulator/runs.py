@@ -5,6 +5,7 @@
 1. It plans a timetable from the network's time scales.
 2. It feeds the traffic to a network, and tallies the departures by batch.
 3. It works out whether the run was long enough, and raises the upper bounds where it was not.
+   Where it has not met enough of what can cause delay, as `unseen` decides, it gives none.
 4. Where a class is too rare at a site, it runs once more with probes, whose figures stand in.
 
 `replay` needs none of that. Its figures are facts about the packets that it was given.
@@ -17,7 +18,10 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from m2msched.core.arrays import Floats
+from m2msched.core.bound.roles import Precedence
+from m2msched.core.errors import InputError
 from m2msched.core.scenario import Scenario, Storm
+from m2msched.core.simulator.deployments import DeploymentTally
 from m2msched.core.simulator.network import Network
 from m2msched.core.simulator.policies import Policy
 from m2msched.core.simulator.probes import plan_probes
@@ -34,8 +38,15 @@ from m2msched.core.simulator.statistics import (
 from m2msched.core.simulator.tally import LatencyTally, SeriesTally
 from m2msched.core.simulator.theory import SettingTable
 from m2msched.core.simulator.time_scales import RunLength, TimeScales
-from m2msched.core.simulator.timetable import BATCHES, Timetable, timetable
+from m2msched.core.simulator.timetable import (
+    BATCHES,
+    MOST_BYTES,
+    Timetable,
+    fits_in_memory,
+    timetable,
+)
 from m2msched.core.simulator.traffic import Chunk, chunk_slices, poisson, timed, warm_up
+from m2msched.core.simulator.unseen import Unseen, unseen
 from m2msched.core.verdict import deadlines
 
 OnChunk: TypeAlias = Callable[[int], None]
@@ -56,7 +67,7 @@ def measure(
     storm: Storm | None = None,
     probe: bool = True,
     confidence: float = 0.95,
-    spaced_for: Floats | None = None,
+    moment: float | None = None,
 ) -> Statistics:
     """Simulate a scenario's traffic. Memory follows the longest backlog, not `packets`.
 
@@ -70,34 +81,46 @@ def measure(
         storm: A storm to repeat. Only the packets that are born while it lasts are counted.
         probe: Whether rare classes may get a second run.
         confidence: The chance that each interval holds the true value.
-        spaced_for: The link rates for which the timetable is made, by default `link_rates`. Give
-            the slowest of a search, and all its runs see the same packets.
+        moment: The seconds after the aligned classes' mark at which every storm starts. By default
+            the storms are spread evenly over the period.
+
+    Raises:
+        InputError: The packets of one period or storm would not fit in memory.
     """
     scales = TimeScales(scenario, link_rates, storm)
-    spacing_scales = scales if spaced_for is None else TimeScales(scenario, spaced_for, storm)
-    table = timetable(spacing_scales, packets)
+    if not fits_in_memory(scales):
+        raise InputError(
+            "the devices that send on a timer or in a storm are too many: their packets would take "
+            f"over {MOST_BYTES / 1e9:g} GB. Simulate some of the aggregators, or use `solve`."
+        )
+    table = timetable(scales, packets, moment)
     is_poisson = storm is None and not scenario.timed.any()
     batches = BATCHES if is_poisson else table.batches
+    expected = _expected_packets(scenario, table, storm)
     due = deadlines(scenario.classes)
 
-    def run(chunks: Iterable[Chunk], series: SeriesTally | None = None) -> _FinishedRun:
+    def run(chunks: Iterable[Chunk], more: _MoreTallies = _NO_MORE) -> _FinishedRun:
         network = Network.of(scenario, link_rates, policy, seed)
         tally = LatencyTally(due, nodes=len(link_rates) + 1, batches=batches)
-        return _run(network, chunks, tally, series, lambda share: on_chunk(int(share * packets)))
+        return _run(network, chunks, tally, more, lambda share: on_chunk(int(share * packets)))
 
     series = None
-    if table.cycle:
+    if table.cycle and moment is None:
         slowest_to_clear = int(scales.clearing[:-1].argmax()) if len(link_rates) else NONE
-        series = SeriesTally(due, table, worst_site=slowest_to_clear)
+        delays = np.append(scenario.link_delays, 0.0)
+        series = SeriesTally(due, table, worst_site=slowest_to_clear, delays=delays)
+    by_turn = DeploymentTally.of(scenario, table, storm, expected)
     chunks = poisson(scenario, packets, seed) if is_poisson else timed(scenario, table, seed, storm)
-    main = run(chunks, series)
+    main = run(chunks, _MoreTallies(series, by_turn))
+    sent = main.sent
 
-    doubts = _doubts(RunLength(scales, SettingTable.of(policy)), table)
+    not_met = unseen(scales, Precedence(scenario, policy), table, confidence)
+    doubts = _doubts(RunLength(scales, SettingTable.of(policy)), table, not_met)
     sites = _site_estimates(main.tally, doubts, confidence)
-    expected = _expected_packets(scenario, table, storm)
     probed = np.zeros(doubts.shortfall.shape, bool)
     if probe and (probes := plan_probes(scales, table, expected, seed)):
         second = run(timed(scenario, table, seed, storm, probes.packets))
+        sent += second.sent
         probed[: len(expected)] = probes.cells
         sites = sites.where(probed, _site_estimates(second.tally, doubts, confidence))
 
@@ -112,13 +135,16 @@ def measure(
         sites=sites,
         traffic=traffic,
         probed=probed,
-        shortfall=np.maximum(doubts.shortfall, scarcity * (traffic > 0)),
+        shortfall=np.max([doubts.shortfall, not_met.shortfall, scarcity * (traffic > 0)], axis=0),
         p99=main.tally.p99(),
         deviations=deviations * widening(class_shortfall) * (classes.variance != 0),
         peak_backlog=main.peak_backlog,
         uncounted=warm_up(packets) if is_poisson else main.arrived - main.tally.counted,
         repetitions=table.repetitions,
         series=None if series is None else series.series(),
+        sent=sent,
+        too_few=not_met.culprit,
+        deployments=None if by_turn is None else by_turn.deployments(),
     )
 
 
@@ -166,6 +192,7 @@ def replay(
         deviations=np.zeros((2, len(scenario.classes))),  # An interval takes two batches.
         peak_backlog=network.peak_backlog,
         exact=True,
+        sent=len(time),
     )
     return statistics, departures
 
@@ -177,13 +204,25 @@ class _FinishedRun(NamedTuple):
     peak_backlog: Floats
     arrived: int
     """How many packets came until the end of the last batch, whether or not they count."""
+    sent: int
+    """How many came in all."""
+
+
+class _MoreTallies(NamedTuple):
+    """The tallies that only some runs have."""
+
+    series: SeriesTally | None = None
+    by_turn: DeploymentTally | None = None
+
+
+_NO_MORE = _MoreTallies()
 
 
 def _run(
     network: Network,
     chunks: Iterable[Chunk],
     tally: LatencyTally,
-    series: SeriesTally | None,
+    more: _MoreTallies,
     on_progress: Callable[[float], None],
 ) -> _FinishedRun:
     """Feed chunks to a network until all the packets that count have left.
@@ -194,14 +233,17 @@ def _run(
 
     def count(departed: Structs) -> None:
         tally.add(departed)
-        if series is not None:
-            series.add(departed)
+        for other in more:
+            if other is not None:
+                other.add(departed)
 
     marked = 0
     arrived = 0
-    for arrivals, marks, progress in chunks:
+    for arrivals, marks, progress, turn in chunks:
         if progress > 1 and tally.counted == marked and marks.batch.max() == NONE:
             break
+        if more.by_turn is not None:
+            more.by_turn.begin(turn, first=network.arrived)
         count(network.feed(arrivals, marks))
         network.move_origin(arrivals.time[-1])
         marked += int(np.count_nonzero(marks.batch != NONE))
@@ -209,7 +251,7 @@ def _run(
             arrived = network.arrived
         on_progress(min(progress, 1))
     count(network.drain())
-    return _FinishedRun(tally, network.peak_backlog, arrived)
+    return _FinishedRun(tally, network.peak_backlog, arrived, sent=network.arrived)
 
 
 def _expected_packets(scenario: Scenario, table: Timetable, storm: Storm | None) -> Floats:
@@ -230,17 +272,21 @@ class _RunDoubts(NamedTuple):
     """How many packets a mean needs."""
     unseen_share: Floats
     """The share of bursts or storms of a sort that the run may not have met."""
+    not_met: Unseen
 
 
-def _doubts(needs: RunLength, table: Timetable) -> _RunDoubts:
+def _doubts(needs: RunLength, table: Timetable, not_met: Unseen) -> _RunDoubts:
     """Compare what a run needs with what its timetable gives it."""
     shortfall = needs.seconds() / table.seconds
     unseen_share = np.zeros(1)
     if repetitions := table.repetitions:
-        for blind_spot in (needs.untried_orders(repetitions), needs.unmet_bursts(repetitions)):
+        blind_spots = [needs.untried_orders(repetitions)]
+        if table.jitter:
+            blind_spots.append(needs.unmet_bursts(repetitions))
+        for blind_spot in blind_spots:
             unseen_share = unseen_share + blind_spot.share
             shortfall = np.maximum(shortfall, blind_spot.shortfall)
-    return _RunDoubts(shortfall, needs.packets(), unseen_share)
+    return _RunDoubts(shortfall, needs.packets(), unseen_share, not_met)
 
 
 def _site_estimates(tally: LatencyTally, doubts: _RunDoubts, confidence: float) -> Estimates:
@@ -252,7 +298,12 @@ def _site_estimates(tally: LatencyTally, doubts: _RunDoubts, confidence: float) 
         shortfall=doubts.shortfall,
         needed=doubts.packets_needed,
     )
-    return replace(sites, late_high=np.minimum(sites.late_high + doubts.unseen_share, 1))
+    late_high = np.maximum(sites.late_high, sites.late + doubts.not_met.late) + doubts.unseen_share
+    return replace(
+        sites,
+        mean_high=np.where(doubts.not_met.blind, np.nan, sites.mean_high),
+        late_high=np.where(doubts.not_met.blind, np.nan, np.minimum(late_high, 1)),
+    )
 
 
 def _class_shortfall(doubts: _RunDoubts, traffic: Floats, served: Floats) -> tuple[Floats, Floats]:

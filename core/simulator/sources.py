@@ -19,11 +19,7 @@ from typing import NamedTuple, Protocol, TypeAlias
 import numpy as np
 
 from m2msched.core.arrays import Floats, Ints, lean_kernel
-from m2msched.core.errors import InputError
 from m2msched.core.scenario import Classes, Scenario, Storm
-
-MOST_DEVICES = 50_000_000
-"""A period's packets are drawn at once, at about 50 bytes each."""
 
 _CLASS_BITS = 16
 
@@ -200,11 +196,6 @@ def storm_draw(scenario: Scenario, storm: Storm, rng: np.random.Generator) -> Cy
 
 def _senders(counts: Ints, kind: int) -> Ints:
     """List the stream of each device of a class, given how many each site has."""
-    if counts.sum() > MOST_DEVICES:
-        raise InputError(
-            f"{counts.sum():,} devices of one class send on a timer or in a storm, but the "
-            f"simulator holds {MOST_DEVICES:,}. Simulate some of the aggregators."
-        )
     return np.repeat(stream_of(np.arange(len(counts)), kind), counts)
 
 

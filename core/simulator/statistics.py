@@ -14,6 +14,7 @@ enough to be nearly independent, and the intervals come from how much those diff
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
@@ -95,6 +96,17 @@ class Series:
     """By class, the share of those packets that were late or dropped."""
 
 
+class Deployments(NamedTuple):
+    """What each deployment of a run showed."""
+
+    seen: Flags
+    """The sites and classes that a turn can judge."""
+    missed: Flags
+    """By deployment, site and class, whether the figure was past its limit."""
+    surely_missed: Flags
+    """Whether it was so by more than chance would explain."""
+
+
 @dataclass(frozen=True, eq=False)
 class Statistics:
     """All that one run has shown. Rows of sites and nodes are the MAs, and last the server."""
@@ -122,6 +134,18 @@ class Statistics:
     series: Series | None = None
     exact: bool = False
     """Whether the figures are facts about a trace, and not estimates."""
+    sent: int = 0
+    """All the packets that were simulated, with probes and the runs at a storm's moments."""
+    too_few: Flags | None = None
+    """The classes of whose large packets the run met too few, so that it lacks upper limits."""
+    deployments: Deployments | None = None
+    """What each draw of the periodic devices' phases showed, where the run could tell."""
+    missing: Bounded | None = None
+    """`SiteLatency.deployments`. This and the next two are filled in by `judging`."""
+    moment: Floats | None = None
+    """`SiteLatency.moment`, with a row for each node."""
+    bounded: Flags | None = None
+    """The sites and classes whose upper limit is that of the bound."""
 
     @property
     def rare(self) -> Flags:
@@ -142,7 +166,10 @@ class Statistics:
         mean_high = np.where(sites.dropped > 0, np.inf, sites.mean_high)
         mean = Bounded(sites.mean[rows], sites.mean_low[rows], mean_high[rows])
         late = Bounded(sites.late[rows], sites.late_low[rows], sites.late_high[rows])
-        return SiteLatency(self.traffic[rows], mean, late, sites.at_server[rows])
+        moment = None if self.moment is None else self.moment[rows]
+        return SiteLatency(
+            self.traffic[rows], mean, late, sites.at_server[rows], self.missing, moment
+        )
 
 
 def estimate(

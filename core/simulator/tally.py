@@ -152,7 +152,10 @@ class SeriesTally:
     it waits, and the running sum of the steps is the backlog.
     """
 
-    def __init__(self, deadlines: Floats, table: Timetable, worst_site: int) -> None:
+    def __init__(
+        self, deadlines: Floats, table: Timetable, worst_site: int, delays: Floats
+    ) -> None:
+        self._delays = delays
         self._deadlines = deadlines * ON_THE_DOT
         self._table = table
         self._worst_site = worst_site
@@ -169,6 +172,7 @@ class SeriesTally:
             points_a_second=points_a_second,
             cycle=float(self._table.cycle or 0) * points_a_second,
             worst_site=self._worst_site,
+            delays=self._delays,
             steps=self._steps,
             sums=self._sums,
         )
@@ -198,6 +202,7 @@ def _count_by_phase(
     points_a_second: float,
     cycle: float,
     worst_site: int,
+    delays: Floats,
     steps: Floats,
     sums: Floats,
 ) -> None:
@@ -212,9 +217,11 @@ def _count_by_phase(
         joined = born
         if packet.joined > packet.born:  # It has crossed a link.
             joined = born + (packet.joined - packet.born) * points_a_second
-            _hold(steps[_LINKS], born, joined, cycle, packet.length)
+            # In flight, it is at neither node.
+            sent = max(joined - delays[packet.entry] * points_a_second, born)
+            _hold(steps[_LINKS], born, sent, cycle, packet.length)
             if packet.entry == worst_site:
-                _hold(steps[_WORST_LINK], born, joined, cycle, packet.length)
+                _hold(steps[_WORST_LINK], born, sent, cycle, packet.length)
 
         point = int(min(born + 2 * _POINT_ROUNDING, POINTS))
         if latency == math.inf:

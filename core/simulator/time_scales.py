@@ -25,7 +25,7 @@ import numpy as np
 
 from m2msched.core.arrays import Flags, Floats
 from m2msched.core.queueing.stability import is_stable
-from m2msched.core.scenario import Classes, Scenario, Storm
+from m2msched.core.scenario import Scenario, Storm
 from m2msched.core.simulator.sources import storm_packets
 from m2msched.core.simulator.statistics import RARE
 from m2msched.core.simulator.theory import RankedWaits, SettingTable, ranked_waits
@@ -47,12 +47,6 @@ _SWAMPED = 0.1
 _FOREVER = 1e30
 # What `_skew` gives for an exponential distribution, whose moments are 2! and 3!.
 _EXPONENTIAL_SKEW = 6**2 / 2**3
-
-
-def with_timing(classes: Classes, timing: str) -> Flags:
-    """Tell which classes have this timing."""
-    timings = classes.timing or ["random"] * len(classes)
-    return np.array([each == timing for each in timings])
 
 
 def node_buffers(scenario: Scenario) -> Floats:
@@ -84,6 +78,13 @@ class TimeScales:
         return np.vstack([self.scenario.arrivals, self.scenario.totals])
 
     @cached_property
+    def sending(self) -> Flags:
+        """Which classes enter at each site. The server is a site only where it stands alone."""
+        arrivals = self.arrivals
+        stands_alone = len(arrivals) == 1
+        return np.vstack([arrivals[:-1] > 0, (arrivals[-1] > 0) & stands_alone])
+
+    @cached_property
     def spare(self) -> Floats:
         """The bytes a second that each node has left on average, taken as at least 1% of all."""
         spare = self.rates - self.scenario.classes.offered(self.arrivals)
@@ -96,7 +97,9 @@ class TimeScales:
         It is λ·E[s²] for a Poisson stream. Devices on timers vary only in their sizes.
         """
         classes = self.scenario.classes
-        return np.asarray(self.arrivals * classes.size**2 * (classes.cv**2 + ~classes.timed))
+        return np.asarray(
+            self.arrivals * classes.link_size**2 * (classes.link_cv**2 + ~classes.timed)
+        )
 
     @cached_property
     def relaxation(self) -> Floats:
@@ -108,7 +111,7 @@ class TimeScales:
         noise = self.noise.sum(axis=1)
         offered = classes.offered(self.arrivals)
         spare = self.rates - offered
-        in_service = (classes.size * (1 + classes.cv**2)).max()
+        in_service = (classes.link_size * (1 + classes.link_cv**2)).max()
         room = node_buffers(self.scenario) + in_service
         with np.errstate(divide="ignore", invalid="ignore"):
             unbounded = np.where(is_stable(offered, self.rates), noise / spare**2, np.inf)
@@ -119,11 +122,11 @@ class TimeScales:
     def phasing(self) -> Floats:
         """How long a node remembers its periodic devices: as if they were random, or a period."""
         classes = self.scenario.classes
-        periodic = with_timing(classes, "periodic") & self.scenario.timed
+        periodic = self.scenario.sending("periodic")
         if classes.every is None or not periodic.any():
             return np.zeros(len(self.rates))
-        noise = self.arrivals @ (periodic * classes.size**2)
-        longest_service = classes.size[periodic].max() / self.spare
+        noise = self.arrivals @ (periodic * classes.link_size**2)
+        longest_service = classes.link_size[periodic].max() / self.spare
         as_random = noise / self.spare**2 + longest_service
         return np.asarray(np.minimum(as_random, classes.every[periodic].max()))
 
@@ -132,7 +135,7 @@ class TimeScales:
         """The time to work off the storm and a burst of each aligned class, all sent at once."""
         if self.storm is None:
             return self.clearing_without_storm
-        size = self.scenario.classes.size[self.storm.class_index]
+        size = self.scenario.classes.link_size[self.storm.class_index]
         by_site = storm_packets(self.scenario, self.storm) * size
         by_node = np.append(by_site[: len(self.link_rates)], by_site.sum())
         backlog = np.minimum(by_node, node_buffers(self.scenario))
@@ -142,10 +145,10 @@ class TimeScales:
     def clearing_without_storm(self) -> Floats:
         """The time to work off a burst of each aligned class, all sent at once."""
         classes = self.scenario.classes
-        aligned = with_timing(classes, "aligned")
+        aligned = self.scenario.sending("aligned")
         if classes.every is None or not aligned.any():
             return np.zeros(len(self.rates))
-        offered = self.arrivals[:, aligned] * classes.size[aligned]
+        offered = self.arrivals[:, aligned] * classes.link_size[aligned]
         backlog = np.minimum(offered @ classes.every[aligned], node_buffers(self.scenario))
         # Between their bursts the aligned classes send nothing, which frees their mean rate too.
         return np.asarray(backlog / (self.spare + offered.sum(axis=1)))
@@ -174,7 +177,7 @@ class RunLength:
         wait = self._telling_waits
         second = _end_to_end(self.settings.mean_by_node(wait**2 * needed))
         third = _end_to_end(self.settings.mean_by_node(wait**3 * needed**2))
-        return _skew(second, third) * self._sending
+        return _skew(second, third) * self.scales.sending
 
     def packets(self) -> Floats:
         """How many packets a mean needs, however far apart they are, for each site and class.
@@ -211,7 +214,9 @@ class RunLength:
         by_order = np.where(telling, _BURSTS_AN_ORDER / np.maximum(tries, _NEGLIGIBLE), 0)
         by_node = np.maximum.reduceat(by_order, settings.first_rows)
         by_site = np.maximum(by_node, by_node[-1])
-        return BlindSpot(share[:, np.newaxis], shortfall=by_site[:, np.newaxis] * self._sending)
+        return BlindSpot(
+            share[:, np.newaxis], shortfall=by_site[:, np.newaxis] * self.scales.sending
+        )
 
     def unmet_bursts(self, storms: int) -> BlindSpot:
         """Find the bursts that so many storms, at evenly spaced phases, may all have missed.
@@ -220,7 +225,7 @@ class RunLength:
         """
         scales = self.scales
         classes = scales.scenario.classes
-        aligned = with_timing(classes, "aligned") & scales.scenario.timed
+        aligned = scales.scenario.sending("aligned")
         if scales.storm is None or classes.every is None or not aligned.any():
             return BlindSpot(share=np.zeros(1), shortfall=np.zeros(1))
 
@@ -231,15 +236,8 @@ class RunLength:
         shortfall = _STORMS_IN_A_BURST / (storms * chance)
         return BlindSpot(
             share=np.minimum(chance, 1 / storms) * (shortfall > 1),
-            shortfall=shortfall * (chance > _NEGLIGIBLE) * self._sending,
+            shortfall=shortfall * (chance > _NEGLIGIBLE) * self.scales.sending,
         )
-
-    @cached_property
-    def _sending(self) -> Flags:
-        """Which classes enter at each site. The server is a site only where it stands alone."""
-        arrivals = self.scales.arrivals
-        stands_alone = len(arrivals) == 1
-        return np.vstack([arrivals[:-1] > 0, (arrivals[-1] > 0) & stands_alone])
 
     @cached_property
     def _waits(self) -> RankedWaits:
@@ -256,15 +254,15 @@ class RunLength:
 
         latency = _end_to_end(settings.mean_by_node(wait) + self._service_moment(1))
         # A wait at the server tells most at the site whose latency is least.
-        latency[-1] = np.where(self._sending, latency, np.inf).min(axis=0)
+        latency[-1] = np.where(self.scales.sending, latency, np.inf).min(axis=0)
         part = settings.share[:, np.newaxis] * wait
         return np.where(part > _NEGLIGIBLE * latency[settings.node], wait, 0)
 
     def _service_moment(self, power: int) -> Floats:
         """E[x^power] for each node and class, with sizes that are gamma."""
         classes = self.scales.scenario.classes
-        mean = classes.size / self.scales.rates[:, np.newaxis]
-        spread = np.prod([1 + k * classes.cv**2 for k in range(power)], axis=0)
+        mean = classes.link_size / self.scales.rates[:, np.newaxis]
+        spread = np.prod([1 + k * classes.link_cv**2 for k in range(power)], axis=0)
         return np.asarray(mean**power * spread)
 
     def _relaxation(self) -> Floats:

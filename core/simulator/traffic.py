@@ -28,7 +28,6 @@ from m2msched.core.simulator.sources import (
     as_fraction,
 )
 from m2msched.core.simulator.state import NONE, Arrivals, Marks
-from m2msched.core.simulator.time_scales import with_timing
 from m2msched.core.simulator.timetable import BATCHES, CHUNK, Stretch, Timetable
 
 # Longer than a chunk, since each source has a fixed cost for each window.
@@ -48,6 +47,8 @@ class Chunk(NamedTuple):
     marks: Marks
     progress: float
     """The share of the run that they complete. It passes 1 once no more are to be counted."""
+    turn: int = NONE
+    """The number of their counted stretch, if they are in one."""
 
 
 def chunk_slices(time: Floats) -> Iterator[slice]:
@@ -141,7 +142,9 @@ def timed(
     end = sum(stretch.length for stretch in table.stretches(seed))
     start = Fraction()
     since_last_packet = 0.0
-    for length, batch, phases_for in chain(table.stretches(seed), [Stretch(table.counted)]):
+    for stretch in chain(table.stretches(seed), [Stretch(table.counted)]):
+        length, batch, phases_for, turn = stretch
+
         # Gather the sources that send in this stretch.
         if phases_for is not None:
             periodic = _periodic_sources(scenario, start, phases_for, rng)
@@ -174,6 +177,7 @@ def timed(
                     Arrivals(packets.time[part] - last_time, kind[part], entry[part], size[part]),
                     Marks(marks.batch[part], marks.phase[part]),
                     progress=float(stop / end),
+                    turn=turn,
                 )
                 last_time = packets.time[part.stop - 1]
             since_last_packet = float(width) - last_time
@@ -187,7 +191,7 @@ def _lasting_sources(scenario: Scenario, rng: np.random.Generator) -> list[Packe
     random_rates = scenario.traffic * ~classes.timed
     if random_rates.any():
         found.append(PoissonSource(random_rates, rng))
-    for kind in np.flatnonzero(with_timing(classes, "aligned")).tolist():
+    for kind in np.flatnonzero(scenario.sending("aligned")).tolist():
         assert scenario.devices is not None and classes.every is not None
         spread = 0.0 if classes.spread is None else classes.spread[kind]
         draw = sources.aligned_draw(scenario.devices[:, kind], kind, spread, rng)
@@ -200,7 +204,7 @@ def _periodic_sources(
 ) -> list[PacketSource]:
     """Give the periodic devices new phases, which hold from `start` for `lasting` seconds."""
     found: list[PacketSource] = []
-    for kind in np.flatnonzero(with_timing(scenario.classes, "periodic")).tolist():
+    for kind in np.flatnonzero(scenario.sending("periodic")).tolist():
         assert scenario.devices is not None and scenario.classes.every is not None
         counts = scenario.devices[:, kind]
         period = as_fraction(scenario.classes.every[kind])
