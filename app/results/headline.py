@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from m2msched.core.scenario import SERVER
+from m2msched.core.verdict import MISSING_DEPLOYMENTS
 from m2msched.results.verdicts import Verdict, WorstSite, WorstSites, by_concern
 from m2msched.text.formatting import counted, duration, listed, percent
 
@@ -83,11 +84,47 @@ def shortfall(name: str, site: WorstSite) -> str:
     missed = site["verdict"] == "missed"
     count = site["missed"] if missed else site["unsure"]
     where = _at(site)
+    if _by_deployments(site):
+        return _deployments_sentence(name, site)
     if count > 1:
         where = f" at {count:,} of {counted(site['sites'], 'site')}, and is worst{where}"
+    if "moment" in site:
+        where += f", if the storm starts {storm_moment(site['moment'])}"
     if missed:
         return f"Class {name} misses its deadline{where}: {_evidence(site)}."
     return f"Class {name} is unsure{where}: {_evidence(site)}, but {_doubt(site)}."
+
+
+def storm_moment(seconds: float) -> str:
+    """Say when a storm starts, as in `5 s after the mark`, at which aligned devices begin."""
+    if not seconds:
+        return "on the mark"
+    return f"{duration(abs(seconds))} {'after' if seconds > 0 else 'before'} the mark"
+
+
+def _by_deployments(site: WorstSite) -> bool:
+    """Whether a verdict is worse than the site's figure over all phases would have it."""
+    if "deployments" not in site:
+        return False
+    limit = site["deadline"] if site["on_time"] is None else 1 - site["on_time"]
+    if site["verdict"] == "missed":
+        return (site["low"] or 0) <= limit
+    return site["high"] is not None and site["high"] <= limit
+
+
+def _deployments_sentence(name: str, site: WorstSite) -> str:
+    """The sentence for a class that falls short in too many draws of the phases, or may."""
+    shares = site["deployments"]
+    allowed = percent(MISSING_DEPLOYMENTS)
+    if site["verdict"] == "missed":
+        return (
+            f"Class {name} misses its deadline for good in {percent(shares['share'] or 0)} of "
+            f"deployments, and {allowed} may: the periodic devices keep the phases that they get."
+        )
+    return (
+        f"Class {name} is unsure: it is on time on average over the periodic devices' phases, but "
+        f"could miss in up to {percent(shares['high'])} of deployments, and {allowed} may."
+    )
 
 
 def bottleneck(worst_site: WorstSites) -> Bottleneck | None:
@@ -98,7 +135,7 @@ def bottleneck(worst_site: WorstSites) -> Bottleneck | None:
     for name, site in by_concern(worst_site).items():
         mean = site["mean"]
         at_server = site["at_server"]
-        if not mean or at_server is None or _is_unproven(site):
+        if not mean or at_server is None or site["low"] is None:
             continue
         where = site["aggregator"]
         missed = site["verdict"] == "missed"

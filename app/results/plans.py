@@ -17,6 +17,7 @@ from typing_extensions import TypedDict
 from m2msched.core.arrays import Flags, Floats, Ints
 from m2msched.core.choices import DISCIPLINES
 from m2msched.core.errors import InfeasibleError, InputError
+from m2msched.core.queueing.assumptions import formulas_hold, margins_hold
 from m2msched.core.scenario import SERVER, Scenario
 from m2msched.core.schedule import Mix, Plan, Schedules, Share
 from m2msched.results.verdicts import Judgement
@@ -207,7 +208,9 @@ def has_few_sites(scenario: Scenario) -> bool:
 def judge_plan(
     scenario: Scenario, plan: Plan, *, all_sites: bool = False, late_for: Flags | None = None
 ) -> Judgement:
-    """The formulas' verdict on a stable plan, as `solve`, `run` and `track` give it.
+    """The verdict on a stable plan, as `solve`, `run` and `track` give it.
+
+    It is that of the formulas, or of the bound where they give no upper limit.
 
     Args:
         scenario: The network.
@@ -215,8 +218,14 @@ def judge_plan(
         all_sites: Whether to work out every site's late share even past `MOST_SITES`.
         late_for: The classes whose late shares are wanted, if not all. They are the costly part.
     """
-    from m2msched.core.queueing.late import predicted  # Here, so that a Dispatcher loads no Numba.
+    # These are imported here, so that a Dispatcher loads no Numba.
+    from m2msched.core.queueing.late import predicted
 
     everywhere = all_sites or has_few_sites(scenario)
     rates = scenario.link_rates(plan.subcarriers)
-    return Judgement(scenario, predicted(scenario, rates, plan.schedules, everywhere, late_for))
+    figures = predicted(scenario, rates, plan.schedules, everywhere, late_for)
+    if not (formulas_hold(scenario) and margins_hold(scenario, rates)):
+        from m2msched.core.bound.plans import settled_by_bound
+
+        figures = settled_by_bound(figures, scenario, rates, plan.schedules)
+    return Judgement(scenario, figures)

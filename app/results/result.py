@@ -15,6 +15,7 @@ import numpy as np
 from typing_extensions import TypedDict
 
 from m2msched.core.arrays import Ints
+from m2msched.core.queueing.assumptions import margins_hold
 from m2msched.core.scenario import SERVER, Scenario
 from m2msched.core.schedule import Plan
 from m2msched.core.utility import Utility
@@ -44,6 +45,7 @@ from m2msched.results.stored import (
 )
 from m2msched.results.verdicts import (
     SITES_FILE,
+    UNTESTED_MARGINS,
     Judgement,
     Sites,
     Verdict,
@@ -140,6 +142,9 @@ class Result(Stored):
     def caveats(self) -> Added[list[str]]:
         """Why the formulas give no verdict, or only a part of one."""
         caveats = formula_caveats(self.scenario)
+        rates = self.scenario.link_rates(self.plan.subcarriers)
+        if not caveats and not margins_hold(self.scenario, rates):
+            caveats.append(UNTESTED_MARGINS)
         if not self._lists_sites:
             caveats.append(
                 f"With over {MOST_SITES:,} aggregators, late shares are worked out only for each "

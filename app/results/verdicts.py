@@ -8,7 +8,7 @@ file as well as a fresh one: they rank sites and classes, and give a verdict its
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, NotRequired, TypeAlias
 
 import numpy as np
 from typing_extensions import TypedDict  # Pydantic cannot read typing's before Python 3.12.
@@ -53,6 +53,18 @@ class Sites(TypedDict):
     verdict: dict[str, list[Verdict | None]]
 
 
+class MissingDeployments(TypedDict):
+    """The share of deployments, or draws of the periodic devices' phases, in which a site misses.
+
+    It takes in this class at all sites, and whatever fares better in other classes.
+    """
+
+    share: float | None
+    """It is None where the run could not see single deployments."""
+    low: float
+    high: float
+
+
 class WorstSite(TypedDict):
     """Where one class fares worst, what was asked of it, and how many sites fall short."""
 
@@ -70,6 +82,10 @@ class WorstSite(TypedDict):
     """How many sites have traffic of this class. The next two count among these."""
     missed: int
     unsure: int
+    deployments: NotRequired[MissingDeployments]
+    """Only where a simulation's verdict depends on the phases."""
+    moment: NotRequired[float]
+    """The seconds from the mark to the start of the storm, if the figures are for its worst."""
 
 
 WorstSites: TypeAlias = Mapping[str, WorstSite | None]
@@ -149,7 +165,7 @@ class Judgement:
         on_average = np.isnan(allowed)
         judged = figures.mean if on_average else figures.late
         at_server = np.broadcast_to(figures.at_server, figures.traffic.shape)
-        return {
+        there: WorstSite = {
             "aggregator": self.site_names[site],
             "verdict": word,
             "mean": _known(figures.mean.value[cell]),
@@ -162,6 +178,22 @@ class Judgement:
             "sites": 1,
             "missed": int(word == "missed"),
             "unsure": int(word == "unsure"),
+        }
+        if figures.moment is not None and np.isfinite(figures.moment[cell]):
+            there["moment"] = float(figures.moment[cell])
+        if deployments := self._deployments(cell):
+            there["deployments"] = deployments
+        return there
+
+    def _deployments(self, cells: tuple[int | slice, int]) -> MissingDeployments | None:
+        """The greatest share of missing deployments among these cells, if phases matter to any."""
+        shares = self.figures.deployments
+        if shares is None or not shares.high[cells].any():
+            return None
+        return {
+            "share": _known(float(np.max(shares.value[cells]))),
+            "low": float(np.max(shares.low[cells])),
+            "high": float(np.max(shares.high[cells])),
         }
 
     def table(self, subcarriers: Ints | Floats | None) -> tuple[list[str], Iterator[Sequence[Any]]]:
@@ -187,7 +219,10 @@ class Judgement:
             deadline=rule.deadlines(classes)[index],
             allowed=rule.allowed_late(classes)[index],
         )
-        return self.at(int(concern.worst()), index) | {
+        worst = self.at(int(concern.worst()), index)
+        if deployments := self._deployments((slice(None), index)):
+            worst["deployments"] = deployments
+        return worst | {
             "sites": int(np.count_nonzero(codes)),
             "missed": int(np.count_nonzero(codes == rule.MISSED)),
             "unsure": int(np.count_nonzero(codes == rule.UNSURE)),
@@ -315,12 +350,12 @@ def tone(sites: Iterable[WorstSite | None]) -> Tone:
 
 _CAVEATS: dict[Assumption, str] = {
     "random_timing": (
-        "The traffic is not Poisson: the devices of {names} send by the clock. "
-        "These figures take them to send at random, so they give no verdict. `simulate` does."
+        "The traffic is not Poisson: the devices of {names} send by the clock. These figures take "
+        "them to send at random. {bound} `simulate` judges the rest."
     ),
     "no_storm": (
-        "The traffic is not Poisson in a storm ({names}). These figures leave "
-        "storms out, so they give no verdict. `simulate --storm NAME` does."
+        "The traffic is not Poisson in a storm ({names}). These figures leave storms out. {bound} "
+        "`simulate --storm NAME` judges the rest."
     ),
     "endless_buffers": (
         "A full buffer drops packets. These figures take every buffer to be endless, so they "
@@ -328,14 +363,22 @@ _CAVEATS: dict[Assumption, str] = {
     ),
     "whole_packets": (
         "Packets of {names} are cut into fragments, between which urgent ones overtake. These "
-        "figures take packets to go whole, so they give no verdict. `simulate` does."
+        "figures take packets to go whole. {bound} `simulate` judges the rest."
     ),
 }
+_BY_BOUND = "So they give no verdict, and a class is met only where a bound proves it."
+
+UNTESTED_MARGINS = (
+    "Packets of very unequal size cross a link that is not far slower than the server. The "
+    "formulas can then be far too hopeful, so a class is met only where a bound proves it. "
+    "`simulate` judges the rest."
+)
+"""The remark for a plan on which the formulas hold, but `margins_hold` is false."""
 
 
 def formula_caveats(scenario: Scenario) -> list[str]:
     """A remark for each reason why no verdict on this scenario may rest on the formulas."""
     return [
-        _CAVEATS[broken.assumption].format(names=some_names(broken.names))
+        _CAVEATS[broken.assumption].format(names=some_names(broken.names), bound=_BY_BOUND)
         for broken in broken_assumptions(scenario)
     ]

@@ -17,8 +17,8 @@ from m2msched.core.scenario import SERVER, Scenario
 from m2msched.core.simulator.state import Arrivals
 from m2msched.core.simulator.statistics import HOPELESS, RARE
 from m2msched.core.simulator.tally import MOST_CELLS
-from m2msched.core.simulator.timetable import BATCHES
-from m2msched.core.verdict import allowed_late
+from m2msched.core.simulator.timetable import BATCHES, FEWEST_BATCHES
+from m2msched.core.verdict import MISSING_DEPLOYMENTS, allowed_late
 from m2msched.simulation.results import PolicyOutcome, TrafficKind
 from m2msched.simulation.trial import FEWEST_TELLING, Trial
 from m2msched.text import limits
@@ -28,6 +28,8 @@ from m2msched.traces.dispersion import FEWEST_PACKETS, dispersion
 
 _SPARE = 1.5
 """A run is advised to be this much longer than one that expects just enough rare packets."""
+_MORE_FOR_PHASES = 10
+"""So many times the packets give about three times the deployments, each three times as long."""
 _RATIO = 1.25
 """A trace's figure differs from the scenario's if it is off by this ratio…"""
 _DEVIATIONS = 4
@@ -47,7 +49,9 @@ def sampling_notes(trials: Sequence[Trial], traffic: TrafficKind) -> Iterator[st
         simulated += statistics.uncounted
     yield from _rare_classes(trials[0], simulated)
     yield from _short_run(trials, simulated)
+    yield from _few_deployments(trials, simulated)
     yield from _formulas_stood_in(trials)
+    yield from _bound_stood_in(trials)
 
 
 def _rounded_up(count: float) -> str:
@@ -87,25 +91,69 @@ def _short_run(trials: Sequence[Trial], simulated: int) -> Iterator[str]:
     if short:
         factor = max(trial.statistics.shortfall.max() for trial in short)
         needed = simulated * factor
-        unsure = ", and is unsure where it cannot" if factor > HOPELESS else ""
+        names = list(short[0].outcome.classes)
+        too_few = [each.statistics.too_few for each in short if each.statistics.too_few is not None]
+        large = [quoted(names[index]) for index in np.flatnonzero(np.any(too_few, axis=0))]
+        cause = f", such as those behind a packet of {listed(large, last='or')}" if large else ""
+        unsure = ", and is unsure where it cannot" if factor > HOPELESS or large else ""
         if needed <= limits.PACKETS:
             advice = f"Simulate {_rounded_up(needed)} packets or more."
         else:
             advice = "No run of a practical length would do."
         yield (
             f"The run is too short{_under(trials, short)} to meet enough of the rare long "
-            "backlogs, so means may be low and intervals too narrow. The verdict allows for that"
-            f"{unsure}. {advice}"
+            f"backlogs{cause}, so means may be low and intervals too narrow. The verdict allows "
+            f"for that{unsure}. {advice}"
         )
     statistics = trials[0].statistics
     batches = len(statistics.deviations)
     if batches < BATCHES:
+        too_few = ", which is too few for an upper limit" if batches < FEWEST_BATCHES else ""
         yield (
-            f"A period or a storm takes so many packets that the run holds only {batches}. "
-            f"Simulate {_rounded_up(simulated * BATCHES / batches)} packets to get {BATCHES}."
+            f"A period or a storm takes so many packets that the run holds only {batches}"
+            f"{too_few}. Simulate {_rounded_up(simulated * BATCHES / batches)} packets to get "
+            f"{BATCHES}."
         )
     if statistics.traffic.size > MOST_CELLS:
         yield f"With over {MOST_CELLS:,} pairs of a site and a class, the sites get no intervals."
+
+
+def _few_deployments(trials: Sequence[Trial], simulated: int) -> Iterator[str]:
+    """Say if only the doubt about the periodic devices' phases leaves a class unsure."""
+    for trial in trials:
+        for site in (trial.outcome.worst_site or {}).values():
+            if site is None or site["verdict"] != "unsure" or "deployments" not in site:
+                continue
+            shares = site["deployments"]
+            if (shares["share"] or 0) < MISSING_DEPLOYMENTS < shares["high"]:
+                yield (
+                    "The run has seen too few draws of the periodic devices' phases, or too little "
+                    "of each, to show that 19 deployments in 20 are on time. Simulate "
+                    f"{_rounded_up(_MORE_FOR_PHASES * simulated)} packets or more."
+                )
+                return
+
+
+def _bound_stood_in(trials: Sequence[Trial]) -> Iterator[str]:
+    """Say at how many sites, and for which classes, the verdict rests on the bound."""
+    helped = [trial for trial in trials if trial.sites.by_bound.any()]
+    if helped:
+        cells = np.any([trial.sites.by_bound for trial in helped], axis=0)
+        yield (
+            f"{_left_open(cells, trials, helped)} A bound that holds for any timing proves that "
+            "the deadline is met there."
+        )
+
+
+def _left_open(cells: Flags, trials: Sequence[Trial], helped: Sequence[Trial]) -> str:
+    """Say which sites and classes the packets could not judge."""
+    sites = int(cells.any(axis=1).sum())
+    classes = list(helped[0].outcome.classes)
+    names = [quoted(classes[index]) for index in np.flatnonzero(cells.any(axis=0))]
+    return (
+        f"At {counted(sites, 'site')}, too few packets left the verdict "
+        f"on {listed(names)} open{_under(trials, helped)}."
+    )
 
 
 def _formulas_stood_in(trials: Sequence[Trial]) -> Iterator[str]:
@@ -114,13 +162,9 @@ def _formulas_stood_in(trials: Sequence[Trial]) -> Iterator[str]:
     if not helped:
         return
     cells = np.any([trial.sites.by_formula for trial in helped], axis=0)
-    sites = int(cells.any(axis=1).sum())
-    classes = list(helped[0].outcome.classes)
-    names = [quoted(classes[index]) for index in np.flatnonzero(cells.any(axis=0))]
     yield (
-        f"At {counted(sites, 'site')}, too few packets left the verdict "
-        f"on {listed(names)} open{_under(trials, helped)}. The queueing "
-        "formulas hold for this traffic, and their figures stand in there."
+        f"{_left_open(cells, trials, helped)} The queueing formulas hold for this traffic, and "
+        "their figures stand in there."
     )
 
 

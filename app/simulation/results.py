@@ -13,8 +13,8 @@ from m2msched.storage.bounds import Count, NonNegative, NotEmpty, Positive, Prop
 from m2msched.text.user_code import CodeRecord
 from m2msched.traces.account import TraceAccount
 
-SiteBasis: TypeAlias = Literal["packets", "probes", "formula"]
-"""What a site's figures rest on: its own packets, extra ones, or the queueing formulas."""
+SiteBasis: TypeAlias = Literal["packets", "probes", "formula", "bound"]
+"""What a site's figures rest on: its own packets, extra ones, the formulas or the bound."""
 TrafficKind: TypeAlias = Literal["poisson", "periodic", "storm", "trace"]
 Columns: TypeAlias = dict[str, list[float | None]]
 """A list of figures for each class, with None for what is unknown."""

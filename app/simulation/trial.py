@@ -1,11 +1,11 @@
 """One policy's trial: from what the simulator counted to a utility, verdicts and tables.
 
 The utility V is the paper's, taken at each class's measured mean latency over all sites. The
-verdict is by site, and a small site may see too few packets of a class to settle it. Two things
-can then stand in for them. The simulator sends *probes*, which are extra packets of a rare class.
-And where the queueing formulas hold for the run, `SiteFigures` takes their figures for the cells
-(a cell is one class at one site) that they settle and the packets did not. A result says for each
-cell which of the three it rests on.
+verdict is by site, and a small site may see too few packets of a class to settle it. Three things
+can then stand in for them. The simulator sends *probes*, which are extra packets of a rare class,
+and lets the bound prove what it can. And where the queueing formulas hold for the run,
+`SiteFigures` takes their figures for the cells (a cell is one class at one site) that they settle
+and the packets did not. A result says for each cell which of the four it rests on.
 
 `make_trial` puts all this together, and the last two functions write it as CSV.
 """
@@ -27,6 +27,7 @@ from m2msched.core.simulator.statistics import Series, Statistics, half_width
 from m2msched.core.simulator.theory import ranked_latency
 from m2msched.core.utility import Utility
 from m2msched.core.verdict import (
+    MET,
     UNSURE,
     Bounded,
     SiteLatency,
@@ -79,7 +80,11 @@ def _with_formulas(
     sites = len(measured.traffic)
 
     scarce = (statistics.sites.packets < enough_packets(classes)) | (statistics.shortfall > 1)
-    unsure = scarce[:sites] & (site_verdicts(classes, measured) == UNSURE)
+    unsure = site_verdicts(classes, measured) == UNSURE
+    if statistics.bounded is not None:
+        # The bound gives only a limit, and the formulas an estimate too.
+        unsure |= statistics.bounded[:sites]
+    unsure &= scarce[:sites]
     judged_by_late_share = np.isfinite(allowed_late(classes))
     if not contender.has_late_formula:
         unsure &= ~judged_by_late_share
@@ -96,7 +101,10 @@ def _with_formulas(
             whole[rows, index] = part
 
     modelled = SiteLatency(measured.traffic, paths.mean, late, paths.at_server)
-    settled = unsure & (site_verdicts(classes, modelled) != UNSURE)
+    verdicts = site_verdicts(classes, modelled)
+    settled = unsure & (verdicts != UNSURE)
+    if statistics.bounded is not None:
+        settled &= ~statistics.bounded[:sites] | (verdicts == MET)  # A proof outranks a margin.
     return merge_cells(settled, modelled, measured), settled
 
 
@@ -127,6 +135,14 @@ class SiteFigures:
     def _count(self) -> int:
         """The number of sites. `statistics` may have one more row, for the server."""
         return len(self.by_formula)
+
+    @property
+    def by_bound(self) -> Flags:
+        """The cells whose verdict rests on the bound."""
+        bounded = self.statistics.bounded
+        if bounded is None:
+            return np.zeros_like(self.by_formula)
+        return bounded[: self._count] & ~self.by_formula
 
     @property
     def _stood_in(self) -> Flags:
@@ -164,6 +180,7 @@ class SiteFigures:
         counts = self.statistics.sites
         basis = np.full(figures.traffic.shape, "packets", dtype=object)
         basis[self._stood_in] = "probes"
+        basis[self.by_bound] = "bound"
         basis[self.by_formula] = "formula"
         basis[~(figures.traffic > 0)] = None
         return {

@@ -4,6 +4,7 @@ A `Workload` is a recipe and not a store. The simulator draws its packets from t
 the policy, so all policies that run on one workload meet the very same packets.
 """
 
+import math
 import os
 import shlex
 from collections.abc import Mapping, Sequence
@@ -17,8 +18,10 @@ from m2msched.core.errors import InputError
 from m2msched.core.queueing.assumptions import formulas_hold
 from m2msched.core.queueing.late import Paths
 from m2msched.core.scenario import Scenario, Storm
-from m2msched.core.simulator.policies import OPTIMAL
-from m2msched.core.simulator.runs import measure, replay
+from m2msched.core.simulator.judging import judge, least_packets
+from m2msched.core.simulator.policies import OPTIMAL, ordered
+from m2msched.core.simulator.runs import replay
+from m2msched.core.simulator.timetable import BATCHES
 from m2msched.results.plans import list_subcarriers
 from m2msched.results.stored import Stored
 from m2msched.simulation.experiment import Contender, Experiment
@@ -28,6 +31,7 @@ from m2msched.simulation.trial import MOST_LISTED_SITES, Trial, make_trial
 from m2msched.storage.files import PathLike
 from m2msched.text import limits
 from m2msched.text.formatting import listed
+from m2msched.text.notes import note
 from m2msched.text.options import whole_number
 from m2msched.text.problems import quoted, suggestion
 from m2msched.text.progress import OnProgress
@@ -36,6 +40,9 @@ from m2msched.traces.trace import ScenarioTrace, read_trace
 
 PACKETS = 1_000_000
 """How many packets a simulation counts by default."""
+LONGEST_RUN = 30_000_000
+"""Unless it is given its packets, a run grows to so many, to have a whole period in each batch."""
+_NOTABLY_MORE = 2
 
 
 def recorded_options(**options: object) -> dict[str, Any]:
@@ -63,6 +70,8 @@ class Workload:
     trace: ScenarioTrace | None = None
     probe: bool = True
     """Whether to send extra packets of a class at the sites where it is rare."""
+    may_grow: bool = False
+    """Whether `packets` is only the default, so that a run may be made longer."""
 
     @classmethod
     def of(
@@ -85,7 +94,8 @@ class Workload:
                 raise InputError("--column: it names a column of a trace. Give a trace too.")
             count = PACKETS if packets is None else packets
             count = whole_number("packets", count, 1, limits.PACKETS)
-            return cls(count, seed, storm=None if storm is None else _storm_named(storm, scenario))
+            named = None if storm is None else _storm_named(storm, scenario)
+            return cls(count, seed, storm=named, may_grow=packets is None)
         if packets is not None:
             raise InputError(
                 "--packets: a trace is replayed whole. Give either packets or a trace."
@@ -112,16 +122,18 @@ class Workload:
             trial, _ = self.replay(experiment, contender, progress)
             return trial
 
+        packets = self._length(experiment)
+
         def show(done: int) -> None:
-            progress(f"Simulating {contender.named.name}", done, self.packets)
+            progress(f"Simulating {contender.named.name}", done, packets)
 
         show(0)
         scenario = experiment.scenario
-        statistics = measure(
+        statistics = judge(
             scenario,
             experiment.link_rates,
             contender.policy,
-            self.packets,
+            packets,
             self.seed,
             show,
             storm=self.storm,
@@ -129,6 +141,33 @@ class Workload:
         )
         modelled = formulas_hold(scenario, storm=self.storm)
         return make_trial(experiment, contender, statistics, self.kind(scenario), modelled=modelled)
+
+    def _length(self, experiment: Experiment) -> int:
+        """Decide how many packets a run gets, and say first if it will send many more than asked.
+
+        All policies must meet the same packets, so this is worked out for FCFS, which needs most.
+        """
+        scenario = experiment.scenario
+        if self.storm is None and not scenario.timed.any():
+            return self.packets
+        fcfs = ordered((), scenario)
+
+        def needed(batches: int) -> float:
+            return least_packets(scenario, experiment.link_rates, fcfs, self.storm, batches)
+
+        whole = needed(BATCHES)
+        if whole <= self.packets or whole == math.inf:
+            return self.packets
+        packets = int(min(whole, LONGEST_RUN)) if self.may_grow else self.packets
+        sent = max(packets, needed(batches=1))
+        if sent > _NOTABLY_MORE * self.packets:
+            what = "storm" if self.storm else "period"
+            asked = "the usual" if self.may_grow else "the"
+            note(
+                f"--packets: a run holds whole {what}s, so this one sends about {sent:,.0f} "
+                f"packets and not {asked} {self.packets:,}. Full intervals need {whole:,.0f}."
+            )
+        return packets
 
     def replay(
         self,

@@ -138,7 +138,7 @@ def _storm(scenario: Scenario, storm: Storm) -> str:
     return (
         f"In the storm {storm.name}, {percent(storm.share)} of {devices} each send one more packet "
         f"within {duration(storm.over)}, {shape}. It starts at a random moment, and is judged on "
-        "all the packets that are sent while it lasts."
+        "all the packets that are sent while it lasts. Its own class is judged at the worst moment."
     )
 
 

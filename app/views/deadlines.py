@@ -1,12 +1,12 @@
 """The verdict in a view: the headline, each class at its worst site, and the worst sites."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from m2msched.core.scenario import Scenario
-from m2msched.core.verdict import allowed_late
-from m2msched.results.headline import headline, late_share, requirement, summary
+from m2msched.core.verdict import MISSING_DEPLOYMENTS, allowed_late
+from m2msched.results.headline import headline, late_share, requirement, storm_moment, summary
 from m2msched.results.verdicts import (
     Sites,
     Verdict,
@@ -92,8 +92,29 @@ def deadline_table(
         notes.append("A deadline that is met on average can still be missed by single packets.")
     if any(site["verdict"] == "unsure" for site in sites):
         notes.append("Unsure means that the figures, with their error, allow either verdict.")
+    notes += _for_one_deployment(worst_site)
     text_columns = 4 if several_sites else 3
     return ViewTable(caption, header, rows, text_columns=text_columns, note=sentences(*notes))
+
+
+def _for_one_deployment(worst_site: WorstSites) -> Iterator[str]:
+    """State the storm's worst moment and the share of deployments that miss, if either was seen."""
+    sites = {name: site for name, site in worst_site.items() if site}
+    for name, site in sites.items():
+        if "moment" in site:
+            yield (
+                f"Class {name} is judged at the storm's worst moment, when it starts "
+                f"{storm_moment(site['moment'])}."
+            )
+    shares = [site["deployments"] for site in sites.values() if "deployments" in site]
+    if shares:
+        high = percent(max(each["high"] for each in shares))
+        seen = [each["share"] for each in shares if each["share"] is not None]
+        share = f"{percent(max(seen))} (at most {high})" if seen else f"at most {high}"
+        yield (
+            f"Periodic devices keep their phases. Some site misses in {share} of such deployments, "
+            f"and {percent(MISSING_DEPLOYMENTS)} may."
+        )
 
 
 def _place(site: WorstSite) -> str:

@@ -6,12 +6,16 @@ may rest on them. A header and a delay are no obstacle: one shifts the size, the
 
 `broken_assumptions` lists the reasons, so that a caller can put each into words. A new limit of
 the formulas needs a name in `Assumption` and a test in that function, and nothing else decides it.
+
+Even where they hold, the formulas are only near the truth at the server of a network, and their
+margins are fitted. `margins_hold` decides whether a network is one on which those were tested.
 """
 
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
+from m2msched.core.arrays import Floats
 from m2msched.core.scenario import Scenario, Storm
 
 Assumption: TypeAlias = Literal[
@@ -21,6 +25,11 @@ Assumption: TypeAlias = Literal[
 
 StormScope: TypeAlias = Storm | Literal["any"] | None
 """The storm that strikes in one run, None for a run with none, or "any" for all the scenario's."""
+
+MOST_SIZE_RATIO = 20
+SLOW_LINK = 0.1
+"""The margins were tested with mean sizes up to the first apart, on any links, and with any sizes
+on links of up to the second's share of the server's rate."""
 
 
 class BrokenAssumption(NamedTuple):
@@ -70,3 +79,16 @@ def broken_assumptions(
 def formulas_hold(scenario: Scenario, *, storm: StormScope = "any", trace: bool = False) -> bool:
     """Whether a verdict may rest on the formulas. The arguments are `broken_assumptions`'s."""
     return not broken_assumptions(scenario, storm=storm, trace=trace)
+
+
+def margins_hold(scenario: Scenario, link_rates: Floats) -> bool:
+    """Whether the formulas' upper limits can be trusted on these links.
+
+    A large packet holds small ones up on its link, and they then follow it to the server in a
+    clump. The formulas know nothing of that. It does no harm if the link is far slower than the
+    server, or if the sizes are not far apart.
+    """
+    sizes = scenario.classes.link_size[scenario.totals > 0]
+    if not len(sizes) or sizes.max() <= MOST_SIZE_RATIO * sizes.min():
+        return True
+    return bool(link_rates.max(initial=0) <= SLOW_LINK * scenario.server_rate)

@@ -25,7 +25,7 @@ from functools import cached_property
 import numpy as np
 
 from m2msched.core.arrays import Flags, Floats, Ints
-from m2msched.core.queueing.assumptions import formulas_hold
+from m2msched.core.queueing.assumptions import formulas_hold, margins_hold
 from m2msched.core.queueing.inversion import Complexes, tail
 from m2msched.core.queueing.latency import Queues, aggregator_latency
 from m2msched.core.queueing.transforms import size_transform, wait
@@ -69,6 +69,8 @@ class Paths:
     """
     delays: Floats
     """Each link's delay."""
+    tested: bool = True
+    """Whether the margins hold on this network. If not, the figures have no upper limits."""
 
     @classmethod
     def of(cls, scenario: Scenario, link_rates: Floats, schedules: Schedules) -> "Paths":
@@ -84,7 +86,9 @@ class Paths:
                 delays=np.zeros(1),
             )
         stretch = (1.0, _least_stretch(scenario, link_rates), _MOST_STRETCH)
-        return cls(server, scenario.arrivals, link_rates, schedules, stretch, scenario.link_delays)
+        tested = margins_hold(scenario, link_rates)
+        delays = scenario.link_delays
+        return cls(server, scenario.arrivals, link_rates, schedules, stretch, delays, tested)
 
     @cached_property
     def at_server(self) -> Floats:
@@ -104,7 +108,7 @@ class Paths:
         _, least, most = self.stretch
         low = value + (least - 1) * waited
         high = value + (most - 1) * waited + again.clip(min=0)
-        return Bounded(value, low, high)
+        return Bounded(value, low, self._if_tested(high))
 
     def late(self, own: int, rows: Ints) -> Bounded:
         """The late share of the class `own` at the sites `rows`."""
@@ -140,7 +144,7 @@ class Paths:
         error[:, hopeless] = 0
         low = (value - error).min(axis=0)
         high = (value + error).max(axis=0)
-        return Bounded(value[0], low.clip(0, 1), high.clip(0, 1))
+        return Bounded(value[0], low.clip(0, 1), self._if_tested(high.clip(0, 1)))
 
     def latency(self, everywhere: bool = True, late_for: Flags | None = None) -> SiteLatency:
         """The means and the late shares. A late share that is not worked out is NaN, with bounds.
@@ -163,6 +167,9 @@ class Paths:
             for whole, part in zip(late, self.late(own, rows), strict=True):
                 whole[rows, own] = part
         return SiteLatency(self.arrivals, self.mean, late, self.at_server)
+
+    def _if_tested(self, high: Floats) -> Floats:
+        return high if self.tested else np.full(high.shape, np.nan)
 
     @cached_property
     def _speed(self) -> Floats:

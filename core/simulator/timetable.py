@@ -41,7 +41,7 @@ MOST_BYTES = 4e9
 """The memory that a run's timed traffic may need."""
 
 # Whole periods and pauses may make a run so many times as long as was asked.
-_LEEWAY = 1.5
+_LEEWAY = 1.75
 # A run of a million packets has so many turns a batch, which is enough to judge deployments. In a
 # longer one they grow in number and in length alike.
 _TURNS = 6
@@ -131,9 +131,11 @@ def timetable(scales: TimeScales, packets: int, moment: float | None = None) -> 
 def packets_for(scales: TimeScales, batches: int, moment: float | None = None) -> int:
     """Find about the fewest packets with which a run has so many batches."""
     packets = 1
-    while (table := timetable(scales, packets, moment)).batches < batches:
-        packets = max(math.ceil(batches * table.packets_a_batch), packets + 1)
-    return packets
+    while True:
+        needed = math.ceil(batches * timetable(scales, packets, moment).packets_a_batch)
+        if needed <= _LEEWAY * packets:
+            return packets
+        packets = needed
 
 
 def fits_in_memory(scales: TimeScales) -> bool:

@@ -10,7 +10,6 @@ import pytest
 from scipy import stats
 
 from m2msched import InputError, load_scenario, make_scenario
-from m2msched.core.simulator import timetable as timetables
 from m2msched.core.simulator.network import Network
 from m2msched.core.simulator.policies import baseline
 from m2msched.core.simulator.runs import measure, replay
@@ -45,7 +44,10 @@ def outage(share=1.0, over=10.0, **more):
 @pytest.mark.parametrize("devices", [1, 30, CHUNK - 1, CHUNK, CHUNK + 1, 4 * CHUNK + 1])
 def test_aligned_devices_with_no_spread_queue_behind_each_other(devices):
     every = 0.37 * devices  # A period that no float holds.
-    seen = run(network(devices=[devices], every=every, timing="aligned", server_rate=10))
+    seen = run(
+        network(devices=[devices], every=every, timing="aligned", server_rate=10),
+        20_000 + 20 * devices,
+    )
     assert seen.classes.mean[0] == pytest.approx(0.1 * (devices + 1) / 2, rel=1e-8)
     assert seen.ci95[0] < 1e-8 * devices
     assert seen.classes.packets[0] == devices * seen.repetitions
@@ -85,8 +87,10 @@ def test_periodic_devices_wait_as_in_the_n_d_d_1_queue(devices, every):
 
 def test_a_periodic_device_keeps_its_phase():
     scenario = network(devices=[[1], [1]], every=7, timing="periodic", rates=1)
-    _, (time, _, entry, _), marks = packets_of(scenario, 20_000)
-    assert np.diff(time[(entry == 1) & (marks.batch == 3)]) == pytest.approx(7)
+    table, (time, _, entry, _), marks = packets_of(scenario, 20_000)
+    in_a_turn = int(table.counted / 7)
+    assert in_a_turn > 5
+    assert np.diff(time[(entry == 1) & (marks.batch == 3)][:in_a_turn]) == pytest.approx(7)
 
 
 @pytest.mark.parametrize(("shape", "law"), [("beta", stats.beta(3, 4)), ("uniform", stats.uniform)])
@@ -139,11 +143,11 @@ def test_the_series_of_a_period_follows_its_burst_through_link_and_server():
     assert np.isnan(series.latency[1:]).all()
 
 
-def test_a_run_of_huge_periods_has_fewer_batches_or_no_interval(monkeypatch):
+def test_a_run_of_huge_periods_has_fewer_batches_or_no_interval():
     scenario = network(devices=[1000], every=2000, timing="aligned", spread=1500)
-    monkeypatch.setattr(timetables, "LONGEST_RUN", 5500)
-    assert run(scenario, 100).repetitions == 5
-    monkeypatch.setattr(timetables, "LONGEST_RUN", 10)
+    few = run(scenario, 3000)
+    assert few.repetitions == 5
+    assert np.isfinite(few.ci95[0]) and np.isnan(few.sites.late_high[0, 0])
     seen = run(scenario, 100)
     assert (seen.repetitions, seen.classes.packets[0]) == (1, 1000)
     assert np.isnan([seen.ci95[0], seen.sites.late_high[0, 0], seen.sites.mean_high[0, 0]]).all()
