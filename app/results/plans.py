@@ -224,7 +224,7 @@ def judge_plan(
     everywhere = all_sites or has_few_sites(scenario)
     rates = scenario.link_rates(plan.subcarriers)
     figures = predicted(scenario, rates, plan.schedules, everywhere, late_for)
-    if not (formulas_hold(scenario) and margins_hold(scenario, rates)):
+    if not (formulas_hold(scenario) and margins_hold(scenario, rates).all()):
         from m2msched.core.bound.plans import settled_by_bound
 
         figures = settled_by_bound(figures, scenario, rates, plan.schedules)

@@ -143,7 +143,7 @@ class Result(Stored):
         """Why the formulas give no verdict, or only a part of one."""
         caveats = formula_caveats(self.scenario)
         rates = self.scenario.link_rates(self.plan.subcarriers)
-        if not caveats and not margins_hold(self.scenario, rates):
+        if not caveats and not margins_hold(self.scenario, rates).all():
             caveats.append(UNTESTED_MARGINS)
         if not self._lists_sites:
             caveats.append(

@@ -373,7 +373,7 @@ UNTESTED_MARGINS = (
     "formulas can then be far too hopeful, so a class is met only where a bound proves it. "
     "`simulate` judges the rest."
 )
-"""The remark for a plan on which the formulas hold, but `margins_hold` is false."""
+"""The remark for a plan on which the formulas hold, but not their margins for every class."""
 
 
 def formula_caveats(scenario: Scenario) -> list[str]:

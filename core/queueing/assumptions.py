@@ -8,15 +8,16 @@ may rest on them. A header and a delay are no obstacle: one shifts the size, the
 the formulas needs a name in `Assumption` and a test in that function, and nothing else decides it.
 
 Even where they hold, the formulas are only near the truth at the server of a network, and their
-margins are fitted. `margins_hold` decides whether a network is one on which those were tested.
+margins are fitted. `margins_hold` decides whether a case is like those that they were tested on.
 """
 
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from m2msched.core.arrays import Floats
+from m2msched.core.arrays import Flags, Floats
 from m2msched.core.scenario import Scenario, Storm
+from m2msched.core.verdict import deadlines
 
 Assumption: TypeAlias = Literal[
     "no_trace", "random_timing", "no_storm", "endless_buffers", "whole_packets"
@@ -27,9 +28,12 @@ StormScope: TypeAlias = Storm | Literal["any"] | None
 """The storm that strikes in one run, None for a run with none, or "any" for all the scenario's."""
 
 MOST_SIZE_RATIO = 20
+"""The margins were tested on all sorts of links, with mean sizes up to so many times apart."""
 SLOW_LINK = 0.1
-"""The margins were tested with mean sizes up to the first apart, on any links, and with any sizes
-on links of up to the second's share of the server's rate."""
+"""With any sizes, they were tested on links of up to this share of the server's rate."""
+BRIEF = 0.05
+"""On any links, they were tested where the server works off a large packet in this share of the
+deadline."""
 
 
 class BrokenAssumption(NamedTuple):
@@ -81,14 +85,20 @@ def formulas_hold(scenario: Scenario, *, storm: StormScope = "any", trace: bool 
     return not broken_assumptions(scenario, storm=storm, trace=trace)
 
 
-def margins_hold(scenario: Scenario, link_rates: Floats) -> bool:
-    """Whether the formulas' upper limits can be trusted on these links.
+def margins_hold(scenario: Scenario, link_rates: Floats) -> Flags:
+    """For which classes the formulas' upper limits can be trusted, on these links.
 
     A large packet holds small ones up on its link, and they then follow it to the server in a
-    clump. The formulas know nothing of that. It does no harm if the link is far slower than the
-    server, or if the sizes are not far apart.
+    clump. The formulas know nothing of that. It does no harm if the sizes are not far apart, if
+    every link is far slower than the server, or if the server is over it long before the deadline.
     """
-    sizes = scenario.classes.link_size[scenario.totals > 0]
-    if not len(sizes) or sizes.max() <= MOST_SIZE_RATIO * sizes.min():
-        return True
-    return bool(link_rates.max(initial=0) <= SLOW_LINK * scenario.server_rate)
+    classes = scenario.classes
+    sending = scenario.totals > 0
+    sizes = classes.link_size[sending]
+    alike = sizes.max(initial=0) <= MOST_SIZE_RATIO * sizes.min(initial=np.inf)
+    slow_links = link_rates.max(initial=0) <= SLOW_LINK * scenario.server_rate
+    if alike or slow_links:
+        return np.ones(len(classes), bool)
+    largest = (classes.link_size * (1 + classes.link_cv**2))[sending].max()
+    spare = scenario.server_rate - classes.offered(scenario.totals)
+    return np.asarray(~sending | (largest <= BRIEF * deadlines(classes) * spare))

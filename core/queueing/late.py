@@ -69,8 +69,8 @@ class Paths:
     """
     delays: Floats
     """Each link's delay."""
-    tested: bool = True
-    """Whether the margins hold on this network. If not, the figures have no upper limits."""
+    tested: Flags
+    """The classes for which the margins hold. The others get no upper limits."""
 
     @classmethod
     def of(cls, scenario: Scenario, link_rates: Floats, schedules: Schedules) -> "Paths":
@@ -84,6 +84,7 @@ class Paths:
                 schedules=Schedules.shared(schedules.server, schedules.server, aggregators=1),
                 stretch=(1.0, 1.0, 1.0),
                 delays=np.zeros(1),
+                tested=np.ones(len(scenario.classes), bool),
             )
         stretch = (1.0, _least_stretch(scenario, link_rates), _MOST_STRETCH)
         tested = margins_hold(scenario, link_rates)
@@ -108,7 +109,8 @@ class Paths:
         _, least, most = self.stretch
         low = value + (least - 1) * waited
         high = value + (most - 1) * waited + again.clip(min=0)
-        return Bounded(value, low, self._if_tested(high))
+        high[:, ~self.tested] = np.nan
+        return Bounded(value, low, high)
 
     def late(self, own: int, rows: Ints) -> Bounded:
         """The late share of the class `own` at the sites `rows`."""
@@ -144,7 +146,9 @@ class Paths:
         error[:, hopeless] = 0
         low = (value - error).min(axis=0)
         high = (value + error).max(axis=0)
-        return Bounded(value[0], low.clip(0, 1), self._if_tested(high.clip(0, 1)))
+        return Bounded(
+            value[0], low.clip(0, 1), np.where(self.tested[own], high.clip(0, 1), np.nan)
+        )
 
     def latency(self, everywhere: bool = True, late_for: Flags | None = None) -> SiteLatency:
         """The means and the late shares. A late share that is not worked out is NaN, with bounds.
@@ -167,9 +171,6 @@ class Paths:
             for whole, part in zip(late, self.late(own, rows), strict=True):
                 whole[rows, own] = part
         return SiteLatency(self.arrivals, self.mean, late, self.at_server)
-
-    def _if_tested(self, high: Floats) -> Floats:
-        return high if self.tested else np.full(high.shape, np.nan)
 
     @cached_property
     def _speed(self) -> Floats:

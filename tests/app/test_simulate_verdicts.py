@@ -65,8 +65,8 @@ def test_formulas_settle_what_a_short_run_cannot_but_only_where_they_hold():
         return result.verdict["c1"], result.sites["basis"]["c1"][1]
 
     assert basis("optimal") == basis("order:c1") == ("met", "formula")
-    assert basis("edf") == basis("optimal", buffers=1e6) == ("unsure", "packets")
-    assert basis("accumulating") == ("unsure", "packets")
+    assert basis("edf") == basis("accumulating") == ("met", "bound")
+    assert basis("optimal", buffers=1e6) == ("unsure", "packets")
 
 
 def test_the_formulas_settle_a_mean_under_accumulating_priority_but_no_late_share():
@@ -121,25 +121,23 @@ def test_aligned_timing_alone_gives_what_the_trace_of_it_gives(tmp_path):
     assert "15.5 s against 1.214 s" in replayed.notes[1]
 
 
-@pytest.mark.parametrize(("alarms", "verdict"), [(100, "missed"), (20_000, "unsure")])
-def test_a_storm_that_seldom_meets_the_aligned_reads_is_not_called_safe(alarms, verdict):
+def test_a_storm_that_seldom_meets_the_aligned_reads_is_judged_where_it_does():
     # The reads fill the queue for 2% of their period, and any alarm that comes then is late.
     scenario = make_scenario(
-        devices=[alarms, 20_000],
-        every=[1e12, 1e6],
+        devices=[100, 2000],
+        every=[1e12, 1e5],
         timing=["random", "aligned"],
-        size=[100 / alarms, 1],
+        size=1,
         size_cv=0,
         server_rate=1,
         deadline=[200, 1e5],
         on_time=0.99,
         storms=[{"name": "outage", "class": "c1", "share": 1, "over": 100}],
     )
-    for seed in range(3):
-        result = simulate(scenario, policy="fcfs", storm="outage", packets=10_000, seed=seed)
-        assert result.verdict["c1"] == verdict
-        assert result.sites["late_low"]["c1"][0] < 0.0198 < result.sites["late_high"]["c1"][0]
-        assert any("too short" in note for note in result.notes) == (verdict == "unsure")
+    result = simulate(scenario, policy="fcfs", storm="outage", packets=200_000)
+    assert result.classes["c1"].late == pytest.approx(0.018, abs=0.004)
+    alarm = result.worst_site["c1"]
+    assert (alarm["verdict"], alarm["late"], alarm["moment"]) == ("missed", 1, 0)
 
 
 @pytest.mark.filterwarnings("error")
