@@ -19,7 +19,7 @@ Without relays, tier 0 is the only one. A step carries the AS's frames down the 
 answers up, until nothing is in flight within the actor.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -37,6 +37,9 @@ from m2msched.protocol.link import Child
 from m2msched.protocol.messages import EVERYONE, SERVER_ADDRESS
 from m2msched.protocol.node import Sent
 from m2msched.protocol.relay import Relays, stand_ins
+
+AGGREGATORS_AT_ONCE = 200_000
+"""Behind relays, about so many MAs answer at a time, so that a turn's frames never all exist."""
 
 
 @dataclass
@@ -136,6 +139,12 @@ class AggregatorActor(NodeActor):
             self._relays[level] = relays
             self._first_children[level] = below.bounds[:-1]
 
+        self._relays_at_once: int | None = None
+        """How many of the lowest relays are served at a time, or None for all."""
+        if self._relays and len(links) > AGGREGATORS_AT_ONCE:
+            relay_count = len(self._relays[1].addresses)
+            self._relays_at_once = max(relay_count * AGGREGATORS_AT_ONCE // len(links), 1)
+
     # The steps. Each takes the parcels of other actors, though the first two have none to hear.
 
     def start(self, _: Sequence[Parcel], now: float = 0.0) -> tuple[StepReport, Parcel]:
@@ -204,19 +213,45 @@ class AggregatorActor(NodeActor):
         """Land the frames in flight within the actor, down and then up. Say whether any were."""
         any_landed = False
         for level in reversed(range(len(self._tiers))):
-            tier = self._tiers[level]
-            for flight in by_turn(tier.take_coming_down()):
+            for flight in by_turn(self._tiers[level].take_coming_down()):
                 any_landed = True
-                heard = tier.radios.hear_parents(flight, tier.node.parents)
-                self._send(level, tier.node.receive(heard))
+                self._land_downwards(level, flight)
         for level in range(1, len(self._tiers)):
-            tier = self._tiers[level]
-            below = self._tiers[level - 1]
-            for flight in by_turn(below.take_going_up()):
-                any_landed = True
-                heard = tier.radios.hear_children(flight, below.node.addresses, below.node.parents)
-                self._send(level, tier.node.receive(heard))
+            any_landed |= self._land_upwards(level)
         return any_landed
+
+    def _land_downwards(self, level: int, flight: Flight) -> None:
+        """Let a tier hear some frames of its parents."""
+        tier = self._tiers[level]
+        in_parts = level == 0 and self._relays_at_once is not None
+        for part in self._parts(flight, flight.sources) if in_parts else [flight]:
+            heard = tier.radios.hear_parents(part, tier.node.parents)
+            self._send(level, tier.node.receive(heard))
+            if in_parts:  # These MAs' answers are added up before the next are made.
+                self._land_upwards(1)
+
+    def _land_upwards(self, level: int) -> bool:
+        """Let a tier of relays hear what its children have sent. Say whether they had sent any."""
+        tier = self._tiers[level]
+        below = self._tiers[level - 1].node
+        flights = self._tiers[level - 1].take_going_up()
+        for flight in by_turn(flights):
+            in_parts = level == 1 and self._relays_at_once is not None
+            for part in self._parts(flight, flight.targets) if in_parts else [flight]:
+                heard = tier.radios.hear_children(part, below.addresses, below.parents)
+                self._send(level, tier.node.receive(heard))
+        return any(flight.frames for flight in flights)
+
+    def _parts(self, flight: Flight, relays: Ints) -> Iterator[Flight]:
+        """Divide frames by the lowest relay that each belongs to, with a few relays in each part.
+
+        No relay depends on its neighbours, so this changes nothing but the memory that is needed.
+        """
+        assert self._relays_at_once is not None
+        part_of = relays // self._relays_at_once
+        for part in range(part_of.min(), part_of.max() + 1):
+            if (in_part := part_of == part).any():
+                yield flight.only(in_part)
 
     def _expire(self, horizon: float) -> bool:
         """Run out the timers of the lowest tier that has any up to `horizon`. Say whether one had.

@@ -34,6 +34,8 @@ class ServerActor(NodeActor):
         top_tier = range(tree.sizes[-1])
         self._children = tree.addresses(tree.top, top_tier)
         self._parents = tree.parents(tree.top, top_tier)
+        self._closed_up_to = 0
+        """The last turn that a quorum has closed. What is sent for it later does not prolong it."""
         self._children_idle = 0.0
         """When the children's links fall idle. The AS's timer cannot run out before then."""
 
@@ -48,6 +50,7 @@ class ServerActor(NodeActor):
             now: The emulated time at which that stage starts.
         """
         node = self._node
+        closed_before = self._closed_up_to
         sent: list[Sent] = []
         if stage:
             turns = getattr(self.agreement, stage)()
@@ -61,6 +64,7 @@ class ServerActor(NodeActor):
 
         flights = [self._transmit(self._radios, each) for each in sent]
         report = self._end_step([node], [self._radios])
+        report.turn_ends = [end for end in report.turn_ends if end[0] > closed_before]
         boundaries = [] if self._observer is None else self._observer.end_step(report.readings)
         report.rounds = node.rounds
         node.rounds = {}
@@ -87,10 +91,14 @@ class ServerActor(NodeActor):
             flights += parcel.flights
             self._children_idle = max(self._children_idle, parcel.time)
         sent = []
+        open_turn = self._node.last_turn
         if self._node.awaits_quorum:
             self._radios.may_stop_early()
         for flight in by_turn(flights):
             heard = self._radios.hear_children(flight, self._children, self._parents)
             sent += self._node.receive(heard)
-        self._radios.stop_at(self._node.take_closing_time())
+        closed_at = self._node.take_closing_time()
+        self._radios.stop_at(closed_at)
+        if closed_at is not None:
+            self._closed_up_to = open_turn
         return sent

@@ -9,6 +9,7 @@ ALL = (
     "scale",
     "million",
     "study",
+    "one_round",
     "tracking",
     "simulator",
     "timings",

@@ -176,20 +176,22 @@ class Relays(Child):
         """Send these relays' subtotals. One with no child that was polled only acknowledges."""
         has_answer = self._subtotals.answering()[rows]
         has_losses = np.isin(rows, list(self._downlink.lost_below))
-        message, columns = self._subtotals.total() if has_answer.any() else (m.Ack, [])
+        message, columns = self._subtotals.total(rows) if has_answer.any() else (m.Ack, [])
 
         sent = []
         for at in np.flatnonzero(has_losses):
             row = rows[at : at + 1]
             time = times[at : at + 1]
             if has_answer[at]:
-                sent += self._reply_with_losses(message, row, time, _select(columns, row))
+                sent += self._reply_with_losses(
+                    message, row, time, _select(columns, np.array([at]))
+                )
             else:
                 sent += self._reply_with_losses(m.Ack, row, time, columns=[])
 
         answering = has_answer & ~has_losses
         quiet = ~has_answer & ~has_losses
-        own = _select(columns, rows[answering])
+        own = _select(columns, np.flatnonzero(answering))
         sent += self._reply(message, rows[answering], times[answering], own)
         sent += self._acknowledge(rows[quiet], times[quiet])
         return sent
@@ -341,29 +343,36 @@ class Subtotals:
             return np.ones(len(self._starts), bool)
         return np.logical_or.reduceat(self.expected.speakers, self._starts)
 
-    def total(self) -> tuple[type[m.Message], list[Any]]:
-        """Return the message that answers for the children, with a row for each parent."""
+    def total(self, parents: Ints) -> tuple[type[m.Message], list[Any]]:
+        """Return the message that answers for some parents' children, with a row for each parent.
+
+        The parents must be in rising order.
+        """
         assert self.expected is not None
+        # Only the children from the first parent's to the last's need going through.
+        bounds = self._children.bounds[parents[0] : parents[-1] + 2]
+        own = slice(bounds[0], bounds[-1])
+
+        def combined(by_child: Any, how: np.ufunc = np.add) -> Any:
+            return how.reduceat(by_child, bounds[:-1] - bounds[0])[parents - parents[0]]
+
         match self.expected.message:
             case m.Hello | m.Traffic:
-                return m.Traffic, [self._sum(self._hellos.arrivals), self._sum(self._fewest())]
+                arrivals = self._hellos.arrivals[own]
+                return m.Traffic, [combined(arrivals), combined(self._fewest(own))]
             case m.Bid | m.BestBid:
-                return m.BestBid, self._best_bids()
+                return m.BestBid, _select(self._best_bids(), parents)
             case m.Passing:
-                highest = np.maximum.reduceat(self._highest, self._starts)
-                lowest = np.minimum.reduceat(self._lowest, self._starts)
-                return m.Passing, [self._sum(self._thresholds.counts), highest, lowest]
+                highest = combined(self._highest[own], np.maximum)
+                lowest = combined(self._lowest[own], np.minimum)
+                return m.Passing, [combined(self._thresholds.counts[own]), highest, lowest]
         if len(self._lost):
             assert self._side is not None
             is_survey = self.expected.message is m.Surveyed
             stand_ins = self._side.stand_ins(self._lost, is_survey)
             if stand_ins is not None:
                 self._answers[self._lost] = stand_ins
-        return self.expected.message, [self._sum(self._answers)]
-
-    def _sum(self, by_child: Any) -> Any:
-        """Add up the rows of each parent's children."""
-        return np.add.reduceat(by_child, self._starts)
+        return self.expected.message, [combined(self._answers[own])]
 
     def _best_bids(self) -> list[Any]:
         """Find each parent's largest bid and its bidder. Of equals, the lowest address wins."""
@@ -429,7 +438,7 @@ class Subtotals:
             accepts=lambda columns: exchange.accepts(columns[0], classes),
         )
 
-    def _fewest(self, rows: Ints | slice = slice(None)) -> Any:
+    def _fewest(self, rows: Ints | slice) -> Any:
         """Return the fewest subcarriers that these children, or their subtrees, need."""
         arrivals, link_or_fewest, _ = self._hellos
         if self._children.are_relays:

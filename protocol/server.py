@@ -239,7 +239,7 @@ class RelayedAgreement(Agreement):
         subtotals.lose(replies.given_up)
         if subtotals.expected is None:
             return replies._replace(children=_ONLY_ROW, columns=[])
-        _, columns = subtotals.total()
+        _, columns = subtotals.total(_ONLY_ROW)
         return replies._replace(children=_ONLY_ROW, columns=columns)
 
 

@@ -8,7 +8,7 @@ import msgpack
 import numpy as np
 import pytest
 from enumeration import certified_range, counts_of, listed_latency, log_value
-from networks import contested, run_locally
+from networks import contested, run_locally, untimed
 
 import m2msched
 from m2msched.protocol.tree import Tree
@@ -92,6 +92,16 @@ def test_relays_are_metered_apart_take_time_and_are_drawn(tmp_path):
     arrows = [arrow for turn in trace.turns for arrow in turn.arrows if arrow.kind == "relay"]
     assert trace.lanes[-2:] == ["3 relays", "server"]
     assert sum(arrow.bytes for arrow in arrows) == tree.messages["relay"]["bytes"]
+
+
+@pytest.mark.parametrize("exchange", ["price", "sums"])
+@pytest.mark.parametrize("faults", [{}, {"loss": 0.2, "delay": 0.1, "silence": ["ma7@9"]}])
+def test_serving_a_few_relays_at_a_time_changes_nothing(monkeypatch, exchange, faults):
+    scenario = contested(1, 26, 3, spare=5)
+    options = {"exchange": exchange, "allocation": "priced", "fan_in": 3, "actors": 1, **faults}
+    at_once = run_locally(scenario, **options).to_dict()
+    monkeypatch.setattr("m2msched.actors.aggregator.AGGREGATORS_AT_ONCE", 7)
+    assert untimed(run_locally(scenario, **options).to_dict()) == untimed(at_once)
 
 
 def test_a_subtree_stays_on_one_host():

@@ -105,7 +105,7 @@ def test_a_changed_byte_or_field_is_refused_or_well_formed(message, data, value,
 def test_the_wire_form_is_the_documented_one():
     frame = frame_of(m.Bid(0.5), sender=2, turn=4)
     assert frame == bytes.fromhex("96 02 04 02 ff 04 cb 3fe0000000000000")
-    assert peek(frame, {}) == (m.Bid.tag, "bid", 2, m.SERVER_ADDRESS, 1, [0.5])
+    assert peek(frame, {}) == (m.Bid.tag, "bid", 2, m.SERVER_ADDRESS, 1, [0.5], 4)
     assert sorted(MESSAGES) == list(range(1, len(MESSAGES) + 1))
 
 
