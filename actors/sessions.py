@@ -13,7 +13,7 @@ A relay stands to its children as the AS does, and all tiers go through their si
 """
 
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -26,6 +26,8 @@ from m2msched.core.scenario import Scenario
 from m2msched.protocol.messages import SERVER_ADDRESS
 from m2msched.protocol.tree import Tree
 
+Way: TypeAlias = Literal["to broker", "from broker", "to parent", "from parent"]
+
 _NO_TURN = 0
 _FIRST_PATH = 2**40
 """Sets the draws of these links apart from those of the same links in the actors."""
@@ -34,7 +36,7 @@ _FIRST_PATH = 2**40
 class SessionStep(NamedTuple):
     """One message of the script, which each node sends or is sent."""
 
-    way: Literal["to broker", "from broker", "to parent", "from parent"]
+    way: Way
     size: int
     """The bytes that TCP carries, but for names."""
     own_names: int = 0

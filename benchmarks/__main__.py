@@ -10,6 +10,7 @@ ALL = (
     "million",
     "study",
     "one_round",
+    "wires",
     "tracking",
     "simulator",
     "timings",

@@ -7,8 +7,9 @@ from functools import cache
 import pytest
 from paho.mqtt.client import topic_matches_sub
 
+from m2msched.deploy.mqtt.topics import Topics
 from m2msched.nodes.aggregator import AggregatorEndpoint
-from m2msched.nodes.endpoint import Endpoint, Topics
+from m2msched.nodes.endpoint import Endpoint
 from m2msched.nodes.server import Identity, ServerEndpoint
 from m2msched.nodes.state import AggregatorMemory, ServerMemory, Store
 from m2msched.scenarios.node_files import load_aggregator, load_server

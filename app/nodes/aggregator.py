@@ -21,9 +21,10 @@ import numpy as np
 
 from m2msched.core.errors import DeadlineError, InfeasibleError, InputError
 from m2msched.core.scenario import SERVER
+from m2msched.deploy.mqtt.topics import Origin, Topics, new_token
 from m2msched.nodes import signals as s
 from m2msched.nodes.delivery import SLOWEST_RATE, RoundTrip, answer_size, backed_off
-from m2msched.nodes.endpoint import Endpoint, Origin, Topics, new_token
+from m2msched.nodes.endpoint import Endpoint
 from m2msched.nodes.ledger import Memory
 from m2msched.nodes.results import AggregatorResult
 from m2msched.nodes.state import AggregatorMemory, Store

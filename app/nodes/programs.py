@@ -13,8 +13,9 @@ from m2msched.core.errors import BrokerError, InputError
 from m2msched.core.scenario import SERVER, Classes
 from m2msched.deploy.mqtt.client import Connection
 from m2msched.deploy.mqtt.login import BrokerOptions, Login
+from m2msched.deploy.mqtt.topics import Topics, level
 from m2msched.nodes.aggregator import AggregatorEndpoint
-from m2msched.nodes.endpoint import Endpoint, Topics, level
+from m2msched.nodes.endpoint import Endpoint
 from m2msched.nodes.results import AggregatorResult, ServerResult
 from m2msched.nodes.server import Identity, ServerEndpoint
 from m2msched.nodes.state import AggregatorMemory, ServerMemory, open_store

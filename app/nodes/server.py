@@ -20,10 +20,11 @@ from typing import NamedTuple
 
 from m2msched.core.errors import DeadlineError, InfeasibleError, InputError
 from m2msched.core.scenario import SERVER
+from m2msched.deploy.mqtt.topics import Origin, Topics, new_token
 from m2msched.nodes import signals as s
 from m2msched.nodes.agreement import OpenAgreement
 from m2msched.nodes.delivery import Backlog, Watch, answer_size
-from m2msched.nodes.endpoint import Endpoint, Origin, Topics, new_token
+from m2msched.nodes.endpoint import Endpoint
 from m2msched.nodes.ledger import Block, Handover, Ledger, Memory
 from m2msched.nodes.results import ServerResult, absence, server_result
 from m2msched.nodes.state import ServerMemory, Store

@@ -123,7 +123,7 @@ def agree(
     backend, actors = placed
     start = time.process_time()
     emulation = settings.emulation(network, logs=recorder is not None, observed=True)
-    measurement = Measurement(network, emulation, settings.exchange.exchange.shared, progress)
+    measurement = Measurement(network, emulation, settings.exchange.exchange, progress)
     coordinator = Coordinator(
         backend,
         network,

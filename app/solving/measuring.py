@@ -22,6 +22,7 @@ from m2msched.core.scenario import Scenario
 from m2msched.core.schedule import Plan
 from m2msched.core.solvers import exact
 from m2msched.core.solvers.orders import ServerQueue
+from m2msched.protocol.exchanges.interface import Exchange
 from m2msched.results.result import ByRound, RoundFigures, StageCost, WireTotals
 from m2msched.solving.wires import session_script
 from m2msched.text.progress import OnProgress
@@ -35,12 +36,12 @@ class Measurement:
     Args:
         scenario: The network.
         emulation: The emulated network.
-        shared: Whether the MAs hear each other, and so have to be told each other's names.
+        exchange: The run's exchange, which a broker's signals name.
         progress: Is also given each round's figures, if it has a parameter named `figures`.
     """
 
     def __init__(
-        self, scenario: Scenario, emulation: Emulation, shared: bool, progress: OnProgress
+        self, scenario: Scenario, emulation: Emulation, exchange: Exchange, progress: OnProgress
     ) -> None:
         self._scenario = scenario
         self._emulation = emulation
@@ -53,7 +54,7 @@ class Measurement:
         self.joining = Cost()
         self.leaving = Cost()
         if emulation.wire is not None and emulation.wire.broker is not None:
-            self._script = session_script(emulation.wire.broker, scenario, shared)
+            self._script = session_script(emulation.wire.broker, scenario, exchange)
             self.joining = self._play(self._script.joining, subcarriers=None)
 
         self._ledger = Ledger(before_first_turn=self.joining)

@@ -9,9 +9,9 @@ from typing import NamedTuple, NoReturn, TypeAlias, TypedDict
 from urllib.parse import unquote, urlsplit
 
 from m2msched.core.errors import InputError
+from m2msched.deploy.mqtt.topics import DEFAULT_NETWORK
 
 PASSWORD_VARIABLE = "M2MSCHED_BROKER_PASSWORD"
-DEFAULT_NETWORK = "default"
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
 _LONGEST_FIELD = 2**16 - 1
 """The bytes of a user's name, a password or a client id. MQTT has no room for more."""

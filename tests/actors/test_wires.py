@@ -6,16 +6,21 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from endpoint_network import Network
 from networks import contested, run_locally
 
 import m2msched
 from m2msched.actors.channel import Channel, Faults
 from m2msched.actors.links import Data, LinkFigures, WiredLinks
-from m2msched.actors.wire import Broker, Wire
+from m2msched.actors.wire import Broker, Wire, publication_size
 from m2msched.core.framing import Framing
 from m2msched.core.scenario import with_framing
+from m2msched.deploy.mqtt.transport import packet_size
+from m2msched.nodes import signals
 from m2msched.protocol.codec import Codec, peek
 from m2msched.results.frame_log import read_frames
+from m2msched.solving.exchanges import choose_exchange
+from m2msched.solving.wires import signal_sizes
 
 NETWORK = contested(7, 5, 4, spare=6)
 WIRES = "udp", "mqtt", "mqtts"
@@ -78,6 +83,31 @@ def test_the_bytes_are_a_recount_of_the_frame_log(wire, mtu, exchange, tmp_path,
     assert sum(c["seconds"] for c in result.by_stage.values()) == pytest.approx(
         result.emulated_time
     )
+
+
+@pytest.mark.parametrize(("exchange", "classes"), [("gamma", 3), ("price", 7)])
+def test_the_signals_are_those_of_the_nodes_programs(exchange, classes):
+    scenario = m2msched.generate(4, classes=classes)
+    programs = Network(scenario, exchange=exchange)
+    programs.run()
+    sizes = {}
+    for publication in programs.published:
+        content = np.array(len(publication.topic) + len(publication.payload))
+        qos = int(publication.confirmed)
+        assert publication_size(content, publication.confirmed) == packet_size(publication, qos)
+        if publication.topic.endswith("/signal"):
+            sizes[type(signals.unpack(publication.payload)).__name__] = len(publication.payload)
+    modelled = signal_sizes(scenario, choose_exchange(exchange).exchange)
+    assert modelled.pop("Ready") == pytest.approx(sizes.pop("Ready"), abs=4)  # It holds counts.
+    assert modelled == sizes
+
+
+def test_a_name_counts_as_a_topic_spells_it():
+    plain, awkward = (
+        run_locally(replace(NETWORK, aggregators=(name, *"bcde")), exchange="price", wire="mqtt")
+        for name in ("12345", "é/")
+    )
+    assert plain.wire == awkward.wire
 
 
 @pytest.mark.parametrize("options", [{}, {"exchange": "price", "fan_in": 2}])
