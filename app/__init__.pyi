@@ -16,6 +16,8 @@ from m2msched.deploy.ray.cluster import join_cluster as join_cluster
 from m2msched.deploy.ray.cluster import start_cluster as start_cluster
 from m2msched.deploy.ray.cluster import stop_cluster as stop_cluster
 from m2msched.dispatching.dispatcher import Dispatcher as Dispatcher
+from m2msched.exporting.export import Export as Export
+from m2msched.exporting.export import export as export
 from m2msched.nodes.programs import run_aggregator as run_aggregator
 from m2msched.nodes.programs import run_server as run_server
 from m2msched.nodes.results import AggregatorResult as AggregatorResult

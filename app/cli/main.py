@@ -22,7 +22,7 @@ from m2msched.text.notes import InputNote, ShownNote
 _COMMANDS = {
     "Make a scenario": ("init", "check", "generate"),
     "Find the schedules": ("run", "solve"),
-    "Size a network": ("size",),
+    "Size a network": ("size", "export"),
     "Simulate packets": ("simulate", "compare"),
     "Follow changing conditions": ("track", "lookup"),
     "Measure and explain": ("study", "report", "sweep", "overhead", "trace", "paper"),

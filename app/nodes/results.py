@@ -85,6 +85,8 @@ class ServerResult(Stored):
     """The same in the results of all nodes that agreed on this plan. None from 0.2.0."""
     confirmed: bool | None = None
     """Whether every MA that is not `lost` has said that it holds the plan. None from 0.2.0."""
+    link_rates: dict[str, float] | None = field(default=None, repr=False)
+    """The bytes a second of each MA's link under the plan, if it said hello. None from 0.2.0."""
 
 
 def absence(absent: Sequence[str], objections: Mapping[str, str], patience: float) -> str:
@@ -132,6 +134,7 @@ def server_result(
         why = handover.obstacle(waiting)
         advice.insert(0, f"The plan is not confirmed to {some_names(waiting, 12)}: {why}")
     blocks = agreement.blocks()
+    rates = zip(network.aggregators, network.link_rates(plan.subcarriers).tolist(), strict=True)
     messages = defaultdict[str, FrameTally](FrameTally)
     for node in tallies:
         for kind, tally in node.items():
@@ -156,6 +159,7 @@ def server_result(
         first_subcarrier={name: block.first for name, block in blocks.items()} or None,
         plan_id=plan_id,
         confirmed=bool(handover.holding) and not handover.waiting,
+        link_rates={name: rate for name, rate in rates if name not in agreement.absent},
     )
 
 

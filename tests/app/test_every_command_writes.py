@@ -11,6 +11,7 @@ from m2msched.cli.main import app
 from m2msched.storage.manifest import MANIFEST
 
 RUN = Path(__file__).parents[1] / "samples" / "format-1" / "run"
+LATER_PLAN = RUN.parents[1] / "format-1-of-0.2.0" / "node-aggregator"
 LOCAL = "--backend local"
 
 # Each line may read `stored`, a finished run's folder from before there were manifests.
@@ -27,6 +28,7 @@ COMMANDS = {
     "lookup": "stored --points 2",
     "trace": "stored",
     "report": "stored",
+    "export": f"{LATER_PLAN} --device eth0",
     "generate": "2",
     "init": "",
     "paper": "--packets 10000",
@@ -79,7 +81,9 @@ def test_a_users_files_move_aside_and_own_output_is_replaced(command, name):
     assert [file for file, data in content("out").items() if data == b"mine"] == ["notes.txt"]
 
 
-@pytest.mark.parametrize("name", cases("init", "generate", "paper", "lookup", "trace", "report"))
+@pytest.mark.parametrize(
+    "name", cases("init", "generate", "paper", "lookup", "trace", "report", "export")
+)
 def test_a_result_that_is_read_is_not_written_over(command, name):
     done = command(name, "stored")
     assert (done.status, "reads this file" in done.stderr) == (2, True)
