@@ -19,6 +19,9 @@ from m2msched.solving.settings import Settings
 TOPICS = Topics("default")
 PATIENCE = 60.0
 
+_server_setup = cache(load_server)
+_aggregator_setup = cache(load_aggregator)
+
 
 @dataclass(eq=False)
 class Program:
@@ -38,6 +41,7 @@ def new_store(name):
 
 @cache
 def subscribes(name, topic):
+    """Say whether a node hears a topic."""
     return any(topic_matches_sub(wanted, topic) for wanted in TOPICS.heard_by(name))
 
 
@@ -68,7 +72,7 @@ class Network:
         self._starts += 1
         if name == "server":
             endpoint = ServerEndpoint(
-                load_server(scenario),
+                _server_setup(scenario),
                 scenario.aggregators,
                 Settings.of(self.methods | {"backend": "local"}),
                 TOPICS,
@@ -79,7 +83,7 @@ class Network:
             )
         else:
             endpoint = AggregatorEndpoint(
-                load_aggregator(scenario, name),
+                _aggregator_setup(scenario, name),
                 exchange and choose_exchange(exchange),
                 TOPICS,
                 self.patience,

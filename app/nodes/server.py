@@ -105,6 +105,7 @@ class ServerEndpoint(Endpoint):
         self._addresses = {name: address for address, name in enumerate(expected)}
         self._identity = identity
         self._incarnation = new_token()
+        self._rivals: set[str] = set()
         self._has_state = store is not None
         self._store = store or Store(ServerMemory.empty(topics.network))
         self._ledger = Ledger(self._store.state.claims, expected, released)
@@ -252,10 +253,12 @@ class ServerEndpoint(Endpoint):
         started, description = self._identity
         if not isinstance(signal, s.Beat | s.Rival) or signal.server == self._incarnation:
             return
+        own = s.Rival(signal.server, started, self._incarnation, description)
         if isinstance(signal, s.Rival):
             if signal.to != self._incarnation:
                 return
             if (signal.started, signal.server) < (started, self._incarnation):
+                self._signal(SERVER, own)
                 self.closed = True
                 self._error = InputError(
                     f"the network {quoted(self.topics.network)} has a server already: "
@@ -263,8 +266,10 @@ class ServerEndpoint(Endpoint):
                     "apart, add /NAME to --broker."
                 )
                 return
-            note(f"refused a second server: {signal.description}.")
-        self._signal(SERVER, s.Rival(signal.server, started, self._incarnation, description))
+            if signal.server not in self._rivals:
+                self._rivals.add(signal.server)
+                note(f"refused a second server: {signal.description}.")
+        self._signal(SERVER, own)
         self._beat(now)  # Our MAs have heard the other too, and are to know that we are still here.
 
     # Playing a session.
