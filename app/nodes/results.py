@@ -81,8 +81,6 @@ class ServerResult(Stored):
     advice: list[str]
     first_subcarrier: dict[str, int] | None = None
     """Each MA has its `subcarriers` in a row from this index."""
-    link_rates: dict[str, float] | None = field(default=None, repr=False)
-    """The bytes a second of each MA that said hello, under this plan. None from 0.2.0."""
     plan_id: str | None = None
     """The same in the results of all nodes that agreed on this plan. None from 0.2.0."""
     confirmed: bool | None = None
@@ -159,7 +157,6 @@ def server_result(
         restarts=restarts,
         advice=advice,
         first_subcarrier={name: block.first for name, block in blocks.items()} or None,
-        link_rates={name: rate for name, rate in rates if name not in agreement.absent},
         plan_id=plan_id,
         confirmed=bool(handover.holding) and not handover.waiting,
         link_rates={name: rate for name, rate in rates if name not in agreement.absent},

@@ -5,7 +5,6 @@ replaced whole, and is on the disk before the node tells anybody of the change. 
 its file against a second program.
 """
 
-import fcntl
 import json
 import os
 from collections.abc import Iterator
@@ -144,6 +143,12 @@ def read_state(path: Path, empty: _State) -> _State:
 @contextmanager
 def _locked(path: Path) -> Iterator[None]:
     """Hold a lock beside the file, which ends with this process however that ends."""
+    if os.name != "posix":
+        raise InputError(
+            "--state: needs the file locks of Linux or macOS, which this system lacks."
+        )
+    import fcntl  # Here, so that a node with no state also runs on Windows.
+
     try:
         lock = path.with_suffix(".lock").open("a+", errors="replace")
     except OSError as error:

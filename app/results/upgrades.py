@@ -8,7 +8,7 @@
 | 0.1.0      | checkpoint: turns, wire format | Its frames are sorted by turn and packed anew. |
 
 A key that only needs a default is not listed: its dataclass has that. Nor are the verdicts of
-`solve` and `run`, which are computed from the stored plan when they are asked for.
+`solve` and `run`, or a plan's `first_subcarrier`, which are computed from the stored plan.
 
 The results' classes belong to the layers above this one, so they are known here only by their
 keys. No file is ever rewritten.

@@ -6,8 +6,8 @@ from typing import Any, ClassVar, Literal, NotRequired, TypeAlias
 from typing_extensions import TypedDict
 
 from m2msched.core.scenario import Scenario
-from m2msched.results.plans import ListedSchedule, ListedSubcarriers
-from m2msched.results.stored import Stored
+from m2msched.results.plans import ListedSchedule, ListedSubcarriers, first_subcarriers
+from m2msched.results.stored import Added, Stored, computed
 from m2msched.results.verdicts import Sites, Verdict, WorstSite
 from m2msched.sizing.choices import Sized
 from m2msched.storage.bounds import Count, Positive
@@ -101,3 +101,8 @@ class Sizing(Stored):
     measured: list[str] = field(repr=False)
     caveats: list[str] = field(repr=False)
     trace: TraceFile | None = field(repr=False)
+
+    @computed
+    def first_subcarrier(self) -> Added[dict[str, Count] | None]:
+        """Each MA has its `subcarriers` in a row from this index."""
+        return first_subcarriers(self.subcarriers)

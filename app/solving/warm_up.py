@@ -19,6 +19,13 @@ from m2msched.scenarios.generator import generate
 from m2msched.solving.settings import Settings
 from m2msched.text.progress import OnProgress, announcing_compilation
 
+_NODES_METHODS = (
+    {"exchange": "alpha", "allocation": "greedy", "local": "io"},
+    {"exchange": "price", "allocation": "priced"},
+    {"exchange": "sums", "allocation": "greedy", "local": "exact"},
+)
+"""Between them, these call every kernel that any method does."""
+
 
 def warm_up_run(scenario: Scenario, settings: Settings) -> None:
     """Compile or load the kernels that the actors of this run will call."""
@@ -42,8 +49,7 @@ def warm_up_run(scenario: Scenario, settings: Settings) -> None:
 def warm_up_node(classes: Classes, progress: OnProgress) -> None:
     """Compile or load the kernels of all methods, since an MA learns the AS's choice only later."""
     with announcing_compilation(progress):
-        for exchange, allocation in (("alpha", "greedy"), ("price", "priced"), ("sums", "greedy")):
-            methods = {"exchange": exchange, "allocation": allocation}
+        for methods in _NODES_METHODS:
             _play_one_round(classes, methods, has_spectrum=True)
 
 
