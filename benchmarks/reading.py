@@ -18,6 +18,8 @@ import openpyxl
 
 from benchmarks.harness import Row, report
 from m2msched import InputNote, generate, load_scenario
+from m2msched.traces.account import AccountBook
+from m2msched.traces.formats.frames import Frame, FrameSurvey, Vantage
 from m2msched.traces.trace import read_recording
 
 Reading = Callable[[], object]
@@ -87,8 +89,32 @@ def _seconds(read: Reading, times: int) -> float:
     return Timer(read, gc.enable, time.process_time).timeit(times) / times
 
 
+def _copies_memory(packets: int) -> float:
+    """The mebibytes that finding copies takes, on a gateway that forwards 1,000 packets a second.
+
+    The list of the copies' rows, of 8 bytes each, is the answer and is not counted.
+    """
+
+    def find() -> None:
+        survey = FrameSurvey(AccountBook(keep=frozenset()))
+        for number in range(packets):
+            for side in (0, 1):
+                frame = Frame(content=number, hops=64 - side, number=number % 2**16)
+                vantage = Vantage(interface=side, link_header=side, is_gateway=True)
+                survey.add(frame, number / 1000 + side / 10**4, length=100, vantage=vantage)
+
+    return _peak_mebibytes(find) - 8 * packets / 2**20
+
+
 def measure() -> Iterator[Row]:
     """Each kind of table at two sizes: processor time, and the most that is allocated at once."""
+    short, long = _copies_memory(20_000), _copies_memory(200_000)
+    yield Row(
+        "finding the copies of 200,000 forwarded packets, against a tenth as many",
+        "≤ 1.2 times the memory",
+        f"{long / short:.2f} times the memory ({long:.1f} MiB)",
+        long <= 1.2 * short,
+    )
     for kind, prepare, rows in (
         ("MAs from CSV", _aggregators, 100_000),
         ("MAs from UTF-16 with decimal commas", _decimal_commas, 50_000),

@@ -137,9 +137,11 @@ def _is_data(row: Sequence[str]) -> bool:
     cells = [cell.strip() for cell in row if cell.strip()]
     if len(cells) > 1 and cells == [str(number) for number in range(len(cells))]:
         return False
-    words = cells if len(cells) > 1 else " ".join(cells).split()
-    figures = sum(bool(_FIGURE.fullmatch(word)) for word in words)
-    return figures > 0 and (len(cells) > 1 or 2 * figures >= len(words) or ":" in cells[0])
+    if len(cells) > 1:
+        return any(map(_FIGURE.fullmatch, cells))
+    # A line with no delimiter may have spaces for one. It may also be prose, with a figure in it.
+    figures = [bool(_FIGURE.fullmatch(word)) for word in " ".join(cells).split()]
+    return any(figures[:1]) or 2 * sum(figures) > len(figures)
 
 
 def _without_header(text: str, path: Path, choices: Mapping[str, ColumnChoice]) -> Sheet:

@@ -46,6 +46,7 @@ _SNIFFERS: dict[int, tuple[slice, Literal["little", "big"]]] = {
 _VLAN_TAGS = (0x8100, 0x88A8, 0x9100)
 _IP_TYPES = (0x0800, 0x86DD)
 _MPLS = (0x8847, 0x8848)
+_MPLS_IN_PPP = b"\x02\x81"
 _PPPOE = 0x8864
 _PPPOE_HEADER = 6
 _SNAP = b"\xaa\xaa\x03\0\0\0"
@@ -148,16 +149,20 @@ def _by_ethertype(data: bytes, kind: bytes, at: int, addresses: bytes) -> tuple[
         frame = _ppp(data[at + _PPPOE_HEADER :])
         if frame.content is not None:
             return frame, data[:at]
-    if ethertype in _MPLS:
-        end = at + 4
-        while not data[end - 2] & 1:  # The last label has this bit.
-            end += 4
-        if data[end] >> 4 in (4, 6):
-            return _ip(data[end:]), data[:end]
+    if ethertype in _MPLS and (start := _after_labels(data, at)):
+        return _ip(data[start:]), data[:start]
 
     name = protocols.by_ethertype(ethertype, is_stp=data.startswith(b"\x42\x42", at))
     fields = FrameFields(addresses[6:].hex(":"), addresses[:6].hex(":"), name, name)
     return Frame(fields, content=data[at : at + 28], ends=addresses), data[len(addresses) : at]
+
+
+def _after_labels(data: bytes, at: int) -> int | None:
+    """Find where IP starts after the labels of MPLS, which start `at` this byte, if it does."""
+    for end in range(at + 4, len(data), 4):
+        if data[end - 2] & 1:  # The last label has this bit.
+            return end if data[end] >> 4 in (4, 6) else None
+    return None
 
 
 def _ppp(data: bytes) -> Frame:
@@ -165,6 +170,8 @@ def _ppp(data: bytes) -> Frame:
     data = data.removeprefix(b"\0")
     if data[:1] in (b"\x21", b"\x57"):
         return _ip(data[1:])
+    if data.startswith(_MPLS_IN_PPP) and (start := _after_labels(data, len(_MPLS_IN_PPP))):
+        return _ip(data[start:])
     return Frame(FrameFields(protocol="PPP", application="PPP"))
 
 

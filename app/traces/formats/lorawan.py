@@ -20,10 +20,10 @@ from m2msched.traces.trace_table import TraceTable
 HEADER = 13
 
 _MARKS = names_in("f_port f_cnt dev_eui dev_addr frm_payload phy_payload payload_raw rxpk.data")
-_FRAMES = names_in("phy_payload rxpk.data raw_payload")
+_FRAMES = names_in("phy_payload rxpk.data raw_payload raw_packet")
 """These hold the whole frame."""
 _DEVICES = names_in("dev_eui dev_addr device_id dev_id")
-_COUNTERS = names_in("f_cnt f_cnt_up counter")
+_COUNTERS = names_in("f_cnt f_cnt_up frame_counter counter")
 _DOWNLINK_KEYS = (
     "txpk.data",
     *(f"downlink_{event}.f_port" for event in ("queued", "sent", "ack", "nack", "message")),

@@ -103,6 +103,8 @@ _BY_LAYER = {
     "epl": protocols.BY_ETHERTYPE[0x88AB],
 }
 """A protocol's name, by what tshark calls its layer."""
+_OPENED = names_in("ethertype vlan ieee8021ad llc pppoes ppp mpls")
+"""The layers that `dissection` looks through for IP. Any other is a tunnel, and stays closed."""
 _LEFT_OUT_OF = {"tcp.len": 40, "udp.length": 20, "ipv6.plen": 40}
 """The lengths that leave out headers, and the fewest bytes of those."""
 _COMPARED = 3 * 40
@@ -241,6 +243,8 @@ def _outer_layers(layers: str) -> tuple[str, str]:
             return name, next((_BY_LAYER[each] for each in names[at:] if each in _BY_LAYER), "")
         if name in _BY_LAYER and name != "ppp":
             return "", _BY_LAYER[name]
+        if "ethertype" in names[:at] and name not in _OPENED:
+            break
     return "", "PPP" if "ppp" in names else ""
 
 
@@ -306,9 +310,11 @@ def _ip_frame(field: _Fields, version: str, protocol: str) -> Frame:
 
     addresses = field(f"{version}.src"), field(f"{version}.dst")
     body = (*map(field, _BODY), payload)
+    # In a tunnel these fields are the inner packet's, and may miss what differs in the outer.
+    is_told = protocol in ("TCP", "UDP", "ICMP", "ICMPv6", "ESP") or number > 1
     return Frame(
         FrameFields(*addresses, protocol, application, ports[1], dscp),
-        content=(kind, size, number, offset, datagram, body) if any(body) else None,
+        content=(kind, size, number, offset, datagram, body) if is_told and any(body) else None,
         ends=(*addresses, *ports),
         hops=hops,
         number=number,
