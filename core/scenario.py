@@ -184,7 +184,7 @@ class Scenario:
     It is None if no link has a delay.
     """
     notes: tuple[str, ...] = ()
-    """What was passed over or assumed in reading its files. A result keeps them for its report."""
+    """The notes that were given on it, as on its files. A result keeps them for its report."""
 
     @property
     def framing(self) -> Framing:

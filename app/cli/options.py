@@ -15,7 +15,9 @@ POLICIES = (
     "optimal, accumulating, edf, fcfs, wrr, drr, wfs, max-weight, priority:CLASS, "
     "order:CLASS,CLASS,… or your own FILE.py:NAME"
 )
-TRACE_HELP = "Recorded packets: a capture, a table or a JSON log, which may be gzipped."
+TRACE_HELP = (
+    "Recorded packets: a capture, a table, a JSON log, or a folder or archive of its parts."
+)
 
 ScenarioArgument = Annotated[
     str,

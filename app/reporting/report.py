@@ -134,7 +134,8 @@ def _page(result: Reportable, path: Path | None, made_by: str) -> tuple[View, st
     command = _COMMANDS[result.command]
     view = command.view(result)
     # The terminal gave these as the files were read. The page's reader did not see that.
-    view = replace(view, warnings=list(dict.fromkeys([*result.scenario.notes, *view.warnings])))
+    notes = result.scenario.notes if result.scenario else ()
+    view = replace(view, warnings=list(dict.fromkeys([*notes, *view.warnings])))
     sections = list(view.sections)
     if isinstance(result, RunResult):
         folder = None if path is None else path.parent

@@ -24,13 +24,20 @@ from m2msched.results.plans import best_schedules
 from m2msched.results.result import Result, write_result
 from m2msched.results.stored import RESULT_FILE
 from m2msched.results.verdicts import SITES_FILE
-from m2msched.scenarios.sources import ScenarioSource, load_scenario, scenario_files, source_name
+from m2msched.scenarios.sources import (
+    ScenarioSource,
+    load_scenario,
+    scenario_files,
+    source_name,
+    with_notes,
+)
 from m2msched.solving.limits import check_solve_fits
 from m2msched.solving.score import by_class, score
 from m2msched.solving.simulated import PACKETS, check_measurable, measured_schedules
 from m2msched.storage.files import PathLike
 from m2msched.storage.outputs import writing
 from m2msched.text import limits
+from m2msched.text.notes import kept_notes
 from m2msched.text.options import check_choice, seconds, whole_number
 from m2msched.text.progress import OnProgress, announcing_compilation, quiet
 
@@ -120,9 +127,11 @@ def _solved(network: Scenario, options: dict[str, Any], progress: OnProgress) ->
     gap = None
     bound = None
     if options["method"] == "simulated":
-        schedules, measured = measured_schedules(
-            network, rates, options["packets"], options["seed"], progress
-        )
+        with kept_notes() as notes:
+            schedules, measured = measured_schedules(
+                network, rates, options["packets"], options["seed"], progress
+            )
+        network = with_notes(network, notes)
         plan = Plan(allocated.subcarriers, schedules)
         latency = by_class(network, measured.tolist())
         log_utility = server.utility.log_value(measured)

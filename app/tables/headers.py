@@ -73,6 +73,8 @@ def with_units(
     It does if it has no figure, and some known unit that stands over a figure in the `third` row.
     Its other cells over figures are then units too, so that an unknown one is not passed over.
     """
+    if any(second) and all(re.fullmatch(r"\s*[-–]*\s*", cell) for cell in second):
+        return list(header)  # Dashes stand for no unit.
     units = {}
     for position, cell in enumerate(second[: len(header)]):
         unit = cell.strip().strip("()[]").removeprefix("in ")
@@ -87,7 +89,10 @@ def with_units(
             units[position] = unit
     if not any(is_unit(unit) or is_date_pattern(unit) for unit in units.values()):
         return None
-    return [f"{name} ({units[at]})" if at in units else name for at, name in enumerate(header)]
+    return [
+        f"{name} ({units[at]})" if at in units and f"({units[at]})" not in name else name
+        for at, name in enumerate(header)
+    ]
 
 
 def _has_figure(cell: str) -> bool:

@@ -184,6 +184,8 @@ def test_a_sum_of_the_others_is_noted_under_any_name(sites):
 def test_a_row_of_units_is_part_of_the_header(sites):
     scenario, _ = sites("name,rate,devices\nunit,[kbit/s],pcs\na,64,100\n")
     assert (scenario.aggregators, scenario.rates.tolist()) == (("a",), [8000])
+    for units in (",-,-", ",kbps,"):
+        assert sites(f"name,rate (kbps),devices\n{units}\na,64,100\n")[0].rates.tolist() == [8000]
     with pytest.raises(InputError, match=r"row 3.*unknown unit 'thousands'"):
         sites("name,rate,devices\n,kbps,thousands\na,64,100\n")
 
