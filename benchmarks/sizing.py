@@ -10,11 +10,14 @@ from pathlib import Path
 import numpy as np
 
 import m2msched
-from benchmarks.harness import Row, report, tenfold
-from m2msched import Scenario
+from benchmarks.harness import Row, report, tenfold, timed
+from m2msched import Scenario, Sizing
 
-VALLEY = Path(__file__).parents[1] / "tests" / "cases" / "valley"
+CASES = Path(__file__).parents[1] / "tests" / "cases"
+VALLEY = CASES / "valley"
 PACKETS = 20_000_000
+YARDSTICK = 200_000_000
+"""A planner's network is sized within the time for so many packets of single-server."""
 
 
 def seconds(work: Callable[[], object]) -> float:
@@ -63,12 +66,15 @@ def _strict(scenario: Scenario) -> Scenario:
 def _ten_of(scenario: Scenario) -> Scenario:
     """Each site ten times, with ten times the server."""
     assert scenario.spectrum and scenario.gains is not None and scenario.devices is not None
+    # No two links are quite alike, or they would share their simulations.
+    unlike = 1 + 1e-4 * np.arange(10).repeat(len(scenario.gains))
     return replace(
         scenario,
         aggregators=tuple(f"{name}-{n}" for n in range(10) for name in scenario.aggregators),
         arrivals=np.tile(scenario.arrivals, (10, 1)),
         devices=np.tile(scenario.devices, (10, 1)),
-        gains=np.tile(scenario.gains, 10),
+        gains=np.tile(scenario.gains, 10) * unlike,
+        cqi=None,
         server_rate=10 * scenario.server_rate,
         spectrum=replace(scenario.spectrum, subcarriers=10 * scenario.spectrum.subcarriers),
     )
@@ -90,5 +96,48 @@ def sizing() -> Iterator[Row]:
         yield tenfold(f"`size`, {name}", took, seconds(partial(m2msched.size, _ten_of(scenario))))
 
 
+def _sized(scenario: Scenario) -> tuple[float, float, Sizing]:
+    """The wall time of `size` with its defaults, that to its first safe answer, and its result."""
+    start = time.perf_counter()
+    safe_at: list[float] = []
+
+    def note(stage: str, done: int = 0, total: int | None = None) -> None:
+        if stage.startswith("Safe so far"):
+            safe_at.append(time.perf_counter() - start)
+
+    took, sized = timed(partial(m2msched.size, scenario, progress=note))
+    return took, safe_at[0], sized
+
+
+def planners() -> Iterator[Row]:
+    """Networks with timers, storms and rare classes, by the clock, as `size` uses every core."""
+    networks = {
+        name: m2msched.load_scenario(CASES / name) for name in ("cells", "collectors", "gateways")
+    }
+    m2msched.size(networks["cells"], packets=100_000)
+    # The simulator's time is linear in its packets, so a tenth of them tells it.
+    tenth, _ = timed(partial(m2msched.simulate, "single-server", packets=YARDSTICK // 10), 2)
+    yardstick = 10 * tenth
+    for name, scenario in networks.items():
+        took, safe_at, sized = _sized(scenario)
+        yield Row(
+            f"`size`, {name}: {sized.amount} subcarriers",
+            "≤ simulating 200 million packets",
+            f"{took / yardstick:.2f} times ({took:.3g} s against {yardstick:.3g} s)",
+            took <= yardstick,
+        )
+        yield Row(
+            f"its first safe answer, {sized.safe_amount}",
+            "≤ a tenth of that",
+            f"{safe_at / yardstick:.3f} times ({safe_at:.3g} s)",
+            safe_at <= yardstick / 10,
+        )
+        if name != "collectors":
+            sites = len(scenario.aggregators)
+            yield tenfold(f"`size`, from {sites} {name}", took, _sized(_ten_of(scenario))[0])
+
+
 if __name__ == "__main__":
-    sys.exit(not all([report(late_shares()), report(million()), report(sizing())]))
+    parts = (late_shares, million, sizing, planners)
+    met = [report(part()) for part in parts]
+    sys.exit(not all(met))

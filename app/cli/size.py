@@ -44,8 +44,30 @@ def size(
     trace: TraceOption = None,
     column: ColumnsOption = None,
     packets: Annotated[
-        int | None, packets_option("The most in any one simulation.", "16,000,000 or more")
+        int | None,
+        packets_option(
+            "The most in any one simulation. The search sends up to 12 times as many.",
+            "8,000,000 or more",
+        ),
     ] = None,
+    headroom: Annotated[
+        str | None,
+        typer.Option(
+            metavar="SHARE", help="Size for this much more traffic, as in 20%.", show_default="none"
+        ),
+    ] = None,
+    time_limit: Annotated[
+        str | None,
+        typer.Option(
+            metavar="TIME", help="Stop after so long, as in 30s, with the best size shown so far."
+        ),
+    ] = None,
+    as_given: Annotated[
+        bool,
+        typer.Option(
+            "--as-given", help="SCENARIO is a result of size: take its network before the sizing."
+        ),
+    ] = False,
     seed: Seed = 0,
     out: Out = None,
     as_json: Json = False,
@@ -62,6 +84,9 @@ def size(
             trace=trace,
             columns=parse_columns(column),
             packets=packets,
+            headroom=headroom,
+            time_limit=time_limit,
+            as_given=as_given,
             seed=seed,
             out=out,
             progress=show,

@@ -5,6 +5,7 @@ makes the result again.
 """
 
 import inspect
+import os
 import shlex
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -14,8 +15,10 @@ from typing import Any
 from m2msched.core.errors import InputError
 from m2msched.protocol.codec import BadFrame
 from m2msched.results.frame_log import FRAME_LOG, read_frames
+from m2msched.results.result import Result
 from m2msched.results.sequence import Diagram, diagram_of
 from m2msched.results.stored import RESULT_FILE
+from m2msched.sizing.result import Sizing
 from m2msched.solving.settings import Settings
 from m2msched.text.formatting import listed
 from m2msched.text.user_code import names_code
@@ -35,6 +38,7 @@ _SINGULAR_FLAGS = {
 _SEPARATORS = {"values": "; ", "weights": ","}
 """Options that are lists in Python, and one text on the command line."""
 _FILE_OPTIONS = ("trace", "conditions", "lookup", "schedule")
+_CODE_OPTIONS = ("policy", "exchange", "policies")
 _LEFT_OUT = ("departures", "address")
 """They change no answer, and name a file that would be replaced or a host that may be gone."""
 
@@ -79,6 +83,27 @@ def _abridged(diagram: Diagram) -> Diagram:
     return Diagram(diagram.lanes, [*turns[:half], resumed, *rest])
 
 
+def options_for_rerun(result: Any) -> tuple[dict[str, Any], list[str]]:
+    """Return the options that give a result again from its own file, and why they might not."""
+    options = dict(result.options)
+    remarks = []
+    was_cut_short = isinstance(result, Result) and result.stopped_early
+    if isinstance(result, Sizing):
+        was_cut_short = result.stopped in ("time", "interrupt")
+        # On a slower machine the limit could cut short a search that it did not cut here.
+        options["time_limit"] = None
+        # The result's own scenario is the network as sized, from which the answer would differ.
+        options["as_given"] = result.given_scenario is not None
+        if result.given_scenario is None and result.sized_for == "devices":
+            remarks.append(
+                "That file holds only the network as sized. For the same answer, give the "
+                "scenario's own file in its place."
+            )
+    if was_cut_short:
+        remarks.append("This search was stopped early, so another may end on a better answer.")
+    return options, remarks
+
+
 def rerun_section(
     function: Callable[..., object],
     options: Mapping[str, Any],
@@ -108,7 +133,7 @@ def rerun_section(
     defaults = _defaults(function)
     for name, value in options.items():
         if name not in _LEFT_OUT and value is not None and value != defaults.get(name):
-            words += _flags(name, value)
+            words += _flags(name, _seen_from(path, name, value))
     words += ["--out", "again"]
     parts: Parts = [
         f"{opening} With m2msched {version}, in the folder of that file:",
@@ -117,10 +142,10 @@ def rerun_section(
 
     if needed := [f"--{name}" for name in _FILE_OPTIONS if options.get(name)]:
         parts.append(
-            f"The result does not hold what {listed(needed)} named. Give its path from there."
+            f"The result does not hold what {listed(needed)} named. Check its path from there."
         )
     chosen = []
-    for name in ("policy", "exchange", "policies"):
+    for name in _CODE_OPTIONS:
         given = options.get(name)
         chosen += given if isinstance(given, list) else [given]
     if files := [each for each in chosen if each and names_code(each)]:
@@ -128,6 +153,27 @@ def rerun_section(
     if objects := [each for each in chosen if each and each.startswith("<")]:
         parts.append(f"In place of {listed(objects)}, give the code itself, as FILE.py:NAME.")
     return ViewSection("Run it again", parts)
+
+
+def _seen_from(result_file: Path | None, name: str, value: Any) -> Any:
+    """Return an option's value, with any path that leads to a file from here made to do so there.
+
+    A result keeps paths as they were typed, but the command is to be run in the result's folder.
+    """
+    if isinstance(value, list):
+        return [_seen_from(result_file, name, each) for each in value]
+    if result_file is None or not isinstance(value, str):
+        return value
+    file = value
+    if name in _CODE_OPTIONS and names_code(value):
+        file = value.rpartition(":")[0]
+    elif name not in _FILE_OPTIONS:
+        return value
+    # Unlike `Path.exists`, this does not raise on a name that is too long.
+    if Path(file).is_absolute() or not os.path.exists(file):  # noqa: PTH110
+        return value
+    moved = os.path.relpath(Path(file).resolve(), result_file.parent.resolve())
+    return moved + value.removeprefix(file)
 
 
 def _defaults(function: Callable[..., object]) -> dict[str, Any]:

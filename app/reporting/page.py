@@ -16,6 +16,9 @@ from m2msched.views.parts import Plot, View, ViewSection, in_full
 
 _LARGEST_SVG = 1_000_000
 """In bytes. A plot of very many points is smaller as pixels."""
+_LONGEST_UNBROKEN = 18
+_AFTER_A_MARK = re.compile(r"(?<=[,:/_.])(?=[^\W\d])")
+"""Where a long name may break: between a mark and a letter, as in `order:alarm,reading`."""
 
 _TEMPLATES = Environment(
     loader=PackageLoader("m2msched.reporting"),
@@ -26,6 +29,10 @@ _TEMPLATES = Environment(
 )
 _TEMPLATES.filters["kind"] = lambda part: type(part).__name__
 _TEMPLATES.filters["drawn"] = lambda plot: _data_uri(plot)
+_TEMPLATES.filters["pieces"] = lambda text: _pieces(text)
+_TEMPLATES.filters["longest_word"] = lambda text: max(
+    (len(word) for piece in _pieces(text) for word in piece.split()), default=0
+)
 
 
 def render_page(view: View, version: str) -> str:
@@ -39,6 +46,16 @@ def render_page(view: View, version: str) -> str:
         view=view, findings=in_full(view.findings), sections=sections, version=version
     )
     return printable(html)
+
+
+def _pieces(text: str) -> list[str]:
+    """Cut a text at the marks within its long names, where a browser would not break a line."""
+    pieces = [""]
+    for word in re.split(r"(\s+)", text):
+        first, *rest = _AFTER_A_MARK.split(word) if len(word) > _LONGEST_UNBROKEN else [word]
+        pieces[-1] += first
+        pieces += rest
+    return pieces
 
 
 def _data_uri(plot: Plot) -> str:

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 from m2msched.core.errors import InputError
-from m2msched.reporting.appendices import rerun_section, sequence_section
+from m2msched.reporting.appendices import options_for_rerun, rerun_section, sequence_section
 from m2msched.reporting.page import render_page
 from m2msched.results.result import Result, RunResult
 from m2msched.results.stored import REMEDY, RESULT_FILE, Stored, from_record, read_record
@@ -140,8 +140,10 @@ def _page(result: Reportable, path: Path | None, made_by: str) -> tuple[View, st
     if isinstance(result, RunResult):
         folder = None if path is None else path.parent
         sections.append(sequence_section(folder, result.scenario.aggregators))
+    options, remarks = options_for_rerun(result)
     has_scenario = result.scenario is not None
-    sections.append(rerun_section(command.function, result.options, path, made_by, has_scenario))
+    rerun = rerun_section(command.function, options, path, made_by, has_scenario)
+    sections.append(rerun._replace(parts=[*rerun.parts, *remarks]))
     # A finding may take a solve, so it is built once, for both the page and the `Report`.
     view = replace(view, findings=in_full(view.findings), sections=sections)
     return view, render_page(view, version=made_by)

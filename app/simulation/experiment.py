@@ -33,7 +33,15 @@ from m2msched.text.progress import OnProgress
 
 _PLANNERS = ("run", "solve", "size")
 """The commands whose results hold a plan."""
-_PLAN_KEYS = ("command", "schedules", "subcarriers", "policy", "server_rate", "amount")
+_PLAN_KEYS = (
+    "command",
+    "schedules",
+    "subcarriers",
+    "policy",
+    "server_rate",
+    "amount",
+    "forgoes_preemption",
+)
 
 
 class SavedPlan(NamedTuple):
@@ -67,17 +75,21 @@ class SavedPlan(NamedTuple):
         return str(self.record.get("policy")) if self.sized else OPTIMAL
 
     def fitted(self, scenario: Scenario) -> tuple[Scenario, list[str]]:
-        """Return the scenario with the server's rate that `size` found, and a note if it is new."""
+        """Return the scenario with the server that `size` found, and notes on what is new."""
+        notes = []
+        if self.sized and self.record.get("forgoes_preemption") and scenario.preemption == "either":
+            scenario = replace(scenario, preemption="never")
+            notes.append("The server does not preempt, as size found that to be better.")
         rate = self.record.get("server_rate") if self.sized else None
         if rate is None or rate == scenario.server_rate:
-            return scenario, []
+            return scenario, notes
         if not (isinstance(rate, int | float) and 0 < rate < np.inf):
             raise InputError(f"{self.where}: its server_rate is damaged. Run size again.")
         note = (
             f"The server runs at the {bit_rate(rate)} that size found, not at the scenario's "
             f"{bit_rate(scenario.server_rate)}."
         )
-        return replace(scenario, server_rate=float(rate)), [note]
+        return replace(scenario, server_rate=float(rate)), [*notes, note]
 
 
 def load_network(source: ScenarioSource, saved: SavedPlan | None, *, replay: bool) -> Scenario:

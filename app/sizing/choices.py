@@ -14,3 +14,8 @@ def in_words(sized_for: Sized, amount: float) -> str:
     if sized_for == "server":
         return f"a server of {bit_rate(amount)}"
     return f"{amount:,.10g} times the devices"
+
+
+def share_in_words(share: float) -> str:
+    """Write a share with all the digits that it was given: `20%` or `12.5%`."""
+    return f"{100 * share:,.10g}%"

@@ -10,12 +10,15 @@ from m2msched.results.plans import ListedSchedule, ListedSubcarriers, first_subc
 from m2msched.results.stored import Added, Stored, computed
 from m2msched.results.verdicts import Sites, Verdict, WorstSite
 from m2msched.sizing.choices import Sized
-from m2msched.storage.bounds import Count, Positive
+from m2msched.storage.bounds import Count, NonNegative, Positive
 from m2msched.text.user_code import CodeRecord
 from m2msched.traces.account import TraceAccount
 
-ConditionBasis: TypeAlias = Literal["formulas", "simulation", "replay"]
-"""Where the figures of one condition come from."""
+ConditionBasis: TypeAlias = Literal["bound", "formulas", "simulation", "replay"]
+"""The weakest ground on which any figure of one condition rests."""
+
+Stop: TypeAlias = Literal["effort", "time", "interrupt"]
+"""Why a search ended early: its packets ran out, or its time did, or Ctrl-C was pressed."""
 
 
 class Condition(TypedDict):
@@ -48,6 +51,7 @@ class Tried(TypedDict):
     policy: str
     amount: float | None
     confirmed: bool
+    forgoes_preemption: NotRequired[bool]
 
 
 class TraceFile(TypedDict):
@@ -101,6 +105,18 @@ class Sizing(Stored):
     measured: list[str] = field(repr=False)
     caveats: list[str] = field(repr=False)
     trace: TraceFile | None = field(repr=False)
+    forgoes_preemption: bool = field(default=False, repr=False)
+    """Whether the server must not preempt, though the scenario leaves that open."""
+    headroom: NonNegative = 0.0
+    """The share of more traffic that the answer bears. The figures are for that traffic."""
+    safe_amount: Positive | None = field(default=None, repr=False)
+    """The first amount that was shown to suffice, before any packet was drawn."""
+    best_possible: Positive | None = None
+    """With this policy, anything past this amount was seen to miss. It is `amount` at best."""
+    stopped: Stop | None = None
+    packets_simulated: Count = field(default=0, repr=False)
+    given_scenario: dict[str, Any] | None = field(default=None, repr=False)
+    """The scenario before it was sized, as a document like that of the key `scenario`."""
 
     @computed
     def first_subcarrier(self) -> Added[dict[str, Count] | None]:

@@ -1,61 +1,78 @@
-"""The search over policies: a race on quick tests, and then a strict test of the winners.
+"""The search: a safe answer at once, which packets then tighten for as long as the effort lasts.
 
-Sizing every policy strictly would take too long, as five classes have 120 orders. So:
+1. **A safe answer.** The first policy is sized by theory alone, which draws no packet. From here
+   on there is a `best` answer, and the search can be stopped at any time.
+2. **Two races.** Every other policy tries one step less than the leader, and drops out if that
+   gains nothing. The first race is by theory, and its winner is `best`. The second is by short runs
+   and only picks *finalists*, since the bound is looser for some policies than for others.
+3. **Tightening.** Each finalist has a `Bracket`: steps that were shown to pass, and steps that were
+   seen to miss. It is narrowed by runs that grow fourfold from round to round. Short runs estimate
+   the least steps, and long ones are spent only where that estimate would beat `best`.
+4. **A check.** Packets go through the whole of the best answer. One that misses is withdrawn.
 
-1. The policies *race* on a quick test. Each first tries one step less than the leader, and drops
-   out at once if that fails. The winners' steps are only estimates.
-2. The best of them are *confirmed*: from its estimate, each is bisected again on the strict test,
-   and must then pass a last check. Sites that fail the check get one step more.
-
-The cheapest confirmed answer is `best`, and whatever comes later must beat it. The fixed priority
-orders and EDF each have such a contest. The orders go first where the formulas can judge them, and
-otherwise EDF does.
+The bisections take it that more room never hurts. That is not always so, and it only guides them:
+an answer counts only when all its sites have passed together, at the very steps that it gives.
 """
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import permutations
-from typing import NamedTuple, TypeAlias
+from itertools import chain, combinations_with_replacement
+from typing import NamedTuple
 
 import numpy as np
 
 from m2msched.core.arrays import Flags, Ints
-from m2msched.core.schedule import Order
-from m2msched.core.verdict import MISSED, deadlines
-from m2msched.policies.named_policy import NamedPolicy, order_name
+from m2msched.policies.named_policy import NamedPolicy
 from m2msched.sizing.bisection import least
-from m2msched.sizing.evaluation import CandidateTest, Evaluation, Evaluator, PolicyTests
-from m2msched.sizing.questions import Question
+from m2msched.sizing.choices import Sized, in_words
+from m2msched.sizing.effort import Effort
+from m2msched.sizing.entrants import Entrant, PriorityOrders, entrants_of
+from m2msched.sizing.evaluation import Candidate, Evaluation, Outlook
+from m2msched.sizing.questions import Question, outlook_by_link
+from m2msched.sizing.result import Stop
+from m2msched.sizing.sampling import SHORTEST_RUN, Request, Sampler
+from m2msched.sizing.theory import Theory
 
-_FINALISTS = 2
-"""How many of a race's last leaders are confirmed."""
-_REPAIRS = 5
-"""How often a finalist may fail its check, and try again with more room."""
 _MOST_BY_FORMULAS = 6
 _MOST_BY_PACKETS = 5
 """Every order is tried for up to so many classes with traffic."""
+_LENGTHS = (1 / 256, 1 / 64, 1 / 16, 1 / 4, 1)
+"""The length of each round's runs, as a share of the longest."""
+_GLANCE = 1 / 64
+"""The length of the runs that only guide the search."""
+_LONGEST_FOR_ESTIMATES = 1 / 16
+"""Longer runs are spent only on showing that an answer is met."""
+_FOR_THE_RACE = 1 / 6
+_FOR_A_CHALLENGER = 1 / 2
+"""The shares of the packets that are left, which these may use."""
+_REPAIRS = 8
+"""How often steps that fail together may be raised, and tried again."""
+_MOST_REPLAYS = 2000
+_MOST_REPLAYED = 20_000_000
+"""A trace is replayed on every cheaper allocation, if that takes no more runs and packets."""
 
-Entrants: TypeAlias = Callable[[Callable[[], NamedPolicy | None]], Iterator[NamedPolicy]]
-"""Gives policies one by one, and may ask which of them leads so far."""
+_BY_THEORY = Request(Outlook.MET, packets=0)
+_EDF = Entrant(NamedPolicy("edf"))
+_ANY_COST = 2**62
 
 
 class Attempt(NamedTuple):
-    """One test of some steps, and which of them passed."""
+    """One test of some steps, and the `Outlook` of each."""
 
     steps: Ints
-    passed: Flags
+    outlook: Ints
     evaluation: Evaluation | None
     """None for an overloaded network."""
 
 
 class Answer(NamedTuple):
-    """The least steps at which a policy passed some test, and the attempts that led there."""
+    """Steps at which every site was shown to be on time under one policy."""
 
-    policy: NamedPolicy
+    entrant: Entrant
     steps: Ints
-    attempts: list[Attempt]
+    evaluation: Evaluation
 
     @property
     def cost(self) -> int:
@@ -63,275 +80,409 @@ class Answer(NamedTuple):
         return int(self.steps.sum())
 
 
-class PriorityOrders:
-    """The fixed priority orders to try, as `Entrants`.
+@dataclass(eq=False)
+class Bracket:
+    """What is known of the least steps that one policy needs."""
 
-    Classes with no traffic always come last, as their places change nothing.
-    """
+    entrant: Entrant
+    floor: Ints
+    """One more than the highest steps that were seen to miss."""
+    answers: list[Answer] = field(default_factory=list)
+    """Each is cheaper than the one before."""
+    estimate: Ints | None = None
+    """The least steps that looked likely to pass, if those would have beaten the best."""
+    attempts: list[Attempt] = field(default_factory=list)
 
-    def __init__(self, evaluator: Evaluator) -> None:
-        scenario = evaluator.scenario
-        self._names = scenario.classes.names
-        if evaluator.trace is None:
-            sending = scenario.totals > 0
-        else:
-            sending = np.bincount(evaluator.trace.kind, minlength=len(self._names)) > 0
-        urgent_first = np.argsort(deadlines(scenario.classes), kind="stable").tolist()
-        self._sending = tuple(index for index in urgent_first if sending[index])
-        self._idle = tuple(index for index in urgent_first if not sending[index])
-        self.by_deadline = self._policy(self._sending)
-        by_formulas = evaluator.formulas_suffice(self.by_deadline)
-        most = _MOST_BY_FORMULAS if by_formulas else _MOST_BY_PACKETS
-        self.all_tried = len(self._sending) <= most
-
-    def __call__(self, leader: Callable[[], NamedPolicy | None]) -> Iterator[NamedPolicy]:
-        """Yield every order; or else swaps of two neighbours in the `leader`, while they help."""
-        if self.all_tried:
-            yield from map(self._policy, permutations(self._sending))
-            return
-        yield self.by_deadline
-        seen = {self._sending}
-        while True:
-            leading = (leader() or self.by_deadline).order or ()
-            unseen = [swap for swap in self._swaps(leading) if swap not in seen]
-            if not unseen:
-                return
-            seen.add(unseen[0])
-            yield self._policy(unseen[0])
-
-    def _swaps(self, order: Order) -> Iterator[Order]:
-        """Yield the sending classes of an order, with each pair of neighbours swapped in turn."""
-        for at in range(len(self._sending) - 1):
-            swapped = list(order[: len(self._sending)])
-            swapped[at], swapped[at + 1] = swapped[at + 1], swapped[at]
-            yield tuple(swapped)
-
-    def _policy(self, sending: Order) -> NamedPolicy:
-        order = sending + self._idle
-        return NamedPolicy(order_name(self._names[index] for index in order), order)
+    @property
+    def answer(self) -> Answer | None:
+        """The cheapest answer that has been shown for this policy."""
+        return self.answers[-1] if self.answers else None
 
 
 @dataclass(eq=False)
 class SizeSearch:
     """The search for one question. Call `run`, and then read what it found from its fields."""
 
+    sized_for: Sized
     question: Question
-    evaluator: Evaluator
-    packets: int
-    """The length of the longest run."""
-    best: Answer | None = None
-    """The cheapest confirmed answer. Its last attempt is the check."""
-    estimates: dict[str, Answer | None] = field(default_factory=dict)
-    """Each policy's answer in its race, or None where it did not beat the best so far."""
-    confirmed: dict[str, Answer | None] = field(default_factory=dict)
-    """Each finalist's answer on the strict test, or None where it found none."""
-    least_by_orders: float | None = None
-    """A cost below which every fixed order is sure to miss."""
-    _last_checks: dict[str, Attempt] = field(default_factory=dict)
-    """Each policy's last failure on the strict test."""
-    _first: NamedPolicy | None = None
+    theory: Theory
+    sampler: Sampler
+    effort: Effort
+    given: NamedPolicy | None
+    """The one policy to size for. By default, the fixed orders and EDF are tried."""
+    brackets: dict[str, Bracket] = field(default_factory=dict)
+    safe: Answer | None = None
+    """The first answer, which theory alone gave."""
+    tried_all_cheaper: bool = False
+    """Whether every policy missed on every cheaper allocation, in replays of the trace."""
+    _cut_short: Stop | None = None
 
-    def run(self, given: NamedPolicy | None) -> None:
-        """Size for one policy, or for the best of the fixed orders and EDF."""
-        first = self.orders.by_deadline
-        self._first = given or first
-        # The formulas give a place to start from, even where they do not hold.
-        self.evaluator.stage = "Sizing by the formulas"
-        tests = self._tests(first)
-        guess = self._least(tests, tests.by_formulas, self.question.start)
-        start = self.question.start if guess is None else guess.steps
-        if given is not None:
-            self._alone(given, start)
-            return
-        by_formulas = self.evaluator.formulas_suffice(first)
-        if not by_formulas:
-            self._alone(NamedPolicy("edf"), start)
-        found = self._contest(self.orders, start, "Trying priority orders")
-        if self.orders.all_tried and self.evaluator.is_exact(first):
-            self.least_by_orders = min([self._below, *(answer.cost for answer in found)])
-        if by_formulas:
-            self._alone(NamedPolicy("edf"), start)
-
-    def nearest(self) -> Answer:
-        """Return the best estimate, or else the most that there is to try, where nothing passed.
-
-        The answer's first attempt shows what stood in the way.
-        """
-        if self.best_estimate is not None:
-            policy, steps, _ = self.best_estimate
-        else:
-            assert self._first is not None
-            policy = self._first
-            steps = self.question.ceiling
-        obstacle = self._last_checks.get(policy.name)
-        tests = self._tests(policy)
-        attempt = self._attempt(tests, steps, tests.shown)
-        return Answer(policy, steps, [obstacle or attempt, attempt])
+    def run(self) -> None:
+        """Search until the answer is settled, the packets are spent, or the effort is stopped."""
+        self.effort.show("Finding a safe size")
+        first = self._bracket(next(self.entrants()))
+        self._improve(first, _BY_THEORY, self.question.start)
+        self.safe = self.best
+        with self.effort.stoppable():
+            self._show_best()
+            self._race_by_theory()
+            if self.theory.trace is not None:
+                self._try_all_cheaper()
+            else:
+                self._tighten(self._finalists())
+                self._check()
+        self._cut_short = self.effort.stop
 
     @property
-    def best_estimate(self) -> Answer | None:
-        """The cheapest answer of any race, whether or not it was confirmed."""
-        answers = [answer for answer in self.estimates.values() if answer is not None]
-        return min(answers, key=lambda answer: answer.cost, default=None)
+    def best(self) -> Answer | None:
+        """The cheapest answer that has been shown, and of equals that of the earliest policy."""
+        answers = (bracket.answer for bracket in self.brackets.values())
+        return min(filter(None, answers), key=lambda answer: answer.cost, default=None)
+
+    @property
+    def stopped(self) -> Stop | None:
+        """Why the search ended before its answer was settled, or None if it was."""
+        best = self.best
+        if self._cut_short is not None or self.theory.trace is not None:
+            return self._cut_short
+        if best is None:
+            hopeless = (self.nearest().floor > self.question.ceiling).any()
+            return None if hopeless else "effort"
+        gap = best.steps - self.brackets[best.entrant.name].floor
+        return "effort" if (gap > 2 * self.question.stride(best.steps) - 2).any() else None
+
+    def nearest(self) -> Bracket:
+        """Where there is no answer, return the policy that came nearest to one."""
+        tested = [bracket for bracket in self.brackets.values() if bracket.attempts]
+        return min(tested, key=lambda bracket: (bracket.floor > self.question.ceiling).any())
+
+    def obstacle(self, bracket: Bracket) -> Attempt:
+        """Return the failure of a policy that best shows why it has no answer."""
+        failed = [at for at in bracket.attempts if at.evaluation and at.outlook.any()]
+
+        def telling(attempt: Attempt) -> tuple[bool, bool, int]:
+            assert attempt.evaluation is not None
+            at_ceiling = attempt.steps >= self.question.ceiling
+            hopeless = (at_ceiling & (attempt.outlook == Outlook.MISSED)).any()
+            return bool(hopeless), attempt.evaluation.sampled, int(attempt.steps.sum())
+
+        return max(reversed(failed), key=telling)
 
     @cached_property
     def orders(self) -> PriorityOrders:
-        return PriorityOrders(self.evaluator)
+        """The fixed priority orders of the classes that send."""
+        scenario = self.question.scenario
+        trace = self.theory.trace
+        sending = scenario.totals > 0
+        if trace is not None:
+            sending = np.bincount(trace.kind, minlength=len(scenario.classes)) > 0
+        any_order = Entrant(NamedPolicy("", order=tuple(range(len(sending)))))
+        most = _MOST_BY_FORMULAS if self.theory.formulas_suffice(any_order) else _MOST_BY_PACKETS
+        return PriorityOrders(scenario, sending, most)
 
-    def _tests(self, policy: NamedPolicy) -> PolicyTests:
-        """Return the tests for one policy."""
-        # Long runs are not spent on the chance of beating an answer that the formulas give.
-        brief = self.best is not None and self.evaluator.formulas_suffice(self.best.policy)
-        return PolicyTests(self.evaluator, policy, self.packets, brief)
-
-    @property
-    def _below(self) -> float:
-        """The cost that an answer must be under to beat the best."""
-        return math.inf if self.best is None else self.best.cost
-
-    def _alone(self, policy: NamedPolicy, start: Ints) -> None:
-        """Hold a contest with one entrant."""
-        self._contest(lambda _: iter([policy]), start, f"Trying {policy.name}")
-
-    def _contest(self, entrants: Entrants, start: Ints, stage: str) -> list[Answer]:
-        """Race the entrants and confirm the winners. Returns the leaders of the hopeful race.
-
-        Where the formulas suffice they hold a race of their own first, whose winner is met by them.
-        The hopeful race then looks for what they leave unsure and packets may yet show to be met.
-        """
-        if self.evaluator.formulas_suffice(next(entrants(lambda: None))):
-            for answer in self._race(entrants, lambda by: by.by_formulas, start, stage)[-1:]:
-                self._confirm(answer)
-        hopefuls = self._race(entrants, lambda by: by.hopeful, start, stage)
-        for answer in hopefuls[::-1][:_FINALISTS]:
-            self._confirm(answer)
-        return hopefuls
-
-    def _race(
-        self,
-        entrants: Entrants,
-        test_of: Callable[[PolicyTests], CandidateTest],
-        start: Ints,
-        stage: str,
-    ) -> list[Answer]:
-        """Return each answer that beat all before it, on the test that `test_of` picks."""
-        self.evaluator.stage = stage
-        question = self.question
-        leaders: list[Answer] = []
-        policies = entrants(lambda: leaders[-1].policy if leaders else None)
-        for count, policy in enumerate(policies):
-            self.evaluator.progress(stage, count)
-            tests = self._tests(policy)
-            leader = leaders[-1] if leaders else self.best
-            below = math.inf
-            if leader is not None:
-                stride = 1 if self.evaluator.is_exact(policy) else question.stride(leader.steps)
-                start = leader.steps - stride
-                below = leader.cost - stride + 1
-            elif count:
-                # Nothing has sufficed so far. One test at the ceiling shows if this is no better.
-                start = question.ceiling
-            answer = self._least(tests, test_of(tests), start, below)
-            self.estimates[policy.name] = answer or self.estimates.get(policy.name)
-            if answer is not None:
-                leaders.append(answer)
-        return leaders
-
-    def _confirm(self, hopeful: Answer) -> None:
-        """Bisect from an estimate on the strict test, and make it the best if it is cheaper."""
-        policy = hopeful.policy
-        question = self.question
-        if policy.name in self.confirmed or hopeful.cost >= self._below:
-            return
-        self.evaluator.stage = f"Checking {policy.name}"
-        self.confirmed[policy.name] = None
-        tests = self._tests(policy)
-        attempts: list[Attempt] = []
-        start = hopeful.steps
-        floor = question.floor
-        ceiling = np.minimum(question.ample(start), question.ceiling)
-        for _ in range(_REPAIRS):
-            answer = self._least(tests, tests.shown, start, self._below, within=(floor, ceiling))
-            if answer is None:
-                if self.best is not None or not self._missed(policy, ceiling):
-                    return
-                # The short runs saw too little of some class, and their estimate was far too low.
-                if (ceiling == question.ceiling).all():
-                    self.estimates[policy.name] = None
-                    return
-                start = ceiling
-                ceiling = question.ceiling
-                continue
-            attempts += answer.attempts
-            check = self._check(tests, answer.steps, attempts)
-            attempts.append(check)
-            if check.passed.all():
-                self.best = Answer(policy, answer.steps, attempts)
-                self.confirmed[policy.name] = self.best
-                return
-            floor = answer.steps + ~check.passed
-            start = floor
-            ceiling = np.maximum(ceiling, floor)
-
-    def _check(self, tests: PolicyTests, steps: Ints, earlier: list[Attempt]) -> Attempt:
-        """Put steps that the bisection found to the last check.
-
-        Sites share the server, so they must pass together and not only one by one. An `earlier`
-        attempt may have shown that already.
-        """
-        for attempt in earlier:
-            if (attempt.steps == steps).all() and attempt.passed.all():
-                evaluation = attempt.evaluation
-                break
+    def entrants(self, leader: Callable[[], Entrant | None] = lambda: None) -> Iterator[Entrant]:
+        """Yield the policies to try. Where orders are too many, they follow the `leader`."""
+        if self.given is not None:
+            yield from entrants_of(self.given, self.question.scenario)
         else:
-            evaluation = self._attempt(tests, steps, tests.shown).evaluation
-        assert evaluation is not None
-        if evaluation.passed.all():
-            evaluation = tests.checked(evaluation)
-        return Attempt(steps, self.question.passed(evaluation), evaluation)
+            yield from self.orders.entrants(leader)
+            yield _EDF
 
-    def _missed(self, policy: NamedPolicy, ceiling: Ints) -> bool:
-        """Tell whether the policy's last check showed a miss, and no mere doubt, at the ceiling."""
-        last = self._last_checks.get(policy.name)
-        if last is None or last.evaluation is None:
-            return False
-        missed = last.evaluation.concern_by_site.verdict >= MISSED
-        passed = self.question.passed(replace(last.evaluation, passed=~missed))
-        return bool((~passed & (last.steps >= ceiling)).any())
+    def by_theory(self, entrant: Entrant, steps: Ints) -> Attempt:
+        """Test some steps with no drawn packets."""
+        return self._attempt(entrant, steps, _BY_THEORY)
 
     def _attempt(
-        self, tests: PolicyTests, steps: Ints, test: CandidateTest, asked: Flags | None = None
+        self, entrant: Entrant, steps: Ints, request: Request, asked: Flags | None = None
     ) -> Attempt:
-        """Test some steps once. By default all of them are in question."""
-        policy = tests.policy
-        by_formulas = test != tests.hopeful and self.evaluator.formulas_suffice(policy)
-        quick = tests.by_formulas if by_formulas else tests.hopeful
+        """Test some steps once, and note their misses. By default all steps are in question."""
+        glance = request._replace(
+            passing=Outlook.LIKELY, packets=min(request.packets, self._length(_GLANCE))
+        )
+
+        def test(candidate: Candidate, sites: Flags | None, how: Request = request) -> Evaluation:
+            if not how.packets:
+                return self.theory.evaluate(entrant, candidate)
+            return self.sampler.evaluate(entrant, candidate, sites, how)
+
+        def have_enough(candidate: Candidate, sites: Flags) -> Flags:
+            # Subcarriers go where the test would find them lacking, as far as a glance can tell.
+            enough = request.passing if request == _BY_THEORY else Outlook.LIKELY
+            return np.asarray(outlook_by_link(test(candidate, sites, glance)) <= enough)
+
         asked = np.ones(len(steps), bool) if asked is None else asked
-        evaluation = self.question.attempt(steps, asked, test, quick)
-        attempt = Attempt(steps, self.question.passed(evaluation), evaluation)
-        if test == tests.shown and evaluation is not None and not attempt.passed.all():
-            self._last_checks[policy.name] = attempt
+        evaluation = self.question.attempt(steps, asked, test, have_enough)
+        attempt = Attempt(steps, self.question.outlook(evaluation), evaluation)
+        bracket = self._bracket(entrant)
+        bracket.attempts.append(attempt)
+        missed = attempt.outlook == Outlook.MISSED
+        if bracket.answer is not None:
+            missed &= steps < bracket.answer.steps
+        bracket.floor = np.where(missed, np.maximum(bracket.floor, steps + 1), bracket.floor)
         return attempt
+
+    # The stages
+
+    def _race_by_theory(self) -> None:
+        """Size every policy by theory, as far as it beats the best so far."""
+        self.effort.show("Trying the policies")
+        entrants = self.entrants(lambda: self.best.entrant if self.best else None)
+        next(entrants)  # It has given the safe answer.
+        for entrant in entrants:
+            if self._is_over():
+                return
+            best = self.best
+            # If nothing has sufficed so far, one test at the ceiling shows if this is no better.
+            start = self.question.ceiling if best is None else best.steps - 1
+            bracket = self._bracket(entrant)
+            self._improve(bracket, _BY_THEORY, start)
+            if bracket.answer is None:
+                bracket.attempts.clear()
+            self._show_best()
+
+    def _finalists(self) -> list[Bracket]:
+        """Choose the policies that are worth long runs."""
+        best = self.best
+        first = next(self.entrants()) if best is None else best.entrant
+        if self.given is not None:
+            chosen = [first, *self.entrants()]
+        elif np.count_nonzero(self.question.scenario.totals) == 1:
+            chosen = [first]  # With one class that sends, every policy serves by arrival.
+        else:
+            with self.effort.at_most(_FOR_THE_RACE):
+                hopeful = self._race_by_glances(first)
+            chosen = [first, hopeful, _EDF]
+        return list(dict.fromkeys(map(self._bracket, chosen)))
+
+    def _race_by_glances(self, first: Entrant) -> Entrant:
+        """Return the order that looks best on short runs, or by the formulas if they suffice."""
+        question = self.question
+        packets = 0 if self.theory.formulas_suffice(first) else self._length(_GLANCE)
+        request = Request(Outlook.LIKELY, packets, apart=False)
+        leaders = [first]
+        estimate = None
+        others = (
+            each for each in self.orders.entrants(lambda: leaders[-1]) if each.name != first.name
+        )
+        for entrant in chain([first], others):
+            if self._is_over():
+                break
+            bracket = self._bracket(entrant)
+            if entrant is first:
+                estimate = bracket.estimate = self._bisect(bracket, request)
+                continue
+            if estimate is not None:
+                stride = question.stride(estimate) if packets else 1
+                start = estimate - stride
+                below = int(estimate.sum()) - stride + 1
+            elif self.best is not None:
+                start = self.best.steps - 1
+                below = self.best.cost
+            else:
+                start = question.ceiling
+                below = _ANY_COST
+            steps = self._least(bracket, request, start, question.ceiling, below)
+            if steps is not None:
+                leaders.append(entrant)
+                estimate = bracket.estimate = steps
+            elif bracket.answer is None:
+                bracket.attempts.clear()
+        return leaders[-1]
+
+    def _tighten(self, finalists: list[Bracket]) -> None:
+        """Narrow the finalists' brackets, on longer runs in each round."""
+        for packets in sorted({self._length(share) for share in _LENGTHS}):
+            # The leader goes first, and the others may not use up what it will need.
+            for bracket in sorted(finalists, key=lambda each: not self._leads(each)):
+                if self._is_over():
+                    return
+                best = self.best
+                if best is None or self._leads(bracket):
+                    self._narrow(bracket, packets)
+                elif packets <= self._longest_against(best):
+                    with self.effort.at_most(_FOR_A_CHALLENGER):
+                        self._narrow(bracket, packets)
+                self._show_best()
+
+        # Whatever is left goes to showing how much better the answer could at most be.
+        if self.best is not None and not self._is_over():
+            request = Request(Outlook.UNLIKELY, self._length(_LONGEST_FOR_ESTIMATES))
+            self._bisect(self._bracket(self.best.entrant), request)
+
+    def _longest_against(self, best: Answer) -> int:
+        """The longest runs are not spent on the chance of beating what the formulas give."""
+        by_formulas = self.theory.formulas_suffice(best.entrant) and not best.evaluation.sampled
+        return self._length(_LONGEST_FOR_ESTIMATES if by_formulas else 1)
+
+    def _narrow(self, bracket: Bracket, packets: int) -> None:
+        """Estimate the least steps on short runs, and look for an answer from there upward."""
+        is_short = packets <= self._length(_LONGEST_FOR_ESTIMATES)
+        # Where a period is long, the short runs could not be made, and so have ruled nothing out.
+        was_blind = self.sampler.too_short.get(bracket.entrant.name, 0) >= packets // 4
+        if is_short or was_blind or self.best is None:
+            bracket.estimate = self._bisect(bracket, Request(Outlook.LIKELY, packets))
+        start = bracket.estimate
+        if start is not None:
+            self._improve(bracket, Request(Outlook.MET, packets), start)
+
+    def _bisect(self, bracket: Bracket, request: Request) -> Ints | None:
+        """Find the least steps of a bracket that pass a request, if they would beat the best."""
+        question = self.question
+        ceiling = question.ceiling if bracket.answer is None else bracket.answer.steps
+        start = bracket.estimate
+        jump = 1
+        if start is None and bracket.answer is not None:
+            start = (bracket.floor + ceiling) // 2
+            jump = max(int((ceiling - bracket.floor).mean()) // 4, 1)
+        elif start is None:
+            start = question.start if self.best is None else self.best.steps - 1
+        return self._least(bracket, request, start, ceiling, self._cost_to_beat(), jump)
+
+    def _check(self) -> None:
+        """Check the best answer on packets. While it misses, withdraw it and try more room."""
+        for repair in range(_REPAIRS):
+            best = self.best
+            if best is None:
+                return
+            bracket = self._bracket(best.entrant)
+            self.effort.show("Checking the answer")
+            evaluation = self.theory.with_late_shares(best.entrant, best.evaluation)
+            evaluation = self.sampler.checked(best.entrant, evaluation)
+            outlook = self.question.outlook(evaluation)
+            missed = outlook == Outlook.MISSED
+            if not missed.any():
+                bracket.answers[-1] = best._replace(evaluation=evaluation)
+                return
+            bracket.attempts.append(Attempt(best.steps, outlook, evaluation))
+            bracket.floor = np.where(missed, best.steps + 1, bracket.floor)
+            bracket.answers = [at for at in bracket.answers if (at.steps >= bracket.floor).all()]
+            if repair < _REPAIRS - 1:
+                steps = best.steps + missed * self.question.stride(best.steps) * 2**repair
+                self._confirm(bracket, Request(Outlook.MET, self._length(_GLANCE)), steps)
+
+    def _try_all_cheaper(self) -> None:
+        """Replay the trace on every allocation that is cheaper than the best, if they are few.
+
+        A faster link can put one packet in another's way, so bisection may miss the least.
+        """
+        best = self.best
+        if best is None or self.sized_for != "subcarriers" or self.theory.trace is None:
+            return
+        floor = self.question.floor
+        spare = best.cost - 1 - int(floor.sum())
+        entrants = [bracket.entrant for bracket in self.brackets.values()]
+        replays = len(entrants) * math.comb(spare + len(floor), len(floor))
+        if replays > _MOST_REPLAYS or replays * len(self.theory.trace.time) > _MOST_REPLAYED:
+            return
+        for steps in _allocations(floor, spare):
+            for entrant in entrants:
+                if self.effort.stop:
+                    return
+                attempt = self.by_theory(entrant, steps)
+                if self._accept(entrant, attempt):
+                    self.tried_all_cheaper = True
+                    return
+        self.tried_all_cheaper = True
+
+    # Their parts
+
+    def _improve(self, bracket: Bracket, request: Request, start: Ints) -> None:
+        """Bisect for the least steps that pass, and take them if they beat the best."""
+        question = self.question
+        ceiling = question.ceiling
+        below = self._cost_to_beat()
+        if bracket.answer is not None:
+            ceiling = bracket.answer.steps
+        elif request.packets:
+            # A doubt that is left with this much room is for want of packets.
+            ceiling = np.minimum(question.ample(np.maximum(start, bracket.floor)), ceiling)
+        if request.packets and self.best is not None:
+            below -= question.stride(self.best.steps) - 1
+        steps = self._least(bracket, request, start, ceiling, below)
+        if steps is not None:
+            self._confirm(bracket, request, steps)
+
+    def _confirm(self, bracket: Bracket, request: Request, steps: Ints) -> None:
+        """Test all the steps together, as sites share the server. Any that fail get one more."""
+        for _ in range(_REPAIRS):
+            if steps.sum() >= self._cost_to_beat() or (steps > self.question.ceiling).any():
+                return
+            passed = (at for at in bracket.attempts if _all_met_at(at, steps))
+            attempt = next(passed, None) or self._attempt(bracket.entrant, steps, request)
+            if self._accept(bracket.entrant, attempt):
+                return
+            steps = steps + (attempt.outlook != Outlook.MET)
+
+    def _accept(self, entrant: Entrant, attempt: Attempt) -> bool:
+        """Make an attempt its policy's answer if every step is met, and tell whether it was."""
+        if attempt.evaluation is None or (attempt.outlook != Outlook.MET).any():
+            return False
+        bracket = self._bracket(entrant)
+        bracket.answers.append(Answer(entrant, attempt.steps, attempt.evaluation))
+        bracket.floor = np.minimum(bracket.floor, attempt.steps)
+        return True
 
     def _least(
         self,
-        tests: PolicyTests,
-        test: CandidateTest,
+        bracket: Bracket,
+        request: Request,
         start: Ints,
-        below: float = math.inf,
-        within: tuple[Ints, Ints] | None = None,
-    ) -> Answer | None:
-        """Bisect for the least steps that pass. `within` narrows the question's own range."""
+        ceiling: Ints,
+        below: int,
+        jump: int = 1,
+    ) -> Ints | None:
+        """Bisect between a bracket's floor and a `ceiling`, for steps that cost under `below`."""
         question = self.question
-        attempts: list[Attempt] = []
+        shown = question.ceiling + 1 if bracket.answer is None else bracket.answer.steps
 
         def passes(steps: Ints, asked: Flags) -> tuple[Flags, int]:
-            attempt = self._attempt(tests, steps, test, asked)
-            attempts.append(attempt)
-            noisy = attempt.evaluation is not None and attempt.evaluation.simulated
-            return attempt.passed, question.stride(steps) if noisy else 1
+            # What has been shown is not tested again.
+            in_doubt = asked & (steps < shown)
+            if not in_doubt.any():
+                return steps >= shown, question.stride(steps) if request.packets else 1
+            attempt = self._attempt(bracket.entrant, steps, request, in_doubt)
+            passed = (attempt.outlook <= request.passing) | (steps >= shown)
+            noisy = attempt.evaluation is not None and attempt.evaluation.sampled
+            return passed, question.stride(steps) if noisy else 1
 
-        floor, ceiling = within or (question.floor, question.ceiling)
-        jump = 1 if within else question.jump
-        steps = least(passes, start, floor, ceiling, below=below, jump=jump)
-        return None if steps is None else Answer(tests.policy, steps, attempts)
+        if (bracket.floor > ceiling).any():
+            return None
+        if self.best is None:
+            jump = question.jump
+        return least(passes, start, bracket.floor, ceiling, below=below, jump=jump)
+
+    def _bracket(self, entrant: Entrant) -> Bracket:
+        if entrant.name not in self.brackets:
+            self.brackets[entrant.name] = Bracket(entrant, floor=self.question.floor)
+        return self.brackets[entrant.name]
+
+    def _leads(self, bracket: Bracket) -> bool:
+        return bracket.answer is not None and bracket.answer is self.best
+
+    def _cost_to_beat(self) -> int:
+        return _ANY_COST if self.best is None else self.best.cost
+
+    def _is_over(self) -> bool:
+        """Tell whether the search was stopped, or has an answer that nothing could beat."""
+        return bool(self.effort.stop) or self._cost_to_beat() <= self.question.floor.sum()
+
+    def _length(self, share: float) -> int:
+        """Return the packets of a run that is this share of the longest, if that is worth one."""
+        longest = self.effort.longest
+        return max(int(share * longest), min(SHORTEST_RUN, longest // 16), 1)
+
+    def _show_best(self) -> None:
+        if self.best is not None:
+            amount = in_words(self.sized_for, self.question.amount(self.best.steps))
+            self.effort.show(f"Safe so far: {amount}")
+
+
+def _all_met_at(attempt: Attempt, steps: Ints) -> bool:
+    return np.array_equal(attempt.steps, steps) and bool((attempt.outlook == Outlook.MET).all())
+
+
+def _allocations(floor: Ints, spare: int) -> Iterable[Ints]:
+    """Yield every allocation that has up to `spare` more than the floor, the cheapest first."""
+    for extra in range(spare + 1):
+        for sites in combinations_with_replacement(range(len(floor)), extra):
+            yield floor + np.bincount(np.array(sites, np.int64), minlength=len(floor))

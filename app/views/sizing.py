@@ -4,8 +4,7 @@ from collections.abc import Iterator
 
 from m2msched.results.headline import headline
 from m2msched.results.verdicts import Tone, tone
-from m2msched.sizing.choices import in_words
-from m2msched.sizing.evaluation import CONFIDENCE
+from m2msched.sizing.choices import in_words, share_in_words
 from m2msched.sizing.result import Condition, Shortfall, Sizing
 from m2msched.text.formatting import listed
 from m2msched.views import assumptions
@@ -31,6 +30,7 @@ from m2msched.views.trace_account import with_trace_account
 
 _MOST_SITES = 30
 """The subcarriers are the answer here, so more sites are listed than elsewhere."""
+_NO_PREEMPTION = ", with no preemption"
 _SUBJECTS = {
     "subcarriers": "The fewest subcarriers that meet every deadline",
     "server": "The slowest server that meets every deadline",
@@ -53,6 +53,12 @@ def size_view(result: Sizing) -> View:
     else:
         links = Uplinks.of(scenario, result.subcarriers)
 
+    caption = f"Deadlines {state}"
+    if result.amount is None and result.given_scenario is not None:
+        caption = "Deadlines at the most that was tried"
+    if result.headroom:
+        caption += f", with {share_in_words(result.headroom)} more traffic"
+
     remark = f"This is the network {state}, as result.json holds it."
     sections: list[ViewSection | ReportOnly[ViewSection]] = [
         ReportOnly(lambda: _assumptions_section(result)),
@@ -73,10 +79,10 @@ def size_view(result: Sizing) -> View:
         headline=Tag(result.answer, _answer_tone(result)),
         findings=[
             _answer_finding(result),
-            Finding("Policy", result.policy, f"The rule: {policy_in_words(result.policy)}."),
+            _policy_finding(result),
             _binding_finding(result) or bottleneck_finding(worst_site, links),
         ],
-        deadlines=deadline_table(scenario, worst_site, result.late, caption=f"Deadlines {state}"),
+        deadlines=deadline_table(scenario, worst_site, result.late, caption=caption),
         warnings=result.caveats,
         sections=sections,
     )
@@ -85,10 +91,8 @@ def size_view(result: Sizing) -> View:
 
 def _answer_tone(result: Sizing) -> Tone:
     """Green says that the network will do as it is, and not only that an answer was found."""
-    if result.amount is None:
-        return "bad"
-    if not result.found:
-        return "doubt"
+    if result.amount is None or not result.found:
+        return "bad" if "missed" in result.verdict.values() else "doubt"
     if result.sized_for == "devices":
         will_do = result.given <= result.amount
     else:
@@ -110,9 +114,32 @@ def _answer_finding(result: Sizing) -> Finding:
         topic = "Needed"
         detail = f"The scenario has {_amount_in_words(result, result.given)}."
     if not result.found and result.amount is not None:
+        # Only a result of an earlier release has an amount that was not shown to suffice.
         topic = "Estimate"
         detail += " This answer could not be confirmed."
+    if result.amount is None and result.stopped:
+        return Finding(topic, "Not known", detail)
+    if result.stopped and result.best_possible not in (None, result.amount):
+        extreme = "most" if result.sized_for == "devices" else "least"
+        detail += f" The {extreme} could be {_amount_in_words(result, result.best_possible)}."
     return Finding(topic, _amount_in_words(result, result.amount), detail)
+
+
+def _policy_finding(result: Sizing) -> Finding:
+    """Say how nodes must choose their next packet, in words and then by the policy's name."""
+    names = result.scenario.classes.names
+    rule = policy_in_words(result.policy)
+    answer = rule[0].upper() + rule[1:] if result.policy.partition(":")[0] != "priority" else rule
+    detail = f"Its name is {result.policy}."
+    if result.policy.startswith("order:") and result.schedules:
+        order = result.schedules[0]["mix"][0]["order"]
+        answer = "Fixed priority"
+        detail = f"Every node serves {', then '.join(order)}."
+        if len(names) == 1:
+            return Finding("Policy", "First come, first served", "There is only one class.")
+    if result.forgoes_preemption:
+        detail += " The server never interrupts a packet."
+    return Finding("Policy", answer, detail)
 
 
 def _binding_finding(result: Sizing) -> Finding | None:
@@ -157,7 +184,12 @@ def _assumed(result: Sizing) -> Iterator[str]:
     if "formulas" in bases:
         yield assumptions.FORMULAS
     if "simulation" in bases:
-        yield assumptions.by_simulation(CONFIDENCE)
+        yield "Where the evidence says so, delays were measured in simulations."
+    if result.headroom:
+        yield (
+            f"Every class at every site has {share_in_words(result.headroom)} more traffic than "
+            "the scenario gives it. Counts of devices are rounded up."
+        )
     yield from assumptions.users_code("policy", result.code)
 
 
@@ -201,7 +233,8 @@ def _policies_section(result: Sizing) -> ViewSection:
     rows = [
         [
             each["policy"],
-            policy_in_words(each["policy"]),
+            policy_in_words(each["policy"])
+            + _NO_PREEMPTION * each.get("forgoes_preemption", False),
             "confirmed" if each["confirmed"] else "estimated",
             _amount_in_words(result, each["amount"]),
         ]

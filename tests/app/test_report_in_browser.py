@@ -16,9 +16,10 @@ OFFLINE = [
 ]
 OVERFLOW = "document.documentElement.scrollWidth - document.documentElement.clientWidth"
 
-BROKEN_WORDS = """() => [...document.querySelectorAll(".table :is(th, td), .tag")]
+BROKEN_WORDS = """() => [...document.querySelectorAll(
+        ".table :is(th, td), .tag, .headline, .headline *, dd, li, p, bdi")]
     .flatMap(cell => [...cell.childNodes].filter(node => node.nodeType == Node.TEXT_NODE))
-    .flatMap(node => [...node.data.matchAll(/[a-z]+/gi)].filter(word => {
+    .flatMap(node => [...node.data.matchAll(/\\b[a-z]{2,24}\\b/gi)].filter(word => {
         const range = new Range();
         range.setStart(node, word.index);
         range.setEnd(node, word.index + word[0].length);
@@ -91,3 +92,18 @@ def test_awkward_and_long_names_stay_text(tmp_path, show):
     assert tab.inner_text("h1") == AWKWARD_TITLE
     assert {*AWKWARD_CLASSES, *nodes} <= set(tab.locator("tbody th").all_inner_texts())
     assert tab.locator("img").count() == 1
+
+
+def test_long_names_break_only_at_their_marks(tmp_path, show):
+    names = ["Zaehlerstandsgangmessung", "firmware_acknowledgement", "confirmation"]
+    network = m2msched.make_scenario(
+        [[1, 1, 1]] * 2, size=100, deadline=2, server_rate=1e4, rates=[1e3, 2e3]
+    )
+    network = replace(
+        network,
+        classes=replace(network.classes, names=tuple(names)),
+        aggregators=("Niedermittelbachhausen", "north/substation_fourteen/cabinet"),
+    )
+    tab = show(m2msched.report(m2msched.size(network, packets=2000), out=tmp_path))
+    assert "order:" + ",".join(names) in tab.locator("tbody th").all_inner_texts()
+    show(m2msched.report(m2msched.compare(network, packets=2000), out=tmp_path))

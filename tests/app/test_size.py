@@ -168,8 +168,8 @@ def test_the_valley_needs_44_subcarriers_for_99_percent(cli, tmp_path):
 
 def test_simulate_runs_the_answers_policy_and_subcarriers(cli, tmp_path):
     town = CASES / "town" / "aligned.toml"
-    done = cli("size", town, "--policy", "edf", "--packets", 2e6, "--out", tmp_path)
-    assert "only measured:\n- Every class meets its deadline" in done.stdout
+    done = cli("size", town, "--policy", "edf", "--packets", 3e5, "--out", tmp_path)
+    assert "meets its deadline in normal traffic" in done.stdout
     sized = json.loads((tmp_path / "result.json").read_bytes())
     assert sized["amount"] in (48, 49)
     again = m2msched.simulate(town, schedule=tmp_path, packets=300_000, seed=7)
@@ -196,7 +196,8 @@ def test_a_server_that_alone_makes_a_class_late_is_named():
     sized = m2msched.size(scenario, packets=FEW)
     assert (sized.found, sized.amount, sized.subcarriers) == (False, None, None)
     assert "The bottleneck is server" in sized.answer
-    assert "--for server" in sized.answer
+    assert "--" not in sized.answer
+    assert "`size --for server`" in sized.caveats[0]
 
 
 def test_a_link_that_no_server_can_make_up_for_is_named(cli, tmp_path):
@@ -208,20 +209,28 @@ def test_a_link_that_no_server_can_make_up_for_is_named(cli, tmp_path):
         m2msched.simulate(CASES / "slow-site", schedule=tmp_path)
 
 
-def test_what_no_simulation_can_show_is_not_claimed():
+def test_what_no_simulation_can_show_is_left_to_the_bound():
     sized = m2msched.size(mm1(on_time=1 - 1e-7, timing="periodic"), packets=20_000)
-    assert (sized.found, sized.verdict, sized.proven) == (False, {"c1": "unsure"}, [])
-    assert "Raise --packets" in sized.answer
+    assert sized.conditions[0]["basis"] == "bound"
+    # Even a packet that never waits is late if it is longer than two seconds' worth.
+    assert math.exp(-2 * sized.amount / 100) < 1e-7
+
+
+def test_what_neither_the_bound_nor_packets_can_show_is_not_claimed():
+    sized = m2msched.size(mm1(on_time=1 - 1e-7, server_buffer=1e6), packets=20_000)
+    assert (sized.found, sized.amount, sized.proven) == (False, None, [])
+    assert sized.verdict == {"c1": "unsure"}
+    assert "More `--packets`" in sized.caveats[0]
     with pytest.raises(m2msched.InputError, match="class 'c1', on_time: no formula or simul"):
         m2msched.size(mm1(on_time=1))
 
 
 def test_the_site_that_cannot_be_judged_is_named_and_not_one_that_more_room_would_mend():
-    scenario = small_network(1, 1, on_time=0.999)
+    scenario = small_network(1, 1, on_time=0.999, server_buffer=1e9)
     scenario = replace(scenario, arrivals=scenario.arrivals * [[1e-4], [1], [1]])
     sized = m2msched.size(scenario, policy="edf", packets=3000)
     assert not sized.found
-    assert re.search(r"even with \d+ subcarriers at (ma.), class c1 is unsure at \1", sized.answer)
+    assert re.search(r"Even with \d+ subcarriers at (ma.), class c1 is unsure at \1", sized.answer)
 
 
 @pytest.mark.parametrize("sized_for", ["server", "devices"])
@@ -242,9 +251,10 @@ def test_a_mean_with_dropped_packets_is_answered_with_on_time_and_not_with_more_
     assert (sized.found, sized.answer.endswith("Give the class an on_time.")) == (False, True)
 
 
+@pytest.mark.soak
 def test_a_class_that_few_storms_meet_gets_longer_runs_and_not_more_subcarriers():
     """One storm in 13 strikes during the reads, which are far from late even then."""
-    sized = m2msched.size("power-outage", policy="edf", packets=8_000_000)
+    sized = m2msched.size("power-outage", policy="edf")
     assert sized.subcarriers == {"centre": 5, "suburb": 5, "village": 3}
     assert {(e["class_name"], e["outcome"]) for e in sized.one_step_less} == {("alarm", "missed")}
 
