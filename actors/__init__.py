@@ -7,8 +7,14 @@ network to talk over. Read it in this order:
     server          the AS's actor
     aggregator      the MAs' actor
     actor           what those two share, and what passes between them
-    radio           the emulated links, and their clock
+    radio           who hears which frame, and when
+    links           how long bytes take on a link, ideal or real
+    wire            what UDP, MQTT and TLS add to a frame
+    sessions        joining and leaving a broker
     channel         the loss, duplication, damage and delay of a bad network
+    observer        reads the nodes' schedules after each round, from outside
+    plans           puts the actors' parts of a plan together
+    costs           the cost of each turn, round and stage
     supervisor      brings back an actor that has died
     backend         where actors run: in this process, or (`ray_backend`) one process each on Ray
     kernel_loading  shortens a Ray actor's start

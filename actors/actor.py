@@ -22,7 +22,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from m2msched.actors.channel import Faults
-from m2msched.actors.ledger import Cost, Stage
+from m2msched.actors.costs import RunCost, Stage
 from m2msched.actors.links import IdealLinks, LinkFigures, WiredLinks
 from m2msched.actors.log import LogEntry, entry_of
 from m2msched.actors.observer import Boundary, Readings
@@ -89,7 +89,7 @@ class StepReport:
 
     meter: Meter = field(default_factory=Meter)
     """The count of the frames that were sent."""
-    costs: list[tuple[int, Cost]] = field(default_factory=list)
+    costs: list[tuple[int, RunCost]] = field(default_factory=list)
     """Pairs of a turn and a part of its cost: some frames, or what a real wire carried."""
     readings: Readings = field(default_factory=Readings)
     refused: Counter[str] = field(default_factory=Counter)
@@ -120,7 +120,7 @@ class NodeActor:
     def _transmit(self, radios: Radios, sent: Sent) -> Flight:
         """Count and log some frames, and put them on the air."""
         tally = self._report.meter.count(sent)
-        self._report.costs.append((sent.turn, Cost(tally.frames, tally.values, tally.bytes)))
+        self._report.costs.append((sent.turn, RunCost(tally.frames, tally.values, tally.bytes)))
         if self._emulation.logs:
             self._report.entries.append(entry_of(sent, self._emulation.tree.aggregators))
         return radios.transmit(sent)

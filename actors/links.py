@@ -22,7 +22,7 @@ from typing import NamedTuple
 import numpy as np
 
 from m2msched.actors.channel import Faults, is_next_lost
-from m2msched.actors.ledger import Cost
+from m2msched.actors.costs import RunCost
 from m2msched.actors.wire import Wire
 from m2msched.core.arrays import Flags, Floats, Ints, floats, kernel, lean_kernel
 from m2msched.core.scenario import Classes
@@ -93,7 +93,7 @@ class IdealLinks:
         self.hearing_until = np.zeros(len(rates))
         self.bytes = np.zeros(0, np.int64)
         """The bytes of IP that have crossed each link, both ways. Ideal links keep no count."""
-        self.costs: list[tuple[int, Cost]] = []
+        self.costs: list[tuple[int, RunCost]] = []
         """The same by turn, for the step's report to take away."""
 
     def sizes(self, lengths: Floats, sources: Ints, targets: Ints) -> Floats:
@@ -336,7 +336,7 @@ class WiredLinks(IdealLinks):
             ends,
             self.bytes,
         )
-        self.costs.append((turn, Cost(wire_bytes=carried_bytes, wire_packets=carried_packets)))
+        self.costs.append((turn, RunCost(wire_bytes=carried_bytes, wire_packets=carried_packets)))
         return ends
 
 

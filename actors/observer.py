@@ -14,7 +14,7 @@ first turn that is no longer a part of it, and the MAs are read just before they
                         boundary, it adds what it knows of the MAs that were lost by then.
     AggregatorObserver  Reads the MAs' schedules and subcarriers when they come to a boundary.
     RunObserver         At the coordinator, joins the readings of a round into a plan, and takes
-                        the cost up to its boundary from the ledger.
+                        the cost up to its boundary from `TurnCosts`.
 
 A lost MA counts as it does in the run's result, with the schedule that the AS last knew it to have.
 """
@@ -26,7 +26,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from m2msched.actors.ledger import Cost, Ledger
+from m2msched.actors.costs import RunCost, TurnCosts
 from m2msched.actors.plans import LostPlan, PlanPart, join_plan, lost_plan
 from m2msched.core.scenario import Scenario
 from m2msched.core.schedule import Mix, Plan
@@ -150,27 +150,30 @@ class RunObserver:
 
     Args:
         scenario: The network.
-        ledger: Has the cost of each turn.
+        turn_costs: Has the cost of each turn.
         on_round: Is given each round's number, its plan and the cost so far, in order. The plan is
             None if the exchange could not give its schedules at that point.
     """
 
     def __init__(
-        self, scenario: Scenario, ledger: Ledger, on_round: Callable[[int, Plan | None, Cost], None]
+        self,
+        scenario: Scenario,
+        turn_costs: TurnCosts,
+        on_round: Callable[[int, Plan | None, RunCost], None],
     ) -> None:
         self._scenario = scenario
-        self._ledger = ledger
+        self._turn_costs = turn_costs
         self._on_round = on_round
         self._waiting: list[ServerReading] = []
         """The rounds that the AS has settled, and whose plan is not yet whole."""
         self._parts: defaultdict[int, list[PlanPart | None]] = defaultdict(list)
         self._boundaries: list[Boundary] = []
         """Those of the rounds that have been handed on."""
-        self._cost = ledger.before_first_turn
+        self._cost = turn_costs.before_first_turn
         """The cost up to the last of `_boundaries`, as it was known then."""
 
     def add(self, readings: Readings) -> None:
-        """Take in what one actor has read in a step. The ledger must have that step already."""
+        """Take in what one actor has read in a step. `turn_costs` must have that step already."""
         self._waiting += readings.server
         for round, part in readings.aggregators:
             if round >= len(self._boundaries):  # A lost MA may come to a boundary long after it.
@@ -197,7 +200,7 @@ class RunObserver:
                 plan = join_plan(self._scenario, own_mix, parts)
 
             first_turn = self._boundaries[-1].turn if self._boundaries else 0
-            self._cost = self._ledger.after(self._cost, range(first_turn, boundary.turn))
+            self._cost = self._turn_costs.after(self._cost, range(first_turn, boundary.turn))
             self._boundaries.append(boundary)
             del self._waiting[0]
             del self._parts[boundary.round]
@@ -210,16 +213,16 @@ class RunObserver:
             covered[part.places] = True
         return bool(covered.all())
 
-    def cost_by_round(self) -> list[Cost]:
+    def cost_by_round(self) -> list[RunCost]:
         """Return the cost up to the end of each round, once the run is over.
 
         A straggler's frames then count too, in the turn that they answer.
         """
         costs = []
-        cost = self._ledger.before_first_turn
+        cost = self._turn_costs.before_first_turn
         first_turn = 0
         for boundary in self._boundaries:
-            cost = self._ledger.after(cost, range(first_turn, boundary.turn))
+            cost = self._turn_costs.after(cost, range(first_turn, boundary.turn))
             first_turn = boundary.turn
             costs.append(cost)
         return costs

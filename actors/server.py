@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from m2msched.actors.actor import Emulation, NodeActor, Parcel, ServerProgress, StepReport
-from m2msched.actors.ledger import stages_opened
+from m2msched.actors.costs import stages_opened
 from m2msched.actors.links import LinkFigures
 from m2msched.actors.observer import ServerObserver
 from m2msched.actors.radio import NodeTotals, by_turn

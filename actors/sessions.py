@@ -18,7 +18,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from m2msched.actors.channel import Faults
-from m2msched.actors.ledger import Cost
+from m2msched.actors.costs import RunCost
 from m2msched.actors.links import Data, LinkFigures, WiredLinks
 from m2msched.actors.wire import Wire
 from m2msched.core.arrays import Floats, Ints, floats
@@ -77,7 +77,7 @@ def play_session(
     tree: Tree,
     wire: Wire,
     faults: Faults,
-) -> tuple[Cost, Ints]:
+) -> tuple[RunCost, Ints]:
     """Play some steps on the links of all nodes, where the MAs have these subcarriers.
 
     Returns:
@@ -107,7 +107,7 @@ def play_session(
             if step.receipt:
                 _pass_down(links, senders, at_broker, np.full(len(senders), float(step.receipt)))
             np.maximum.at(clock, receivers, _pass_down(links, receivers, at_broker, sizes))
-    total = Cost(seconds=float(clock.max()))
+    total = RunCost(seconds=float(clock.max()))
     for _, cost in links.costs:
         total = total.plus(cost)
     return total, links.bytes

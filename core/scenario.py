@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 
 from m2msched.core.arrays import Flags, Floats, Ints
 from m2msched.core.choices import Preemption, StormShape, Timing
+from m2msched.core.display import Displayed
 from m2msched.core.framing import NO_FRAMING, Framing
 from m2msched.core.queueing.stability import fewest_subcarriers, is_stable
 
@@ -136,7 +137,7 @@ class Storm:
 
 
 @dataclass(frozen=True, eq=False)
-class Scenario:
+class Scenario(Displayed):
     """M aggregators that send R classes of packets to one server.
 
     Make one with `load_scenario` or `make_scenario`, which check it. Sizes are in bytes, rates in
@@ -185,6 +186,13 @@ class Scenario:
     """
     notes: tuple[str, ...] = ()
     """The notes that were given on it, as on its files. A result keeps them for its report."""
+
+    def __repr__(self) -> str:
+        counts = {"aggregators": len(self.aggregators), "classes": len(self.classes)}
+        if self.spectrum is not None:
+            counts["subcarriers"] = self.spectrum.subcarriers
+        figures = ", ".join(f"{name}={count}" for name, count in counts.items())
+        return f"<Scenario {self.name!r}: {figures}>"
 
     @property
     def framing(self) -> Framing:

@@ -41,5 +41,7 @@ def finish(result: "RunResult | ServerResult") -> None:
     """Print a run's advice, and exit with `UNFINISHED` if it lost MAs or did not converge."""
     for advice in result.advice:
         note(advice)
-    if result.lost or not result.converged:
+    # A run of fixed length has done what was asked of it, and its output says how far it came.
+    is_cut_short = not result.converged and getattr(result, "options", {}).get("rounds") is None
+    if result.lost or is_cut_short:
         raise typer.Exit(UNFINISHED)

@@ -123,7 +123,16 @@ def server_result(
     layout = agreement.layout
     others = yardstick(network) if layout is not None and layout.is_open and not lost else None
     advice = list(
-        advise(settings, agreement.converged, rounds, fell_silent, log_utility, gap, others)
+        advise(
+            settings,
+            agreement.converged,
+            rounds,
+            fell_silent,
+            log_utility,
+            gap,
+            others,
+            len(network.aggregators),
+        )
     )
     if absence is not None:
         advice.insert(0, f"{absence} This plan and its figures leave out that traffic.")

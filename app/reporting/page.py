@@ -6,13 +6,14 @@ part or a cell by the name of its class in `views.parts`.
 
 import base64
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from m2msched.text.formatting import printable
-from m2msched.views.parts import Plot, View, ViewSection, in_full
+from m2msched.views.parts import Plot, View, ViewSection, in_brief, in_full
 
 _LARGEST_SVG = 1_000_000
 """In bytes. A plot of very many points is smaller as pixels."""
@@ -56,6 +57,21 @@ def _pieces(text: str) -> list[str]:
         pieces[-1] += first
         pieces += rest
     return pieces
+
+
+def render_fragment(title: str, view: View | None, sections: Sequence[ViewSection]) -> str:
+    """Set what the terminal shows of some sections, under any view's answer, for a notebook."""
+    brief = [
+        ViewSection(heading, [part for part in in_brief(parts) if not isinstance(part, Plot)])
+        for heading, parts in sections
+    ]
+    html = _TEMPLATES.get_template("fragment.html").render(
+        title=title,
+        view=view,
+        findings=[] if view is None else in_brief(view.findings),
+        sections=[section for section in brief if section.parts],
+    )
+    return printable(html)
 
 
 def _data_uri(plot: Plot) -> str:

@@ -128,6 +128,11 @@ def report(source: PathLike | Reportable, *, out: PathLike | None = None) -> Rep
     )
 
 
+def view_of(result: Reportable) -> View:
+    """Return what the terminal and the report say of a result, from this release or an earlier."""
+    return _COMMANDS[result.command].view(upgraded(result))
+
+
 def _page(result: Reportable, path: Path | None, made_by: str) -> tuple[View, str]:
     """Return a result's view and its HTML. `made_by` is the version that wrote the file `path`."""
     result = upgraded(result)

@@ -9,12 +9,13 @@ import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, NamedTuple, NotRequired, TypeAlias, cast
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, NamedTuple, NotRequired, TypeAlias, cast
 
 import numpy as np
 from typing_extensions import TypedDict
 
 from m2msched.core.arrays import Ints
+from m2msched.core.display import notebook
 from m2msched.core.queueing.assumptions import margins_hold
 from m2msched.core.scenario import SERVER, Scenario
 from m2msched.core.schedule import Plan
@@ -56,6 +57,9 @@ from m2msched.storage.bounds import Count, NonNegative, NotEmpty, Positive, Prop
 from m2msched.storage.files import PathLike, write_csv
 from m2msched.text.user_code import CodeRecord
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 
 @dataclass(frozen=True, eq=False)
 class Result(Stored):
@@ -74,7 +78,7 @@ class Result(Stored):
     """A proven bound on what better schedules could add to `log_utility` on these subcarriers."""
     bound: float | None
     """A proven upper bound on `log_utility` over all allocations, where there is a spectrum."""
-    stopped_early: bool
+    stopped_early: bool = field(repr=False)
     """Whether branch and bound ran out of time."""
     latency: dict[str, Positive | None]
     """Each class's mean from end to end, in seconds; None for a class with no traffic."""
@@ -305,6 +309,18 @@ class RunResult(Result):
                 column if is_known.all() else np.where(is_known, column, None)
             ).tolist()
         return cast(ByNode, by_node)
+
+    def plot(self, out: PathLike | None = None) -> "Figure":
+        """Draw the gap against the rounds, the bytes and the seconds.
+
+        Args:
+            out: A file to save the figure in too, whose name ends in .png, .pdf or .svg.
+
+        Returns:
+            A Matplotlib figure, which a notebook shows.
+        """
+        drawing: Figure = notebook().plot_run(self, out)
+        return drawing
 
     def log_utility_by_round(self) -> list[float | None]:
         """Return `by_round`'s log V, or the AS's `history` for a run from before there was one."""

@@ -36,6 +36,7 @@ from typing import (
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, create_model
 
+from m2msched.core.display import Displayed
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import Scenario
 from m2msched.scenarios.document import (
@@ -86,7 +87,7 @@ class Shape:
         return handler.generate_schema(self.annotation)
 
 
-class Stored:
+class Stored(Displayed):
     """What a command returns, and writes as JSON."""
 
     command: ClassVar[str]

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from m2msched.core.display import Displayed
 from m2msched.core.scenario import SERVER, Scenario
 from m2msched.core.verdict import deadlines
 from m2msched.scenarios.sources import ScenarioSource, load_scenario, source_name
@@ -13,7 +14,7 @@ from m2msched.text.problems import Problems
 
 
 @dataclass(frozen=True)
-class Check:
+class Check(Displayed):
     """What `check` found. Only `ok` and `faults` are filled in where a scenario cannot be read."""
 
     ok: bool

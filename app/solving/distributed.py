@@ -29,8 +29,8 @@ from m2msched.results.stored import RESULT_FILE
 from m2msched.results.verdicts import SITES_FILE
 from m2msched.scenarios.document import fingerprint
 from m2msched.scenarios.sources import ScenarioSource, load_scenario, scenario_files, source_name
-from m2msched.solving.advice import advise, yardstick
-from m2msched.solving.measuring import STAGE_2, Measurement
+from m2msched.solving.advice import advise, on_a_start_not_taken, yardstick
+from m2msched.solving.measuring import STAGE_2, RunMeasurement
 from m2msched.solving.options import RunOptions
 from m2msched.solving.placement import place_actors
 from m2msched.solving.score import score
@@ -123,7 +123,7 @@ def agree(
     backend, actors = placed
     start = time.process_time()
     emulation = settings.emulation(network, logs=recorder is not None, observed=True)
-    measurement = Measurement(network, emulation, settings.exchange.exchange, progress)
+    measurement = RunMeasurement(network, emulation, settings.exchange.exchange, progress)
     coordinator = Coordinator(
         backend,
         network,
@@ -147,6 +147,10 @@ def agree(
     lost = [network.aggregators[address] for address in history.lost.tolist()]
     all_are_lost = bool(lost) and len(lost) == len(network.aggregators)
     converged = history.converged and not all_are_lost
+    count = len(network.aggregators)
+    advice = list(advise(settings, converged, rounds, lost, log_utility, gap, others, count))
+    if measurement.missed_its_start and not lost:
+        advice.append(on_a_start_not_taken(settings))
     return RunResult(
         network,
         settings.to_dict(),
@@ -166,7 +170,7 @@ def agree(
         refused=dict(coordinator.refused),
         restarts=coordinator.supervisor.restarts,
         placement=_placement(network, settings, coordinator, backend),
-        advice=list(advise(settings, converged, rounds, lost, log_utility, gap, others)),
+        advice=advice,
         server_heard={
             "frames": int(totals.frames_heard[-1]),
             "bytes": int(totals.bytes_heard[-1]),
@@ -181,7 +185,7 @@ def agree(
 
 
 def _watcher(
-    recorder: Recorder | None, measurement: Measurement, progress: OnProgress
+    recorder: Recorder | None, measurement: RunMeasurement, progress: OnProgress
 ) -> Callable[[StepReport], None]:
     """Make the function that records each step's frames, and tells how far the AS has come."""
 

@@ -2,7 +2,7 @@
 
 `actors/observer.py` reads the plans off the nodes. Here they are scored as a result is, by the
 model's formulas on the true scenario, so nothing that an exchange says of itself enters. The costs
-come from the ledger of turns, and with a broker also from joining and leaving it.
+come from `actors/costs.py`, and with a broker also from joining and leaving it.
 """
 
 import inspect
@@ -12,17 +12,19 @@ from typing import Any
 import numpy as np
 
 from m2msched.actors.actor import Emulation, StepReport
-from m2msched.actors.ledger import Cost, Ledger
+from m2msched.actors.costs import RunCost, TurnCosts
 from m2msched.actors.observer import RunObserver
 from m2msched.actors.radio import NodeTotals
 from m2msched.actors.sessions import SessionScript, SessionStep, play_session
 from m2msched.core.arrays import Floats, Ints
+from m2msched.core.choices import Start
 from m2msched.core.queueing.latency import Queues, end_to_end
 from m2msched.core.scenario import Scenario
-from m2msched.core.schedule import Plan
+from m2msched.core.schedule import Plan, Schedules
 from m2msched.core.solvers import exact
 from m2msched.core.solvers.orders import ServerQueue
 from m2msched.protocol.exchanges.interface import Exchange
+from m2msched.protocol.start import starting_mix
 from m2msched.results.result import ByRound, RoundFigures, StageCost, WireTotals
 from m2msched.solving.wires import session_script
 from m2msched.text.progress import OnProgress
@@ -30,7 +32,7 @@ from m2msched.text.progress import OnProgress
 STAGE_2 = "Stage 2: agreeing on the schedules"
 
 
-class Measurement:
+class RunMeasurement:
     """Takes the figures of one run. Show it each step with `add`, and then call `finish`.
 
     Args:
@@ -51,23 +53,25 @@ class Measurement:
         self._script: SessionScript | None = None
         self._session_bytes: Ints | int = 0
         """The bytes that joining and leaving have put on each node's link."""
-        self.joining = Cost()
-        self.leaving = Cost()
+        self.joining = RunCost()
+        self.leaving = RunCost()
         if emulation.wire is not None and emulation.wire.broker is not None:
             self._script = session_script(emulation.wire.broker, scenario, exchange)
             self.joining = self._play(self._script.joining, subcarriers=None)
 
-        self._ledger = Ledger(before_first_turn=self.joining)
-        self._observer = RunObserver(scenario, self._ledger, self._add_round)
+        self._turn_costs = TurnCosts(before_first_turn=self.joining)
+        self._observer = RunObserver(scenario, self._turn_costs, self._add_round)
         self._server = ServerQueue.of(scenario)
         self._log_utilities: list[float | None] = []
         self._gaps: list[float | None] = []
+        self.missed_its_start = False
+        """Whether the nodes' first schedules were not those that `--start` named."""
         self._best: tuple[Plan, float] | None = None
         """A plan on the latest subcarriers, and a bound on log V under any schedules on them."""
 
     def add(self, report: StepReport) -> None:
         """Take in one actor's step."""
-        self._ledger.add(report.costs, report.turn_ends, report.stages)
+        self._turn_costs.add(report.costs, report.turn_ends, report.stages)
         self._observer.add(report.readings)
 
     def finish(self, plan: Plan) -> None:
@@ -123,13 +127,13 @@ class Measurement:
             columns["wire_bytes"] = np.where(wire_bytes < 0, -1, wire_bytes + self._session_bytes)
         return columns
 
-    def _stages(self) -> dict[str, Cost]:
-        stages = self._ledger.by_stage()
+    def _stages(self) -> dict[str, RunCost]:
+        stages = self._turn_costs.by_stage()
         if self._script is None:
             return stages
         return {"joining": self.joining, **stages, "leaving": self.leaving}
 
-    def _play(self, steps: Sequence[SessionStep], subcarriers: Ints | Floats | None) -> Cost:
+    def _play(self, steps: Sequence[SessionStep], subcarriers: Ints | Floats | None) -> RunCost:
         """Play one half of the broker's script."""
         emulation = self._emulation
         assert emulation.wire is not None
@@ -139,10 +143,12 @@ class Measurement:
         self._session_bytes = self._session_bytes + by_link
         return cost
 
-    def _add_round(self, round: int, plan: Plan | None, cost: Cost) -> None:
+    def _add_round(self, round: int, plan: Plan | None, cost: RunCost) -> None:
         log_utility, gap = (None, None) if plan is None else self._score(plan)
         self._log_utilities.append(log_utility)
         self._gaps.append(gap)
+        if round == 0 and plan is not None and self._emulation.start is not None:
+            self.missed_its_start = not self._has_start(plan, self._emulation.start)
         if self._listener is not None:
             figures = RoundFigures(
                 round=round,
@@ -155,6 +161,19 @@ class Measurement:
                 wire_bytes=cost.wire_bytes if self._is_wired else None,
             )
             self._listener(STAGE_2, round, None, figures=figures)
+
+    def _has_start(self, plan: Plan, start: Start) -> bool:
+        """Say whether a plan has this start's latencies, by whatever mix of orders."""
+        scenario = self._scenario
+        classes = len(scenario.classes)
+        named = Schedules.shared(
+            server=starting_mix(start, classes, self._server.disciplines),
+            mix=starting_mix(start, classes),
+            aggregators=len(scenario.aggregators),
+        )
+        rates = scenario.link_rates(plan.subcarriers)
+        held = end_to_end(scenario, rates, plan.schedules)
+        return np.allclose(held, end_to_end(scenario, rates, named), rtol=1e-6, atol=0)
 
     def _score(self, plan: Plan) -> tuple[float, float]:
         """Return a plan's log V, and what the best schedules on its subcarriers would add."""

@@ -240,7 +240,7 @@ def test_total_loss_ends_and_names_every_ma(cli):
     assert (done.status, result["lost"]) == (3, ["ma1", "ma2", "ma3", "ma4"])
     assert list(result["subcarriers"].values()) == [14, 2, 9, 10]
     assert "ma1, ma2, ma3, ma4" in done.stderr
-    assert not result["converged"] and "still moving" not in done.stderr
+    assert not result["converged"] and "had not converged after" not in done.stderr
 
 
 def test_a_silent_ma_keeps_the_schedule_of_its_last_round():

@@ -29,7 +29,7 @@ def stages_opened(sent: Sequence[Sent]) -> dict[int, Stage]:
     return {each.turn: _STAGE_OPENED_BY[each.tag] for each in sent if each.tag in _STAGE_OPENED_BY}
 
 
-class Cost(NamedTuple):
+class RunCost(NamedTuple):
     """What some part of a run has put on the air, and the emulated time that it took."""
 
     frames: int = 0
@@ -40,28 +40,28 @@ class Cost(NamedTuple):
     """The bytes of IP on all links, both ways. Only a real wire has any."""
     wire_packets: int = 0
 
-    def plus(self, other: "Cost") -> "Cost":
+    def plus(self, other: "RunCost") -> "RunCost":
         """Return the cost of both."""
-        return Cost._make(own + added for own, added in zip(self, other, strict=True))
+        return RunCost._make(own + added for own, added in zip(self, other, strict=True))
 
 
-class Ledger:
+class TurnCosts:
     """Adds up what the actors report, turn by turn.
 
     Args:
         before_first_turn: What it took to connect to a broker and to join, if there is one.
     """
 
-    def __init__(self, before_first_turn: Cost) -> None:
+    def __init__(self, before_first_turn: RunCost) -> None:
         self.before_first_turn = before_first_turn
-        self._costs: defaultdict[int, Cost] = defaultdict(Cost)
+        self._costs: defaultdict[int, RunCost] = defaultdict(RunCost)
         """Without the seconds, since turns overlap."""
         self._ends: defaultdict[int, float] = defaultdict(float)
         self._stages: dict[int, Stage] = {}
 
     def add(
         self,
-        costs: Iterable[tuple[int, Cost]],
+        costs: Iterable[tuple[int, RunCost]],
         turn_ends: Iterable[tuple[int, float]],
         stages: Mapping[int, Stage],
     ) -> None:
@@ -72,16 +72,16 @@ class Ledger:
             self._ends[turn] = max(self._ends[turn], end)
         self._stages |= stages
 
-    def after(self, cost: Cost, turns: Iterable[int]) -> Cost:
+    def after(self, cost: RunCost, turns: Iterable[int]) -> RunCost:
         """Add some turns to the cost of all that came before them."""
         for turn in turns:
             clock = max(cost.seconds, self._ends[turn])
             cost = cost.plus(self._costs[turn])._replace(seconds=clock)
         return cost
 
-    def by_stage(self) -> dict[str, Cost]:
+    def by_stage(self) -> dict[str, RunCost]:
         """Return the cost of each stage by itself."""
-        costs = {"hello": Cost(), "stage_1": Cost(), "stage_2": Cost()}
+        costs = {"hello": RunCost(), "stage_1": RunCost(), "stage_2": RunCost()}
         stage: Stage = "hello"
         clock = self.before_first_turn.seconds
         for turn in sorted(self._costs.keys() | self._ends.keys()):
