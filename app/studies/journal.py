@@ -16,8 +16,6 @@ from m2msched.storage.files import cannot_write, check_format, replacing
 from m2msched.text.formatting import listed
 
 FORMAT = 1
-IMPORTED_CODE = "imported code"
-"""The key of an identity for the modules that a user's code imports. 0.2.0 did not record them."""
 
 _Answer = TypeVar("_Answer")
 
@@ -30,6 +28,7 @@ class Journal(Generic[_Answer]):
         command: `sweep` or `study`.
         identity: All that decides the answers, as JSON data. A journal that holds answers of
             another identity is refused and kept.
+        assumed: The values that a journal is taken to have for keys that came after it.
         encode: Turns an answer into JSON data.
         decode: Turns that back into an answer.
     """
@@ -39,6 +38,8 @@ class Journal(Generic[_Answer]):
         folder: Path,
         command: str,
         identity: Mapping[str, Any],
+        *,
+        assumed: Mapping[str, Any],
         encode: Callable[[_Answer], Any],
         decode: Callable[[Any], _Answer],
     ) -> None:
@@ -46,7 +47,7 @@ class Journal(Generic[_Answer]):
         self._command = command
         self._encode = encode
         self._decode = decode
-        self.done = self._read(identity) if self._path.exists() else {}
+        self.done = self._read(identity, assumed) if self._path.exists() else {}
         """The answers that were found there, by their job's index."""
         # Writing it anew drops a line that was cut short, to which the next would be joined.
         with replacing(self._path) as file:
@@ -68,7 +69,7 @@ class Journal(Generic[_Answer]):
         body = json.dumps([index, self._encode(answer)], allow_nan=False).encode()
         return b"%08x %s\n" % (zlib.crc32(body), body)
 
-    def _read(self, identity: Mapping[str, Any]) -> dict[int, _Answer]:
+    def _read(self, identity: Mapping[str, Any], assumed: Mapping[str, Any]) -> dict[int, _Answer]:
         """Return the answer of every sound line, if the journal has this identity."""
         command = self._command
         remedy = "Choose another --out, or delete this file to start afresh."
@@ -85,7 +86,7 @@ class Journal(Generic[_Answer]):
             ) from error
         check_format(self._path, version, FORMAT)
 
-        saved.setdefault(IMPORTED_CODE, identity.get(IMPORTED_CODE))
+        saved = {**assumed, **saved}
         keys = {**identity, **saved}
         differing = [key.replace("_", "-") for key in keys if saved.get(key) != identity.get(key)]
         if lines and differing:

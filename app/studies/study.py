@@ -36,7 +36,7 @@ from m2msched.solving.settings import Settings
 from m2msched.storage.bounds import Count, NotEmpty
 from m2msched.storage.files import PathLike, write_csv
 from m2msched.storage.outputs import writing
-from m2msched.studies.journal import IMPORTED_CODE, Journal
+from m2msched.studies.journal import Journal
 from m2msched.studies.ranges import Values, read_scale
 from m2msched.studies.shipping import OwnModule, module_hashes, own_modules
 from m2msched.studies.study_plots import cost_axes, plot_costs, plot_gaps
@@ -277,14 +277,12 @@ def study(
     identity = recorded | {
         "scenario": None if network is None else fingerprint(network),
         "exchanges' code": [exchange_digest(chosen) for chosen in exchanges.values()],
-        IMPORTED_CODE: module_hashes(modules),
+        "imported code": module_hashes(modules),
     }
 
     inputs = [*(() if scenario is None else scenario_files(scenario)), *code_files]
     with writing("study", out, _FILES, inputs=inputs) as output:
-        journal = None
-        if out is not None:
-            journal = Journal(Path(out), "study", identity, asdict, lambda row: StudyRun(**row))
+        journal = None if out is None else _journal(Path(out), identity)
         runs = _play(job, choices, workplace, modules, journal, progress)
         result = Study(
             scenario=network,
@@ -406,6 +404,18 @@ def _as_given(
 
 
 # Playing the runs, and writing them.
+
+
+def _journal(folder: Path, identity: dict[str, Any]) -> Journal[StudyRun]:
+    """Open the journal, which has a line for each finished run."""
+    return Journal(
+        folder,
+        "study",
+        identity,
+        assumed=_shared_options({}),  # A study from before an option went as its default does.
+        encode=asdict,
+        decode=lambda row: StudyRun(**row),
+    )
 
 
 def _play(

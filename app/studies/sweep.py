@@ -27,7 +27,7 @@ from m2msched.solving.centralized import check_method_fits
 from m2msched.storage.bounds import Count, NotEmpty
 from m2msched.storage.files import PathLike, write_csv
 from m2msched.storage.outputs import writing
-from m2msched.studies.journal import IMPORTED_CODE, Journal
+from m2msched.studies.journal import Journal
 from m2msched.studies.parameters import Parameter, find_parameter
 from m2msched.studies.ranges import Values, read_scale
 from m2msched.studies.shipping import OwnModule, module_hashes, own_modules
@@ -183,7 +183,7 @@ def sweep(
     identity["policies"] = [policy.fingerprint for policy in chosen]
     code_files = [policy.code["file"] for policy in chosen if policy.code]
     modules = own_modules(code_files)
-    identity[IMPORTED_CODE] = module_hashes(modules)
+    identity["imported code"] = module_hashes(modules)
 
     with writing("sweep", out, _FILES, inputs=[*scenario_files(scenario), *code_files]) as output:
         journal = None if out is None else _journal(Path(out), identity)
@@ -247,6 +247,7 @@ def _journal(folder: Path, identity: dict[str, Any]) -> Journal[list[SweepPoint]
         folder,
         "sweep",
         identity,
+        assumed={"imported code": identity["imported code"]},  # 0.2.0 did not record it.
         encode=lambda points: list(map(asdict, points)),
         decode=lambda points: [SweepPoint(**point) for point in points],
     )

@@ -240,7 +240,10 @@ def watching(is_alive: Callable[[], bool], cluster: str) -> Iterator[None]:
         return
     left = threading.Event()
     lost = threading.Event()
-    message = f"{cluster} has ended or stopped answering. If the run had --out, use --resume."
+    message = (
+        f"{cluster} has ended or stopped answering. If the run had --out, use --resume. "
+        "A study or a sweep with --out continues when it is given again."
+    )
 
     def watch() -> None:
         while is_alive():
