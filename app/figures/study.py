@@ -141,7 +141,7 @@ def _draw_cost_panel(
         # No line leads up to `never`: its slope would be read as a cost that levels off.
         is_never = np.isinf(band.median)
         axes.plot(band.x, np.where(is_never, np.nan, band.median), **looks[name])
-        alone = looks[name] | {"linestyle": ""}
+        alone: dict[str, Any] = looks[name] | {"linestyle": ""}
         axes.plot(band.x[is_never], np.full(is_never.sum(), never), **alone)
         shaded = _clipped(band, 0.0, never)._replace(low=np.where(is_never, np.nan, band.low))
         _shade(axes, shaded, looks[name]["color"])

@@ -144,7 +144,7 @@ def rerun_section(
         parts.append(
             f"The result does not hold what {listed(needed)} named. Check its path from there."
         )
-    chosen = []
+    chosen: list[str | None] = []
     for name in _CODE_OPTIONS:
         given = options.get(name)
         chosen += given if isinstance(given, list) else [given]

@@ -371,7 +371,8 @@ def _shared_options(given: Mapping[str, Any]) -> dict[str, Any]:
 
 def _crossed(values: Mapping[str, Sequence[Any]], seeds: range) -> list[RunChoice]:
     """Return every combination with every seed: by case, then by method, then by seed."""
-    columns = {name: values[name] for name in (*CASE_OPTIONS, *METHOD_OPTIONS)} | {"seed": seeds}
+    columns = {name: values[name] for name in (*CASE_OPTIONS, *METHOD_OPTIONS)}
+    columns["seed"] = seeds
     count = math.prod(map(len, columns.values()))
     if count > _MOST_RUNS:
         raise InputError(

@@ -179,7 +179,7 @@ def sweep(
         "seed": seed,
     }
     # A policy of the user's may have been edited since a journal was begun, and kept its name.
-    identity = {"scenario": fingerprint(network)} | options
+    identity: dict[str, Any] = {"scenario": fingerprint(network)} | options
     identity["policies"] = [policy.fingerprint for policy in chosen]
     code_files = [policy.code["file"] for policy in chosen if policy.code]
     modules = own_modules(code_files)

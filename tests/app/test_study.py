@@ -14,8 +14,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from pages import Page, blank_plots
+from pages import SAMPLES, Page, blank_plots
 from real_processes import M2MSCHED, family, finish, new_machine, survivors, wait_for
+from samples.make import STUDY
 
 import m2msched
 from m2msched.studies.study_runs import _settling_round
@@ -335,6 +336,16 @@ def test_the_report_has_the_medians_and_a_command_that_repeats_the_study(crossed
         monkeypatch.chdir(folder)
         assert cli(*shlex.split(command)[1:], "again", "--workers", 1).status == 0
     assert table(folder / "again/rounds.csv") == table(folder / "rounds.csv")
+
+
+def test_a_released_study_reports_and_its_journal_continues(tmp_path):
+    folder = SAMPLES.with_name("format-1-of-0.3.0")
+    stored = m2msched.load_study(folder / "study")
+    shutil.copy(folder / "cut-study/study.journal", tmp_path)
+    with blank_plots():
+        assert "All 6 runs" in m2msched.report(folder / "study", out=tmp_path / "a.html").headline
+        result = m2msched.study(SAMPLES / "scenario.toml", **STUDY, workers=1, out=tmp_path)
+    assert (result.resumed, result.runs[:2]) == (2, stored.runs[:2])
 
 
 def test_plot_draws_what_is_chosen_and_saves_it(crossed, tmp_path):

@@ -55,6 +55,7 @@ suburb,0.65,3,4,2
 harbour,1.5,5,6,4
 """
 RUN = {"backend": "local", "loss": 0.1, "seed": 3}
+STUDY = {"exchange": ["alpha", "price"], "fan_in": [0, 2], "loss": 0.1, "wire": "udp", "seeds": 2}
 SWEEP = {"vary": "traffic", "values": "0.5, 1, 1.5, 3", "policies": ["fcfs"], "packets": 5000}
 
 
@@ -77,6 +78,14 @@ def make_results(scenario):
     m2msched.track(scenario, blocks=8, correlation=0.5, backend="local", out="track")
     m2msched.overhead(scenario, out="overhead")
     m2msched.trace("run", turns=2, out="trace")
+
+
+def make_study(scenario):
+    """Write a study into `study`, and the journal of one that was cut short into `cut-study`."""
+    m2msched.study(scenario, **STUDY, workers=1, out="study")
+    with suppress(KeyboardInterrupt):
+        stop = _stop_at("Running the study", 3)
+        m2msched.study(scenario, **STUDY, workers=1, out="cut-study", progress=stop)
 
 
 def main():
