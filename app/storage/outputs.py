@@ -57,8 +57,8 @@ def writing(
         command: The name that the manifest and the messages give for the writer.
         out: The folder for the command's set of files, or None if it is to write none.
         names: All the files that it may put there, the main one first. They may be patterns.
-        inputs: The files that it reads. A folder stands for its result.json, and what is no path
-            is passed over.
+        inputs: The files that it reads. A folder stands for its result.json, or else for all its
+            files, as a trace's parts. What is no path is passed over.
         files: Outputs that the user named one by one.
         describes: The stored result that the output explains. If the two share a folder, the
             output goes when that result is replaced.
@@ -91,7 +91,7 @@ class Output:
         self._names = names
         self._cleanup = cleanup
         paths = [each for each in inputs if isinstance(each, str | os.PathLike)]
-        self._inputs = [file_in(path, "result.json") for path in paths if os.path.exists(path)]  # noqa: PTH110
+        self._inputs = [file for path in paths for file in _files_behind(path)]
         self._describes = None if describes is None else file_in(describes, "result.json")
         self._out: Destination | None = None
         self._destinations: dict[Path, Destination] = {}
@@ -335,6 +335,14 @@ def _as_path(given: PathLike) -> Path:
     if not isinstance(given, str | os.PathLike) or "\0" in str(given):
         raise InputError(f"{given!r} is not a path. Give the name of the output, as text.")
     return Path(given)
+
+
+def _files_behind(path: PathLike) -> list[Path]:
+    """List what an input stands for: itself, a folder's result, or else a folder's files."""
+    if not os.path.exists(path):  # noqa: PTH110
+        return []
+    file = file_in(path, "result.json")
+    return [file] if file.exists() else list(filter(Path.is_file, Path(path).rglob("*")))
 
 
 def _remove_if_empty(folder: Path) -> None:

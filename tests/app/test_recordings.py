@@ -372,6 +372,13 @@ def test_files_that_are_not_are_refused(tmp_path, second, cause):
         )
 
 
+def test_departures_never_take_the_place_of_a_part(tmp_path):
+    folder = packed("folder", PARTS, tmp_path)
+    with pytest.raises(InputError, match="reads this file"):
+        simulate(network(0), trace=folder, policy="fcfs", departures=folder / "log.2")
+    assert (folder / "log.2").read_bytes() == PARTS["log/log.2"]
+
+
 # Headers, and the account
 
 

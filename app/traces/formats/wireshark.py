@@ -62,7 +62,8 @@ class PacketList(TraceFormat):
     kind = "Wireshark's list of packets"
 
     def fits(self, source: TraceTable) -> bool:
-        return all(map(source.outer, ("source", "destination", "protocol", "length")))
+        is_list = all(map(source.outer, ("source", "destination", "protocol", "length")))
+        return is_list and not source.outer("departure")
 
     def sizes(self, source: TraceTable, column: Column, size: Floats) -> SizeMeaning | None:
         if not source.is_named(column, "length"):
@@ -168,10 +169,8 @@ class TsharkExport(TraceFormat):
 
         for row in source.table.rows():
             frame = _frame(field)
-            try:
-                time = float(field("frame.time_epoch") or field("frame.time_relative"))
-            except ValueError:
-                time = 0.0
+            time = _seconds(field)
+            if time is None:
                 frame = frame._replace(content=None)
             cell = row[positions["frame.len"]] if "frame.len" in positions else ""
             length = _whole(cell)
@@ -183,7 +182,7 @@ class TsharkExport(TraceFormat):
                 link_header=tuple(map(field, _LINK_HEADER)),
                 is_gateway=has_several or bool(field("sll.pkttype")),
             )
-            yield [cell, *survey.add(frame, time, length, vantage)]
+            yield [cell, *survey.add(frame, time or 0.0, length, vantage)]
 
     def sizes(self, source: TraceTable, column: Column, size: Floats) -> SizeMeaning | None:
         name = spelled(source.name(column))
@@ -219,6 +218,14 @@ def _whole(text: str) -> int:
         with suppress(ValueError):
             return int(text, 16 if text.startswith("0x") else 10)
     return 0
+
+
+def _seconds(field: _Fields) -> float | None:
+    """Give a row's time, if a field has it as a number. Without it no copies can be told."""
+    for name in ("frame.time_epoch", "frame.time_relative"):
+        with suppress(ValueError):
+            return float(field(name))
+    return None
 
 
 def _sniffer_bytes(field: _Fields) -> int:
