@@ -13,6 +13,7 @@ ALL = (
     "wires",
     "tracking",
     "simulator",
+    "links",
     "timings",
     "sizing",
     "reading",

@@ -37,7 +37,12 @@ from numba.extending import intrinsic
 
 from m2msched.core.arrays import Floats, Ints, lean_kernel
 from m2msched.core.framing import JUST_FITS
-from m2msched.core.simulator.scheduler_calls import ChoiceError, call_choose, call_stamp
+from m2msched.core.simulator.scheduler_calls import (
+    ChoiceError,
+    call_choose,
+    call_stamp,
+    choose_by_rank,
+)
 from m2msched.core.simulator.state import BOOKING, NONE, Arrivals, Marks, Struct, Structs
 
 SAME_INSTANT = 1 + 1e-15
@@ -475,6 +480,8 @@ def _serve(call: Struct, node: Struct, queues: Structs, pool: Structs, now: floa
 
     if call.pure and node.packets == queues[node.newest].length:
         kind = np.int64(node.newest)  # Only one queue holds packets, so there is nothing to ask.
+    elif call.by_rank:
+        kind = choose_by_rank(node.state, call, queues)
     else:
         _show(call, node, queues, pool, now)
         kind = call_choose(call.choose, (node.state, call, queues))

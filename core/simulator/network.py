@@ -84,6 +84,7 @@ class Network:
         self._pool = np.zeros(0, PACKET)
         self._free = np.zeros(0, np.int64)
         self._spare = 0
+        self._draws = len(self._settings) > len(policy.mixes) + 1  # Some mix has a choice.
         self._rng = np.random.default_rng(seed).spawn(1)[0]  # Apart from the traffic's stream.
 
         self._origin = np.zeros(1)
@@ -127,7 +128,7 @@ class Network:
                 gone = advance(
                     arrivals,
                     marks,
-                    lots=self._rng.random(count),
+                    lots=self._rng.random(count) if self._draws else np.zeros(count),
                     first_number=self.arrived,
                     drain=drain,
                     origin=self._origin,
@@ -188,6 +189,7 @@ class Network:
         self._call["stamp"] = scheduler.stamp
         self._call["timed"] = scheduler.timed
         self._call["pure"] = scheduler.pure
+        self._call["by_rank"] = policy.link is None and policy.ranked
         states = scheduler.states
         self._nodes["state"] = states.ctypes.data + states.itemsize * np.arange(len(self._nodes))
         return scheduler

@@ -28,7 +28,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from m2msched.core.arrays import lean_kernel
-from m2msched.core.simulator.schedulers.built_in import ONE_OF_EACH
+from m2msched.core.simulator.schedulers.built_in import ONE_OF_EACH, Priority
 from m2msched.core.simulator.schedulers.interface import Node, Queue, Scheduler
 from m2msched.core.simulator.state import CALL, QUEUE, Structs
 
@@ -217,6 +217,10 @@ def _link(scheduler: Scheduler, nodes: int) -> LinkedScheduler:
 def _kernel(method: Function) -> Any:
     """A built-in scheduler's method as a cached kernel. It is kept, as its address must last."""
     return compile_with_helpers(method, lean_kernel, done={})
+
+
+choose_by_rank = _kernel(Priority.choose)
+"""Most runs serve by rank. So the loop holds this code itself, which spares it the call."""
 
 
 def _reached_from(*methods: Function) -> list[Function]:

@@ -232,15 +232,21 @@ def pick_streams(summed_rates: Floats, count: int, rng: np.random.Generator) -> 
 
 @lean_kernel
 def _search_sorted(bounds: Floats, draws: Floats, found: Ints) -> None:
-    """`np.searchsorted(bounds, draws, "right")` without its branches, which random draws defeat."""
     for index in range(len(draws)):
-        low = 0
-        span = len(bounds)
-        while span > 1:
-            half = span // 2
-            low += half * (bounds[low + half - 1] <= draws[index])
-            span -= half
-        found[index] = low
+        found[index] = place_among(bounds, draws[index])
+
+
+@lean_kernel
+def place_among(bounds: Floats, draw: float) -> int:
+    """`np.searchsorted(bounds, draw, "right")` without its branches, which random draws defeat."""
+    one = np.uint64(1)  # Unsigned, which spares Numba a test for counting from the end.
+    low = np.uint64(0)
+    span = np.uint64(len(bounds))
+    while span > one:
+        half = span >> one
+        low += half * np.uint64(bounds[low + half - one] <= draw)
+        span -= half
+    return int(low)
 
 
 def draw_sizes(classes: Classes, kind: Ints, rng: np.random.Generator) -> Floats:

@@ -142,6 +142,7 @@ CALL = _struct(
     stamp=np.int64,
     timed=np.bool_,  # Whether they may read how long packets have waited.
     pure=np.bool_,  # Whether `choose` changes nothing, so that it need not always be asked.
+    by_rank=np.bool_,  # Whether the scheduler is `Priority`, whose code is also a part of the loop.
     epoch=float,  # The run's time at the zero of the loop's clock.
     # The rest describe the last call, so that one that fails can be explained.
     state=np.int64,

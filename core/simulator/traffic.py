@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from m2msched.core.arrays import Flags, Floats
+from m2msched.core.arrays import Flags, Floats, Ints, lean_kernel
 from m2msched.core.scenario import Scenario, Storm
 from m2msched.core.simulator import sources
 from m2msched.core.simulator.sources import (
@@ -85,12 +85,31 @@ def warm_up(packets: int) -> int:
     return packets // BATCHES
 
 
+@lean_kernel
+def _merge_streams(
+    summed_rates: Floats, streams: Ints, draws: Floats, time: Floats, entry: Ints, kind: Ints
+) -> None:
+    """Turn gaps of mean 1 into `time`s, and `draws` into each packet's site and class.
+
+    In NumPy this would take six passes over the packets.
+    """
+    total = summed_rates[-1]
+    elapsed = 0.0
+    for index in range(len(time)):
+        elapsed += time[index]
+        time[index] = elapsed / total
+        stream = sources.place_among(summed_rates, draws[index] * total)
+        entry[index] = streams[stream, 0]
+        kind[index] = streams[stream, 1]
+
+
 def poisson(scenario: Scenario, packets: int, seed: int) -> Iterator[Chunk]:
     """Make a warm-up, `packets` in batches, and one batch more, which may overtake the last."""
     rng = np.random.default_rng(seed)
     # A server alone is node 0, so its arrivals take the place of the first MA's.
     entries, kinds = np.nonzero(scenario.traffic)
     summed_rates = np.cumsum(scenario.traffic[entries, kinds])
+    streams = np.column_stack([entries, kinds])
 
     # Batch i starts at packet edges[i]: i/BATCHES of the way, to the nearest whole packet.
     skipped = warm_up(packets)
@@ -99,14 +118,15 @@ def poisson(scenario: Scenario, packets: int, seed: int) -> Iterator[Chunk]:
     no_phase = np.full(CHUNK, np.nan)
 
     for first in range(0, packets + 2 * skipped + CHUNK, CHUNK):
-        time = np.cumsum(rng.standard_exponential(CHUNK)) / summed_rates[-1]
-        stream = sources.pick_streams(summed_rates, CHUNK, rng)
-        kind = kinds[stream]
+        time = rng.standard_exponential(CHUNK)
+        entry = np.empty(CHUNK, np.int64)
+        kind = np.empty(CHUNK, np.int64)
+        _merge_streams(summed_rates, streams, rng.random(CHUNK), time, entry, kind)
         size = sources.draw_sizes(scenario.classes, kind, rng)
-        cuts = np.concatenate([[0], (edges - first).clip(0, CHUNK), [CHUNK]])
+        cuts = np.concatenate([[0], np.minimum(np.maximum(edges - first, 0), CHUNK), [CHUNK]])
         batch = labels.repeat(cuts[1:] - cuts[:-1])
         yield Chunk(
-            Arrivals(time, kind, entries[stream], size),
+            Arrivals(time, kind, entry, size),
             Marks(batch, no_phase),
             progress=(first + CHUNK) / (skipped + packets),
         )
