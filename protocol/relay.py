@@ -269,8 +269,8 @@ class Subtotals:
         self._start = start
         self._side: RelaySide | None = None
         self._in_stage_2 = False
-        self._answers: Any = None
-        """Each child's answer to the poll under way, which is zero until it comes."""
+        self._answers: list[tuple[Ints, Any]] = []
+        """Some children and their answers to the poll under way, until those are added up."""
 
     def follow(self, message: m.Message, polled: bool) -> None:
         """Note a frame of the AS, and work out the answers that are `expected` to it."""
@@ -298,9 +298,9 @@ class Subtotals:
             case _ if self._side is not None and type(message) in self._exchange.announcements:
                 if self._side.accepts(message):
                     self._side.hear(message)
-        self._answers = None
+        self._answers = []
         if polled and self._in_stage_2:
-            expected = self._open_sum(message)
+            expected = self._expected_in_stage_2(message)
         self.expected = expected if polled else None
 
     def enter(self, children: Ints, columns: list[Any]) -> None:
@@ -321,7 +321,7 @@ class Subtotals:
                 self._lowest[children] = columns[2]
             case message:
                 assert self._side is not None
-                self._answers[children] = columns[0]
+                self._answers.append((children, columns[0]))
                 enter = self._side.enter_survey if message is m.Surveyed else self._side.enter
                 enter(children, columns[0])
 
@@ -346,7 +346,7 @@ class Subtotals:
     def total(self, parents: Ints) -> tuple[type[m.Message], list[Any]]:
         """Return the message that answers for some parents' children, with a row for each parent.
 
-        The parents must be in rising order.
+        The parents must be in rising order, and each is asked for only once in a turn.
         """
         assert self.expected is not None
         # Only the children from the first parent's to the last's need going through.
@@ -366,13 +366,32 @@ class Subtotals:
                 highest = combined(self._highest[own], np.maximum)
                 lowest = combined(self._lowest[own], np.minimum)
                 return m.Passing, [combined(self._thresholds.counts[own]), highest, lowest]
-        if len(self._lost):
-            assert self._side is not None
-            is_survey = self.expected.message is m.Surveyed
-            stand_ins = self._side.stand_ins(self._lost, is_survey)
-            if stand_ins is not None:
-                self._answers[self._lost] = stand_ins
-        return self.expected.message, [combined(self._answers[own])]
+        return self.expected.message, [combined(self._take_answers(parents, own))]
+
+    def _take_answers(self, parents: Ints, own: slice) -> Any:
+        """Lay out the answers of a run of children, and forget those of these parents' children.
+
+        The rows are in the children's order, so no sum depends on the order of their arrival.
+        """
+        assert self.expected is not None and self._side is not None
+        is_survey = self.expected.message is m.Surveyed
+        dtype = np.float64 if is_survey else answer_dtype(self._exchange)
+        by_child = np.zeros((own.stop - own.start, *self.expected.widths), dtype)
+
+        waiting = []
+        for children, answers in self._answers:
+            parent_of = np.searchsorted(self._starts, children, side="right") - 1
+            is_due = np.isin(parent_of, parents)
+            by_child[children[is_due] - own.start] = answers[is_due]
+            if not is_due.all():
+                waiting.append((children[~is_due], answers[~is_due]))
+        self._answers = waiting
+
+        lost = self._lost[(own.start <= self._lost) & (self._lost < own.stop)]
+        stand_ins = self._side.stand_ins(lost, is_survey) if len(lost) else None
+        if stand_ins is not None:
+            by_child[lost - own.start] = stand_ins
+        return by_child
 
     def _best_bids(self) -> list[Any]:
         """Find each parent's largest bid and its bidder. Of equals, the lowest address wins."""
@@ -413,18 +432,16 @@ class Subtotals:
         self._side.freeze(self._lost)
         self._in_stage_2 = True
 
-    def _open_sum(self, poll: m.Message) -> Expected:
-        """Make room for the answers to a poll of stage 2, and describe them."""
+    def _expected_in_stage_2(self, poll: m.Message) -> Expected:
+        """Describe the answers to a poll of stage 2."""
         assert self._side is not None
         exchange = self._exchange
         classes = len(self._classes)
         if isinstance(poll, m.Survey):
             width = self._side.survey_width() or classes
-            self._answers = np.zeros((len(self._held), width))
             return Expected(m.Surveyed, widths=(width,))
 
         width = exchange.width(classes)
-        self._answers = np.zeros((len(self._held), width), answer_dtype(exchange))
         spans = self._children.spans
         asked = checked_asked(exchange, poll, np.arange(spans[0], spans[-1]))
         if asked is not None:

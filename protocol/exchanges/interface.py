@@ -492,7 +492,7 @@ class RelaySide:
         """Return what lost children add to the sum, a row each, or None for nothing.
 
         Args:
-            children: All that are lost.
+            children: Some that are lost.
             survey: Whether the sum answers a survey, and not the round's poll.
         """
         return None

@@ -39,6 +39,8 @@ def run(scenario=METERING, **methods):
         {},
         {"exchange": "gamma", "local": "exact", "allocation": "exact"},
         {"exchange": "price", "allocation": "priced"},
+        {"exchange": "central", "allocation": "exact"},
+        {"exchange": "sums", "allocation": "priced"},
         {"update": "sequential"},
     ],
     ids=str,
@@ -246,7 +248,7 @@ def test_any_mix_of_kills_and_losses_ends_with_runs_answer(seed):
     chance = random.Random(seed)
     scenario = m2msched.generate(chance.randint(1, 5), seed=seed, spare=chance.choice([None, 0, 4]))
     methods = {
-        "exchange": chance.choice(["alpha", "gamma", "price"]),
+        "exchange": chance.choice(["alpha", "gamma", "price", "central", "sums"]),
         "allocation": chance.choice(["greedy", "priced", "exact"]),
     }
     route = losing(chance.choice([0, 0.1, 0.3]), seed)
