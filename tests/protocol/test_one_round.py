@@ -3,6 +3,7 @@
 import json
 from dataclasses import replace
 from itertools import permutations
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -165,3 +166,9 @@ def test_what_does_not_fit_is_refused_with_the_way_out(cli):
     assert json.loads(cli(*run, "sums", "--json").stdout)["rounds"] == 1
     refused = cli(*run, "central")
     assert refused.status == 2 and "price or sums" in refused.stderr
+
+
+def test_a_stored_log_of_sums_is_still_drawn():
+    folder = Path(__file__).parents[1] / "samples" / "format-1-of-0.3.0" / "sums-run"
+    arrows = [arrow for turn in m2msched.trace(folder).turns for arrow in turn.arrows]
+    assert sum(arrow.values for arrow in arrows if arrow.kind == "sums") == 4 * (2**4 - 1)
