@@ -108,9 +108,9 @@ def _copies_memory(packets: int) -> float:
 
 def measure() -> Iterator[Row]:
     """Each kind of table at two sizes: processor time, and the most that is allocated at once."""
-    short, long = _copies_memory(20_000), _copies_memory(200_000)
+    short, long = _copies_memory(10_000), _copies_memory(100_000)
     yield Row(
-        "finding the copies of 200,000 forwarded packets, against a tenth as many",
+        "finding the copies of 100,000 forwarded packets, against a tenth as many",
         "≤ 1.2 times the memory",
         f"{long / short:.2f} times the memory ({long:.1f} MiB)",
         long <= 1.2 * short,

@@ -67,7 +67,7 @@ def read_parts(path: Path) -> tuple[list[TracePart], str]:
 def _in_folder(folder: Path) -> Iterator[_Member]:
     for file in folder.rglob("*"):
         if file.is_file():
-            yield _Member(file.relative_to(folder).as_posix(), partial(file.open, "rb"))
+            yield _Member(file.relative_to(folder).as_posix(), partial(io.FileIO, file))
 
 
 def _in_tar(data: bytes) -> Iterator[_Member]:
