@@ -34,7 +34,6 @@ from m2msched.sizing.theory import Theory
 from m2msched.storage.files import PathLike, write_csv
 from m2msched.storage.outputs import writing
 from m2msched.text import limits
-from m2msched.text.notes import note
 from m2msched.text.options import check_choice, is_number, seconds, whole_number
 from m2msched.text.problems import quoted
 from m2msched.text.progress import OnProgress, quiet
@@ -156,8 +155,7 @@ def size(
         search = SizeSearch(for_, question, theory, Sampler(theory, effort, seed), effort, given)
         search.run()
         result, evaluation = conclude(search, options, recorded)
-        for remark in given.notes if given else ():
-            note(remark)
+        result.caveats.extend(given.notes if given else ())
         if output.folder is not None:
             if result.amount is not None:
                 table = evaluation.worst.table(evaluation.candidate.subcarriers)
