@@ -155,9 +155,15 @@ class AggregatorActor(NodeActor):
         return self._run_until(-np.inf)
 
     def measure(
-        self, _: Sequence[Parcel], arrivals: Floats, links: Floats, now: float
+        self, parcels: Sequence[Parcel], arrivals: Floats, links: Floats, now: float
     ) -> tuple[StepReport, Parcel]:
-        """Give the MAs the traffic and the links of a new block, which they report to the AS."""
+        """Give the MAs the traffic and the links of a new block, which they report to the AS.
+
+        Any parcels end the block before, and are heard first, as in `step`.
+        """
+        if parcels:
+            self._take_in(parcels)
+            self._deliver()
         self._send(0, self.aggregators.measure(arrivals, links, now))
         return self._run_until(-np.inf)
 
@@ -167,13 +173,17 @@ class AggregatorActor(NodeActor):
         The first parcel is the AS's. Any others are those of the MAs' actors, this one's included:
         when MAs exchange α or γ, each hears what all the others have broadcast.
         """
+        self._take_in(parcels)
+        return self._run_until(parcels[0].time)
+
+    def _take_in(self, parcels: Sequence[Parcel]) -> None:
+        """Deliver the MAs' broadcasts, and set the AS's frames on their way down."""
         from_server = parcels[0]
         if self._observer is not None:
             self._observer.boundaries += from_server.boundaries
         self._quorum_turns.update(from_server.quorum_turns)
         self._hear_peers(parcels[1:])
         self._tiers[-1].coming_down += from_server.flights
-        return self._run_until(from_server.time)
 
     def plan(self, lost: Ints) -> PlanPart:
         """Return what its MAs now do, apart from those at the `lost` addresses."""

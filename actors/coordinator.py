@@ -84,6 +84,11 @@ class Coordinator:
         self._emulation = emulation
         self._watch = watch
 
+        self.holds_last_frames = False
+        """Whether a stage's last frames may wait for the MAs' next step. On Ray that saves a round
+        of calls, but `clock` then lags. Only frames that need no reply ever wait."""
+        self._held: list[ParcelId] = []
+
         self.meter = Meter()
         """The count of all frames sent so far."""
         self.clock = 0.0
@@ -140,7 +145,8 @@ class Coordinator:
             action = partial(
                 AggregatorActor.measure, arrivals=arrivals, links=links, now=self.clock
             )
-            steps[actor] = ActorStep(action)
+            steps[actor] = ActorStep(action, self._held)
+        self._held = []
         _, parcels = self._step(steps)
         return parcels
 
@@ -151,17 +157,31 @@ class Coordinator:
             stage: The name of the agreement's method, such as "stage_1".
             up: The parcels that the MAs have already sent.
         """
+        self.deliver_held_frames()
         action = partial(ServerActor.step, stage=stage, now=self.clock)
         while True:
             reports, down = self._step({SERVER_ACTOR: ActorStep(action, up)})
             server = reports[SERVER_ACTOR]
             if server.has_frames:
                 heard = [*down, *up] if self._peers_listen else down
-                step = ActorStep(AggregatorActor.step, heard)
-                _, up = self._step(dict.fromkeys(self.children, step))
+                if server.finished and self.holds_last_frames and self._emulation.faults.reliable:
+                    self._held = heard
+                else:
+                    up = self._carry_down(heard)
             if server.finished:
                 return
             action = partial(ServerActor.step)
+
+    def deliver_held_frames(self) -> None:
+        """Let the MAs hear any frames that have been waiting for their next step."""
+        if self._held:
+            self._carry_down(self._held)
+            self._held = []
+
+    def _carry_down(self, parcels: Sequence[ParcelId]) -> list[ParcelId]:
+        """Have all the MAs' actors hear these parcels, and return those that they send."""
+        _, up = self._step(dict.fromkeys(self.children, ActorStep(AggregatorActor.step, parcels)))
+        return up
 
     def ask_server(self, question: Callable[[Any], Any]) -> Any:
         """Apply a function to the AS's agreement, between stages, and return what it gives."""
@@ -175,6 +195,7 @@ class Coordinator:
 
     def collect(self) -> tuple[Plan, RunHistory]:
         """Ask each node what it now does. For a lost MA, take what the AS last knew of it."""
+        self.deliver_held_frames()
         history: RunHistory = self.ask_server(_history)
         own_plan = partial(AggregatorActor.plan, lost=history.lost)
         parts = list(self.supervisor.ask(dict.fromkeys(self.children, own_plan)).values())

@@ -22,6 +22,7 @@ class Tracker:
 
     def __init__(self, coordinator: Coordinator) -> None:
         self.coordinator = coordinator
+        coordinator.holds_last_frames = True  # The MAs hear them as they measure the next block.
         self.lost: Ints = np.empty(0, np.int64)
         """The addresses of the MAs that the AS no longer hears."""
         self._blocks = 0
@@ -31,6 +32,7 @@ class Tracker:
         coordinator = self.coordinator
         self._blocks += 1
         if self._blocks % _BLOCKS_BETWEEN_SNAPSHOTS == 0:
+            coordinator.deliver_held_frames()
             coordinator.supervisor.compact()
 
         reports = coordinator.switch_on() if self._blocks == 1 else coordinator.measure(block)
