@@ -331,7 +331,7 @@ class WiredLinks(IdealLinks):
             order,
             rows,
             floats(ready),
-            sizes,
+            floats(sizes),
             packets,
             ends,
             self.bytes,

@@ -22,7 +22,7 @@ import numpy as np
 
 from m2msched.actors.channel import Channel, Fates, Faults
 from m2msched.actors.links import IdealLinks, Passage, total_of_others
-from m2msched.core.arrays import Flags, Floats, Ints, lean_kernel
+from m2msched.core.arrays import Flags, Floats, Ints, floats, lean_kernel
 from m2msched.protocol.messages import EVERYONE
 from m2msched.protocol.node import Heard, Sent
 
@@ -300,7 +300,8 @@ class Radios:
         self._note_end(flight.turn, times)
 
         if fates is None or self._faults.reliable:
-            _add_up(rows, flight.lengths[at], self.totals.frames_heard, self.totals.bytes_heard)
+            lengths = floats(flight.lengths[at])  # What comes through Ray is read-only.
+            _add_up(rows, lengths, self.totals.frames_heard, self.totals.bytes_heard)
             return Heard(flight.frames, which, rows, times)
         vanishes = fates.lost | self._is_cut(rows, flight.turn, ready)
         copies = np.where(vanishes, 0, 1 + fates.doubled)

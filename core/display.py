@@ -18,10 +18,10 @@ class Displayed:
             cls.__repr__ = Displayed.__repr__  # type: ignore[method-assign]
 
     def __repr__(self) -> str:
-        scenario = getattr(self, "scenario", None)
-        subject = f" of {_short(scenario.name)}" if hasattr(scenario, "name") else ""
-        shown = [(name, value) for name, value in plain_fields(self).items() if value is not None]
-        figures = [f"{name}={_short(value)}" for name, value in shown[:_MOST_FIGURES]]
+        name = getattr(getattr(self, "scenario", None), "name", None)
+        subject = "" if name is None else f" of {_short(name)}"
+        shown = [(key, value) for key, value in plain_fields(self).items() if value is not None]
+        figures = [f"{key}={_short(value)}" for key, value in shown[:_MOST_FIGURES]]
         return f"<{type(self).__name__}{subject}{': ' if figures else ''}{', '.join(figures)}>"
 
     def _repr_html_(self) -> str:

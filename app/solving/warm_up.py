@@ -37,6 +37,7 @@ def warm_up_run(scenario: Scenario, settings: Settings) -> None:
         "update": settings.update,
         "local": settings.local,
         "allocation": settings.allocation,
+        "start": settings.start,
         "wire": settings.wire,
     }
     if settings.tree(scenario).relays:

@@ -1,8 +1,10 @@
 """What `--wire` counts and how long it takes, against recounts and closed forms."""
 
+import json
 import math
 from collections import Counter
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -221,3 +223,11 @@ def test_the_output_says_what_ideal_links_leave_out(cli):
     wired = " ".join(cli(*command, "--wire", "mqtts").stdout.split())
     assert "leaves out headers" not in wired
     assert "with TLS, the nodes' links carried" in wired
+
+
+def test_a_stored_run_keeps_its_wire_and_its_figures():
+    folder = Path(__file__).parents[1] / "samples" / "format-1-of-0.3.0" / "run"
+    stored = json.loads((folder / "result.json").read_text())
+    result = m2msched.load_result(folder)
+    for key in ("wire", "by_round", "by_stage", "by_node"):
+        assert getattr(result, key) == stored[key] is not None
