@@ -183,6 +183,10 @@ class _PlanReader:
         words += ["--policy", order_name(order)]
         if isinstance(result, Sizing) and result.sized_for != "subcarriers":
             words += ["--for", result.sized_for]
+        if isinstance(result, Sizing) and result.given_scenario is not None and has_scenario:
+            words += ["--as-given"]
+        if isinstance(result, Sizing) and result.headroom:
+            words += ["--headroom", f"{100 * result.headroom:g}%"]
         if isinstance(result, Sizing) and result.trace is not None:
             words += ["--trace", result.trace["path"]]
         raise InputError(

@@ -83,7 +83,7 @@ def test_a_size_gives_its_own_policy_and_subcarriers(policy, priorities):
     assert (result.priorities, result.rate) == (priorities, 2000 * sized.subcarriers["ma2"])
 
 
-@pytest.mark.parametrize("case", ["mix", "edf", "nine"])
+@pytest.mark.parametrize("case", ["mix", "edf", pytest.param("nine", marks=pytest.mark.soak)])
 def test_a_refusal_gives_a_size_whose_plan_can_be_exported(cli, tmp_path, monkeypatch, case):
     monkeypatch.chdir(tmp_path)
     names = ("a b", "c,'d'", "$e")

@@ -1,6 +1,7 @@
 """Every way to an answer counts headers and delays, and so they all agree."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import m2msched
 from m2msched.core.framing import Framing
 from m2msched.core.scenario import with_framing
 
+SAMPLES = Path(__file__).parents[1] / "samples" / "format-1-of-0.3.0"
 HEADER = 4
 DELAYS = np.array([0.0, 0.004, 0.0005, 0.0, 0.02, 0.002])
 
@@ -98,3 +100,9 @@ def test_tracking_counts_the_delays(real, best):
     options = {"exchange": "price", "allocation": "priced", "backend": "local"}
     tracked = m2msched.track(real, blocks=2, fading=False, drift=1e-9, baselines=False, **options)
     assert tracked.blocks[-1].latency == pytest.approx(best.latency, rel=1e-4)
+
+
+def test_a_stored_result_keeps_its_links():
+    stored = m2msched.load_result(SAMPLES / "solve-with-links")
+    assert stored.scenario.framing == Framing(header=28, mtu=1500)
+    assert stored.scenario.delays.tolist() == [0.02, 0.3]

@@ -11,6 +11,7 @@ from endpoint_network import PATIENCE, Network
 
 import m2msched
 from m2msched import DeadlineError, InfeasibleError, InputError
+from m2msched.core.framing import Framing
 from m2msched.deploy.mqtt.client import Publication
 
 pytestmark = pytest.mark.filterwarnings("ignore::m2msched.InputNote")
@@ -258,3 +259,13 @@ def test_any_mix_of_kills_and_losses_ends_with_runs_answer(seed):
         if network.programs["server"].endpoint._offers is None:
             network.start(chance.choice(list(network.programs)))
     network.run(route=route).assert_agrees_with(run(scenario, **methods))
+
+
+def test_headers_and_delays_reach_the_server():
+    classes = replace(METERING.classes, framing=Framing(header=2))
+    scenario = replace(METERING, classes=classes, delays=np.array([0, 0.3, 0.02, 0]))
+    network, expected = network_of(scenario).run(), run(scenario)
+    network.assert_agrees_with(expected)
+    assert network.result().latency == pytest.approx(expected.latency)
+    rates = scenario.link_rates(expected.plan.subcarriers).tolist()
+    assert list(network.result().link_rates.values()) == rates

@@ -24,9 +24,8 @@ SCENARIO = SAMPLES / "scenario.toml"
 RELEASED = [command for command in RESULTS if (SAMPLES / command).exists()]
 QUICK = [command for command in RELEASED if command not in ("paper", "size", "report")]
 LATER = SAMPLES.with_name("format-1-of-0.2.0")
-STORED = [
-    folder / name for folder in (SAMPLES, LATER) for name in RESULTS if (folder / name).exists()
-]
+RELEASES = SAMPLES, LATER, SAMPLES.with_name("format-1-of-0.3.0")
+STORED = [folder / name for folder in RELEASES for name in RESULTS if (folder / name).exists()]
 each_stored_result = pytest.mark.parametrize(
     "folder", STORED, ids=lambda folder: f"{folder.parent.name}/{folder.name}"
 )

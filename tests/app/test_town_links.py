@@ -25,6 +25,7 @@ def test_a_server_that_was_sized_for_bare_packets_is_overloaded_by_their_headers
     assert "server: overloaded" in fault
 
 
+@pytest.mark.soak
 def test_the_server_is_sized_for_the_headers_too():
     sized = m2msched.size(town(header=28), "server", policy=ORDER)
     offered = 800 / 60 * 228 + 210 / 10 * 1028 + 3500 / 900 * 4028
