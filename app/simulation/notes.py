@@ -216,9 +216,14 @@ class TraceMismatch:
         return float(span * (gaps + 1) / max(gaps, 1))
 
     @cached_property
+    def _link_sizes(self) -> Floats:
+        """The bytes that a node serves for each of the trace's packets, with every header."""
+        return self.scenario.framing.cut(self.trace.size)[1]
+
+    @cached_property
     def _bytes(self) -> Floats:
         """The trace's bytes at each node. All of them pass the AS."""
-        entered = np.bincount(self.trace.entry, self.trace.size, len(self.link_rates) + 1)
+        entered = np.bincount(self.trace.entry, self._link_sizes, len(self.link_rates) + 1)
         return np.append(entered[:-1], entered.sum())
 
     @cached_property
@@ -303,7 +308,7 @@ class TraceMismatch:
         # The bytes of a Poisson stream have the variance Σ size². Both sources give a figure for
         # that, and the larger one is the more cautious.
         stated = self._arrivals @ (2 * classes.half_square) * self.seconds
-        seen = np.bincount(self.trace.entry, self.trace.size**2, len(expected))
+        seen = np.bincount(self.trace.entry, self._link_sizes**2, len(expected))
         seen[-1] = seen.sum()
         differs = _differs(self._bytes, expected, np.maximum(stated, seen))
         if differs.any():

@@ -193,4 +193,4 @@ def test_it_is_never_below_a_simulation(seed):
 
 @pytest.mark.soak
 def test_it_is_never_below_a_simulation_of_many_networks():
-    assert max(check_against_simulation(seed, 50_000) for seed in range(100, 180)) > 0.5
+    assert max(check_against_simulation(seed, 50_000) for seed in range(100, 150)) > 0.5

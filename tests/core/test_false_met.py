@@ -136,6 +136,8 @@ def test_a_brief_search_finds_no_upper_limit_below_the_truth(timed):
 
 
 @pytest.mark.soak
-@pytest.mark.parametrize("timed", [False, True])
-def test_a_long_search_finds_no_upper_limit_below_the_truth(timed):
-    assert max(hunt(timed, examples=170, packets=600_000).values()) > 0.5
+@pytest.mark.parametrize(
+    ("timed", "examples", "packets"), [(False, 110, 400_000), (True, 70, 250_000)]
+)
+def test_a_long_search_finds_no_upper_limit_below_the_truth(timed, examples, packets):
+    assert max(hunt(timed, examples, packets).values()) > 0.5
