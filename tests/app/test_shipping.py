@@ -84,6 +84,7 @@ def test_a_sweep_is_not_continued_once_an_imported_module_has_changed(code, tmp_
 
 
 @pytest.mark.ray
+@pytest.mark.soak
 def test_a_sweep_gives_the_same_points_as_ray_tasks(code, ray_cluster):
     options = SWEEP | {"policies": [f"{code}/policy.py:choose"]}
     here = m2msched.sweep("single-server", **options, workers=1)

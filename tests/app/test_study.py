@@ -174,6 +174,7 @@ def test_what_fails_or_does_not_fit_is_a_row_that_says_so(cli, mine, tmp_path):
     assert "1 failed and 2 did not fit" in done.stdout and "ZeroDivisionError" in done.stdout
 
 
+@pytest.mark.soak
 def test_a_study_with_no_figures_at_all_still_draws_and_exits_with_3(cli, tmp_path):
     line = "study --exchange gamma --classes 20,21 --seeds 2 --workers 1 --out"
     assert cli(*line.split(), tmp_path).status == 3

@@ -142,10 +142,11 @@ def job_with_own_code(project, line):
         (
             "sweep",
             "smart-metering --vary traffic --values 0.5..1 --points 60 --policy mine.py:policy "
-            "--packets 300000",
+            "--packets 1000000",
             ("sweep.csv", "latency.csv"),
         ),
     ],
+    ids=["study", "sweep"],
 )
 def test_tasks_give_the_same_tables_though_a_worker_is_killed(project, command, line, tables):
     victim, other = project.containers("worker")
