@@ -117,7 +117,7 @@ class Effort:
                 return None
 
         self.show()
-        threads = min(len(jobs), _cores(), _MOST_THREADS) if side_by_side else 1
+        threads = min(len(jobs), cores(), _MOST_THREADS) if side_by_side else 1
         if threads <= 1:
             return list(map(attempt, jobs))
         with ThreadPoolExecutor(threads) as pool:
@@ -146,7 +146,7 @@ class Effort:
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
-def _cores() -> int:
+def cores() -> int:
     """Count the cores that this process may use."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))

@@ -33,7 +33,7 @@ from m2msched.core.verdict import (
     merge_cells,
 )
 from m2msched.sizing import links
-from m2msched.sizing.effort import RISK, Effort
+from m2msched.sizing.effort import RISK, Effort, cores
 from m2msched.sizing.entrants import Entrant
 from m2msched.sizing.evaluation import (
     Candidate,
@@ -55,6 +55,8 @@ _MOST_SET_ASIDE = 1 / 32
 _FIRST_LOOK = 16
 """A long run is first tried at a length that is so many times shorter, which often settles it."""
 _MOST_FOR_A_CHECK = 2_000_000
+_LEAST_FOR_TWO_THREADS = 400_000
+"""A second thread makes some packets in vain, which only a run this long makes up for."""
 _FEWEST_TELLING = 30
 """A figure from fewer packets than this is only noise."""
 
@@ -367,12 +369,14 @@ class Sampler:
                 confidence=job.confidence,
                 probe=job.probe,
                 tolerated=job.tolerated,
+                two_threads=has_core_to_spare and job.packets >= _LEAST_FOR_TWO_THREADS,
             )
 
         if not jobs:
             return False
         # A user's code may keep state, or draw from the program's own random numbers.
         side_by_side = entrant.policy.user is None
+        has_core_to_spare = cores() > len(jobs)
         outcomes = self.effort.work_through(simulate, jobs, side_by_side=side_by_side)
         for job, statistics in zip(jobs, outcomes, strict=True):
             if statistics is not None:

@@ -55,6 +55,7 @@ def judge(
     probe: bool = True,
     confidence: float = 0.95,
     tolerated: float = MISSING_DEPLOYMENTS,
+    two_threads: bool = False,
 ) -> Statistics:
     """Simulate a scenario's traffic, so that the verdicts on `site_latency` hold for a deployment.
 
@@ -77,6 +78,7 @@ def judge(
             moment=moment,
             probe=probe and moment is None,
             confidence=confidence,
+            two_threads=two_threads,
         )
 
     statistics = run(packets, before=0, share=main_share)

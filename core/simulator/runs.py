@@ -11,7 +11,7 @@
 `replay` needs none of that. Its figures are facts about the packets that it was given.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
@@ -22,6 +22,7 @@ from m2msched.core.bound.roles import Precedence
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import Scenario, Storm
 from m2msched.core.simulator.deployments import DeploymentTally
+from m2msched.core.simulator.lookahead import made_ahead
 from m2msched.core.simulator.network import Network
 from m2msched.core.simulator.policies import Policy
 from m2msched.core.simulator.probes import plan_probes
@@ -68,6 +69,7 @@ def measure(
     probe: bool = True,
     confidence: float = 0.95,
     moment: float | None = None,
+    two_threads: bool = False,
 ) -> Statistics:
     """Simulate a scenario's traffic. Memory follows the longest backlog, not `packets`.
 
@@ -83,6 +85,7 @@ def measure(
         confidence: The chance that each interval holds the true value.
         moment: The seconds after the aligned classes' mark at which every storm starts. By default
             the storms are spread evenly over the period.
+        two_threads: Whether a second thread makes the packets. It changes no figure.
 
     Raises:
         InputError: The packets of one period or storm would not fit in memory.
@@ -99,7 +102,9 @@ def measure(
     expected = _expected_packets(scenario, table, storm)
     due = deadlines(scenario.classes)
 
-    def run(chunks: Iterable[Chunk], more: _MoreTallies = _NO_MORE) -> _FinishedRun:
+    def run(chunks: Iterator[Chunk], more: _MoreTallies = _NO_MORE) -> _FinishedRun:
+        if two_threads:
+            chunks = made_ahead(chunks)
         network = Network.of(scenario, link_rates, policy, seed)
         tally = LatencyTally(due, nodes=len(link_rates) + 1, batches=batches)
         return _run(network, chunks, tally, more, lambda share: on_chunk(int(share * packets)))

@@ -13,7 +13,7 @@ import m2msched
 
 CASES = Path(__file__).parents[1] / "cases"
 EXAMPLES = Path(__file__).parents[2] / "examples"
-CLOCKED = re.compile("seconds|wall|^options$|^code$|^path$")
+CLOCKED = re.compile("seconds|wall|processor_time|^options$|^code$|^path$")
 """Keys that may differ between two runs, or between two folders."""
 
 COMMANDS = [

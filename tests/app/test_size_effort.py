@@ -88,10 +88,15 @@ def test_many_looks_at_many_sites_do_not_add_up_to_a_false_met():
         assert min(sized.subcarriers.values()) >= 4
 
 
-def test_one_seed_gives_one_answer_on_any_number_of_cores(monkeypatch):
+@pytest.mark.parametrize("server_rate", [1e9, 17_000], ids=["apart", "together"])
+def test_one_seed_gives_one_answer_on_any_number_of_cores(monkeypatch, server_rate):
+    scenario = mm1_links(LOADS, server_rate=server_rate)
+    monkeypatch.setattr(sampling, "_LEAST_FOR_TWO_THREADS", 50_000)
+
     def record(cores):
-        monkeypatch.setattr(effort, "_cores", lambda: cores)
-        return m2msched.size(mm1_links(LOADS), policy="wrr", packets=100_000, seed=5).to_dict()
+        monkeypatch.setattr(effort, "cores", lambda: cores)
+        monkeypatch.setattr(sampling, "cores", lambda: cores)
+        return m2msched.size(scenario, policy="wrr", packets=50_000, seed=5).to_dict()
 
     assert record(1) == record(3)
 
