@@ -47,7 +47,7 @@ def size(
         int | None,
         packets_option(
             "The most in any one simulation. The search sends up to 12 times as many.",
-            "8,000,000 or more",
+            "6,000,000 or more",
         ),
     ] = None,
     headroom: Annotated[

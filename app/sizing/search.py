@@ -42,6 +42,8 @@ _LENGTHS = (1 / 256, 1 / 64, 1 / 16, 1 / 4, 1)
 """The length of each round's runs, as a share of the longest."""
 _GLANCE = 1 / 64
 """The length of the runs that only guide the search."""
+_GLANCE_A_SITE = 1000
+"""With fewer packets a site, luck would decide the second race."""
 _LONGEST_FOR_ESTIMATES = 1 / 16
 """Longer runs are spent only on showing that an answer is met."""
 _FOR_THE_RACE = 1 / 6
@@ -258,6 +260,8 @@ class SizeSearch:
         """Return the order that looks best on short runs, or by the formulas if they suffice."""
         question = self.question
         packets = 0 if self.theory.formulas_suffice(first) else self._length(_GLANCE)
+        if 0 < packets < _GLANCE_A_SITE * len(question.scenario.traffic):
+            return first
         request = Request(Outlook.LIKELY, packets, apart=False)
         leaders = [first]
         estimate = None

@@ -46,8 +46,8 @@ _QUESTIONS: dict[Sized, Callable[[Scenario, float], Question]] = {
     "server": ServerQuestion,
     "devices": DeviceQuestion,
 }
-_PACKETS = 8_000_000
-_PACKETS_A_SITE = 25_000
+_PACKETS = 6_000_000
+_PACKETS_A_SITE = 20_000
 _MOST_PACKETS = 160_000_000
 """The longest run by default: the first, or the second for each site, but not over the third."""
 _MOST_HEADROOM = 100.0
@@ -83,7 +83,7 @@ def size(
         trace: A recording, whose packets take the place of the scenario's traffic and storms.
         columns: Which of the trace's columns is the `time`, `class`, `aggregator` or `size`.
         packets: The length of the longest simulation that may be run. The search sends up to 12
-            times as many in all. The default is 8 million, and more for over 320 sites.
+            times as many in all. The default is 6 million, and more for over 300 sites.
         headroom: How much more traffic to size for, as 0.2 or "20%".
         time_limit: The seconds after which to stop, or a text such as "2 min". The search for the
             first safe size is always finished.
