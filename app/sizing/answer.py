@@ -60,6 +60,7 @@ def conclude(
             more = _by_class(given, network.devices - given.devices)
         less = _one_step_less(search, best, bracket.attempts)
         text = _the_answer(search, amount, more) + _how_it_runs(entrant, question.headroom)
+        text += _what_it_has(sized_for, question.given)
     else:
         steps, outlook, evaluation = search.obstacle(bracket)
         assert evaluation is not None
@@ -159,11 +160,8 @@ def _tried(search: SizeSearch) -> list[Tried]:
 def _the_answer(search: SizeSearch, amount: float, more: dict[str, int] | None) -> str:
     """State an answer's amount. `more` is each class's change in devices, if it has any."""
     sized_for = search.sized_for
-    given = search.question.given
-    if sized_for == "subcarriers":
-        return f"It takes {in_words(sized_for, amount)}. The scenario has {given:,.0f}."
-    if sized_for == "server":
-        return f"It takes {in_words(sized_for, amount)}. The scenario's has {bit_rate(given)}."
+    if sized_for != "devices":
+        return f"It takes {in_words(sized_for, amount)}."
     changes = {name: abs(count) for name, count in (more or {}).items() if count}
     if amount == 1 or (more and not changes):
         return "The network can take no more devices."
@@ -185,8 +183,15 @@ def _how_it_runs(entrant: Entrant, headroom: float) -> str:
     """Say what else the answer rests on, and what room it leaves."""
     text = " The server must not interrupt a packet." if entrant.forgoes_preemption else ""
     if headroom:
-        return f"{text} That leaves room for {share_in_words(headroom)} more traffic."
-    return f"{text} That leaves no headroom for more traffic."
+        return f" That leaves room for {share_in_words(headroom)} more traffic.{text}"
+    return f" That leaves no headroom for more traffic.{text}"
+
+
+def _what_it_has(sized_for: Sized, given: float) -> str:
+    """Give the scenario's own amount, to set the answer against."""
+    if sized_for == "subcarriers":
+        return f" The scenario has {given:,.0f}."
+    return f" The scenario's server has {bit_rate(given)}." if sized_for == "server" else ""
 
 
 def _failure(evaluation: Evaluation, site: int | None, amount: float) -> Shortfall:

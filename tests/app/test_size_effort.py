@@ -144,7 +144,7 @@ def test_headroom_sizes_for_that_much_more_traffic(headroom):
     sized = m2msched.size(mm1_links(LOADS), headroom=headroom, packets=2000)
     assert list(sized.subcarriers.values()) == [needed(1.5 * load) for load in LOADS]
     assert sized.scenario.totals == pytest.approx([sum(LOADS)])
-    assert (sized.headroom, sized.answer.endswith("room for 50% more traffic.")) == (0.5, True)
+    assert (sized.headroom, "room for 50% more traffic" in sized.answer) == (0.5, True)
 
 
 def test_headroom_comes_on_top_of_the_most_devices_and_of_the_servers_load():
