@@ -252,10 +252,9 @@ def test_a_mean_with_dropped_packets_is_answered_with_on_time_and_not_with_more_
 
 
 @pytest.mark.soak
-def test_a_class_that_few_storms_meet_gets_longer_runs_and_not_more_subcarriers():
-    """One storm in 13 strikes during the reads, which are far from late even then."""
-    sized = m2msched.size("power-outage", policy="edf")
-    assert sized.subcarriers == {"centre": 5, "suburb": 5, "village": 3}
+def test_the_outage_gets_no_subcarrier_that_its_worst_moment_does_not_need():
+    sized = m2msched.size("power-outage")
+    assert sized.subcarriers == {"centre": 5, "suburb": 5, "village": 4}
     assert {(e["class_name"], e["outcome"]) for e in sized.one_step_less} == {("alarm", "missed")}
 
 
