@@ -94,7 +94,8 @@ def test_awkward_and_long_names_stay_text(tmp_path, show):
     assert tab.locator("img").count() == 1
 
 
-def test_long_names_break_only_at_their_marks(tmp_path, show):
+@pytest.mark.parametrize("command", [m2msched.size, m2msched.compare])
+def test_long_names_break_only_at_their_marks(tmp_path, show, command):
     names = ["Zaehlerstandsgangmessung", "firmware_acknowledgement", "confirmation"]
     network = m2msched.make_scenario(
         [[1, 1, 1]] * 2, size=100, deadline=2, server_rate=1e4, rates=[1e3, 2e3]
@@ -104,6 +105,5 @@ def test_long_names_break_only_at_their_marks(tmp_path, show):
         classes=replace(network.classes, names=tuple(names)),
         aggregators=("Niedermittelbachhausen", "north/substation_fourteen/cabinet"),
     )
-    tab = show(m2msched.report(m2msched.size(network, packets=2000), out=tmp_path))
-    assert "order:" + ",".join(names) in tab.locator("tbody th").all_inner_texts()
-    show(m2msched.report(m2msched.compare(network, packets=2000), out=tmp_path))
+    tab = show(m2msched.report(command(network, packets=2000), out=tmp_path))
+    assert set(names) <= set(tab.locator("tbody th").all_inner_texts())
