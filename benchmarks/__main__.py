@@ -18,6 +18,7 @@ ALL = (
     "sizing",
     "reading",
     "writing",
+    "nodes",
 )
 
 print("| Work | Target | Measured | |\n|---|---|---|---|", flush=True)

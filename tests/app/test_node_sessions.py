@@ -12,7 +12,9 @@ from endpoint_network import PATIENCE, Network
 import m2msched
 from m2msched import DeadlineError, InfeasibleError, InputError
 from m2msched.core.framing import Framing
+from m2msched.core.scenario import with_framing
 from m2msched.deploy.mqtt.client import Publication
+from m2msched.nodes.signals import Position, unpack
 
 pytestmark = pytest.mark.filterwarnings("ignore::m2msched.InputNote")
 
@@ -269,3 +271,66 @@ def test_headers_and_delays_reach_the_server():
     assert network.result().latency == pytest.approx(expected.latency)
     rates = scenario.link_rates(expected.plan.subcarriers).tolist()
     assert list(network.result().link_rates.values()) == rates
+
+
+def test_the_header_the_mtu_and_each_delay_reach_the_nodes():
+    plain = replace(METERING, delays=np.array([0.3, 0.0, 0.02, 0.1]))
+    scenario = with_framing(plain, Framing(header=28, mtu=1500))
+    network = network_of(scenario, without=["ma2"])
+    network.start("ma2", plain)
+    with pytest.raises(InputError, match=r"a header of 0 B and no MTU, .* 28 B .* 1500 B"):
+        network.drain().result("ma2")
+    network.start("ma2")
+    network.run().assert_agrees_with(run(scenario))
+    assert run().log_utility > run(plain).log_utility > network.result().log_utility
+
+
+@pytest.mark.parametrize("splits_at_dots", [False, True])
+def test_a_name_with_dots_is_escaped_only_for_a_broker_that_needs_it(splits_at_dots):
+    def as_rabbitmq(publication, listener):
+        sender = publication.topic.split("/")[2]
+        if "." in sender:  # It would be two levels, which no `+` matches.
+            return None
+        return publication._replace(topic=publication.topic.replace(".", "/"))
+
+    named = replace(METERING, aggregators=("gw1.north", "10.0.0.2", "02:00:00:00:00:01", "gw1"))
+    network = network_of(named)
+    network.run(route=as_rabbitmq) if splits_at_dots else network.run()
+    network.assert_agrees_with(run(named))
+    senders = {each.topic.split("/")[2] for each in network.published}
+    assert ("gw1%2Enorth" in senders) == splits_at_dots
+    assert network.now < 1e-6, "nobody waited for a timer"
+
+
+def test_nodes_of_release_0_2_0_are_told_that_the_versions_differ():
+    """These are the keys that it sends, and that it needs in order to read a signal."""
+    terms = {"protocol": 2, "classes": [], "bandwidth": 15e3, "exchange": None}
+    status = {"incarnation": "0" * 16, "terms": terms, "format": 1}
+    network = network_of(without=["ma1"])
+    old = Publication("m2msched/default/ma1/to/server/signal", msgpack.packb(status))
+    network.queue.append((None, old))
+    sent = {each.topic: msgpack.unpackb(each.payload) for each in network.drain().published}
+
+    notice = sent["m2msched/default/server/to/ma1/signal"]
+    assert (notice["format"], notice["incarnation"], notice["closed"]) == (1, "0" * 16, True)
+    assert "speaks version 2 of the protocol, and the server 3" in notice["outcome"]["error"]
+
+    for join in network_of(without=["server"]).run().published:
+        fields = msgpack.unpackb(join.payload)
+        assert fields.keys() >= status.keys() and fields["terms"].keys() >= terms.keys()
+        assert (fields["format"], fields["terms"]["protocol"]) == (1, 3)
+
+
+@pytest.mark.parametrize("exchange", ["alpha", "price", "sums", "central"])
+def test_a_frame_that_is_only_slow_is_asked_after_and_never_repeated(exchange):
+    network = network_of(exchange=exchange)
+    while network.running:
+        # Each publication takes longer than any first timeout.
+        network.now += 4 * bool(network.queue and "/signal" not in network.queue[0][1].topic)
+        for program in network.running:
+            network.step(program)
+        network.run(until=len(network.published) + 1)
+    network.assert_agrees_with(run(exchange=exchange))
+    assert "repeat" not in network.result().messages
+    signals_sent = (each.payload for each in network.published if each.topic.endswith("/signal"))
+    assert any(isinstance(unpack(payload), Position) for payload in signals_sent)

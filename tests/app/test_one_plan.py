@@ -3,6 +3,7 @@
 import json
 from dataclasses import replace
 from itertools import combinations
+from pathlib import Path
 
 import pytest
 from endpoint_network import PATIENCE, Network, new_store
@@ -12,10 +13,11 @@ import m2msched
 from m2msched import InfeasibleError, InputError
 from m2msched.nodes import signals
 from m2msched.nodes.ledger import Ledger
-from m2msched.nodes.state import AggregatorMemory, ServerMemory, Store, open_store
+from m2msched.nodes.state import AggregatorMemory, ServerMemory, Store, open_store, read_state
 
 pytestmark = pytest.mark.filterwarnings("ignore::m2msched.InputNote")
 
+SAMPLES = Path(__file__).parents[1] / "samples"
 METERING = m2msched.load_scenario("smart-metering")
 NAMES = METERING.aggregators
 EVERY_NODE = "server", *NAMES
@@ -292,3 +294,20 @@ def test_two_programs_cannot_share_a_nodes_state(tmp_path):
         pytest.raises(InputError, match="already running with this --state, as process"),
     ):
         m2msched.run_server(METERING, broker="mqtt://127.0.0.1:1", expect="a", state=tmp_path)
+
+
+def test_the_samples_of_both_states_still_open():
+    folder = SAMPLES / "format-1-of-0.3.0" / "node-state"
+    server = read_state(folder / "server.json", ServerMemory.empty("default"))
+    own = read_state(folder / "aggregator-ma2.json", AggregatorMemory.empty("default", "ma2"))
+    assert server.claims["ma2"].blocks == [own.block] == [(16, 3)]
+    assert server.plan_id == own.plan["plan_id"]
+    m2msched.Dispatcher(own.plan)
+
+
+@pytest.mark.parametrize("command", ["solve", "run"])
+def test_an_old_result_gains_its_first_subcarriers(command):
+    result = m2msched.load_result(SAMPLES / "format-1-of-0.2.0" / command)
+    plant, suburb, _ = result.subcarriers.values()
+    expected = {"plant": 0, "suburb": plant, "harbour": plant + suburb}
+    assert result.to_dict()["first_subcarrier"] == expected

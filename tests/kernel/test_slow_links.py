@@ -23,8 +23,8 @@ FOUR_SLOW_LINKS = CASES / "four-slow-links" / "scenario.toml"
 
 
 @pytest.fixture(scope="module")
-def outcomes(tmp_path_factory):
-    """For each case, what `run` says, and the future of what the nodes did."""
+def outcomes(tmp_path_factory, request):
+    """For each case of the chosen tests, what `run` says, and the future of the nodes' capture."""
     skip_if_unavailable()
 
     def generated(aggregators, **options):
@@ -49,6 +49,10 @@ def outcomes(tmp_path_factory):
         "loss": (shared, "alpha", {"loss": 0.1}),
         "a long round trip": (shared, "alpha", {"delay": 1.2, "tls": True}),
     }
+    chosen = (item for item in request.session.items if item.module is request.module)
+    wanted = {item.callspec.params["case"] for item in chosen}
+    cases = {name: case for name, case in cases.items() if name in wanted}
+
     # Otherwise each of two dozen programs would compile the same kernels.
     for file in seven_classes, ONE_SLOW_LINK:
         warm_up_node(m2msched.load_scenario(file).classes, quiet)
@@ -80,8 +84,9 @@ def agreed(outcomes, case):
     return capture
 
 
-def test_one_link_of_2_kbits_carries_under_5_kb(outcomes):
-    assert agreed(outcomes, "one slow link").protocol.bytes < 5_000
+@pytest.mark.parametrize("case", ["one slow link"])
+def test_a_link_of_2_kbits_carries_under_5_kb(outcomes, case):
+    assert agreed(outcomes, case).protocol.bytes < 5_000
 
 
 @pytest.mark.parametrize("case", ["one slow link", "one slow link, with TLS", "four slow links"])
