@@ -42,6 +42,8 @@ _LONGEST_KNOCK = 60.0
 """The seconds between joins while there is no server. One that starts calls the MAs by itself."""
 _MOST_HOLDINGS = 4
 """How often an MA says that it holds the plan, before it leaves with no farewell."""
+_SHARE_OF_LINK = 0.25
+"""The least of its link that an MA counts on for frames, beside its data."""
 _LEAST_DOUBT = 3.0
 """The seconds that an MA gives its server to show itself, once it has heard another."""
 
@@ -265,7 +267,8 @@ class AggregatorEndpoint(Endpoint):
                 links=np.array([setup.link]),
                 delays=np.array([setup.delay]),
             )
-            self._transfer = answer_size(exchange, setup.classes) / SLOWEST_RATE
+            least_rate = max(_SHARE_OF_LINK * setup.link, SLOWEST_RATE)
+            self._transfer = answer_size(exchange, setup.classes) / least_rate
         if self._server is None:
             self._round_trip.measure(now - self._joined_at)
         self._enter(welcome.session, node, welcome.aggregators)

@@ -116,8 +116,10 @@ class Ledger:
         """Return each MA's blocks, taking the word of those that are present and know."""
         held = {name: claim.blocks for name, claim in self.claims.items()}
         for name, own in present.items():
-            # A state that shows no plan at all may be younger than the gateway's last plan.
-            if own.holds is not None and (own.holds or self._is_foreign(name, own.ready_for)):
+            # A state that shows no plan may be younger than the gateway's last plan, so the claim
+            # stands, unless that may itself be out of date.
+            is_doubtful = self.claims[name].unknown or self._is_foreign(name, own.ready_for)
+            if own.holds is not None and (own.holds or is_doubtful):
                 held[name] = own.holds
 
         # Two MAs may come with the same subcarrier, as when networks merge. Each would wait for

@@ -427,8 +427,6 @@ class ServerEndpoint(Endpoint):
     def _hear_ready(self, name: str, ready: s.Ready, now: float) -> None:
         if self._offers is None or self._handover is not None or name not in self._awaited:
             return
-        member = self._members[name]
-        member.memory = member.memory._replace(ready_for=self._session)
         self._ready[name] = {kind: FrameTally(*tally) for kind, tally in ready.messages.items()}
         self._awaited.remove(name)
         self._watch.note_answer(name, now)

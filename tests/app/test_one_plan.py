@@ -12,7 +12,7 @@ from plan_schedules import STATES, FaultyNetwork, Overlap
 import m2msched
 from m2msched import InfeasibleError, InputError
 from m2msched.nodes import signals
-from m2msched.nodes.ledger import Ledger
+from m2msched.nodes.ledger import Block, Handover, Ledger, Memory
 from m2msched.nodes.state import AggregatorMemory, ServerMemory, Store, open_store, read_state
 
 pytestmark = pytest.mark.filterwarnings("ignore::m2msched.InputNote")
@@ -246,6 +246,15 @@ def test_a_server_without_its_state_learns_from_the_others_that_it_lacks_a_plan(
     assert (
         "ma2 may hold subcarriers from a plan that this server has no" in network.result().advice[0]
     )
+
+
+@pytest.mark.parametrize("last_ready_for", ["another server's plan", "our second plan"])
+def test_a_block_that_never_arrived_is_not_held_once_another_server_has_planned(last_ready_for):
+    ledger = Ledger({}, expected=NAMES)
+    ledger.confirm("ma1", Block(0, 10))
+    ledger.offer("our second plan", {"ma1": Memory("another server's plan", holds=[])})
+    ledger.settle("our second plan", {"ma1": Memory(last_ready_for, holds=[])})
+    assert Handover(ledger, {"ma1": Block(0, 10)}).confirm_next() == []
 
 
 # The files.
