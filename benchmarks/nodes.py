@@ -27,15 +27,25 @@ def many_nodes(folder: Path, count: int = 200) -> Row:
     expected = m2msched.run(scenario, exchange="price", backend="local")
     counted = sum(tally["frames"] for tally in expected.messages.values())
 
-    with running_broker(folder) as broker, ThreadPoolExecutor(count) as pool:
+    with running_broker(folder) as broker, ThreadPoolExecutor(count + 1) as pool:
         options = {"broker": broker.url, "deadline": 10 * MINUTE}
+        # The server loads its solvers first, or it would have to share this process for that.
+        stages = []
+        serving = pool.submit(
+            m2msched.run_server,
+            scenario,
+            expect=scenario.aggregators,
+            exchange="price",
+            progress=lambda stage, *_: stages.append(stage),
+            **options,
+        )
+        while "Waiting for the aggregators" not in stages and not serving.done():
+            time.sleep(0.1)
         aggregators = [
             pool.submit(m2msched.run_aggregator, scenario, name=name, **options)
             for name in scenario.aggregators
         ]
-        server = m2msched.run_server(
-            scenario, expect=scenario.aggregators, exchange="price", **options
-        )
+        server = serving.result()
         assert all(aggregator.result().confirmed for aggregator in aggregators)
     assert server.confirmed and abs(server.log_utility - expected.log_utility) < 1e-9
 
@@ -82,11 +92,10 @@ def waiting_nodes(folder: Path) -> Iterator[Row]:
 
 
 def measure() -> Iterator[Row]:
-    with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(1) as pool:
+    with tempfile.TemporaryDirectory() as folder:
         m2msched.run(SLOW_LINK, backend="local")  # The first run compiles.
-        waiting = pool.submit(list, waiting_nodes(Path(folder)))
+        yield from waiting_nodes(Path(folder))
         yield many_nodes(Path(folder))
-        yield from waiting.result()
 
 
 if __name__ == "__main__":

@@ -192,7 +192,8 @@ class ServerEndpoint(Endpoint):
         if name not in self._addresses:
             self._turn_away(name, join, f"--expect has only {some_names(self._expected, 12)}.")
         elif join.terms == VERSION_ONLY:
-            self._signal(name, self._new_beat())
+            if not is_known:  # Otherwise it has only waited in line behind the MA's full request.
+                self._signal(name, self._new_beat())
         elif reason := objection(self._terms, join.terms):
             self._objections[name] = reason
             self._turn_away(name, join, reason)
