@@ -164,7 +164,8 @@ class DirectAgreement(Agreement):
         replies = yield from self._hear_reports(m.Hello)
         absent = replies.given_up
         if self._stand_in is not None and len(absent):
-            self._note_reports(absent, *(column[absent] for column in self._stand_in))
+            arrivals, links, delays = self._stand_in
+            self._note_reports(absent, arrivals[absent], links[absent], delays[absent])
         yield from self.announce_losses()
 
     def _hear_reports(self, message: type[m.Hello], optional: bool = False) -> Steps[Replies]:

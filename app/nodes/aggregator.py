@@ -349,6 +349,7 @@ class AggregatorEndpoint(Endpoint):
         tallies = {
             kind: (tally["frames"], tally["values"], tally["bytes"], tally["deliveries"])
             for kind, tally in self.messages.items()
+            if tally["frames"]
         }
         self._signal(SERVER, s.Ready(self._session, tallies))
 

@@ -67,7 +67,9 @@ class Endpoint(ABC):
     def messages(self) -> dict[str, dict[str, int]]:
         """The frames that it sent in this session, and all its signals."""
         repeats = {"repeat": asdict(self._repeats)} if self._repeats.frames else {}
-        return self._meter.read() | repeats | {SIGNAL: asdict(self._signals)}
+        # No frame is acknowledged, but programs written for 0.2.0 may read that count.
+        no_acks = {"ack": asdict(FrameTally())}
+        return no_acks | self._meter.read() | repeats | {SIGNAL: asdict(self._signals)}
 
     @property
     def refused(self) -> dict[str, int]:

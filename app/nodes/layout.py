@@ -112,7 +112,7 @@ class Layout:
         """Put each MA in the gap of its block. Those that cannot stay leave `anchors`."""
         while True:
             gaps = _gaps_between(fixed, self._total)
-            homeless = []
+            homeless: list[int] = []
             for address in sorted(anchors, key=anchors.__getitem__):
                 # A block may reach past the end of a spectrum that has shrunk.
                 start = Block(min(anchors[address].first, self._total - 1), 1)

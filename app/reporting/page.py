@@ -13,7 +13,7 @@ from tempfile import TemporaryDirectory
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from m2msched.text.formatting import printable
-from m2msched.views.parts import Plot, View, ViewSection, in_brief, in_full
+from m2msched.views.parts import Part, Plot, View, ViewSection, in_brief, in_full
 
 _LARGEST_SVG = 1_000_000
 """In bytes. A plot of very many points is smaller as pixels."""
@@ -61,10 +61,10 @@ def _pieces(text: str) -> list[str]:
 
 def render_fragment(title: str, view: View | None, sections: Sequence[ViewSection]) -> str:
     """Set what the terminal shows of some sections, under any view's answer, for a notebook."""
-    brief = [
-        ViewSection(heading, [part for part in in_brief(parts) if not isinstance(part, Plot)])
-        for heading, parts in sections
-    ]
+    brief = []
+    for heading, parts in sections:
+        shown: list[Part] = in_brief(parts)
+        brief.append(ViewSection(heading, [part for part in shown if not isinstance(part, Plot)]))
     html = _TEMPLATES.get_template("fragment.html").render(
         title=title,
         view=view,

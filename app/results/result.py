@@ -304,10 +304,7 @@ class RunResult(Result):
         relays = len(self.node_totals["frames_sent"]) - len(aggregators) - 1
         by_node: Any = {"node": [*aggregators, *map(relay_name, range(relays)), SERVER]}
         for name, column in self.node_totals.items():
-            is_known = column >= 0
-            by_node[name] = (
-                column if is_known.all() else np.where(is_known, column, None)
-            ).tolist()
+            by_node[name] = np.ma.masked_less(column, 0).tolist()  # It lists a masked cell as None.
         return cast(ByNode, by_node)
 
     def plot(self, out: PathLike | None = None) -> "Figure":

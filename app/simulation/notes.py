@@ -108,10 +108,10 @@ def _short_run(trials: Sequence[Trial], simulated: int) -> Iterator[str]:
     statistics = trials[0].statistics
     batches = len(statistics.deviations)
     if batches < BATCHES:
-        too_few = ", which is too few for an upper limit" if batches < FEWEST_BATCHES else ""
+        no_limit = ", which is too few for an upper limit" if batches < FEWEST_BATCHES else ""
         yield (
             f"A period or a storm takes so many packets that the run holds only {batches}"
-            f"{too_few}. Simulate {_rounded_up(simulated * BATCHES / batches)} packets to get "
+            f"{no_limit}. Simulate {_rounded_up(simulated * BATCHES / batches)} packets to get "
             f"{BATCHES}."
         )
     if statistics.traffic.size > MOST_CELLS:

@@ -62,8 +62,9 @@ def conclude(
         text = _the_answer(search, amount, more) + _how_it_runs(entrant, question.headroom)
         text += _what_it_has(sized_for, question.given)
     else:
-        steps, outlook, evaluation = search.obstacle(bracket)
-        assert evaluation is not None
+        steps, outlook, nearest = search.obstacle(bracket)
+        assert nearest is not None
+        evaluation = nearest
         if (bracket.floor > question.ceiling).any():
             text = _why_not(sized_for, question.amount(steps), evaluation, entrant.name)
         else:

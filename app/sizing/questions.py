@@ -80,7 +80,8 @@ def outlook_by_link(evaluation: Evaluation) -> Ints:
     """Return each MA's outlook. A trace's packets that pass no link count against all."""
     links = len(evaluation.candidate.rates)
     outlook = evaluation.outlook
-    return np.maximum(outlook[:links], outlook[links:].max(initial=Outlook.MET))
+    off_the_links = int(outlook[links:].max(initial=Outlook.MET))
+    return np.maximum(outlook[:links], off_the_links)
 
 
 class Question(ABC):

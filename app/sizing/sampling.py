@@ -205,8 +205,8 @@ class Sampler:
             for site in np.flatnonzero(unsure.any(axis=1)).tolist():
                 own_seconds = np.where(unsure[site], seconds, 0)
                 link = links.link_key(candidate, site, latency.storm)
-                key = (entrant.name, link, own_seconds.tobytes())
-                subjects.append(_Subject(key, index, site, own_seconds))
+                own_key = (entrant.name, link, own_seconds.tobytes())
+                subjects.append(_Subject(own_key, index, site, own_seconds))
         return subjects
 
     def _with_runs(self, known: Evaluation, subjects: list[_Subject]) -> Evaluation:
@@ -286,7 +286,8 @@ class Sampler:
         # A short run needs a higher confidence than a long one, which about doubles its interval.
         width = np.where(value > 0, (high - value) * part**0.5 / 2, if_none_is_late)
         reach = hopes(classes, run.figures, sampled=True) + np.nan_to_num(width)
-        return np.asarray(reach > verdict.limits(classes)) | too_many_deployments_miss(run.figures)
+        too_late = reach > verdict.limits(classes)
+        return np.asarray(too_late | too_many_deployments_miss(run.figures))
 
     # Making runs
 
@@ -321,8 +322,8 @@ class Sampler:
         if subject.site is not None:
             # As in the bound, each cell that phases can affect has an equal part of that share.
             exposed = Precedence(scenario, policy).exposed
-            cells = np.count_nonzero(candidate.scenario.traffic[:, exposed])
-            own_cells = np.count_nonzero(unsure[:, exposed])
+            cells = int(np.count_nonzero(candidate.scenario.traffic[:, exposed]))
+            own_cells = int(np.count_nonzero(unsure[:, exposed]))
             tolerated *= max(own_cells, 1) / max(cells * len(evaluation.conditions), 1)
         # Probes take a second run, so they are sent only for a class that is open.
         expected = packets * scenario.traffic / scenario.totals.sum()

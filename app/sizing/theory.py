@@ -180,7 +180,8 @@ class Theory:
         figures = _on_links(entrant, candidate, cells, seconds=np.zeros(len(order)))
         least = verdict.judged(scenario.classes, figures).low
         hopeful = cells & (least <= verdict.limits(scenario.classes))
-        seconds = self.set_aside(entrant, candidate, storm=None, wanted=hopeful.any(axis=0))
+        wanted = np.asarray(hopeful.any(axis=0))
+        seconds = self.set_aside(entrant, candidate, storm=None, wanted=wanted)
         has_time = seconds < verdict.deadlines(scenario.classes)
         shortened = _on_links(
             entrant, candidate, hopeful & has_time, np.where(has_time, seconds, 0)

@@ -203,7 +203,7 @@ def _unpack(modules: dict[str, OwnModule], pickled: bytes) -> Any:
         ) from error
 
 
-class _ShippedModules(MetaPathFinder, SourceLoader):
+class _ShippedModules(MetaPathFinder, SourceLoader):  # type: ignore[misc]
     """Lets `import` find and load the modules that came with a job."""
 
     def __init__(self, modules: dict[str, OwnModule]) -> None:

@@ -30,7 +30,7 @@ the bound for the worst phases is used, which holds for every deployment.
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -265,13 +265,13 @@ class Bound:
             # A mean counts the packets that are late on their link too.
             reach = CENTURY if on_average else deadline
             least = min(least, paths.seconds_at_server(deadline, reach, share * risk))
-        return least + on_average * share * CENTURY
+        return float(least + on_average * share * CENTURY)
 
     @cached_property
     def risk(self) -> Floats:
         """By class, the share of deployments in which one site may exceed its bound."""
         exposed = self.exposed
-        cells = np.count_nonzero(self.scenario.traffic[:, exposed])
+        cells = int(np.count_nonzero(self.scenario.traffic[:, exposed]))
         conditions = 1 + len(self.scenario.storms)
         return exposed * self.tolerated / max(cells * conditions, 1)
 
@@ -447,9 +447,12 @@ class _ClassPaths:
                 known[part] = self.slow_at_server(part * seconds, (1 - part) * seconds, matters)
             return known[part]
 
+        def suffices(part: float, most: float) -> bool:
+            return slow(part) <= most
+
         last = math.inf
         for chance in _SERVER_CHANCES:
-            part = _least_part(lambda part, most=chance * matters: slow(part) <= most)
+            part = _least_part(partial(suffices, most=chance * matters))
             if part is not None and part < last - _SAME_SPLIT:
                 last = part
                 yield part * seconds, slow(part)

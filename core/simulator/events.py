@@ -449,7 +449,8 @@ def _is_cut(node: Struct, length: float) -> bool:
 @lean_kernel
 def _count_fragments(node: Struct, length: float) -> int:
     """Count the fragments that `Framing.cut` made of a packet. All but the last fill the MTU."""
-    return math.ceil(length * JUST_FITS / node.mtu)
+    mtu: float = node.mtu
+    return math.ceil(length * JUST_FITS / mtu)
 
 
 @lean_kernel

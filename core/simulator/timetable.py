@@ -146,8 +146,8 @@ def fits_in_memory(scales: TimeScales) -> bool:
     classes = scenario.classes
     spread = np.zeros(len(classes)) if classes.spread is None else classes.spread
     bursts = [
-        (scenario.devices[:, kind], kind, spread[kind])
-        for kind in np.flatnonzero(scenario.sending("aligned"))
+        (scenario.devices[:, kind].astype(float), kind, float(spread[kind]))
+        for kind in map(int, np.flatnonzero(scenario.sending("aligned")))
     ]
     drawn = float(scenario.devices[:, scenario.timed].sum())
     if storm := scales.storm:
@@ -294,7 +294,7 @@ def _at_one_moment(
 def _turns(packets: int, most: Fraction) -> int:
     """How often a batch gives the periodic devices new phases, if it has room for `most`."""
     wanted = _TURNS * max(math.sqrt(packets / 1e6), 1)
-    return max(int(min(wanted, most)), 1)
+    return max(min(int(wanted), int(most)), 1)
 
 
 def _common_period(scenario: Scenario, timing: Timing) -> Fraction | None:

@@ -103,7 +103,8 @@ def _watched(scales: TimeScales, table: Timetable, own: int, held_up: Floats) ->
     classes = scales.scenario.classes
     whole = np.full(held_up.shape, table.seconds)
     if scales.storm is not None:
-        return np.minimum((table.repetitions or 1) * (scales.storm.over + held_up), whole)
+        in_storms = (table.repetitions or 1) * (scales.storm.over + held_up)
+        return np.asarray(np.minimum(in_storms, whole))
     if scales.scenario.sending("aligned")[own]:
         assert classes.every is not None
         spread = 0.0 if classes.spread is None else classes.spread[own]

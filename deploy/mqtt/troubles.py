@@ -9,7 +9,8 @@ from typing import NamedTuple
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
-from m2msched.deploy.mqtt.login import DEFAULT_NETWORK, PASSWORD_VARIABLE, Login
+from m2msched.deploy.mqtt.login import PASSWORD_VARIABLE, Login
+from m2msched.deploy.mqtt.topics import DEFAULT_NETWORK
 
 _PASSING = (
     "Connection rate exceeded",
