@@ -39,7 +39,10 @@ def answer_of(value):
     return list(map(answer_of, value)) if isinstance(value, list) else value
 
 
-@pytest.mark.parametrize("command", COMMANDS)
+@pytest.mark.parametrize(
+    "command",
+    [pytest.param(each, marks=[pytest.mark.soak] * (" four-" in each)) for each in COMMANDS],
+)
 def test_the_reports_command_gives_the_same_answer(cli, tmp_path, monkeypatch, command):
     shutil.copy(CASES / "typed" / "plain.toml", tmp_path)
     shutil.copy(CASES / "either-proven" / "scenario.toml", tmp_path / "either.toml")
