@@ -1,6 +1,6 @@
 """ADMM for the sharing problem, with a stopping rule of its own and, if you like, a quorum.
 
-    m2msched run smart-metering --exchange examples/admm.py:exchange
+    m2msched run smart-metering --exchange examples/admm.py:exchange --rounds 50
 
 Each of the N nodes has latencies x, which its schedules can reach. The server holds targets z for
 their sum, and a scaled dual u. In a round every node moves to the reachable point nearest to

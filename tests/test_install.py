@@ -115,6 +115,8 @@ def test_an_example_runs_against_a_wheel(machine, wheel, example):
         assert example.name in result["options"]["policy"]
     else:
         line = f"run four-aggregators --backend local --exchange {example.name}:exchange"
+        if example.stem in ("admm", "sampled"):  # These need hundreds of rounds to converge.
+            line += " --rounds 5"
         result = answer(machine.run(wheel[0], *line.split(), "--json", **UNCOMPILED))
         assert example.name in result["options"]["exchange"]
     assert 0 < result["utility"] < 1
