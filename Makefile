@@ -52,7 +52,7 @@ test-kernel: .venv/dev .venv/linked
 	$(BIN)/pytest -m kernel -rs
 
 test-cluster: .venv/dev .venv/linked
-	$(BIN)/pytest -m cluster
+	$(BIN)/pytest -m cluster -rs
 
 # The published schemas are the pinned Pydantic's, and the KubeRay job names the pinned Ray.
 test-lowest: .venv/made
@@ -60,8 +60,9 @@ test-lowest: .venv/made
 	sed -n '/^dependencies = /,/^]/s/^ *"\([^>]*\)>=\([^,;"]*\).*/\1==\2/p' pyproject.toml > $(LOWEST)/pins.txt
 	$(LOWEST)/bin/python -m pip install --quiet --disable-pip-version-check \
 		-r $(LOWEST)/pins.txt 'ray[default]' --editable '.[test]'
-	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/kernels $(LOWEST)/bin/pytest $(PARALLEL) \
-		$(LOWEST_TESTS) -k 'not published_schema_is_current and not job_asks_for_our_ray'
+	PYTHONDONTWRITEBYTECODE= NUMBA_CACHE_DIR=$(abspath $(LOWEST))/kernels $(LOWEST)/bin/pytest $(PARALLEL) \
+		$(LOWEST_TESTS) --ignore tests/deploy/test_compose.py -m 'not kernel and not soak' \
+		-k 'not published_schema_is_current and not job_asks_for_our_ray'
 
 clean:
 	rm -rf .venv build dist *.egg-info .hypothesis .*_cache
@@ -81,6 +82,8 @@ endif
 	$(LINK) '.[dev]'
 	@touch $@
 
+# Pip compiles no editable install. Where Python may not write bytecode, every process would.
 .venv/linked: .venv/made $(SOURCES)
 	$(LINK) .
+	$(BIN)/python -m compileall -q build/__editable__.*
 	@touch $@

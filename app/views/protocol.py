@@ -49,9 +49,9 @@ _PURPOSES = {
 }
 _STAGES = {
     "joining": "Connecting and joining",
-    "hello": "Hellos",
-    "stage_1": "1: subcarriers",
-    "stage_2": "2: schedules",
+    "hello": "The hellos",
+    "stage_1": "Stage 1 (subcarriers)",
+    "stage_2": "Stage 2 (schedules)",
     "leaving": "Confirming and leaving",
 }
 _WIRES = {
@@ -149,11 +149,12 @@ def messages_section(
 
 
 def cost_section(result: RunResult) -> ViewSection:
-    """Count a run's frames, and say what a real wire adds to them or that none was counted."""
+    """Count a run's frames by kind and by stage, and say what a real wire adds to them."""
     total, *by_kind = messages_section(result.messages, result.emulated_time).parts
     parts: Parts = [total, _wire_in_words(result), *by_kind]
-    if result.by_stage is not None:
-        parts.append(_stages_table(result.by_stage))
+    if by_stage := result.by_stage:
+        parts.append(_stages_in_words(by_stage))
+        parts.append(ReportOnly(lambda: _stages_table(by_stage)))
     return ViewSection("The messages", parts)
 
 
@@ -168,6 +169,17 @@ def _wire_in_words(result: RunResult) -> str:
         f"{_WIRES[result.options['wire']]}, the nodes' links carried {packets} of "
         f"{byte_count(result.wire['bytes'])} in all, counting each at its sender and its receivers."
     )
+
+
+def _stages_in_words(by_stage: Mapping[str, StageCost]) -> str:
+    """Give each stage's bytes, on the wire if there is one, and its time."""
+    sentences = []
+    for stage, cost in by_stage.items():
+        size = byte_count(cost.get("wire_bytes", cost["bytes"]))
+        sentences.append(
+            f"{_STAGES.get(stage, stage)} took {size} and {duration(cost['seconds'])}."
+        )
+    return " ".join(sentences)
 
 
 def _stages_table(by_stage: Mapping[str, StageCost]) -> ViewTable:

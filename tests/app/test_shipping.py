@@ -70,6 +70,7 @@ def test_what_cannot_be_sent_is_named():
         Shipment((each for each in "ab"), {}, whole=())
 
 
+@pytest.mark.soak
 def test_a_sweep_is_not_continued_once_an_imported_module_has_changed(code, tmp_path):
     def interrupt(stage, done=0, total=None):
         if done == 1:

@@ -61,6 +61,7 @@ def own_state(tmp_path, monkeypatch):
 
 
 @pytest.mark.ray
+@pytest.mark.cluster
 def test_status_lists_the_hosts_and_the_token_is_shown_nowhere(site):
     found = status(site)
     assert [(host["head"], host["cpus"]) for host in found["hosts"]] == [(True, 0), (False, 1)]
@@ -73,12 +74,14 @@ def test_status_lists_the_hosts_and_the_token_is_shown_nowhere(site):
 
 
 @pytest.mark.ray
+@pytest.mark.cluster
 def test_a_cluster_with_no_cpu_is_refused_and_not_waited_for(site):
     assert site.run_with_no_member.returncode == 1
     assert "offers a CPU" in site.run_with_no_member.stderr
 
 
 @pytest.mark.ray
+@pytest.mark.cluster
 def test_a_client_without_the_token_is_refused_by_the_head(site, machine):
     done = machine.run(sys.executable, "-c", WITHOUT_A_TOKEN, site.address)
     assert done.returncode == 1
@@ -86,6 +89,7 @@ def test_a_client_without_the_token_is_refused_by_the_head(site, machine):
 
 
 @pytest.mark.ray
+@pytest.mark.cluster
 @pytest.mark.parametrize("command", [("cluster", "join"), ("run", "smart-metering", "--address")])
 def test_a_missing_or_wrong_token_gets_one_clear_message(site, machine, command):
     missing = machine.m2msched(*command, site.address)
@@ -97,6 +101,7 @@ def test_a_missing_or_wrong_token_gets_one_clear_message(site, machine, command)
 
 
 @pytest.mark.ray
+@pytest.mark.cluster
 def test_a_terminated_run_leaves_a_joined_cluster_fit_for_the_next(site):
     before = status(site)
     run = start_long_run(site, "--address", site.address)
@@ -113,6 +118,7 @@ def test_a_terminated_run_leaves_a_joined_cluster_fit_for_the_next(site):
 
 
 @pytest.mark.ray
+@pytest.mark.cluster
 def test_a_blocking_member_ends_with_an_error_when_its_raylet_dies(site):
     before = status(site)
     member = site.start(*M2MSCHED, "cluster", "join", site.address, "--block", "--json")
@@ -127,6 +133,7 @@ def test_a_blocking_member_ends_with_an_error_when_its_raylet_dies(site):
 
 
 @pytest.mark.ray
+@pytest.mark.cluster
 def test_stop_ends_its_own_hosts_and_no_others(site, machine):
     before = status(site)
     token = (site.home / ".ray" / "auth_token").read_text()

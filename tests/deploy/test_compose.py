@@ -13,6 +13,7 @@ from real_processes import (
     outcome,
     wait_for,
     wait_for_steps,
+    works,
     write_long_scenario,
 )
 
@@ -23,6 +24,8 @@ pytestmark = pytest.mark.cluster
 
 @pytest.fixture(scope="module")
 def project(tmp_path_factory):
+    if not works("timeout", "30", "docker", "info"):
+        pytest.skip("no Docker engine answers here")
     with built_project(tmp_path_factory.mktemp("compose")) as project:
         project.compose("up", "--detach", "--scale", "worker=2")
         (job,) = project.containers("job")

@@ -82,6 +82,7 @@ def test_a_run_connects_to_and_listens_on_loopback_only(machine):
 
 
 @pytest.mark.ray
+@pytest.mark.cluster
 def test_the_hosts_of_a_cluster_address_only_each_other(machine):
     if not can_isolate():
         pytest.skip("no network namespace can be made here")

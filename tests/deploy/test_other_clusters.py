@@ -26,7 +26,7 @@ import m2msched
 from m2msched.deploy.ray.environment import JOB_CONFIG, host_environment
 from m2msched.deploy.ray.tokens import new_token
 
-pytestmark = pytest.mark.ray
+pytestmark = [pytest.mark.ray, pytest.mark.cluster]
 
 HEAD, DASHBOARD = "127.0.0.1:6379", "http://127.0.0.1:8265"
 RAY = Path(sys.executable).with_name("ray")
