@@ -27,7 +27,7 @@ Assumption: TypeAlias = Literal[
 StormScope: TypeAlias = Storm | Literal["any"] | None
 """The storm that strikes in one run, None for a run with none, or "any" for all the scenario's."""
 
-MOST_SIZE_RATIO = 20
+MOST_SIZE_RATIO = 5
 """The margins were tested on all sorts of links, with mean sizes up to so many times apart."""
 SLOW_LINK = 0.1
 """With any sizes, they were tested on links of up to this share of the server's rate."""

@@ -19,6 +19,8 @@ _NO_OUTSIDE_CONTACT = {
 
 _QUIET = {
     "RAY_BACKEND_LOG_LEVEL": "fatal",
+    # Otherwise Ray 2.55 warns of a change in how it hides GPUs, which we do not use.
+    "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0",
     # Otherwise SIGTERM prints a stack dump.
     "RAY_DISABLE_FAILURE_SIGNAL_HANDLER": "1",
 }

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, Phase, assume, given, seed, settings, target
+from hypothesis import HealthCheck, Phase, assume, example, given, seed, settings, target
 from hypothesis import strategies as st
 
 from m2msched import make_scenario
@@ -77,6 +77,23 @@ def networks(draw, timed):
     return scenario, tuple(draw(st.permutations(range(count))))
 
 
+def a_close_call(timed):
+    """A network on which some packets are late, so that even a brief search has a limit to test."""
+    scenario = make_scenario(
+        devices=[[20, 2]],
+        every=[1, 4],
+        timing=["random", "aligned" if timed else "random"],
+        spread=[0, 2 if timed else 0],
+        size=[20, 80],
+        size_cv=0,
+        deadline=[0.16, 2],
+        on_time=0.99,
+        rates=[800],
+        server_rate=20_000,
+    )
+    return scenario, (1, 0)
+
+
 def upper_limits(scenario, order, storm):
     """Each method's upper limit on the late share. It is NaN where the method gives none."""
     rates = scenario.links
@@ -103,9 +120,10 @@ def hunt(timed, examples, packets):
         max_examples=examples,
         deadline=None,
         database=None,
-        phases=[Phase.generate, Phase.target],
+        phases=[Phase.explicit, Phase.generate, Phase.target],
         suppress_health_check=list(HealthCheck),
     )
+    @example(a_close_call(timed))
     @given(networks(timed))
     def attack(network):
         scenario, order = network
