@@ -30,6 +30,7 @@ from m2msched.actors.costs import RunCost, TurnCosts
 from m2msched.actors.plans import LostPlan, PlanPart, join_plan, lost_plan
 from m2msched.core.scenario import Scenario
 from m2msched.core.schedule import Mix, Plan
+from m2msched.core.solvers.lattice import any_equal_mix
 from m2msched.protocol.aggregator import Aggregators
 from m2msched.protocol.server import Server
 
@@ -80,7 +81,8 @@ class ServerObserver:
 
     def _read_own_mix(self, round: int) -> None:
         try:
-            own_mix = self._node.agreement.own_schedule()
+            with any_equal_mix():
+                own_mix = self._node.agreement.own_schedule()
         except Exception:  # An exchange need have no schedules until its last round.
             own_mix = None
         self._ended.append((round, self._node.last_turn, own_mix))
@@ -134,7 +136,8 @@ class AggregatorObserver:
         while self.boundaries and self.boundaries[0].turn <= turn:
             boundary = self.boundaries.pop(0)
             try:
-                part = PlanPart.of_all(self._node)
+                with any_equal_mix():
+                    part = PlanPart.of_all(self._node)
             except Exception:  # An exchange need have no schedules until its last round.
                 part = None
             self._readings.append(AggregatorReading(boundary.round, part))

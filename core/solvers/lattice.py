@@ -19,6 +19,9 @@ loses nothing, though it has far fewer values than γ, and why schedules are mix
 Arrays of α or of flows have a row for each node, and a column for each edge.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from itertools import permutations
 from typing import NamedTuple
@@ -176,12 +179,34 @@ def flow_from_paths(lattice: Lattice, edges: Ints, shares: Floats) -> Floats:
 
 # Between flows and mixes
 
+_WANTS_FEW_ORDERS = ContextVar("wants_few_orders", default=True)
+_MOST_UNTHINNED = 64
+
+
+@contextmanager
+def any_equal_mix() -> Iterator[None]:
+    """Within this block, a flow's mix may have more orders than it needs. Its latencies are equal.
+
+    That serves whoever only scores the mix. Finding the fewest orders takes SciPy's optimizers,
+    whose import would double the start of an actor.
+    """
+    token = _WANTS_FEW_ORDERS.set(False)
+    try:
+        yield
+    finally:
+        _WANTS_FEW_ORDERS.reset(token)
+
+
+def _should_thin(orders: int, enough: int) -> bool:
+    """Tell whether a mix of so many orders is to be cut down, where `enough` would do."""
+    return orders > (enough if _WANTS_FEW_ORDERS.get() else max(enough, _MOST_UNTHINNED))
+
 
 def mix_from_flow(lattice: Lattice, flow: Floats, table: Floats, preemptive: bool = False) -> Mix:
     """Few orders with the flow's latencies, at a node whose edges have the latencies `table`."""
     edges, shares = _peel_paths(lattice, flow)
     orders = lattice.leader[edges]
-    if len(shares) > lattice.classes:
+    if _should_thin(len(shares), enough=lattice.classes):
         shares = _fewest_shares(_by_class(orders, table[edges]), shares)
     pairs = zip(orders.tolist(), shares.tolist(), strict=True)
     return merged(Share(tuple(order), share, preemptive) for order, share in pairs)
@@ -208,7 +233,7 @@ def mix_from_flows(
             for entry in mix_from_flow(lattice, flow / part, table, preemptive):
                 entries.append(entry._replace(share=entry.share * part))
     mix = merged(entries)
-    if len(mix) <= lattice.classes + 1:
+    if not _should_thin(len(mix), enough=lattice.classes + 1):
         return mix
 
     # Each discipline's orders are few, but together they are too many.
