@@ -48,8 +48,10 @@ _QUESTIONS: dict[Sized, Callable[[Scenario, float], Question]] = {
 }
 _PACKETS = 6_000_000
 _PACKETS_A_SITE = 20_000
-_MOST_PACKETS = 160_000_000
-"""The longest run by default: the first, or the second for each site, but not over the third."""
+_MOST_PACKETS = 20_000_000
+"""The longest run by default: the first, or the second for each site, but not over the third.
+
+That keeps a default search to a few minutes, on any network."""
 _MOST_HEADROOM = 100.0
 
 
