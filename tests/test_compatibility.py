@@ -67,6 +67,7 @@ def test_the_exchanges_keep_their_names(cli, command, exchange):
     [
         ("format-1", "966d3aa34c292173"),
         ("format-1-of-0.2.0", "bada6940abbc78fd"),
+        ("format-1-of-0.3.0", "91c949ccd451be85"),
         ("format-2", "0f10bf579a1d5c0f"),
     ],
 )

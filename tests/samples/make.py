@@ -9,7 +9,7 @@ from contextlib import chdir, suppress
 from pathlib import Path
 
 import m2msched
-from m2msched.results.stored import FORMAT
+from m2msched.results.stored import FORMAT, write_record
 
 FOLDER = Path(__file__).parent / f"format-{FORMAT}"
 KEPT = {"result.json", "lookup.json", "frames.msgpack"}
@@ -86,6 +86,19 @@ def make_study(scenario):
     with suppress(KeyboardInterrupt):
         stop = _stop_at("Running the study", 3)
         m2msched.study(scenario, **STUDY, workers=1, out="cut-study", progress=stop)
+
+
+def make_real_links(scenario):
+    """Write what 0.3.0 added for real links, each into a folder of its name in the current one."""
+    options = {"exchange": "price", "local": "exact", "rounds": 3, "start": "listed"}
+    m2msched.run(scenario, **options, wire="mqtts", backend="local", out="run")
+    sized = m2msched.size(
+        scenario, policy="order:alarm,telemetry,reading", headroom="20%", packets=5000, out="size"
+    )
+    m2msched.simulate("power-outage", policy="edf", packets=5000, out="simulate")
+    exported = m2msched.export(sized, aggregator="plant", device="wwan0")
+    Path("export").mkdir()
+    write_record("export", exported.to_dict())
 
 
 def main():
