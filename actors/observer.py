@@ -21,6 +21,7 @@ A lost MA counts as it does in the run's result, with the schedule that the AS l
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -68,6 +69,11 @@ class Readings:
     aggregators: list[AggregatorReading] = field(default_factory=list)
 
 
+def _reading(round: int) -> AbstractContextManager[None]:
+    """Read a round's mixes just as a result would list them. The start's are only ever scored."""
+    return any_equal_mix() if round == 0 else nullcontext()
+
+
 class ServerObserver:
     """Reads the AS after each round, and finds each round's boundary."""
 
@@ -81,7 +87,7 @@ class ServerObserver:
 
     def _read_own_mix(self, round: int) -> None:
         try:
-            with any_equal_mix():
+            with _reading(round):
                 own_mix = self._node.agreement.own_schedule()
         except Exception:  # An exchange need have no schedules until its last round.
             own_mix = None
@@ -136,7 +142,7 @@ class AggregatorObserver:
         while self.boundaries and self.boundaries[0].turn <= turn:
             boundary = self.boundaries.pop(0)
             try:
-                with any_equal_mix():
+                with _reading(boundary.round):
                     part = PlanPart.of_all(self._node)
             except Exception:  # An exchange need have no schedules until its last round.
                 part = None

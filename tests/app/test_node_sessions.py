@@ -54,7 +54,8 @@ def test_the_answer_and_the_counts_are_those_of_run(scenario, methods):
     network.assert_agrees_with(expected)
     server = network.result()
     assert server.advice == expected.advice
-    assert server.messages.keys() - expected.messages.keys() == {"signal"}
+    assert server.messages.keys() - expected.messages.keys() == {"signal", "ack"}
+    assert server.messages["ack"]["frames"] == 0
     frames = [each.payload for each in network.published if not each.topic.endswith("/signal")]
     del server.messages["signal"]
     assert sum(tally["bytes"] for tally in server.messages.values()) == sum(map(len, frames))
