@@ -95,6 +95,7 @@ def test_killed_actors_come_back_with_their_state_in_both_stages(sabotage):
     assert_same(result, run_locally(scenario))
 
 
+@pytest.mark.cluster
 def test_a_killed_relay_comes_back_and_the_coordinator_opens_no_frame(sabotage, monkeypatch):
     scenario = contested(1, 20, 3, spare=30)
     options = {"exchange": "price", "allocation": "priced", "fan_in": 3}
@@ -109,6 +110,7 @@ def test_a_killed_relay_comes_back_and_the_coordinator_opens_no_frame(sabotage, 
     assert all(actor["processor_time"] > 0 for actor in result.placement)
 
 
+@pytest.mark.cluster
 def test_a_frozen_actor_is_replaced_at_the_timeout(sabotage):
     scenario = contested(1, 2, 3)
     sabotage[5] = 1, signal.SIGSTOP
@@ -117,6 +119,7 @@ def test_a_frozen_actor_is_replaced_at_the_timeout(sabotage):
     assert_same(result, run_locally(scenario))
 
 
+@pytest.mark.cluster
 def test_tracking_keeps_its_actors_and_gives_the_local_blocks():
     options = {"blocks": 60, "drift": 0.02, "baselines": False, "actors": 2}
     result = m2msched.track(contested(2, 4, 3), **options)

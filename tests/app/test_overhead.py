@@ -100,6 +100,7 @@ def test_the_command_writes_a_table_and_marks_what_cannot_fit(cli, tmp_path):
 
 
 @pytest.mark.ray
+@pytest.mark.cluster
 def test_ray_meters_the_same(ray_cluster):
     on_ray, local = (m2msched.overhead("single-server", backend=b) for b in ("ray", "local"))
     assert on_ray.costs == local.costs

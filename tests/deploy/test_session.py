@@ -81,6 +81,7 @@ with ray_session():
 
 
 @pytest.mark.ray
+@pytest.mark.cluster
 def test_a_program_that_leaves_no_cpu_free_is_told_so(machine):
     done = machine.run(sys.executable, "-c", CROWDED, M2MSCHED_CLUSTER_WAIT="0.2")
     assert done.returncode == 0, done.stderr
@@ -131,6 +132,7 @@ def test_the_cluster_does_not_outlive_a_killed_program(machine):
 @pytest.mark.parametrize(
     ("send", "number"), [(os.killpg, signal.SIGINT), (os.kill, signal.SIGTERM)]
 )
+@pytest.mark.cluster
 def test_a_signal_stops_a_run_and_leaves_no_process(machine, send, number):
     run = start_long_run(machine)
     processes = family(run.pid)
