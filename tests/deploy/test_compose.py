@@ -191,7 +191,7 @@ def test_five_nodes_agree_through_the_broker_in_containers(project):
     try:
         nodes.compose("build", "credentials")
         nodes.compose("up", "--detach")
-        for name, line in (lines | {"server": f"Utility {expected.utility:.6f}"}).items():
+        for name, line in (lines | {"server": f"utility V = {expected.utility:.6f}"}).items():
             (container,) = nodes.containers(name)
             assert output("docker", "wait", container) == "0\n", nodes.compose("logs")
             assert line in output("docker", "logs", container)
