@@ -87,7 +87,7 @@ def test_the_rule_holds_under_random_faults(state):
 
 @pytest.mark.soak
 @pytest.mark.parametrize("state", STATES)
-@pytest.mark.parametrize("first", range(0, 500, 100))
+@pytest.mark.parametrize("first", range(0, 1000, 100))
 def test_the_rule_holds_in_thousands_of_schedules(state, first):
     for seed in range(first, first + 100):
         check_schedule(seed, state)
@@ -114,7 +114,7 @@ def forget(store, **changes):
 def test_the_schedules_notice_if_a_step_is_left_out(state, owner, step, broken, monkeypatch):
     monkeypatch.setattr(owner, step, broken)
     with pytest.raises(Overlap):
-        for seed in range(500):
+        for seed in range(1000):
             FaultyNetwork(seed, state).play()
 
 
