@@ -107,8 +107,8 @@ class Table:
     def __contains__(self, column: str) -> bool:
         return column in self.columns
 
-    def only_rows(self, kept: Flags | slice) -> "Table":
-        """Give the table of the flagged rows, which keep their numbers."""
+    def only_rows(self, kept: Flags | Ints) -> "Table":
+        """Give the table of the flagged or listed rows, which keep their numbers."""
         return replace(
             self,
             cells=self.cells[kept],
@@ -116,6 +116,12 @@ class Table:
             numeric=None if self.numeric is None else self.numeric[kept],
             part_of_row=None if self.part_of_row is None else self.part_of_row[kept],
         )
+
+    def rows_by_part(self) -> list[Ints]:
+        """List the rows of each of the `parts`, which need not lie together."""
+        assert self.part_of_row is not None
+        ends = np.cumsum(np.bincount(self.part_of_row, minlength=len(self.parts)))
+        return np.split(np.argsort(self.part_of_row, kind="stable"), ends[:-1])
 
     # Cells as text
 

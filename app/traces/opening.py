@@ -1,8 +1,10 @@
 """From a trace's files to one table of its packets, and the formats that say what it means."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
@@ -21,7 +23,7 @@ from m2msched.traces.formats.influx import InfluxExport
 from m2msched.traces.formats.json_logs import is_json, json_records, log_table
 from m2msched.traces.formats.lorawan import LorawanLog
 from m2msched.traces.formats.ns3 import Ns3Statistics
-from m2msched.traces.formats.pcap import is_capture
+from m2msched.traces.formats.pcap import CaptureFile, is_capture
 from m2msched.traces.formats.plain import AnyTable, TraceFormat
 from m2msched.traces.formats.wireshark import Capture, PacketList, TsharkExport
 from m2msched.traces.parts import TracePart, read_parts
@@ -40,6 +42,8 @@ FORMATS: tuple[TraceFormat, ...] = (
 )
 """Where several fit a table, the earlier decides."""
 
+_Opened = TypeVar("_Opened")
+
 _REPEATED_HEADER = Omission("headings", "the header again")
 _FIGURE = re.compile(r"\s*[-+.]?\d[\d\s.,:/TZe+-]*")
 """A number or a time, which no heading is."""
@@ -53,32 +57,14 @@ def open_trace(
     Returns the table of the records that may be packets, and the formats that fit it.
     """
     parts, digest = read_parts(path)
-    wanted = WantedColumns(
-        given=(choice.name for choice in choices.values()),
-        needed=(key for each in FORMATS for key in each.keys),
-    )
-    tables: list[Table] = []
-    keys: dict[str, None] = {}
-    is_alone = len(parts) == 1
-    while parts:
-        part = parts.pop(0)  # So that its bytes are freed.
-        try:
-            table, own_keys = _open_part(part, choices, wanted, book)
-        except NoRows:
-            if is_alone or not (tables or parts):
-                raise
-            note(f"{part.path}: passing over this file, which holds no records.")
-            continue
-        if tables:
-            _check_alike(tables[0], table)
-        tables.append(table)
-        keys |= dict.fromkeys(own_keys)
-    book.parts = len(tables)
-
-    table = tables.pop() if len(tables) == 1 else joined(tables, path)
-    tables.clear()
+    _check_all_captures_or_none(parts)
+    if is_capture(parts[0].data):
+        table = _open_captures(parts, path, book)
+        keys = list(table.header)
+    else:
+        table, keys = _open_tables(parts, path, choices, book)
     header = TraceHeader(table.header, is_nested=table.item == "record")
-    source = TraceTable(table, header, list(keys), digest, book).unless_empty()
+    source = TraceTable(table, header, keys, digest, book).unless_empty()
     if table.item == "row":
         source = source.without(_repeats_header(table), _REPEATED_HEADER)
     formats = [each for each in FORMATS if each.fits(source)]
@@ -87,17 +73,61 @@ def open_trace(
     return source, formats
 
 
-def _open_part(
+def _open_captures(parts: list[TracePart], path: Path, book: AccountBook) -> Table:
+    """Make one table of some captures."""
+    from m2msched.traces.formats.dissection import capture_table  # dpkt is slow to load.
+
+    files = list(_each_with_records(parts, lambda part: CaptureFile(part.data, part.path)))
+    book.parts = len(files)
+    return capture_table(files, path, book)
+
+
+def _open_tables(
+    parts: list[TracePart], path: Path, choices: Mapping[str, ColumnChoice], book: AccountBook
+) -> tuple[Table, list[str]]:
+    """Make one table of some tables or logs, and list the names of all their columns."""
+    wanted = WantedColumns(
+        given=(choice.name for choice in choices.values()),
+        needed=(key for each in FORMATS for key in each.keys),
+    )
+    open_part = partial(_open_table, choices=choices, wanted=wanted, book=book)
+    tables: list[Table] = []
+    keys: dict[str, None] = {}
+    for table, own_keys in _each_with_records(parts, open_part):
+        if tables:
+            _check_alike(tables[0], table)
+        tables.append(table)
+        keys |= dict.fromkeys(own_keys)
+    book.parts = len(tables)
+    return tables[0] if len(tables) == 1 else joined(tables, path), list(keys)
+
+
+def _each_with_records(
+    parts: list[TracePart], open_part: Callable[[TracePart], _Opened]
+) -> Iterator[_Opened]:
+    """Open each part, and pass over those with no records unless all have none.
+
+    The list is emptied on the way, so that each part's bytes can be freed.
+    """
+    has_records = False
+    while parts:
+        part = parts.pop(0)
+        try:
+            opened = open_part(part)
+        except NoRows:
+            if not (has_records or parts):
+                raise
+            note(f"{part.path}: passing over this file, which holds no records.")
+        else:
+            has_records = True
+            yield opened
+
+
+def _open_table(
     part: TracePart, choices: Mapping[str, ColumnChoice], wanted: WantedColumns, book: AccountBook
 ) -> tuple[Table, Sequence[str]]:
     """Make a table of one file, and list the names of all its columns."""
     path, data = part
-    if is_capture(data):
-        from m2msched.traces.formats.dissection import capture_table  # dpkt is slow to load.
-
-        table = capture_table(data, path, book)
-        return table, table.header
-
     if data.startswith(WORKBOOK):
         sheet = workbook_sheet(data, path, wanted.score)
     else:
@@ -176,15 +206,27 @@ def _check_time(
     raise InputError(f"{place}: no column 'time' among {names or 'its keys'}. {remedy}")
 
 
+def _check_all_captures_or_none(parts: Sequence[TracePart]) -> None:
+    """Refuse captures among other files."""
+    first = parts[0]
+    for part in parts:
+        if is_capture(part.data) != is_capture(first.data):
+            raise _unlike(part.path, first.path, "format is")
+
+
 def _check_alike(first: Table, table: Table) -> None:
     """Refuse two files that cannot be parts of one log. A log's keys may come and go."""
-    is_alike = table.item == first.item
-    if not is_alike or (table.item == "row" and set(table.header) != set(first.header)):
-        raise InputError(
-            f"{table.path}: its {'columns are' if is_alike else 'format is'} not as in "
-            f"{first.path.name}, so they are no parts of one log. Give one file, or a folder that "
-            "holds only the parts."
-        )
+    if table.item != first.item:
+        raise _unlike(table.path, first.path, "format is")
+    if table.item == "row" and set(table.header) != set(first.header):
+        raise _unlike(table.path, first.path, "columns are")
+
+
+def _unlike(path: Path, first: Path, what: str) -> InputError:
+    return InputError(
+        f"{path}: its {what} not as in {first.name}, so they are no parts of one log. "
+        "Give one file, or a folder that holds only the parts."
+    )
 
 
 def _repeats_header(table: Table) -> Flags:

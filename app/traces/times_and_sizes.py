@@ -162,14 +162,12 @@ def _times(source: TraceTable, table: Table, clock: Column, dates: Dates | None)
 
 def _check_parts(table: Table, column: str, times: Times) -> None:
     """Check the order within each of several files, and that they are on one clock."""
-    assert table.part_of_row is not None
     spans = []
-    edges = np.searchsorted(table.part_of_row, np.arange(len(table.parts) + 1))
-    for part, start, end in zip(table.parts, edges[:-1], edges[1:], strict=True):
-        elapsed = times.elapsed[start:end]
+    for part, rows in zip(table.parts, table.rows_by_part(), strict=True):
+        elapsed = times.elapsed[rows]
         if len(elapsed):
             own_times = times._replace(elapsed=elapsed - elapsed.min())
-            _check_order(table.only_rows(slice(start, end)), column, own_times)
+            _check_order(table.only_rows(rows), column, own_times)
             spans.append((elapsed.min(), elapsed.max(), part.name))
     spans.sort()
     for (_, end, earlier), (start, _, later) in pairwise(spans):
@@ -181,7 +179,7 @@ def _check_parts(table: Table, column: str, times: Times) -> None:
                 f"{overlap}, so each may count from its own start. Give one of them, or give all "
                 "their times on one clock."
             )
-        note(f"{overlap}. If they hold the same packets, those count twice.")
+        note(f"{overlap}. A packet that is in both counts twice, unless it is known for a copy.")
         return
 
 

@@ -372,6 +372,63 @@ def test_files_that_are_not_are_refused(tmp_path, second, cause):
         )
 
 
+def exported(capture, folder):
+    (folder / "one.pcap").write_bytes(capture)
+    command = ["tshark", "-r", folder / "one.pcap", "-T", "json"]
+    return subprocess.run(command, capture_output=True, check=True).stdout
+
+
+@pytest.fixture(params=["captures", pytest.param("exports", marks=needs_tshark)])
+def read_folder(request, tmp_path):
+    def recording(*files, **reading):
+        parts = {f"log/{at}": pcap(packets) for at, packets in enumerate(files)}
+        if request.param == "exports":
+            parts = {name: exported(capture, tmp_path) for name, capture in parts.items()}
+        return read_recording(packed("folder", parts, tmp_path), **reading)
+
+    return recording
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{}, {"hops": 63}, {"hops": 63, "source": "192.0.2.1"}],
+    ids=["bridge", "router", "nat"],
+)
+def test_a_file_for_each_side_of_a_gateway_has_each_packet_once(read_folder, change):
+    """The packets are 10 s apart, so that a whole file is far longer than the window for copies."""
+    came = [Packet(10_000 * MS * at, sent(number=at + 2)) for at in range(4)]
+    went = [Packet(10_000 * MS * at + 40 * MS, sent(number=at + 2, **change)) for at in range(4)]
+    recording = read_folder(went, came)
+    assert (recording.time.tolist(), left_out(recording)) == ([0, 10, 20, 30], {"duplicates": 4})
+    assert len(read_folder(went, came, keep="duplicates")) == 8
+
+
+def test_a_packet_is_followed_from_one_file_into_the_next(read_folder):
+    """Its copy goes and its retransmission stays, as they would in one file."""
+    first = [Packet(0, sent(0))]
+    second = [Packet(40 * MS, sent(0, hops=63)), Packet(200 * MS, sent(0))]
+    assert read_folder(first, second).time.tolist() == [0, 0.2]
+
+
+def test_a_merged_packet_is_named_by_its_own_file(tmp_path):
+    def capture(*ports_by_second):
+        packets = (ethernet(ip("10.0.0.1", "10.0.9.1", (9, port), 1)) for port in ports_by_second)
+        return pcap([Packet(at * 1000 * MS, frame) for at, frame in enumerate(packets)])
+
+    parts = {"log/a": capture(1, 1, 1), "log/b": capture(1, 2), "log/empty": capture()}
+    scenario = make_scenario(
+        [[1.0]], classes=["1"], size=9, rates=[1e3], server_rate=1e3, deadline=9
+    )
+    with pytest.raises(InputError, match=r"log/b, packet 2, field 'port'"):
+        read_trace(packed("folder", parts, tmp_path), scenario, {"class": "port"})
+
+
+def test_a_capture_is_no_part_of_a_table(tmp_path):
+    parts = {"log/a": b"time,size\n0,1\n", "log/b": pcap([Packet(0, sent())])}
+    with pytest.raises(InputError, match="b: its format is not as in a"):
+        read_recording(packed("folder", parts, tmp_path))
+
+
 def test_departures_never_take_the_place_of_a_part(tmp_path):
     folder = packed("folder", PARTS, tmp_path)
     with pytest.raises(InputError, match="reads this file"):

@@ -8,21 +8,33 @@ dpkt walks IPv6's chain of headers. The rest are read from the bytes, which is t
 and also works on a header that the capture has cut.
 """
 
+import heapq
 import socket
 import struct
-from collections import deque
-from collections.abc import Iterator
+from array import array
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import repeat
 from pathlib import Path
 from typing import Literal
 
 import dpkt
+import numpy as np
 
+from m2msched.core.arrays import Ints
 from m2msched.tables.sheets import Sheet
 from m2msched.tables.table import Table, gather
 from m2msched.text.notes import note
 from m2msched.traces.account import AccountBook
 from m2msched.traces.formats import protocols
-from m2msched.traces.formats.frames import ETHERNET_HEADER, Frame, FrameFields, FrameSurvey, Vantage
+from m2msched.traces.formats.frames import (
+    ETHERNET_HEADER,
+    Frame,
+    FrameFields,
+    FrameSurvey,
+    Vantage,
+    are_side_by_side,
+)
 from m2msched.traces.formats.pcap import CaptureFile
 
 # The link types, by their numbers in a capture.
@@ -63,44 +75,61 @@ _read_ipv4 = struct.Struct("!BBHHHBB2x4s4s").unpack_from
 _read_ports = struct.Struct("!HH").unpack_from
 
 
-def capture_table(data: bytes, path: Path, book: AccountBook) -> Table:
-    """Read a capture as a table, with a row for each packet."""
-    # Damage is looked for first, as walking the records is quick and decoding them is not.
-    file = CaptureFile(data, path)
-    deque(file.packets(), maxlen=0)
-    file.note_drops()
+def capture_table(files: Sequence[CaptureFile], path: Path, book: AccountBook) -> Table:
+    """Read captures as one table, with a row for each packet.
 
+    Several are merged by time, since a packet's copy may be in another file.
+    """
     survey = FrameSurvey(book)
+    file_of_row = array("q")
     header = ["time (s)", "length", *FrameFields._fields]
-    sheet = Sheet(header, header_row=0, rows=_rows(file, survey), item="packet")
-    table = gather(sheet, path, columns={}, ignored=())
+    sheet = Sheet(header, header_row=0, rows=_rows(files, survey, file_of_row), item="packet")
+    table = gather(sheet, path if len(files) > 1 else files[0].path, columns={}, ignored=())
+    if len(files) > 1:
+        table = _numbered_by_file(table, files, np.array(file_of_row))
     book.records += len(table)
     return survey.corrected(table)
 
 
-def _rows(file: CaptureFile, survey: FrameSurvey) -> Iterator[list[str]]:
-    """Give each packet's row, and at the end note the link types that were not decoded."""
-    undecoded = set()
-    has_several = file.interfaces > 1
-    for nanoseconds, length, link_type, interface, start, end in file.packets():
-        data = file.data[start : min(end, start + _HEADERS)]
+def _numbered_by_file(table: Table, files: Sequence[CaptureFile], file_of_row: Ints) -> Table:
+    """Have messages name each packet by its own file, and by its number there."""
+    table = replace(table, parts=tuple(file.path for file in files), part_of_row=file_of_row)
+    for rows in table.rows_by_part():
+        table.row_numbers[rows] = np.arange(1, len(rows) + 1)
+    return table
+
+
+def _rows(
+    files: Sequence[CaptureFile], survey: FrameSurvey, file_of_row: "array[int]"
+) -> Iterator[list[str]]:
+    """Give each packet's row and list its file. At the end, note link types that are not known."""
+    undecoded: dict[int, Path] = {}
+    are_apart = are_side_by_side(file.span for file in files)
+    has_several = are_apart or any(file.interfaces > 1 for file in files)
+    by_file = (zip(file.packets(), repeat(index)) for index, file in enumerate(files))
+    for packet, index in heapq.merge(*by_file, key=lambda each: each[0].nanoseconds):
+        nanoseconds, length, link_type, interface, start, end = packet
+        data = files[index].data[start : min(end, start + _HEADERS)]
         try:
             frame, link_header = _decode(data, link_type)
         except Exception:  # The frame is cut or malformed. The packet still counts.
             frame, link_header = Frame(), b""
         if frame is None:
-            undecoded.add(link_type)
+            undecoded.setdefault(link_type, files[index].path)
             frame = Frame()
         if link_type != _ETHERNET:
             length = survey.length(length, _sniffer_bytes(data, link_type))
-        vantage = Vantage(interface, link_header, is_gateway=has_several)
+
+        place = (index, interface) if are_apart else interface
+        vantage = Vantage(place, link_header, is_gateway=has_several)
         if link_type in _COOKED:  # Its header tells the interface, and the way through it.
-            vantage = Vantage((interface, link_header), link_header, is_gateway=True)
+            vantage = Vantage((place, link_header), link_header, is_gateway=True)
         fields = survey.add(frame, nanoseconds / 1e9, length, vantage)
+        file_of_row.append(index)
         yield [f"{nanoseconds // 10**9}.{nanoseconds % 10**9:09}", str(length), *fields]
-    for link_type in sorted(undecoded):
+    for link_type, path in sorted(undecoded.items()):
         note(
-            f"{file.path}: frames of link type {link_type} give only their times and lengths. For "
+            f"{path}: frames of link type {link_type} give only their times and lengths. For "
             "addresses and protocols, export the capture with tshark -T json."
         )
 

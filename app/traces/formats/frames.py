@@ -7,7 +7,8 @@ capture and tshark's export of it give the same trace.
 
 from array import array
 from collections import OrderedDict, defaultdict
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -68,6 +69,14 @@ class Vantage(NamedTuple):
     link_header: Hashable
     is_gateway: bool
     """Whether the capture is of several interfaces, so that it may show both sides of a NAT."""
+
+
+def are_side_by_side(spans: Iterable[tuple[float, float]]) -> bool:
+    """Tell whether files with these first and last times were recorded at once, at several places.
+
+    Otherwise one recorder wrote them, one after another, and what it saw twice was sent twice.
+    """
+    return any(start < end for (_, end), (start, _) in pairwise(sorted(spans)))
 
 
 def link_sizes(book: AccountBook) -> SizeMeaning:

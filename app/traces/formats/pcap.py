@@ -8,6 +8,7 @@ dpkt's own readers drop the length on the wire, round times to a float, know one
 pass over a file's cut end. So the records are walked here.
 """
 
+import math
 import struct
 from collections.abc import Iterator
 from pathlib import Path
@@ -90,15 +91,27 @@ def is_capture(data: bytes) -> bool:
 
 
 class CaptureFile:
-    """A capture, and what a walk through its packets has shown of its recorder."""
+    """A capture that is whole and holds packets.
+
+    Opening it walks all its records, which is quick, so that damage shows before any is decoded.
+    """
 
     def __init__(self, data: bytes, path: Path) -> None:
         self.data = data
         self.path = path
         self.interfaces = 1
-        self._count = 0
         self._drops: dict[tuple[int, int], int] = {}
         """The latest count of each section's interfaces."""
+
+        count = 0
+        first, last = math.inf, -math.inf
+        for packet in self.packets():
+            count += 1
+            first = min(first, packet.nanoseconds)
+            last = max(last, packet.nanoseconds)
+        self.span = first, last
+        """The times of its earliest and its latest packet."""
+        self._note_drops(recorded=count)
 
     def packets(self) -> Iterator[CapturedPacket]:
         """Give the packets in the file's order, and refuse it where it is damaged or cut."""
@@ -123,13 +136,12 @@ class CaptureFile:
             ) from None
         if not count:
             raise NoRows(f"{path}: this capture holds no packets. Record it again.")
-        self._count = count
 
-    def note_drops(self) -> None:
-        """Note the packets that the recorder says it lost. Call this after a walk."""
+    def _note_drops(self, recorded: int) -> None:
+        """Note the packets that the recorder says it lost."""
         if dropped := sum(self._drops.values()):
             note(
-                f"{self.path}: the recorder dropped {dropped:,} of {dropped + self._count:,} "
+                f"{self.path}: the recorder dropped {dropped:,} of {dropped + recorded:,} "
                 "packets, so the real traffic was heavier. Record again with a larger buffer (-B), "
                 "or with only the start of each packet (-s 128)."
             )

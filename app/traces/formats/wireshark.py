@@ -27,6 +27,7 @@ from m2msched.traces.formats.frames import (
     FrameFields,
     FrameSurvey,
     Vantage,
+    are_side_by_side,
     link_sizes,
 )
 from m2msched.traces.formats.plain import TraceFormat, Unread
@@ -140,8 +141,9 @@ class TsharkExport(TraceFormat):
         if source.outer(*_LAYERS) is None:
             return source
 
+        source, are_apart = _merged_by_time(source)
         survey = FrameSurvey(source.book)
-        found = np.array(list(self._surveyed(source, survey)), StringDType())
+        found = np.array(list(self._surveyed(source, survey, are_apart)), StringDType())
         cells = source.table.cells
         if length := source.outer("frame.len"):
             cells[:, length.position] = found[:, 0]
@@ -155,19 +157,26 @@ class TsharkExport(TraceFormat):
         source = source.with_columns(added)
         return replace(source, table=survey.corrected(source.table)).unless_empty()
 
-    def _surveyed(self, source: TraceTable, survey: FrameSurvey) -> Iterator[list[str]]:
-        """Hand each row's frame to the survey, and give its length on the link and its fields."""
+    def _surveyed(
+        self, source: TraceTable, survey: FrameSurvey, are_apart: bool
+    ) -> Iterator[list[str]]:
+        """Hand each row's frame to the survey, and give its length on the link and its fields.
+
+        `are_apart` says whether the table's files were recorded at different places.
+        """
         columns = {name: column for name in self.keys if (column := source.outer(name))}
         source.use(*columns.values())
         positions = {name: column.position for name, column in columns.items()}
         interface = columns.get("frame.interface_id")
         has_several = interface is not None and len(np.unique(source.cells(interface))) > 1
+        files = source.table.part_of_row
+        places = files.tolist() if are_apart and files is not None else [0] * len(source.table)
         row: list[str] = []
 
         def field(name: str) -> str:
             return row[positions[name]].partition(",")[0] if name in positions else ""
 
-        for row in source.table.rows():
+        for row, place in zip(source.table.rows(), places, strict=True):
             frame = _frame(field)
             time = _seconds(field)
             if time is None:
@@ -178,9 +187,9 @@ class TsharkExport(TraceFormat):
                 length = survey.length(length, _sniffer_bytes(field))
                 cell = str(length)
             vantage = Vantage(
-                interface=tuple(map(field, _INTERFACE)),
+                interface=(place, *map(field, _INTERFACE)),
                 link_header=tuple(map(field, _LINK_HEADER)),
-                is_gateway=has_several or bool(field("sll.pkttype")),
+                is_gateway=are_apart or has_several or bool(field("sll.pkttype")),
             )
             yield [cell, *survey.add(frame, time or 0.0, length, vantage)]
 
@@ -194,6 +203,22 @@ class TsharkExport(TraceFormat):
             if name == spelled(key):
                 return SizeMeaning("payload", f"A size is {key}.", header, "the headers before it")
         return None
+
+
+def _merged_by_time(source: TraceTable) -> tuple[TraceTable, bool]:
+    """Merge the rows of files that were recorded side by side, and say whether they were."""
+    table = source.table
+    column = source.outer("frame.time_epoch")
+    if table.part_of_row is None or column is None:
+        return source, False
+    try:
+        times = source.cells(column).astype(np.float64)
+    except ValueError:  # No copies can be told by such times.
+        return source, False
+    by_file = [times[rows] for rows in table.rows_by_part() if len(rows)]
+    if not are_side_by_side((each.min(), each.max()) for each in by_file):
+        return source, False
+    return replace(source, table=table.only_rows(np.argsort(times, kind="stable"))), True
 
 
 def _keep_outer_lengths(source: TraceTable, column: Column) -> None:
