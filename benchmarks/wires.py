@@ -37,12 +37,12 @@ class TimedCase(NamedTuple):
 
 TIMED_CASES = (
     TimedCase(7, "gamma", "mqtts", slowdown=None),
-    TimedCase(7, "gamma", "mqtt", slowdown=0.5),
-    TimedCase(7, "alpha", "mqtt", slowdown=5),
     TimedCase(7, "price", "mqtts", slowdown=100),
+    TimedCase(4, "price", "mqtt", slowdown=100),
     TimedCase(4, "alpha", "mqtts", slowdown=30),
     TimedCase(4, "gamma", "mqtt", slowdown=30),
-    TimedCase(4, "price", "mqtt", slowdown=100),
+    TimedCase(7, "gamma", "mqtt", slowdown=0.5),
+    TimedCase(7, "alpha", "mqtt", slowdown=5),
 )
 
 
@@ -94,7 +94,7 @@ def idle_and_slow(scenario: m2msched.Scenario, slowdown: float) -> m2msched.Scen
 
 
 def times_of_real_nodes() -> Iterator[Row]:
-    """Set the two stages' emulated time against the real time from the last hello to the plan."""
+    """Set emulated times against real ones, from the last hello until all nodes have left."""
     sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
     testbed, real_nodes = import_module("testbed"), import_module("real_nodes")
     if reason := testbed.why_unavailable():
@@ -114,7 +114,7 @@ def times_of_real_nodes() -> Iterator[Row]:
                 data=case.slowdown is None,
                 flags=("--exchange", case.exchange),
             )
-        return float(capture.protocol.seconds)
+        return float(capture.seconds)
 
     networks = {}
     for case in TIMED_CASES:
@@ -124,7 +124,7 @@ def times_of_real_nodes() -> Iterator[Row]:
         warm_up_node(scenario.classes, quiet)
         said = m2msched.run(scenario, exchange=case.exchange, wire=case.wire, backend="local")
         assert said.by_stage is not None
-        emulated = said.by_stage["stage_1"]["seconds"] + said.by_stage["stage_2"]["seconds"]
+        emulated = sum(said.by_stage[each]["seconds"] for each in ("stage_1", "stage_2", "leaving"))
         networks[case] = scenario, emulated
 
     with ThreadPoolExecutor(3) as pool:  # The nodes mostly wait.

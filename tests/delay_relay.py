@@ -1,16 +1,16 @@
-"""A link that delays: `delay_relay.py DEVICE DEVICE SECONDS`. Not every kernel has netem.
+"""A link that delays: `delay_relay.py DEVICE DEVICE SECONDS SECONDS_A_BYTE`. Some lack netem.
 
 It makes two tun devices, and passes each packet from one to the other after that long. It ends, and
 the devices with it, when its input is closed.
 """
 
 import fcntl
+import heapq
 import os
 import select
 import struct
 import sys
 import time
-from collections import deque
 
 TUNSETIFF = 0x400454CA
 IFF_TUN = 0x0001
@@ -23,8 +23,9 @@ def open_tun(name):
     return device
 
 
-def relay(one, other, delay):
-    under_way = deque()
+def relay(one, other, delay, delay_a_byte):
+    under_way = []
+    last_due = {one: 0.0, other: 0.0}
     while True:
         wait = max(under_way[0][0] - time.monotonic(), 0) if under_way else None
         readable, _, _ = select.select([one, other, sys.stdin], [], [], wait)
@@ -32,13 +33,16 @@ def relay(one, other, delay):
             return
         for device in readable:
             far_end = other if device == one else one
-            under_way.append((time.monotonic() + delay, far_end, os.read(device, 65536)))
+            packet = os.read(device, 65536)
+            due = time.monotonic() + delay + delay_a_byte * len(packet)
+            last_due[far_end] = max(due, last_due[far_end] + 1e-9)  # None overtakes another.
+            heapq.heappush(under_way, (last_due[far_end], far_end, packet))
         while under_way and under_way[0][0] <= time.monotonic():
-            _, far_end, packet = under_way.popleft()
+            _, far_end, packet = heapq.heappop(under_way)
             os.write(far_end, packet)
 
 
 if __name__ == "__main__":
     ends = open_tun(sys.argv[1]), open_tun(sys.argv[2])
     print("ready", flush=True)
-    relay(*ends, delay=float(sys.argv[3]))
+    relay(*ends, delay=float(sys.argv[3]), delay_a_byte=float(sys.argv[4]))

@@ -12,6 +12,7 @@ import subprocess
 import sys
 import threading
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -36,14 +37,6 @@ class Packet(NamedTuple):
     size: int
 
 
-class Span(NamedTuple):
-    """What crossed all nodes' links in a part of a run, both ways. The bytes are IP's."""
-
-    bytes: int
-    packets: int
-    seconds: float
-
-
 class Capture(NamedTuple):
     """What came of one run. Data traffic is not counted."""
 
@@ -51,8 +44,10 @@ class Capture(NamedTuple):
     """Each node's JSON, by name. All have exited with 0."""
     links: dict
     """Each node's `Traffic`, from its first connection until it left."""
-    protocol: Span
+    protocol: Traffic
     """From the last Hello to the last Ready: Setup to Done, and then one signal each way."""
+    seconds: float
+    """From the last Hello to the last packet. Before that the programs start, each in its time."""
     publications: list
     """The time, the topic and the payload of each."""
 
@@ -164,8 +159,9 @@ def run_nodes(network, file, folder, *, rates=None, tls=False, data=False, flags
     scenario = m2msched.load_scenario(file)
     names = scenario.aggregators
     rates = rates or {}
-    hosts = {"server": network.add_host(rate=rates.get("server"))}
-    hosts |= {name: network.add_host(rate=rates.get(name), **link) for name in names}
+    add_host = partial(network.add_host, delivers_last=True)
+    hosts = {"server": add_host(rate=rates.get("server"))}
+    hosts |= {name: add_host(rate=rates.get(name), **link) for name in names}
     roles = {"server": ["server", "--expect", ",".join(names), *flags]}
     roles |= {name: ["aggregator", "--name", name] for name in names}
 
@@ -188,9 +184,10 @@ def run_nodes(network, file, folder, *, rates=None, tls=False, data=False, flags
 
     times = {_kind(topic, payload): time for time, topic, payload in hub.publications}
     start, end = times[Hello.tag], times[signals.Ready]
-    protocol = Span(*hub.traffic(since=start, until=end), seconds=end - start)
+    protocol = hub.traffic(since=start, until=end)
+    seconds = max(packet.time for packet in hub.packets) - start
     links = {name: hub.traffic(host) for name, host in hosts.items()}
-    return Capture(results, links, protocol, hub.publications)
+    return Capture(results, links, protocol, seconds, hub.publications)
 
 
 def _kind(topic, payload):

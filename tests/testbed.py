@@ -103,7 +103,7 @@ class Network:
         _prepare(self.hub)
         self.hub.shell("echo 1 > /proc/sys/net/ipv4/ip_forward")
 
-    def add_host(self, *, rate=None, loss=0.0, delay=0.0, mtu=1500):
+    def add_host(self, *, rate=None, loss=0.0, delay=0.0, mtu=1500, delivers_last=False):
         """Link a new host to the hub. All of these apply to each way on its own.
 
         Args:
@@ -111,13 +111,17 @@ class Network:
             loss: The share of packets that are dropped.
             delay: Seconds.
             mtu: The longest IP packet.
+            delivers_last: Whether a packet arrives when its last byte has been sent, as on a real
+                link. The shaper alone hands it over at once, and only makes the next one wait.
         """
         number = len(self.hosts) + 2
         holder = self._hold(*self.hub.prefix, "unshare", "--net", *_HOLD)
         host = Host(holder, f"10.9.{number // 256}.{number % 256}", port=f"port{number}")
         _prepare(host)
-        if delay:
-            self._hold(*self.hub.prefix, sys.executable, _RELAY, host.port, DEVICE, str(delay))
+        delay_a_byte = 8 / rate if rate and delivers_last else 0
+        if delay or delay_a_byte:
+            relay = sys.executable, _RELAY, host.port, DEVICE, str(delay), str(delay_a_byte)
+            self._hold(*self.hub.prefix, *relay)
             self.hub.shell(f"ip link set {DEVICE} netns {host.pid}")
         else:
             self.hub.shell(

@@ -70,7 +70,7 @@ def agreed(outcomes, case):
     """The capture of a case, once its answer has been found to be `run`'s."""
     expected, future = outcomes[case]
     capture = future.result()
-    print(case, capture.whole, capture.protocol)
+    print(case, capture.whole, capture.protocol, f"{capture.seconds:.1f} s")
     server = capture.results["server"]
     assert server["log_utility"] == pytest.approx(expected.log_utility, abs=1e-9)
     assert (server["rounds"], server["restarts"]) == (expected.rounds, 0)

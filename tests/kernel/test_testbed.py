@@ -55,6 +55,15 @@ def test_a_link_has_its_rate_and_counts_ips_bytes(network, delay):
     assert host.traffic() == (30 * PACKET, 30)
 
 
+@pytest.mark.parametrize("delivers_last", [False, True])
+def test_a_packet_takes_its_own_sending_time_only_if_asked(network, delivers_last):
+    host = network.add_host(rate=4000, delivers_last=delivers_last)
+    times = send_up(network, host, 9)
+    slot = 8 * PACKET / 4000
+    beyond_its_start = (came - times[0][0] - at * slot for at, (_, came) in enumerate(times))
+    assert median(beyond_its_start) == pytest.approx(slot * delivers_last, abs=slot / 4)
+
+
 def test_a_link_has_its_delay(network):
     times = send_up(network, network.add_host(delay=0.3), 30)
     assert median(came - sent for sent, came in times) == pytest.approx(0.3, abs=0.02)
