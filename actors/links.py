@@ -15,6 +15,9 @@ The data is not played packet by packet. On a link of rate C that is offered B b
 frame finds the mean backlog of an M/G/1 queue, Σλ·E[s²] / 2(C − B) bytes. It then goes at the full
 rate, while data piles up behind it. Later frames find that pile too, until the spare rate C − B has
 cleared it. So one frame waits for the mean, and a long run of them gets only C − B.
+
+UDP puts a whole frame in the queue at once. TCP keeps only two segments there, and data slips in
+between the rest. So over TCP a single long frame slows towards C − B too.
 """
 
 from typing import NamedTuple
@@ -32,6 +35,8 @@ _LEAST_TIME_OUT = 0.2
 _LONGEST_TIME_OUT = 120.0
 _LATER_SEGMENTS = 3
 """So many segments after a lost one show TCP that it is lost, with no need of a time-out."""
+_QUEUED_SEGMENTS = 2
+"""What Linux lets one connection have in a slow link's queue, by its TCP Small Queues."""
 
 
 class Data(NamedTuple):
@@ -213,6 +218,8 @@ class _Transport(NamedTuple):
     """The constants of UDP or TCP, as the kernel takes them."""
 
     headers: int
+    most_queued: float
+    """The bytes of frames that can be in a link's queue at once."""
     acknowledges: bool
     loss: float
     renewal: float
@@ -242,6 +249,7 @@ class WiredLinks(IdealLinks):
         self._incoming = _Direction.of(figures.incoming, self.hearing_until, 2 * addresses + 1)
         self._transport = _Transport(
             headers=wire.headers,
+            most_queued=np.inf if wire.broker is None else float(_QUEUED_SEGMENTS * wire.mtu),
             acknowledges=wire.broker is not None,
             loss=float(wire.loss),
             renewal=1 / faults.burst,
@@ -363,19 +371,21 @@ def _carry(
         rate = max(rates[row], least_rates[row])
         spare = rate - links.offered[row]
         size = sizes[at] + packets[at] * transport.headers
-        backlog = links.residual[row] / spare + max(links.cleared_at[row] - ready[at], 0.0) * spare
+        backlog = links.residual[row] / spare
 
         sent_again = 0
         stalled = 0.0
         if transport.loss > 0 and packets[at] > 0:
             packet_size = size / packets[at]
-            round_trip = (links.residual[row] / spare + packet_size) / rate + 2 * delays[row]
+            round_trip = (backlog + packet_size) / rate + 2 * delays[row]
             sent_again, stalled = _recover(links, transport, row, packets[at], round_trip)
             size += round(sent_again * packet_size)
 
-        links.cleared_at[row] = max(links.cleared_at[row], ready[at]) + size / spare
+        to_send = max(links.cleared_at[row] - ready[at], 0.0) * spare + size
+        seconds = _sending_time(to_send, transport.most_queued, backlog, rate, spare) + stalled
+        links.cleared_at[row] = ready[at] + to_send / spare
         # TCP delivers in order, so a frame that is held up holds up those behind it.
-        ends[at] = max(ready[at] + (backlog + size) / rate + stalled, links.busy_until[row])
+        ends[at] = max(ready[at] + seconds, links.busy_until[row])
         links.busy_until[row] = ends[at]
 
         if packets[at] == 0:
@@ -386,6 +396,20 @@ def _carry(
         all_bytes += crossed
         all_packets += packets[at] + sent_again + acknowledgements
     return all_bytes, all_packets
+
+
+@lean_kernel
+def _sending_time(size: float, window: float, backlog: float, rate: float, spare: float) -> float:
+    """Return how long some bytes take, if at most a `window` of them is queued among the data.
+
+    The first window W waits for the backlog b. Each later one waits for the data that came while
+    the last was in the queue: t₁ = (b + W)/C and tₖ₊₁ = W/C + ρ·tₖ. This is their sum.
+    """
+    if size <= window:
+        return (backlog + size) / rate
+    load = 1 - spare / rate
+    settled = 1 - load ** (size / window)
+    return float(size + (backlog - window * (rate - spare) / spare) * settled) / spare
 
 
 @lean_kernel

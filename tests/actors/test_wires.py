@@ -179,6 +179,33 @@ def test_a_frame_waits_as_it_would_among_packets_that_are_played(load):
     assert end >= 2000 * 0.1 / (1 - load)
 
 
+@pytest.mark.parametrize("segments", [1, 2, 3, 30])
+@pytest.mark.parametrize("load", [0.3, 0.8])
+def test_tcp_lets_data_in_between_the_segments_of_a_long_frame(load, segments):
+    """A queue that is played packet by packet. A segment joins it as the last but one leaves."""
+    random = np.random.default_rng(0)
+
+    def played():
+        now = -60.0  # The data alone fills the queue until time 0.
+        free_at = now
+        leaves = [0.0, 0.0]
+        for _ in range(segments):
+            joins = leaves[-2]
+            while (now := now + random.exponential(0.1 / load)) < joins:
+                free_at = max(free_at, now) + random.exponential(0.1)
+            now = joins
+            free_at = max(free_at, now) + 1.5
+            leaves.append(free_at)
+        return free_at
+
+    broker = Broker(tls=False, name_lengths=np.ones(2), broadcast_topic=0, addressed_topic=0)
+    data = Data(np.array([1000 * load]), np.array([10 * load * 100.0**2]))
+    links = one_link(Wire(1500, broker), rate=1000.0, data=data)
+    size = np.array([segments * (1500.0 - 52)])
+    (end,) = links.send(np.zeros(1, np.int64), np.zeros(1), size, turn=1).ends
+    assert end == pytest.approx(np.mean([played() for _ in range(200)]), rel=0.1)
+
+
 def one_aggregator(load, **links):
     """Its link carries 1,000 B/s, and the server's is too fast to count."""
     return m2msched.make_scenario(
