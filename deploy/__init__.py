@@ -1,1 +1,1 @@
-"""What the nodes run on: a Ray cluster (`ray`), or an MQTT broker (`mqtt`)."""
+"""What the nodes run on: one `machine`, a Ray cluster (`ray`), or an MQTT broker (`mqtt`)."""

@@ -8,7 +8,6 @@ show "met" by chance. So a run may be wrong only with a chance of RISK times its
 effort. The shares add up to no more than 1, and the chances to no more than RISK.
 """
 
-import os
 import signal
 import threading
 import time
@@ -18,6 +17,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TypeVar
 
+from m2msched.deploy.machine import usable_cores
 from m2msched.sizing.result import Stop
 from m2msched.text.progress import OnProgress, quiet
 
@@ -117,7 +117,7 @@ class Effort:
                 return None
 
         self.show()
-        threads = min(len(jobs), cores(), _MOST_THREADS) if side_by_side else 1
+        threads = min(len(jobs), usable_cores(), _MOST_THREADS) if side_by_side else 1
         if threads <= 1:
             return list(map(attempt, jobs))
         with ThreadPoolExecutor(threads) as pool:
@@ -144,10 +144,3 @@ class Effort:
             yield
         finally:
             signal.signal(signal.SIGINT, signal.default_int_handler)
-
-
-def cores() -> int:
-    """Count the cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1

@@ -32,8 +32,9 @@ from m2msched.core.verdict import (
     SiteLatency,
     merge_cells,
 )
+from m2msched.deploy.machine import usable_cores
 from m2msched.sizing import links
-from m2msched.sizing.effort import RISK, Effort, cores
+from m2msched.sizing.effort import RISK, Effort
 from m2msched.sizing.entrants import Entrant
 from m2msched.sizing.evaluation import (
     Candidate,
@@ -377,7 +378,7 @@ class Sampler:
             return False
         # A user's code may keep state, or draw from the program's own random numbers.
         side_by_side = entrant.policy.user is None
-        has_core_to_spare = cores() > len(jobs)
+        has_core_to_spare = usable_cores() > len(jobs)
         outcomes = self.effort.work_through(simulate, jobs, side_by_side=side_by_side)
         for job, statistics in zip(jobs, outcomes, strict=True):
             if statistics is not None:

@@ -25,6 +25,7 @@ from queue import SimpleQueue
 from typing import IO, Any, TypeVar
 
 from m2msched.actors.kernel_loading import load_kernels_quickly
+from m2msched.deploy.machine import usable_cores
 from m2msched.text.options import whole_number
 
 Key = TypeVar("Key")
@@ -40,8 +41,7 @@ def worker_count(workers: int | None) -> int:
     """Check `--workers`. By default there is one for each core that this process may use."""
     if workers is not None:
         return whole_number("workers", workers, 1, _MOST_WORKERS)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _MOST_BY_DEFAULT)
+    return min(usable_cores(), _MOST_BY_DEFAULT)
 
 
 def work_through(

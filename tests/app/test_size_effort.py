@@ -94,8 +94,8 @@ def test_one_seed_gives_one_answer_on_any_number_of_cores(monkeypatch, server_ra
     monkeypatch.setattr(sampling, "_LEAST_FOR_TWO_THREADS", 50_000)
 
     def record(cores):
-        monkeypatch.setattr(effort, "cores", lambda: cores)
-        monkeypatch.setattr(sampling, "cores", lambda: cores)
+        monkeypatch.setattr(effort, "usable_cores", lambda: cores)
+        monkeypatch.setattr(sampling, "usable_cores", lambda: cores)
         return m2msched.size(scenario, policy="wrr", packets=50_000, seed=5).to_dict()
 
     assert record(1) == record(3)
