@@ -18,7 +18,7 @@ from pydantic import BaseModel, ValidationError
 from m2msched.core.errors import InputError
 from m2msched.core.scenario import SERVER
 from m2msched.nodes.ledger import Block, Claim
-from m2msched.storage.files import PathLike, check_format, make_folder, write_text
+from m2msched.storage.files import PathLike, check_format, make_folder, read_json, write_text
 from m2msched.text.problems import quoted
 
 FORMAT = 1
@@ -115,12 +115,7 @@ def read_state(path: Path, empty: _State) -> _State:
     """Read a node's file, or give `empty` if there is none."""
     if not os.path.lexists(path):
         return empty
-    try:
-        record = json.loads(path.read_bytes())
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}. {_REMEDY}") from error
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: damaged: not valid JSON ({error}). {_REMEDY}") from error
+    record = read_json(path, _REMEDY)
     if not isinstance(record, dict) or type(record.get("format")) is not int:
         raise InputError(f"{path}: damaged: it has no format. {_REMEDY}")
     check_format(path, record["format"], FORMAT)

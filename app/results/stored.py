@@ -46,7 +46,14 @@ from m2msched.scenarios.document import (
 )
 from m2msched.scenarios.sources import with_notes
 from m2msched.storage.bounds import Count
-from m2msched.storage.files import PathLike, check_format, file_in, make_folder, write_text
+from m2msched.storage.files import (
+    PathLike,
+    check_format,
+    file_in,
+    make_folder,
+    read_json,
+    write_text,
+)
 from m2msched.text.formatting import listed
 from m2msched.text.problems import quoted
 
@@ -271,12 +278,7 @@ def read_record(source: PathLike, commands: Collection[str]) -> Record:
     path = file_in(source, RESULT_FILE)
     writers = listed(list(commands), len(commands), "or")
     remedy = f"Give a folder written by {writers} with --out."
-    try:
-        record = json.loads(path.read_bytes())
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}. {remedy}") from error
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: not valid JSON ({error}). {remedy}") from error
+    record = read_json(path, remedy)
     if not isinstance(record, dict) or not isinstance(record.get("format"), int | float):
         raise InputError(f"{path}: not a result of m2msched. {remedy}")
     check_format(path, record["format"], FORMAT)

@@ -3,13 +3,14 @@
 import csv
 import errno
 import io
+import json
 import os
 import re
 import secrets
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO, TypeAlias
+from typing import Any, BinaryIO, TypeAlias
 
 from m2msched.core.errors import InputError
 
@@ -28,12 +29,25 @@ def file_in(source: PathLike, name: str) -> Path:
     return path / name if path.is_dir() else path
 
 
+def read_json(path: Path, remedy: str) -> Any:
+    """Read a stored JSON file. If that fails, the error ends with the `remedy`."""
+    try:
+        return json.loads(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. {remedy}") from error
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: not valid JSON ({error}). {remedy}") from error
+
+
 def check_format(path: Path, found: object, known: int) -> None:
     """Refuse a stored file whose format version is not the one that its reader knows."""
-    if found != known:
+    if found == known:
+        return
+    if isinstance(found, int) and found > known:
         raise InputError(
             f"{path}: format {found}, but this version reads format {known}. Upgrade m2msched."
         )
+    raise InputError(f"{path}: damaged: no release writes format {found!r:.40}. Restore the file.")
 
 
 def make_folder(path: PathLike) -> Path:
