@@ -1,9 +1,14 @@
 """The simulator on real links: what headers, fragments and delays cost it in time and memory."""
 
+import os
+import subprocess
 import sys
 import tracemalloc
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 
@@ -15,6 +20,18 @@ from m2msched import Scenario
 LINKS = {"header": 28, "mtu": 1500, "delay": 0.02}
 EVENTS = 1_000_000
 """The packets, or the fragments, of one timed run."""
+BEFORE_LINKS = "45977e8"
+"""Release 0.2.0, whose simulator has no headers, fragments or delays."""
+ROOT = Path(__file__).parents[1]
+SERVE_RATES = """
+import sys, time, m2msched
+print(m2msched.__file__, flush=True)
+for name in sys.stdin:
+    scenario = m2msched.load_scenario(name.strip())
+    start = time.process_time()
+    result = m2msched.simulate(scenario, packets=1_500_000)
+    print((result.packets + result.warm_up) / (time.process_time() - start), flush=True)
+"""
 
 
 def network(long: float, **links: float) -> Scenario:
@@ -55,6 +72,52 @@ def fragment_rates() -> Iterator[Row]:
         )
 
 
+def install(commit: str, folder: Path) -> Path:
+    """Install a commit of this project, without what it depends on, and say where."""
+    source, site = folder / "source.tar", folder / "site"
+    subprocess.run(["git", "archive", "--prefix=m/", "-o", source, commit], cwd=ROOT, check=True)
+    pip = [sys.executable, "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
+    subprocess.run([*pip, "--no-deps", "--no-build-isolation", "-t", site, source], check=True)
+    return site
+
+
+@contextmanager
+def simulator_in(site: Path) -> Iterator[Callable[[str], float]]:
+    """Give the packets a second, by a bundled scenario's name, of the m2msched in this folder."""
+    with subprocess.Popen(
+        [sys.executable, "-c", SERVE_RATES],
+        env=os.environ | {"PYTHONPATH": str(site)},
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        text=True,
+    ) as process:
+        assert process.stdout.readline().startswith(str(site))
+
+        def rate(name: str) -> float:
+            print(name, file=process.stdin, flush=True)
+            return float(process.stdout.readline())
+
+        yield rate
+
+
+def without_links() -> Iterator[Row]:
+    """A scenario with no `[links]` must not pay for them."""
+    with (
+        TemporaryDirectory() as folder,
+        simulator_in(Path(m2msched.__file__).parents[1]) as rate_now,
+        simulator_in(install(BEFORE_LINKS, Path(folder))) as rate_then,
+    ):
+        for name in "single-server", "four-aggregators":
+            runs = {"now": partial(rate_now, name), "then": partial(rate_then, name)}
+            now, then = best_rates(runs, turns=9).values()
+            yield Row(
+                f"`{name}`, which has no `[links]`, against release 0.2.0",
+                "no fewer packets a second",
+                f"{now / then:.2f} ({now:,.0f} against {then:,.0f})",
+                now >= then,
+            )
+
+
 def peak_memory(scenario: Scenario) -> int:
     """The most bytes that a run holds. All of the simulator's are NumPy's, which are traced."""
     run = partial(m2msched.simulate, scenario, policy="edf", packets=50_000)
@@ -78,6 +141,7 @@ def long_packets() -> Row:
 
 
 def measure() -> Iterator[Row]:
+    yield from without_links()
     yield from fragment_rates()
     yield long_packets()
 
