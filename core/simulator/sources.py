@@ -225,28 +225,25 @@ def pick_streams(summed_rates: Floats, count: int, rng: np.random.Generator) -> 
 
     Poisson streams merge into one, in which each packet's stream has a chance ∝ its rate.
     """
-    picked = np.empty(count, np.int64)
+    picked = np.zeros(count, np.int64)
     _search_sorted(summed_rates, rng.random(count) * summed_rates[-1], picked)
     return picked
 
 
 @lean_kernel
 def _search_sorted(bounds: Floats, draws: Floats, found: Ints) -> None:
-    for index in range(len(draws)):
-        found[index] = place_among(bounds, draws[index])
+    """Turn the zeros in `found` into the index of the first bound past each draw, or of the last.
 
-
-@lean_kernel
-def place_among(bounds: Floats, draw: float) -> int:
-    """`np.searchsorted(bounds, draw, "right")` without its branches, which random draws defeat."""
-    one = np.uint64(1)  # Unsigned, which spares Numba a test for counting from the end.
-    low = np.uint64(0)
-    span = np.uint64(len(bounds))
-    while span > one:
-        half = span >> one
-        low += half * np.uint64(bounds[low + half - one] <= draw)
+    Each halving is done for all the draws in turn. A search for one draw at a time is compiled to
+    branches, which random draws defeat, and takes up to ten times as long.
+    """
+    span = len(bounds)
+    while span > 1:
+        half = span // 2
+        for index in range(len(draws)):
+            middle = np.uint64(found[index] + half - 1)  # Unsigned, so never counted from the end.
+            found[index] += half * (bounds[middle] <= draws[index])
         span -= half
-    return int(low)
 
 
 def draw_sizes(classes: Classes, kind: Ints, rng: np.random.Generator) -> Floats:

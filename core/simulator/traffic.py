@@ -87,18 +87,17 @@ def warm_up(packets: int) -> int:
 
 @lean_kernel
 def _merge_streams(
-    summed_rates: Floats, streams: Ints, draws: Floats, time: Floats, entry: Ints, kind: Ints
+    total_rate: float, streams: Ints, picked: Ints, time: Floats, entry: Ints, kind: Ints
 ) -> None:
-    """Turn gaps of mean 1 into `time`s, and `draws` into each packet's site and class.
+    """Turn gaps of mean 1 into `time`s, and the `picked` streams into sites and classes.
 
-    In NumPy this would take six passes over the packets.
+    In NumPy this would take four passes over the packets.
     """
-    total = summed_rates[-1]
     elapsed = 0.0
     for index in range(len(time)):
         elapsed += time[index]
-        time[index] = elapsed / total
-        stream = sources.place_among(summed_rates, draws[index] * total)
+        time[index] = elapsed / total_rate
+        stream = picked[index]
         entry[index] = streams[stream, 0]
         kind[index] = streams[stream, 1]
 
@@ -121,7 +120,8 @@ def poisson(scenario: Scenario, packets: int, seed: int) -> Iterator[Chunk]:
         time = rng.standard_exponential(CHUNK)
         entry = np.empty(CHUNK, np.int64)
         kind = np.empty(CHUNK, np.int64)
-        _merge_streams(summed_rates, streams, rng.random(CHUNK), time, entry, kind)
+        picked = sources.pick_streams(summed_rates, CHUNK, rng)
+        _merge_streams(summed_rates[-1], streams, picked, time, entry, kind)
         size = sources.draw_sizes(scenario.classes, kind, rng)
         cuts = np.concatenate([[0], np.minimum(np.maximum(edges - first, 0), CHUNK), [CHUNK]])
         batch = labels.repeat(cuts[1:] - cuts[:-1])

@@ -13,6 +13,7 @@ from m2msched import InputError, load_scenario, make_scenario
 from m2msched.core.simulator.network import Network
 from m2msched.core.simulator.policies import baseline
 from m2msched.core.simulator.runs import measure, replay
+from m2msched.core.simulator.sources import pick_streams
 from m2msched.core.simulator.state import NONE, Arrivals, Marks
 from m2msched.core.simulator.time_scales import TimeScales
 from m2msched.core.simulator.timetable import CHUNK, timetable
@@ -284,3 +285,12 @@ def test_a_long_traces_ties_and_short_services_survive():
     trace = Arrivals(time, np.tile([0, 0, 1], 200), np.zeros(600, np.int64), np.ones(600))
     seen, _ = replay(scenario, scenario.links, baseline("priority:c2", scenario), trace, 0)
     assert seen.classes.mean == pytest.approx([0.002, 0.001], rel=1e-6)
+
+
+@pytest.mark.parametrize("streams", [1, 2, 3, 7, 8, 9, 1000])
+def test_streams_are_picked_as_numpy_would_find_them(streams):
+    rates = np.random.default_rng(streams).choice([0.0, 1e-9, 1.0, 5.0], streams)
+    summed = np.cumsum(rates + (np.arange(streams) == 0))
+    draws = np.random.default_rng(0).random(5000) * summed[-1]
+    picked = pick_streams(summed, 5000, np.random.default_rng(0))
+    assert picked.tolist() == np.searchsorted(summed, draws, "right").tolist()
