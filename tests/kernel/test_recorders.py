@@ -6,6 +6,7 @@ tests/cases/recordings has one of each, as forwarded.pcapng, any.pcapng and mosq
 import shutil
 import subprocess
 import sys
+from contextlib import ExitStack
 
 import pytest
 import testbed
@@ -32,26 +33,33 @@ nft add rule ip nat out masquerade random
 
 @pytest.mark.skipif(not shutil.which("dumpcap"), reason="needs dumpcap")
 @pytest.mark.parametrize("has_nat", [False, True], ids=["routed", "translated"])
-@pytest.mark.parametrize("on_any", [False, True], ids=["both", "any"])
-def test_a_gateways_capture_has_each_packet_once(tmp_path, on_any, has_nat):
+@pytest.mark.parametrize("way", ["both", "any", "a file each"])
+def test_a_gateways_capture_has_each_packet_once(tmp_path, way, has_nat):
     testbed.skip_if_unavailable()
-    path = tmp_path / "gateway.pcapng"
-    with testbed.new_network() as network:
+    with testbed.new_network() as network, ExitStack() as recorders:
         device = network.add_host()
         server = network.add_host(rate=20e3)  # So that the packets queue in the gateway.
         if has_nat:
             network.hub.shell(NAT)
-        interfaces = ["-i", "any"] if on_any else ["-i", device.port, "-i", server.port]
-        command = ["dumpcap", "-f", "udp", *interfaces, "-c", "40", "-a", "duration:60", "-w", path]
-        with subprocess.Popen([*network.hub.prefix, *command], stderr=subprocess.PIPE) as recorder:
+        interfaces_by_file = {
+            "both": [["-i", device.port, "-i", server.port]],
+            "any": [["-i", "any"]],
+            "a file each": [["-i", device.port], ["-i", server.port]],
+        }[way]
+        for number, interfaces in enumerate(interfaces_by_file):
+            limits = ["-c", str(40 // len(interfaces_by_file)), "-a", "duration:60"]
+            path = tmp_path / f"{number}.pcapng"
+            command = [*network.hub.prefix, "dumpcap", "-q", "-f", "udp", *interfaces, *limits]
+            recorder = subprocess.Popen([*command, "-w", path], stderr=subprocess.PIPE)
+            recorders.enter_context(recorder)
+            recorders.callback(recorder.communicate)
             assert any(line.startswith(b"File:") for line in recorder.stderr)
-            subprocess.run([*device.prefix, sys.executable, "-c", SEND, server.address], check=True)
-            recorder.communicate()
+        subprocess.run([*device.prefix, sys.executable, "-c", SEND, server.address], check=True)
 
-    recording = read_recording(path, {"aggregator": "source"})
+    recording = read_recording(tmp_path, {"aggregator": "source"})
     assert recording.size.tolist() == [testbed.ETHERNET_HEADER + 28 + 40] * 20
     assert (recording.classes, recording.aggregators) == (("CoAP",), (device.address,))
-    assert len(read_recording(path, keep="duplicates")) == 40
+    assert len(read_recording(tmp_path, keep="duplicates")) == 40
 
 
 @needs_mosquitto
