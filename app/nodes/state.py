@@ -115,7 +115,7 @@ def read_state(path: Path, empty: _State) -> _State:
     """Read a node's file, or give `empty` if there is none."""
     if not os.path.lexists(path):
         return empty
-    record = read_json(path, _REMEDY)
+    record = read_json(path, _REMEDY, fault="damaged: not valid JSON")
     if not isinstance(record, dict) or type(record.get("format")) is not int:
         raise InputError(f"{path}: damaged: it has no format. {_REMEDY}")
     check_format(path, record["format"], FORMAT)

@@ -29,14 +29,14 @@ def file_in(source: PathLike, name: str) -> Path:
     return path / name if path.is_dir() else path
 
 
-def read_json(path: Path, remedy: str) -> Any:
-    """Read a stored JSON file. If that fails, the error ends with the `remedy`."""
+def read_json(path: Path, remedy: str, fault: str = "not valid JSON") -> Any:
+    """Read a stored JSON file. An error ends with the `remedy`, and calls bad content `fault`."""
     try:
         return json.loads(path.read_bytes())
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. {remedy}") from error
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: not valid JSON ({error}). {remedy}") from error
+        raise InputError(f"{path}: {fault} ({error}). {remedy}") from error
 
 
 def check_format(path: Path, found: object, known: int) -> None:

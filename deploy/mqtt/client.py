@@ -53,6 +53,8 @@ class Connection:
         """
         self.clock = 0.0
         """The seconds spent listening. An outage or our own work is not another node's silence."""
+        self.reconnections = 0
+        """How often it has subscribed anew. Publications may have been lost each time."""
 
         self._login = login
         self._subscriptions = list(subscriptions)
@@ -132,6 +134,7 @@ class Connection:
 
         transport = self._transport
         if transport.is_subscribed and transport is not self._subscribed:
+            self.reconnections += self._subscribed is not None
             self._subscribed = transport
             self._steady = 0.0
         if self.online:

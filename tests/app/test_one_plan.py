@@ -277,8 +277,8 @@ def test_the_state_outlives_its_program(tmp_path):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda text: "", "not valid JSON"),
-        (lambda text: text[:-9], "not valid JSON"),
+        (lambda text: "", "damaged: not valid JSON"),
+        (lambda text: text[:-9], "damaged: not valid JSON"),
         (lambda text: "[]", "it has no format"),
         (lambda text: text.replace('"format":1', '"format":2'), "Upgrade m2msched"),
         (lambda text: text.replace('"format":1', '"format":0'), "no release writes format 0"),

@@ -210,8 +210,8 @@ def test_what_was_not_confirmed_goes_again_after_an_outage():
 
     with scripted_broker(vanish, stay) as url, connect(url) as connection:
         publish_numbers(connection, 2)
-        listen_until(connection, lambda: taken)
-    assert taken == [1]
+        listen_until(connection, lambda: taken and connection.reconnections)
+    assert (taken, connection.reconnections) == ([1], 1)
 
 
 def throw_out(reason, properties=b""):
