@@ -80,12 +80,14 @@ def capture_table(files: Sequence[CaptureFile], path: Path, book: AccountBook) -
 
     Several are merged by time, since a packet's copy may be in another file.
     """
-    survey = FrameSurvey(book)
+    survey = FrameSurvey(book, are_side_by_side(file.span for file in files))
     file_of_row = array("q")
     header = ["time (s)", "length", *FrameFields._fields]
     sheet = Sheet(header, header_row=0, rows=_rows(files, survey, file_of_row), item="packet")
-    table = gather(sheet, path if len(files) > 1 else files[0].path, columns={}, ignored=())
-    if len(files) > 1:
+    if len(files) == 1:
+        table = gather(sheet, files[0].path, columns={}, ignored=())
+    else:
+        table = gather(sheet, path, columns={}, ignored=())
         table = _numbered_by_file(table, files, np.array(file_of_row))
     book.records += len(table)
     return survey.corrected(table)
@@ -104,8 +106,7 @@ def _rows(
 ) -> Iterator[list[str]]:
     """Give each packet's row and list its file. At the end, note link types that are not known."""
     undecoded: dict[int, Path] = {}
-    are_apart = are_side_by_side(file.span for file in files)
-    has_several = are_apart or any(file.interfaces > 1 for file in files)
+    has_several = any(file.interfaces > 1 for file in files)
     by_file = (zip(file.packets(), repeat(index)) for index, file in enumerate(files))
     for packet, index in heapq.merge(*by_file, key=lambda each: each[0].nanoseconds):
         nanoseconds, length, link_type, interface, start, end = packet
@@ -120,11 +121,10 @@ def _rows(
         if link_type != _ETHERNET:
             length = survey.length(length, _sniffer_bytes(data, link_type))
 
-        place = (index, interface) if are_apart else interface
-        vantage = Vantage(place, link_header, is_gateway=has_several)
+        vantage = Vantage(interface, link_header, is_gateway=has_several)
         if link_type in _COOKED:  # Its header tells the interface, and the way through it.
-            vantage = Vantage((place, link_header), link_header, is_gateway=True)
-        fields = survey.add(frame, nanoseconds / 1e9, length, vantage)
+            vantage = Vantage((interface, link_header), link_header, is_gateway=True)
+        fields = survey.add(frame, nanoseconds / 1e9, length, vantage, file=index)
         file_of_row.append(index)
         yield [f"{nanoseconds // 10**9}.{nanoseconds % 10**9:09}", str(length), *fields]
     for link_type, path in sorted(undecoded.items()):

@@ -93,8 +93,10 @@ def link_sizes(book: AccountBook) -> SizeMeaning:
 class FrameSurvey:
     """Takes a capture's frames in order, and then corrects the table that was made of them."""
 
-    def __init__(self, book: AccountBook) -> None:
+    def __init__(self, book: AccountBook, side_by_side: bool = False) -> None:
+        """`side_by_side` says that the frames come from files that `are_side_by_side`."""
         self._book = book
+        self._side_by_side = side_by_side
         self._rows = 0
         self._finds_copies = book.corrects("duplicates")
         self._forwarded = DuplicateFinder(_FORWARDING)
@@ -116,8 +118,12 @@ class FrameSurvey:
         self._book.sniffer_bytes += sniffer
         return recorded - sniffer
 
-    def add(self, frame: Frame, time: float, length: int, vantage: Vantage) -> FrameFields:
-        """Take the next frame, and give its fields as far as they are known yet."""
+    def add(
+        self, frame: Frame, time: float, length: int, vantage: Vantage, file: int = 0
+    ) -> FrameFields:
+        """Take the next frame, from the `file` of this index, and give its fields so far."""
+        if self._side_by_side:  # Each file then stands for other interfaces of one gateway.
+            vantage = Vantage((file, vantage.interface), vantage.link_header, is_gateway=True)
         row = self._rows
         self._rows += 1
         if frame.is_downlink:

@@ -141,9 +141,9 @@ class TsharkExport(TraceFormat):
         if source.outer(*_LAYERS) is None:
             return source
 
-        source, are_apart = _merged_by_time(source)
-        survey = FrameSurvey(source.book)
-        found = np.array(list(self._surveyed(source, survey, are_apart)), StringDType())
+        source, side_by_side = _merged_by_time(source)
+        survey = FrameSurvey(source.book, side_by_side)
+        found = np.array(list(self._surveyed(source, survey)), StringDType())
         cells = source.table.cells
         if length := source.outer("frame.len"):
             cells[:, length.position] = found[:, 0]
@@ -157,26 +157,21 @@ class TsharkExport(TraceFormat):
         source = source.with_columns(added)
         return replace(source, table=survey.corrected(source.table)).unless_empty()
 
-    def _surveyed(
-        self, source: TraceTable, survey: FrameSurvey, are_apart: bool
-    ) -> Iterator[list[str]]:
-        """Hand each row's frame to the survey, and give its length on the link and its fields.
-
-        `are_apart` says whether the table's files were recorded at different places.
-        """
+    def _surveyed(self, source: TraceTable, survey: FrameSurvey) -> Iterator[list[str]]:
+        """Hand each row's frame to the survey, and give its length on the link and its fields."""
         columns = {name: column for name in self.keys if (column := source.outer(name))}
         source.use(*columns.values())
         positions = {name: column.position for name, column in columns.items()}
         interface = columns.get("frame.interface_id")
         has_several = interface is not None and len(np.unique(source.cells(interface))) > 1
-        files = source.table.part_of_row
-        places = files.tolist() if are_apart and files is not None else [0] * len(source.table)
+        part_of_row = source.table.part_of_row
+        files = [0] * len(source.table) if part_of_row is None else part_of_row.tolist()
         row: list[str] = []
 
         def field(name: str) -> str:
             return row[positions[name]].partition(",")[0] if name in positions else ""
 
-        for row, place in zip(source.table.rows(), places, strict=True):
+        for row, file in zip(source.table.rows(), files, strict=True):
             frame = _frame(field)
             time = _seconds(field)
             if time is None:
@@ -187,11 +182,11 @@ class TsharkExport(TraceFormat):
                 length = survey.length(length, _sniffer_bytes(field))
                 cell = str(length)
             vantage = Vantage(
-                interface=(place, *map(field, _INTERFACE)),
+                interface=tuple(map(field, _INTERFACE)),
                 link_header=tuple(map(field, _LINK_HEADER)),
-                is_gateway=are_apart or has_several or bool(field("sll.pkttype")),
+                is_gateway=has_several or bool(field("sll.pkttype")),
             )
-            yield [cell, *survey.add(frame, time or 0.0, length, vantage)]
+            yield [cell, *survey.add(frame, time or 0.0, length, vantage, file)]
 
     def sizes(self, source: TraceTable, column: Column, size: Floats) -> SizeMeaning | None:
         name = spelled(source.name(column))
