@@ -408,8 +408,9 @@ def _sending_time(size: float, window: float, backlog: float, rate: float, spare
     if size <= window:
         return (backlog + size) / rate
     load = 1 - spare / rate
-    settled = 1 - load ** (size / window)
-    return float(size + (backlog - window * (rate - spare) / spare) * settled) / spare
+    steady_backlog = window * (rate - spare) / spare  # The data that a window meets in the end.
+    settled = 1 - load ** (size / window)  # How far the backlog has come from b towards that.
+    return float(size + (backlog - steady_backlog) * settled) / spare
 
 
 @lean_kernel

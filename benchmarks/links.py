@@ -14,7 +14,7 @@ import numpy as np
 
 import m2msched
 from benchmarks.harness import Row, report
-from benchmarks.simulator import best_rates, own_rate
+from benchmarks.simulator import PACKETS, best_rates, own_rate
 from m2msched import Scenario
 
 LINKS = {"header": 28, "mtu": 1500, "delay": 0.02}
@@ -23,13 +23,14 @@ EVENTS = 1_000_000
 BEFORE_LINKS = "45977e8"
 """Release 0.2.0, whose simulator has no headers, fragments or delays."""
 ROOT = Path(__file__).parents[1]
-SERVE_RATES = """
+# This repeats `own_rate`, whose module imports names that the release lacks.
+SERVE_RATES = f"""
 import sys, time, m2msched
 print(m2msched.__file__, flush=True)
 for name in sys.stdin:
     scenario = m2msched.load_scenario(name.strip())
     start = time.process_time()
-    result = m2msched.simulate(scenario, packets=1_500_000)
+    result = m2msched.simulate(scenario, packets={PACKETS})
     print((result.packets + result.warm_up) / (time.process_time() - start), flush=True)
 """
 

@@ -35,6 +35,7 @@ class TimedCase(NamedTuple):
     """With None the network is as generated, and its data flows too."""
 
 
+# They share three threads, so the longest come first.
 TIMED_CASES = (
     TimedCase(7, "gamma", "mqtts", slowdown=None),
     TimedCase(7, "price", "mqtts", slowdown=100),

@@ -1,4 +1,6 @@
-"""A link that delays: `delay_relay.py DEVICE DEVICE SECONDS SECONDS_A_BYTE`. Some lack netem.
+"""A link that delays, for kernels with no netem.
+
+    delay_relay.py DEVICE DEVICE SECONDS SECONDS_A_BYTE
 
 It makes two tun devices, and passes each packet from one to the other after that long. It ends, and
 the devices with it, when its input is closed.

@@ -181,6 +181,7 @@ def flow_from_paths(lattice: Lattice, edges: Ints, shares: Floats) -> Floats:
 
 _WANTS_FEW_ORDERS = ContextVar("wants_few_orders", default=True)
 _MOST_UNTHINNED = 64
+"""A mix of more orders is thinned even within `any_equal_mix`."""
 
 
 @contextmanager

@@ -374,7 +374,7 @@ def test_files_that_are_not_are_refused(tmp_path, second, cause):
 
 def exported(capture, folder):
     (folder / "one.pcap").write_bytes(capture)
-    command = ["tshark", "-r", folder / "one.pcap", "-T", "json"]
+    command = ["tshark", "-nr", folder / "one.pcap", "-T", "json"]
     return subprocess.run(command, capture_output=True, check=True).stdout
 
 
